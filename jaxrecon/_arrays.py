@@ -1,0 +1,55 @@
+"""Small helpers for arrays that may or may not be traced."""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """NumPy for concrete values, which compiles nothing and keeps float64; else `jax.numpy`."""
+    return jnp if is_traced(*trees) else np
+
+
+def float_dtype() -> np.dtype:
+    """The precision that JAX is set to."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def as_floats(values: Any, what: str) -> Any:
+    """`values` as a float array: NumPy's float64 if concrete, JAX's default if traced."""
+    if isinstance(values, jax.core.Tracer) or (
+        isinstance(values, list | tuple) and is_traced(values)
+    ):
+        return jnp.asarray(values, float_dtype())
+    try:
+        if np.ma.isMaskedArray(values):
+            return values.astype(np.float64).filled(np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"got {array.dtype}")
+        return array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must be a rectangular array of real numbers: {error}") from None
+
+
+def pad_to(array: Any, length: int, fill: float = np.nan) -> Any:
+    """Lengthen the first axis."""
+    missing = length - array.shape[0]
+    if not missing:
+        return array
+    xp = namespace(array)
+    return xp.concatenate([array, xp.full((missing, *array.shape[1:]), fill, array.dtype)])
+
+
+def bucket(size: int) -> int:
+    """Round up to 2^k or 3·2^(k-1), at least 8, so that similar sizes share a compilation."""
+    power = max(8, 1 << (size - 1).bit_length())
+    return power * 3 // 4 if 8 < power and size <= power * 3 // 4 else power

@@ -1,0 +1,328 @@
+"""Measurements: one run of a system, and stacks of them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ._arrays import as_floats, is_traced, namespace, pad_to
+
+
+class Input(eqx.Module):
+    """A measured input, on times relative to the origin of its run. NaN marks a gap."""
+
+    offsets: Float[Array, " k"]
+    values: Float[Array, " k"]
+    hold: bool = eqx.field(static=True)
+
+
+class Series(eqx.Module):
+    """One run of a system: values of `n` components at `m` times.
+
+    Args:
+        ts: Times, `(m,)`, or `(m, n)` if each component has its own. They may repeat and come in
+            any order.
+        ys: Values, `(m, n)` or `(m,)`. NaN means not measured.
+        names: The components' names; `y0, y1, …` by default.
+        sigma: Known standard deviations of the values: a number, one per component, or one per
+            value.
+        inputs: Measured inputs by name. `(ts, values)` is interpolated linearly, and
+            `(ts, values, "hold")` keeps each value until the next.
+        units: Labels for plots and reports, by the name of a component, an input or `"t"`.
+
+    A `Series` is a pytree and can be built from traced arrays. Bad values then give a failed
+    status in each stage instead of an error here.
+    """
+
+    # Times are kept as origin + offsets, so that Unix times survive a cast to float32.
+    origin: Float[Array, ""]
+    offsets: Float[Array, " m"] | Float[Array, "m n"]
+    ys: Float[Array, "m n"]
+    sigma: Float[Array, "m n"] | None
+    inputs: dict[str, Input]
+    names: tuple[str, ...] = eqx.field(static=True)
+    _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        ts: Any,
+        ys: Any,
+        *,
+        names: Sequence[str] | None = None,
+        sigma: Any = None,
+        inputs: Mapping[str, tuple] | None = None,
+        units: Mapping[str, str] | None = None,
+    ):
+        ts, ys = _checked_shapes(as_floats(ts, "ts"), as_floats(ys, "ys"))
+        self.names = _checked_names(names, ys.shape[1])
+        self.origin = time_origin(ts)
+        self.offsets = ts - self.origin
+        self.ys = ys
+        self.sigma = None if sigma is None else _broadcast_sigma(sigma, ys.shape)
+        self.inputs = parse_inputs(inputs, self.origin)
+        self._units = tuple((units or {}).items())
+        if clash := set(self.inputs) & {*self.names, "t"}:
+            raise ValueError(f"Input {clash.pop()!r} has the name of a component or of time.")
+        _check_values(ts, ys, self.sigma, self.names)
+
+    @classmethod
+    def from_components(
+        cls,
+        components: Mapping[str, tuple[ArrayLike, ArrayLike]],
+        *,
+        sigma: Mapping[str, ArrayLike] | None = None,
+        inputs: Mapping[str, tuple] | None = None,
+        units: Mapping[str, str] | None = None,
+    ) -> "Series":
+        """Each component on its own times: `{"x": (ts, values), …}`. `sigma` is by name too."""
+        if not isinstance(components, Mapping) or not components:
+            raise ValueError('components must be a mapping such as {"x": (ts, values)}.')
+        pairs = [_samples(f"component {name!r}", pair) for name, pair in components.items()]
+        length = max(len(ts) for ts, _ in pairs)
+
+        def table(columns: list) -> Any:
+            return namespace(columns).stack([pad_to(column, length) for column in columns], 1)
+
+        levels = None
+        if sigma is not None:
+            if not isinstance(sigma, Mapping) or set(sigma) != set(components):
+                raise ValueError(f"sigma must have an entry for each of {list(components)}.")
+            shapes = {name: (len(ts), 1) for name, (ts, _) in zip(components, pairs)}
+            levels = table([_broadcast_sigma(sigma[name], shapes[name])[:, 0] for name in shapes])
+        ts, ys = (table(list(columns)) for columns in zip(*pairs))
+        return cls(ts, ys, names=tuple(components), sigma=levels, inputs=inputs, units=units)
+
+    @property
+    def ts(self) -> Float[Array, " m"] | Float[Array, "m n"]:
+        trailing = (None,) * (self.offsets.ndim - self.origin.ndim)
+        return self.offsets + self.origin[(..., *trailing)]
+
+    @property
+    def units(self) -> dict[str, str]:
+        return dict(self._units)
+
+    def __repr__(self) -> str:
+        if not hasattr(self.ys, "shape"):  # a tree of axes or of flags
+            return super().__repr__()
+        *batch, rows, _ = self.ys.shape
+        parts = [f"{rows} rows", f"names={self.names}"]
+        if batch:
+            parts.insert(0, f"{' × '.join(map(str, batch))} datasets")
+        if self.inputs:
+            parts.append(f"inputs={tuple(self.inputs)}")
+        return f"Series({', '.join(parts)})"
+
+
+def stack(datasets: Sequence[Series]) -> Series:
+    """Independent datasets of any lengths on a leading axis, for `map_datasets` or `jax.vmap`.
+
+    Components are matched by name, and shorter datasets are padded with NaN. For several runs of
+    one system, pass a plain list to a stage instead.
+    """
+    datasets = list(datasets)
+    check_series(datasets, "stack")
+    names = datasets[0].names
+    for index, dataset in enumerate(datasets):
+        if set(dataset.names) != set(names):
+            raise ValueError(f"Dataset {index} has components {dataset.names}, not {names}.")
+    return stack_as(datasets, names)
+
+
+def check_series(items: Sequence[Any], caller: str) -> None:
+    """Require one or more `Series` without a leading axis."""
+    if not items:
+        raise ValueError(f"{caller} needs at least one Series.")
+    for item in items:
+        if not isinstance(item, Series):
+            raise TypeError(f"{caller} takes Series(ts, ys), not {type(item).__name__}.")
+        if item.ys.ndim != 2:
+            raise ValueError(
+                f"{caller} got a stack of datasets. Use map_datasets or jax.vmap for independent "
+                "datasets, and a list of Series for several runs of one system."
+            )
+
+
+def stack_as(
+    items: Sequence[Series],
+    names: tuple[str, ...],
+    inputs: Sequence[str] | None = None,
+    rows: int = 0,
+) -> Series:
+    """Stack with exactly these components and inputs, and at least `rows` rows.
+
+    A component that an item lacks counts as not measured.
+    """
+    if inputs is None:
+        inputs = sorted({name for item in items for name in item.inputs})
+    if len({item.sigma is None for item in items}) > 1:
+        raise ValueError("Either every Series has `sigma` or none has.")
+    rows = max(rows, *(len(item.ys) for item in items))
+    own_times = any(item.offsets.ndim == 2 for item in items)
+
+    def table(item: Series, values: Any) -> Any:
+        xp = namespace(values)
+        if values.ndim == 1:
+            values = xp.broadcast_to(values[:, None], item.ys.shape)
+        if item.names == names:
+            return values
+        blank = xp.full(len(values), np.nan, values.dtype)
+        by_name = dict(zip(item.names, values.T))
+        return xp.stack([by_name.get(name, blank) for name in names], 1)
+
+    offsets = [table(item, item.offsets) if own_times else item.offsets for item in items]
+    sigma = None if items[0].sigma is None else [table(item, item.sigma) for item in items]
+    origins = [item.origin for item in items]
+    fields = {
+        "origin": namespace(origins).stack(origins),
+        "offsets": _padded_stack(offsets, rows),
+        "ys": _padded_stack([table(item, item.ys) for item in items], rows),
+        "sigma": sigma and _padded_stack(sigma, rows),
+        "inputs": {name: _stacked_input(name, items) for name in inputs},
+        "names": names,
+        "_units": items[0]._units,
+    }
+    return assemble(fields)
+
+
+def assemble(fields: Mapping[str, Any]) -> Series:
+    """A `Series` from finished fields, without the checks of its constructor."""
+    series = object.__new__(Series)
+    for name, value in fields.items():
+        object.__setattr__(series, name, value)
+    return series
+
+
+def time_origin(ts: Any) -> Any:
+    """The first time if the times lie far from zero, else zero. Subtracting it is exact."""
+    if is_traced(ts):
+        return jax.numpy.zeros((), ts.dtype)
+    finite = ts[np.isfinite(ts)]
+    far = finite.size and abs(finite.min()) > 4 * np.ptp(finite)
+    return np.asarray(finite.min() if far else 0.0)
+
+
+def parse_inputs(inputs: Mapping[str, tuple] | None, origin: Any) -> dict[str, Input]:
+    if inputs is not None and not isinstance(inputs, Mapping):
+        raise TypeError('inputs must be a mapping such as {"u": (ts, values)}.')
+    parsed = {}
+    for name, entry in sorted((inputs or {}).items()):
+        mode = "linear"
+        if isinstance(entry, tuple | list) and len(entry) == 3 and isinstance(entry[2], str):
+            *entry, mode = entry
+        if mode not in ("linear", "hold"):
+            raise ValueError(f"Input {name!r} must be 'linear' or 'hold', not {mode!r}.")
+        ts, values = _samples(f"input {name!r}", entry)
+        if not is_traced(ts, values):
+            if np.isinf(values).any() or not np.isfinite(ts[~np.isnan(values)]).all():
+                raise ValueError(f"Input {name!r} has an infinite value, or one without a time.")
+            if np.isnan(values).all():
+                raise ValueError(f"Input {name!r} has no values.")
+        parsed[name] = Input(ts - origin, values, mode == "hold")
+    return parsed
+
+
+def _padded_stack(arrays: list, rows: int = 0) -> Any:
+    rows = max(rows, *map(len, arrays))
+    return namespace(arrays).stack([pad_to(array, rows) for array in arrays])
+
+
+def _stacked_input(name: str, items: Sequence[Series]) -> Input:
+    for index, item in enumerate(items):
+        if name not in item.inputs:
+            where = f"Series {index}" if len(items) > 1 else "the data"
+            raise ValueError(
+                f"Unknown name {name!r}: it is no component, no parameter, and no input of "
+                f"{where}. The data have {[*item.names, *item.inputs]}."
+            )
+    parts = [item.inputs[name] for item in items]
+    if len({part.hold for part in parts}) > 1:
+        raise ValueError(f"Input {name!r} is held in one Series and interpolated in another.")
+    offsets, values = [part.offsets for part in parts], [part.values for part in parts]
+    return Input(_padded_stack(offsets), _padded_stack(values), parts[0].hold)
+
+
+def _samples(what: str, pair: Any) -> tuple[Any, Any]:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError(f"Give {what} as a pair (ts, values).")
+    ts, values = (as_floats(part, what) for part in pair)
+    if ts.ndim != 1 or ts.shape != values.shape:
+        raise ValueError(
+            f"The times and values of {what} must be vectors of one length, but have shapes "
+            f"{ts.shape} and {values.shape}."
+        )
+    return ts, values
+
+
+def _checked_shapes(ts: Any, ys: Any) -> tuple[Any, Any]:
+    given = ys.shape
+    ys = ys[:, None] if ys.ndim == 1 else ys
+    if ys.ndim != 2 or not ys.shape[1]:
+        raise ValueError(f"ys must have shape (times, components) or (times,), not {given}.")
+    if ts.shape == (len(ys), 1):
+        ts = ts[:, 0]
+    if ts.shape not in (ys.shape, ys.shape[:1]):
+        hint = " Transpose ys: it needs one row per time." if ts.shape == ys.shape[1:] else ""
+        raise ValueError(f"ts has shape {ts.shape}, which does not match ys, {given}.{hint}")
+    if len(ys) < 2 and ts.size < 2:
+        raise ValueError(f"A Series needs at least two distinct times, but has {len(ys)}.")
+    return ts, ys
+
+
+def _checked_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"y{index}" for index in range(count))
+    names = (names,) if isinstance(names, str) else tuple(names)
+    if len(names) != count:
+        raise ValueError(f"There are {len(names)} names for {count} components: {names}.")
+    for name in names:
+        check_name(name, "component")
+        if names.count(name) > 1:
+            raise ValueError(f"The name {name!r} is used for two components.")
+    return tuple(map(str, names))
+
+
+def check_name(name: Any, kind: str) -> None:
+    if not isinstance(name, str) or not name.strip() or "`" in name:
+        raise ValueError(f"The name of a {kind} must be text without a backtick, not {name!r}.")
+    if name == "t":
+        raise ValueError(f"The name 't' stands for time. Give the {kind} another name.")
+
+
+def _broadcast_sigma(sigma: Any, shape: tuple[int, ...]) -> Any:
+    sigma = as_floats(sigma, "sigma")
+    if shape[1] == 1 and sigma.ndim == 1:
+        sigma = sigma[:, None]
+    try:
+        return namespace(sigma).broadcast_to(sigma, shape)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"sigma has shape {sigma.shape}. Give a number, one per component, or one per value, "
+            f"{shape}."
+        ) from None
+
+
+def _check_values(ts: Any, ys: Any, sigma: Any, names: tuple[str, ...]) -> None:
+    def refuse(bad: np.ndarray, what: str) -> None:
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            raise ValueError(f"Component {names[column]!r} has {what} in row {row}.")
+
+    if not is_traced(ys):
+        refuse(np.isinf(ys), "an infinite value (mark a missing value as NaN)")
+    if is_traced(ts, ys):
+        return
+    measured = ~np.isnan(ys)
+    times = np.broadcast_to(ts.reshape(len(ys), -1), ys.shape)
+    refuse(np.isinf(times), "an infinite time")
+    refuse(measured & np.isnan(times), "a value whose time is NaN")
+    if sigma is not None and not is_traced(sigma):
+        refuse(measured & ~(np.isfinite(sigma) & (sigma > 0)), "a sigma that is not positive")
+    if not measured.any():
+        raise ValueError("The data have no measured values: every entry of ys is NaN.")
+    if np.ptp(times[measured]) == 0:
+        raise ValueError(
+            f"A Series needs at least two distinct times, but all equal {times[measured][0]:g}."
+        )

@@ -1,0 +1,168 @@
+"""How a computation ended, as data that can pass through `jit` and `vmap`."""
+
+import enum
+from collections import Counter
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ._arrays import is_traced
+
+
+class Code(enum.IntEnum):
+    OK = 0
+    INFINITE_DATA = enum.auto()
+    TOO_FEW_TIMES = enum.auto()
+    BAD_SIGMA = enum.auto()
+    NOT_MEASURED = enum.auto()
+    NO_COMMON_TIME = enum.auto()
+    INPUT_TOO_SHORT = enum.auto()
+    UNDEFINED_TERM = enum.auto()
+    PRECISION = enum.auto()
+    BLOW_UP = enum.auto()
+    TOO_MANY_STEPS = enum.auto()
+    POOR_FIT = enum.auto()
+    NOT_CONVERGED = enum.auto()
+    STALLED = enum.auto()
+    INFEASIBLE = enum.auto()
+    NO_DYNAMICS = enum.auto()
+
+
+_MESSAGES = {
+    Code.OK: "Success.",
+    Code.INFINITE_DATA: (
+        "The data hold an infinite value, or a value without a time. Mark a missing value as NaN."
+    ),
+    Code.TOO_FEW_TIMES: "The data have fewer than two distinct times. Measure at more times.",
+    Code.BAD_SIGMA: "`sigma` must be positive and finite at every measured value.",
+    Code.NOT_MEASURED: (
+        "Component {subject} has too few measurements. Measure it, stipulate its course, "
+        "or write a model and give its `initial_state`."
+    ),
+    Code.NO_COMMON_TIME: (
+        "Component {subject} has no span of time in common with the others, so their relation "
+        "cannot be seen. Measure them over one span, or write a model and use `refine`."
+    ),
+    Code.INPUT_TOO_SHORT: (
+        "Input {subject} does not cover the whole span of time. Give its values from the first "
+        "time to the last."
+    ),
+    Code.UNDEFINED_TERM: (
+        "{subject} is undefined or overflows on the data, as the log of a negative value or a "
+        "division by zero would. Change the term, or the starting values of its parameters."
+    ),
+    Code.PRECISION: (
+        "float32 cannot resolve this problem. Rescale the data, or turn on float64 with "
+        "jax.config.update('jax_enable_x64', True)."
+    ),
+    Code.BLOW_UP: (
+        "The solution blows up or becomes undefined near t = {time}. Refine the model, "
+        "or use fewer terms."
+    ),
+    Code.TOO_MANY_STEPS: (
+        "The solver ran out of steps near t = {time}. If the model is stiff, pass an implicit "
+        "solver such as solver=diffrax.Kvaerno5()."
+    ),
+    Code.POOR_FIT: (
+        "The model does not explain component {subject}. Try other or more terms, and look for "
+        "an input or a component that is missing from the data."
+    ),
+    Code.NOT_CONVERGED: (
+        "The fit had not converged after the allowed number of steps. Refine the result again, "
+        "allow more steps, or fit fewer unknowns."
+    ),
+    Code.STALLED: (
+        "The fit stalled away from a minimum, perhaps at the edge of a region where the model "
+        "cannot be integrated. Try another start, bounds, or an implicit solver."
+    ),
+    Code.INFEASIBLE: "The fixed values, bounds and constraints contradict each other.",
+    Code.NO_DYNAMICS: (
+        "The data look like noise around a constant, so no dynamics were found. If there should "
+        "be some, sample more densely or for longer."
+    ),
+}
+
+
+class Status(eqx.Module):
+    """Why a result is or is not `ok`. `message` names the cause and a remedy.
+
+    A batched status has one entry per dataset; `status[i]` picks one.
+    """
+
+    code: Int[Array, ""]
+    subject: Int[Array, ""]  # what the message is about, as an index into `labels`
+    time: Float[Array, ""]
+    labels: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.code == Code.OK.value
+
+    @property
+    def name(self) -> str:
+        """A short fixed identifier for programs, such as `"blow_up"`."""
+        return Code(int(self.code)).name.lower()
+
+    @property
+    def message(self) -> str:
+        if is_traced(self):
+            return "Not known yet: the status is being traced."
+        if np.ndim(self.code):
+            return self._summary()
+        subject = repr(self.labels[int(self.subject)]) if self.labels else ""
+        text = _MESSAGES[Code(int(self.code))]
+        return text.format(subject=subject, time=f"{float(self.time):.6g}")
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index], self.subject[index], self.time[index], self.labels)
+
+    def __str__(self) -> str:
+        return self.message
+
+    def __repr__(self) -> str:
+        return f"Status({self.message!r})"
+
+    def _summary(self) -> str:
+        codes = np.asarray(self.code)
+        lines = []
+        for code, count in Counter(codes.ravel().tolist()).most_common():
+            first = tuple(np.argwhere(codes == code)[0])
+            lines.append(f"{count} of {codes.size}: {self[first].message}")
+        return "\n".join(lines)
+
+
+class Check(eqx.Module):
+    """One way to fail. With `labels`, `failed` has one entry for each."""
+
+    code: Code = eqx.field(static=True)
+    failed: Any
+    labels: tuple[str, ...] = eqx.field(static=True, default=())
+    time: ArrayLike = 0.0
+
+
+def first_failure(*checks: Check) -> Status:
+    """The status of the first check that failed, or success."""
+    code, subject, time = jnp.int32(0), jnp.int32(0), jnp.zeros(())
+    labels = tuple(label for check in checks for label in check.labels)
+    offset = len(labels)
+    for check in reversed(checks):
+        offset -= len(check.labels)
+        failed = jnp.any(check.failed)
+        code = jnp.where(failed, jnp.int32(check.code), code)
+        time = jnp.where(failed, check.time, time)
+        if check.labels:
+            subject = jnp.where(failed, offset + jnp.argmax(check.failed).astype("int32"), subject)
+    return Status(code, subject, time, labels)
+
+
+# What the caller got wrong, as opposed to how the numerics went.
+_BAD_INPUT = range(Code.INFINITE_DATA, Code.UNDEFINED_TERM + 1)
+
+
+def raise_bad_input(status: Status) -> None:
+    """Outside a trace, bad input is an error rather than a status."""
+    if not is_traced(status) and int(status.code) in _BAD_INPUT:
+        raise ValueError(status.message)
