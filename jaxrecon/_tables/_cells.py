@@ -1,0 +1,139 @@
+"""What one cell holds: nothing, a number, a date, a clock time or text."""
+
+import re
+import unicodedata
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
+
+# Numbers from workbooks and frames stay floats, so that no decimal mark has to be guessed.
+Cell = str | float
+
+_MISSING = frozenset(
+    {"", "-", "--", "---", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>"}
+    | {"nan", "-nan", "nat", "nd", "n.d.", "null", "none", "missing", "\\n"}
+)
+# Not NFKC, which would turn 10² into 102.
+_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans("−–—’", "---'")
+_INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\u200b\u200e\u200f\ufeff]")
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[ed][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_CLOCK = re.compile(
+    r"(?P<sign>-)?(?:(?P<days>\d+) days?,? )?(?P<h>\d+):(?P<m>[0-5]\d)"
+    r"(?::(?P<s>[0-5]\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
+)
+_DATE = re.compile(
+    r"(?P<day>.*?\d)(?:(?:t|,? )(?P<clock>\d\d?:\d\d(?::[\d.,]+)?(?: ?[ap]m)?)"
+    r" ?(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
+)
+_NAMED_MONTHS = [
+    pattern.replace("%b", month)
+    for pattern in ("%d %b %Y", "%b %d %Y", "%d %b %y", "%Y %b %d", "%b %Y")
+    for month in ("%b", "%B")
+]
+
+
+def clean(text: str) -> str:
+    """Text without invisible characters, with single spaces and composed accents."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return " ".join(text.split())
+
+
+def folded(text: str) -> str:
+    """Lower case, with full-width and typographic characters as their ASCII forms."""
+    return (text if text.isascii() else text.translate(_TO_ASCII)).lower()
+
+
+def as_text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and folded(cell) in _MISSING
+
+
+def parse_number(cell: Cell, decimal: str) -> float | None:
+    """The number, if the cell is one with this decimal mark. Thousands may be grouped."""
+    if not isinstance(cell, str):
+        return cell
+    text = folded(cell)
+    if not _NUMBER[decimal].fullmatch(text):
+        return None
+    for group in " ',.".replace(decimal, ""):
+        text = text.replace(group, "")
+    return float(text.replace(",", ".").replace("d", "e"))
+
+
+def is_number(cell: Cell) -> bool:
+    if not isinstance(cell, str):
+        return True
+    text = folded(cell)
+    return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
+
+
+def parse_clock(cell: Cell) -> float | None:
+    """The seconds in a clock time or a duration, h:mm or h:mm:ss."""
+    match = _CLOCK.fullmatch(folded(cell)) if isinstance(cell, str) else None
+    if not match:
+        return None
+    hours = int(match["h"])
+    if match["half"]:
+        hours = hours % 12 + 12 * (match["half"] == "pm")
+    seconds = 3600 * hours + 60 * int(match["m"]) + float((match["s"] or "0").replace(",", "."))
+    return (-1 if match["sign"] else 1) * (86400 * int(match["days"] or 0) + seconds)
+
+
+def parse_date(cell: Cell, dayfirst: bool) -> datetime | None:
+    """A date with an optional clock time and zone. The day and month are never swapped to fit."""
+    match = _DATE.fullmatch(folded(cell)) if isinstance(cell, str) else None
+    day = _parse_day(match["day"], dayfirst) if match else None
+    if not match or day is None:
+        return None
+    seconds = parse_clock(match["clock"] or "0:00")
+    if seconds is None or seconds > 86400:
+        return None
+    try:
+        if zone := match["zone"]:
+            offset = (
+                UTC if zone.isalpha() else datetime.fromisoformat(f"2000-01-01T00{zone}").tzinfo
+            )
+            day = day.replace(tzinfo=offset)
+        return day + timedelta(seconds=seconds)
+    except (ValueError, OverflowError):
+        return None
+
+
+@lru_cache(maxsize=1024)
+def _parse_day(text: str, dayfirst: bool) -> datetime | None:
+    if re.fullmatch(r"\d{4}([-/.])\d\d?\1\d\d?|\d{4}[-/]\d\d", text):
+        patterns = ["%Y %m %d" if len(text) > 7 else "%Y %m"]
+    elif re.fullmatch(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})", text):
+        patterns = [f"{'%d %m' if dayfirst else '%m %d'} {year}" for year in ("%Y", "%y")]
+    elif re.search(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", text):
+        patterns = _NAMED_MONTHS
+    else:
+        return None
+    for pattern in patterns:
+        try:
+            return datetime.strptime(re.sub(r"[-/., ]+", " ", text), pattern)
+        except ValueError:
+            continue
+    return None
+
+
+def is_date(cell: Cell) -> bool:
+    return bool(parse_date(cell, True) or parse_date(cell, False))
+
+
+def is_clock(cell: Cell) -> bool:
+    return parse_clock(cell) is not None
+
+
+def is_value(cell: Cell) -> bool:
+    return is_number(cell) or is_clock(cell) or is_date(cell)

@@ -1,0 +1,97 @@
+"""Columns that sort the rows into groups: runs, or the components of a long table."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from ._cells import as_text, folded
+from ._headings import unescape
+from ._messages import listed, option
+from ._table import Column
+
+_RUN = re.compile("run|trial|experiment|trajectory")
+_REPLICATE = re.compile("rep|replicate|replication|repeat")
+_IDENTIFIER = re.compile(f"{_RUN.pattern}|{_REPLICATE.pattern}|id|subject|batch|well|patient")
+_COMPONENT = re.compile("variable|var|name|species|component|quantity|analyte|observable|key")
+
+
+def _is_called(column: Column, pattern: re.Pattern) -> bool:
+    return bool(pattern.fullmatch(re.sub("[ _.](id|no|nr|number|name)$", "", folded(column.name))))
+
+
+def is_identifier(column: Column) -> bool:
+    """Whether the name says that the numbers in a column are labels, not measurements."""
+    return _is_called(column, _IDENTIFIER)
+
+
+def labels(column: Column, notes: list[str]) -> list[str]:
+    """The text in each row. An empty cell repeats the one above, as under a merged cell."""
+    texts = [unescape(as_text(cell)).replace("`", "'") for cell in column.cells]
+    if not texts[0]:
+        raise ValueError(f"{column.places[0]} has no label in column {column}.")
+    if "" in texts:
+        place = column.places[texts.index("")]
+        notes.append(f"empty cells in column {column}, as in {place}, repeat the label above.")
+    for row, text in enumerate(texts):
+        texts[row] = text or texts[row - 1]
+    spellings: dict[str, str] = {}
+    for text in dict.fromkeys(texts):
+        first = spellings.setdefault(folded(text).rstrip("."), text)
+        if first != text and len(text) > 2:
+            notes.append(f"{first!r} and {text!r} in column {column} count as different labels.")
+    return texts
+
+
+def groups(keys: Sequence[Hashable]) -> dict:
+    """The rows with each key, in order of appearance."""
+    rows: dict[Hashable, list[int]] = {}
+    for row, key in enumerate(keys):
+        rows.setdefault(key, []).append(row)
+    return {key: np.array(found) for key, found in rows.items()}
+
+
+def _keys(column: Column) -> list[str]:
+    return labels(column, []) if column.cells[0] != "" else [""] * len(column.cells)
+
+
+def _forms_series(column: Column, ts: np.ndarray) -> bool:
+    """Whether there are several labels, most of them at several times."""
+    counts = [len(set(ts[rows])) for rows in groups(_keys(column)).values()]
+    return len(counts) > 1 and float(np.median(counts)) > 1
+
+
+def guess_run(columns: list[Column], ts: np.ndarray) -> list[Column]:
+    return [c for c in columns if _is_called(c, _RUN) and _forms_series(c, ts)]
+
+
+def guess_long(columns: list[Column], ts: np.ndarray) -> list[Column]:
+    """The columns of names and of values, if the table has just one of each."""
+    numeric = [c for c in columns if c.kind == "number" and not is_identifier(c)]
+    named = [c for c in columns if c.kind == "text" and _is_called(c, _COMPONENT)]
+    if len(numeric) == len(named) == 1 and _forms_series(named[0], ts):
+        return [named[0], numeric[0]]
+    return []
+
+
+def check_replicates(columns: list[Column], ts: np.ndarray, keys: Sequence[Hashable]) -> None:
+    """Refuse to pool rows of equal time and key if a column of labels tells them apart."""
+    points = list(zip(keys, np.nan_to_num(ts)))
+    distinct = len(set(points))
+    found = [
+        column
+        for column in columns
+        if (column.kind == "text" or is_identifier(column))
+        and not _is_called(column, _REPLICATE)
+        and len(set(zip(points, _keys(column)))) > 1.2 * distinct
+        and _forms_series(column, ts)
+    ]
+    if not found:
+        return
+    column = found[0]
+    raise ValueError(
+        f"times repeat, with different labels in column {column} "
+        f"({listed(map(repr, dict.fromkeys(_keys(column))), 4)}). If these name runs, set "
+        f"{option('run', column.reference)}; if components, {option('long', column.reference)}. "
+        f"If the rows are replicates, set {option('run', '')}."
+    )

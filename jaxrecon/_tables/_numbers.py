@@ -1,0 +1,95 @@
+"""A column of cells as numbers."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from ._cells import Cell, as_text, folded, is_missing, is_number, parse_number
+from ._messages import option
+from ._table import Column
+
+_SWITCH = {"true": 1.0, "false": 0.0}
+_STAND_INS = (-999.0, -9999.0, -99999.0, -999.9, -99.99)
+
+
+class NumberReader:
+    """Reads columns with the given decimal mark, else with the one that the table shows."""
+
+    def __init__(self, columns: list[Column], decimal: str | None, notes: list[str]):
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+        self._given = decimal
+        self._columns = columns
+        self._notes = notes
+
+    def __call__(self, column: Column) -> np.ndarray:
+        mark = self._given or self._mark(column)
+        values = np.full(len(column.cells), np.nan)
+        for row, cell in enumerate(column.cells):
+            if is_missing(cell):
+                continue
+            value = parse_number(cell, mark)
+            value = _SWITCH.get(folded(as_text(cell))) if value is None else value
+            if value is None or not math.isfinite(value):
+                raise ValueError(_bad_cell(column, row, mark))
+            values[row] = value
+        lowest = np.nanmin(values, initial=0)
+        if lowest in _STAND_INS and not ((lowest < values) & (values < lowest / 2)).any():
+            self._notes.append(
+                f"{column.cell(int(np.nanargmin(values)))} is read as a number. If it marks a "
+                f"missing value, set {option('missing', f'{lowest:g}')}."
+            )
+        return values
+
+    def _mark(self, column: Column) -> str:
+        readings = [(parse_number(c, "."), parse_number(c, ",")) for c in column.cells]
+        doubtful = [row for row, (a, b) in enumerate(readings) if a and b and a != b]
+        mark = _shown_mark(column.cells)
+        if not doubtful:
+            return mark or "."
+        numeric = (other for other in self._columns if other.kind == "number")
+        mark = mark or _shown_mark(cell for other in numeric for cell in other.cells)
+        with_comma = [row for row in doubtful if "," in str(column.cells[row])]
+        if mark is None and with_comma:
+            point, comma = readings[with_comma[0]]
+            raise ValueError(
+                f"{column.cell(with_comma[0])} may be {comma:g} or {point:g}. Set "
+                f"{option('decimal', ',')} for the first, or else {option('decimal', '.')}."
+            )
+        mark = mark or "."
+        other = "," if mark == "." else "."
+        if grouped := [row for row in doubtful if other in str(column.cells[row])]:
+            value = parse_number(column.cells[grouped[0]], mark)
+            self._notes.append(
+                f"{column.cell(grouped[0])} is read as {value:g}, since other cells have the "
+                f"decimal mark {mark!r}. Otherwise set {option('decimal', other)}."
+            )
+        return mark
+
+
+def _shown_mark(cells: Iterable[Cell]) -> str | None:
+    """The decimal mark of most cells that can be read in only one way."""
+    lead = votes = 0
+    for cell in cells:
+        if isinstance(cell, str):
+            vote = (parse_number(cell, ",") is None) - (parse_number(cell, ".") is None)
+            lead, votes = lead + vote, votes + abs(vote)
+    return None if not votes else "." if lead >= 0 else ","
+
+
+def _bad_cell(column: Column, row: int, mark: str) -> str:
+    cell = column.cells[row]
+    text = as_text(cell)
+    if is_number(cell) and parse_number(cell, mark) is None:
+        other = "," if mark == "." else "."
+        return (
+            f"{column.cell(row)} is not a number with the decimal mark {mark!r}. Correct it, or "
+            f"set {option('decimal', other)}."
+        )
+    if text.startswith("="):
+        return f"{column.cell(row)} is a formula without a result. Save it from a spreadsheet."
+    return (
+        f"{column.cell(row)} is not a finite number. Correct it, or set {option('missing', text)} "
+        "if it marks a missing value."
+    )

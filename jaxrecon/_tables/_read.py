@@ -1,0 +1,137 @@
+"""`read_table`: the steps from a source to `Series`, in order."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._series import Series
+from . import _layout, _sheets, _split
+from ._messages import TableNote
+from ._roles import Roles
+from ._split import Track
+from ._table import Column, Reference, as_list
+from ._text import text_rows
+
+_References = Reference | Sequence[Reference]
+
+
+def read_table(
+    source: Any,
+    *,
+    time: _References | Mapping[Reference, Reference] | None = None,
+    columns: _References | None = None,
+    run: _References | None = None,
+    inputs: _References | Mapping[Reference, str] | None = None,
+    sigma: Mapping[Reference, Reference] | None = None,
+    names: Sequence[str] | Mapping[Reference, str] | None = None,
+    long: _References | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    time_unit: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+) -> Series | list[Series]:
+    """Read a table of measurements as a `Series`, or as a list of them if it has several runs.
+
+    What is skipped or decided is told in a `UserWarning`. What is ambiguous raises a `ValueError`
+    that names the option to set. Options give a column by its name, or by its number from 1.
+
+    Args:
+        source: The path of a CSV, TSV, space-aligned or xlsx file, or a pandas or polars DataFrame.
+        time: The column of times. Several serve the columns to their right, or make one date
+            together. A mapping gives each component its own.
+        columns: The components, in this order. By default, all columns of numbers.
+        run: The column, or columns, whose labels name the runs. `""` makes all rows one run.
+        inputs: Columns that are measured inputs: `["u"]` to interpolate, `{"u": "hold"}` for steps.
+        sigma: For each component, its column of standard deviations.
+        names: New names: `{"old": "new"}`, or a list for all columns or for those of numbers.
+        long: For a table with one value per row, the column that names the component, or that and
+            the column of values.
+        sheet: The name or number of a workbook's sheet.
+        encoding: The code page of a text file, such as `"cp1251"`.
+        delimiter: The character between cells, or `"tab"` or `"space"`.
+        decimal: The decimal mark, `"."` or `","`.
+        dayfirst: Whether 01/02/2024 is in February.
+        time_unit: The unit to convert times to, from `"milliseconds"` to `"years"`. For numbers
+            whose header states no unit, it is only a label.
+        missing: More spellings of a missing value, such as `-999`.
+    """
+    if sigma is not None and not isinstance(sigma, Mapping):
+        raise TypeError('sigma must map components to columns, such as {"x": "x_sd"}.')
+    if dayfirst not in (None, True, False):
+        raise TypeError(f"dayfirst must be True or False, not {dayfirst!r}.")
+    is_path = isinstance(source, str | os.PathLike)
+    origin = os.fspath(source) if is_path else "DataFrame"
+    notes: list[str] = []
+    try:
+        if is_path:
+            table = _file_columns(Path(source), sheet, encoding, delimiter, as_list(missing), notes)
+        else:
+            table = _frame_columns(source, as_list(missing))
+        roles = Roles(table, names, decimal, notes)
+        time_label = roles.take_time(time, dayfirst, time_unit)
+        runs = roles.take_runs(run)
+        tracks = roles.take_tracks(columns, inputs, sigma or {}, long, pool=run == "")
+        series = _series(tracks, runs, roles.table if run is None else None, time_label, notes)
+    except ValueError as error:
+        raise ValueError(f"{origin}: {error}") from None
+    for note in dict.fromkeys(notes):
+        warnings.warn(f"{origin}: {note}", TableNote, stacklevel=2)
+    return series if len(series) > 1 else series[0]
+
+
+def _file_columns(
+    path: Path,
+    sheet: str | int | None,
+    encoding: str | None,
+    delimiter: str | None,
+    missing: list,
+    notes: list[str],
+) -> list[Column]:
+    content = path.expanduser().read_bytes()
+    if content.startswith(b"PK\x03\x04"):
+        rows = _sheets.workbook_rows(content, sheet, notes)
+    elif content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("this is an xls workbook, or has a password. Save it as xlsx or CSV.")
+    elif sheet is not None:
+        raise ValueError(f"there is no sheet {sheet!r}, since this is not a workbook.")
+    else:
+        rows = text_rows(content, encoding, delimiter, notes)
+    header, units, body = _layout.find_table(rows, notes)
+    return _layout.to_columns(header, units, _layout.blank_out(body, missing))
+
+
+def _frame_columns(frame: Any, missing: list) -> list[Column]:
+    header, body = _sheets.frame_rows(frame)
+    if not body:
+        raise ValueError("the table is empty.")
+    return _layout.to_columns(header, None, _layout.blank_out(body, missing))
+
+
+def _series(
+    tracks: list[Track],
+    runs: dict[str, np.ndarray],
+    table: list[Column] | None,
+    time_unit: str,
+    notes: list[str],
+) -> list[Series]:
+    """`table` is given if runs may also be found where time starts again."""
+    parts = {label: [track.within(rows) for track in tracks] for label, rows in runs.items()}
+    if table is not None and len(parts) == 1:
+        found = _split.split_at_restarts(tracks, table, notes)
+        parts = {str(number): run for number, run in enumerate(found, 1)}
+    series = []
+    for label, run in parts.items():
+        if table is not None or len(parts) > 1:
+            _split.note_disorder(run, notes)
+        try:
+            series.append(_split.to_series(run, time_unit))
+        except ValueError as error:
+            raise ValueError(f"in run {label}: {error}" if len(parts) > 1 else str(error)) from None
+    return series

@@ -1,0 +1,162 @@
+"""Give each column its role, from the options or else from the table."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from . import _labels, _tracks
+from ._messages import listed, option
+from ._numbers import NumberReader
+from ._split import Track
+from ._table import Column, as_list, find, find_all, matching
+from ._times import guess_time_columns, read_times
+
+
+class Roles:
+    """Takes time, then runs, then the measured quantities out of the columns that are left."""
+
+    def __init__(self, table: list[Column], names: Any, decimal: str | None, notes: list[str]):
+        self._notes = notes
+        self._numbers = NumberReader(table, decimal, notes)
+        self._names = dict(names) if isinstance(names, Mapping) else as_list(names)
+        self.table = self._left = self._rename(table, table)
+
+    def take_time(self, time: Any, dayfirst: bool | None, time_unit: str | None) -> str:
+        """Read the times, and return their unit."""
+        self._own_times = dict(time) if isinstance(time, Mapping) else {}
+        references = list(self._own_times.values()) or as_list(time)
+        found = [c for reference in references for c in find_all(self._left, reference, "time")]
+        found = list(dict.fromkeys(found)) or guess_time_columns(self._left, self._notes)
+        self._times = read_times(found, self._numbers, dayfirst, time_unit, self._notes)
+        self._ts = next(iter(self._times.values.values()))
+        self._take(found)
+        numeric = [column for column in self._left if column.kind == "number"]
+        self._left = self._name_the_unnamed(self._rename(self._left, numeric))
+        return self._times.unit
+
+    def take_runs(self, run: Any) -> dict[str, np.ndarray]:
+        """The rows of each run, by its label."""
+        if run is None:
+            found = _labels.guess_run(self._left, self._ts)
+        else:
+            found = [find(self._left, name, "run") for name in as_list(run) if name != ""]
+        self._take(found)
+        labels = [_labels.labels(column, self._notes) for column in found]
+        self._keys = [" ".join(map(repr, row)) for row in zip(*labels)] or [""] * len(self._ts)
+        runs = _labels.groups(self._keys)
+        if found and run is None:
+            self._notes.append(
+                f"column {listed(found)} names {len(runs)} runs: {listed(runs)}. If all rows are "
+                f"of one run, set {option('run', '')}."
+            )
+        return runs
+
+    def take_tracks(
+        self, columns: Any, inputs: Any, sigma: Mapping, long: Any, pool: bool
+    ) -> list[Track]:
+        """The components and the inputs. With `pool`, rows of equal time are replicates."""
+        spreads = {key: find(self._left, name, "sigma") for key, name in sigma.items()}
+        self._take(list(spreads.values()))
+        rows = self._take_long(long, inputs)
+        if not pool:
+            _labels.check_replicates(self._left, self._ts, self._keys)
+        modes = _tracks.input_modes(self._left, inputs)
+        self._take(list(modes))
+        states = [find(self._left, name, "columns") for name in as_list(columns)]
+        states = list(dict.fromkeys(states)) or _tracks.measured(self._left, self._notes)
+        chosen = [*states, *modes]
+
+        time_of = {
+            find(chosen, name, "time"): find(self.table, time, "time").number
+            for name, time in self._own_times.items()
+        }
+        # In a long table, the number and heading of the values stand for all its components.
+        spread_of = {
+            state: spread
+            for key, spread in spreads.items()
+            for state in matching(states, key) or self._long_states(states, key)
+        }
+        tracks = []
+        for column, name in zip(chosen, self._final_names(states, list(modes))):
+            track = _tracks.make_track(
+                column, time_of.get(column), self._times, rows.get(column.heading), self._numbers
+            )
+            if spreads and column in states:
+                track = _tracks.with_sigma(track, spread_of.get(column), self._numbers)
+            tracks.append(replace(track, column=column.renamed(name), mode=modes.get(column)))
+        return tracks
+
+    def _take(self, columns: list[Column]) -> None:
+        self._left = [column for column in self._left if column not in columns]
+
+    def _take_long(self, long: Any, inputs: Any) -> dict[str, np.ndarray]:
+        """Spread a long table into columns, and return the rows of each by its heading."""
+        found = [find(self._left, name, "long") for name in as_list(long)]
+        if len(found) > 2:
+            raise ValueError("long takes the column of names and the column of values, no more.")
+        driving = [column for name in as_list(inputs) for column in matching(self._left, name)]
+        free = [column for column in self._left if column not in (*found, *driving)]
+        if len(found) == 1:
+            found.append(_tracks.value_column(free, found[0]))
+        if not (found := found or _labels.guess_long(free, self._ts)):
+            return {}
+        names, values = found
+        if long is None:
+            self._notes.append(f"column {names} names the components, and {values} holds values.")
+        labels = _labels.labels(names, self._notes)
+        self._keys = [f"{run} {label}" for run, label in zip(self._keys, labels)]
+        wide = _tracks.widen(values, labels)
+        self._take(found)
+        self._left = self._rename([*wide, *self._left], list(wide))
+        return {column.heading: rows for column, rows in wide.items()}
+
+    def _long_states(self, states: list[Column], key: Any) -> list[Column]:
+        numbers = [column.number for column in matching(self.table, key)]
+        return [state for state in states if state.number in numbers] or [
+            find(states, key, "sigma")
+        ]
+
+    def _rename(self, columns: list[Column], targets: list[Column]) -> list[Column]:
+        """Use up the new names that fit: a mapping's by key, and a list of the right length."""
+        if isinstance(self._names, dict):
+            keys = [key for key in self._names if matching(targets, key)]
+            targets = [find(targets, key, "names") for key in keys]
+            return _tracks.renamed(columns, targets, [self._names.pop(key) for key in keys])
+        if len(self._names) != len(targets):
+            return columns
+        names, self._names = self._names, []
+        return _tracks.renamed(columns, targets, names)
+
+    def _name_the_unnamed(self, columns: list[Column]) -> list[Column]:
+        has_header = any(column.heading for column in self.table)
+        unnamed = [
+            column
+            for column in columns
+            if not column.name
+            and column.kind == "number"
+            and not (has_header and _tracks.is_row_label(column))
+        ]
+        taken = {column.name for column in columns}
+        free = (name for index in count() if (name := f"y{index}") not in taken)
+        names = [next(free) for _ in unnamed]
+        if unnamed and not self._names:
+            self._notes.append(
+                f"columns without a header are called {listed(names)}. To name them, set "
+                f"{option('names', {names[0]: 'NAME'})}."
+            )
+        return _tracks.renamed(columns, unnamed, names)
+
+    def _final_names(self, states: list[Column], inputs: list[Column]) -> list[str]:
+        columns = self._rename([*states, *inputs], states)
+        if isinstance(self._names, dict):
+            for key in self._names:
+                find(self.table, key, "names")
+        elif self._names:
+            raise ValueError(
+                f"there are {len(self._names)} names for {len(self.table)} columns, of which "
+                f"{len(states)} are components: {listed(states)}."
+            )
+        return _tracks.distinct_names(columns)

@@ -1,0 +1,247 @@
+"""Which columns hold time, and their cells as numbers."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from ._cells import as_text, folded, is_date, is_missing, parse_clock, parse_date, parse_number
+from ._headings import DATE_WORD, SECONDS, is_time_name, time_unit_named, time_word, words
+from ._messages import listed, option
+from ._numbers import NumberReader
+from ._table import Column
+
+_DAY = SECONDS["days"]
+_OTHERWISE = f"To choose another, set {option('time', 'NAME')}."
+_CALENDAR = (["year", "month"], ["year", "month", "day"])
+
+
+@dataclass(frozen=True)
+class Times:
+    """One vector of times for each time column, by the column's number."""
+
+    values: dict[int, np.ndarray]
+    unit: str
+
+
+def guess_time_columns(columns: list[Column], notes: list[str]) -> list[Column]:
+    usable = [column for column in columns if column.kind != "empty"]
+    sure = [c for c in usable if is_time_name(c.name) or c.kind in ("date", "clock")]
+    sure = [column for column in sure if column.kind != "text"] or sure
+    likely = [c for c in usable if c in sure or (time_word(c.name) and c.kind != "text")]
+    for found in (likely, sure):
+        if _one_per_component(found, usable):
+            notes.append(
+                f"columns {listed(column.number for column in found)} are times, each for the "
+                f"columns to its right. For one time, set {option('time', found[0].number)}."
+            )
+            return found
+    if len(sure) == 1 or _are_parts(sure):
+        return sure
+    if len(found := sure or likely) > 1:
+        raise ValueError(
+            f"the columns {listed(found)} could each be time. Choose one, such as "
+            f"{option('time', found[0].reference)}."
+        )
+    if found and _is_ordered(found[0]):
+        if not any(map(time_unit_named, words(found[0].name))):
+            notes.append(f"took column {found[0]} as time. {_OTHERWISE}")
+        return found
+    return [_by_order([column for column in usable if column.kind == "number"], notes)]
+
+
+def _by_order(numeric: list[Column], notes: list[str]) -> Column:
+    """The first column, if its values are ordered and no named column rivals it."""
+    if len(numeric) < 2:
+        raise ValueError(
+            "a table needs a column of times and a column of numbers. If the cells are not told "
+            f"apart, set the delimiter, such as {option('delimiter', ';')}."
+        )
+    first = numeric[0]
+    ordered = [column for column in numeric if _is_ordered(column, rising=True)]
+    rivalled = len(ordered) > 1 and ordered[1].name and (first.name or counts_rows(first))
+    if first not in ordered or rivalled:
+        raise ValueError(
+            f"none of the columns {listed(numeric)} is clearly time. Choose one, such as "
+            f"{option('time', (ordered or numeric)[0].reference)}."
+        )
+    notes.append(f"took column {first} as time. {_OTHERWISE}")
+    return first
+
+
+def counts_rows(column: Column) -> bool:
+    texts = list(map(as_text, column.cells))
+    return any(texts == [str(start + row) for row in range(len(texts))] for start in (0, 1))
+
+
+def _is_ordered(column: Column, rising: bool = False) -> bool:
+    """Whether nearly every step goes one way, apart from returns to the start."""
+    readings = (parse_number(c, ".") or parse_number(c, ",") or 0.0 for c in column.filled)
+    values = np.fromiter(readings, float)
+    steps = np.diff(values)[values[1:] != values[0]]
+    up, down = (steps > 0).sum(), (steps < 0).sum()
+    return bool(up > 9 * down or (not rising and down > 9 * up))
+
+
+def _one_per_component(times: list[Column], columns: list[Column]) -> bool:
+    """Whether columns that are called alike each stand before some values."""
+    if len(times) < 2 or len({(time_word(c.name), c.kind) for c in times}) > 1:
+        return False
+    pattern = "".join(
+        "t" if c in times else "v" for c in columns if c in times or c.kind == "number"
+    )
+    return bool(re.fullmatch("(tv+)+", pattern))
+
+
+def _are_parts(columns: list[Column]) -> bool:
+    """Whether the columns make one date together."""
+    kinds = sorted(column.kind for column in columns)
+    names = sorted(folded(column.name) for column in columns)
+    return kinds == ["clock", "date"] or names in map(sorted, _CALENDAR)
+
+
+def _joined(parts: list[Column]) -> Column:
+    if {part.kind for part in parts} == {"date", "clock"}:
+        day, clock = sorted(parts, key=lambda part: part.kind == "clock")
+        dates = [as_text(cell).removesuffix(" 00:00:00") for cell in day.cells]
+        # A date without its clock time is a bad cell, not midnight.
+        cells = [f"{date} {time or '?'}".strip() for date, time in zip(dates, clock.cells)]
+    else:
+        ordered = sorted(parts, key=lambda part: _CALENDAR[1].index(folded(part.name)))
+        rows = zip(*(map(as_text, part.cells) for part in ordered))
+        cells = ["-".join([*row, "1"][:3]) if any(row) else "" for row in rows]
+    return replace(parts[0], name=" + ".join(part.name for part in parts), cells=list(cells))
+
+
+def read_times(
+    columns: list[Column],
+    numbers: NumberReader,
+    dayfirst: bool | None,
+    time_unit: str | None,
+    notes: list[str],
+) -> Times:
+    columns = [_joined(columns)] if _are_parts(columns) else list(map(_with_dashes, columns))
+    kinds = {column.kind for column in columns}
+    if kinds == {"date"}:
+        values, since = _seconds_of_dates(columns, dayfirst)
+    elif kinds == {"clock"}:
+        values, since = [_seconds_of_clock(column, notes) for column in columns], ""
+    else:
+        return _plain_times(columns, numbers, time_unit, notes)
+    unit = _known_unit(time_unit) if time_unit else _natural_unit(np.concatenate(values))
+    if not time_unit:
+        other = "hours" if unit == "days" else "days"
+        notes.append(f"time is in {unit}{since}. To change that, set {option('time_unit', other)}.")
+    return Times({c.number: v / SECONDS[unit] for c, v in zip(columns, values)}, unit + since)
+
+
+def _known_unit(text: str) -> str:
+    unit = time_unit_named(text)
+    if unit is None:
+        raise ValueError(f"time_unit must be one of {listed(SECONDS)}, not {text!r}.")
+    return unit
+
+
+def _natural_unit(seconds: np.ndarray) -> str:
+    seconds = seconds[~np.isnan(seconds)]
+    if not (seconds % _DAY).any():
+        return "days"
+    units = ("days", "hours", "minutes")
+    return next((unit for unit in units if np.ptp(seconds) >= 2 * SECONDS[unit]), "seconds")
+
+
+def _stated_unit(column: Column) -> str:
+    """The unit in the heading, as in `time (h)`, `time_h` or `Day`."""
+    return column.unit or next(filter(None, map(time_unit_named, _unit_words(column))), "")
+
+
+def _unit_words(column: Column) -> list[str]:
+    # In time_y or t_s a single letter is as likely to name a component.
+    return [word for word in words(column.name) if len(word) > 1 or word == "h"]
+
+
+def _plain_times(
+    columns: list[Column], numbers: NumberReader, time_unit: str | None, notes: list[str]
+) -> Times:
+    stated = [_stated_unit(column) for column in columns]
+    if not time_unit and len({time_unit_named(unit) or unit for unit in stated if unit}) > 1:
+        raise ValueError(
+            f"the time columns have different units, {listed(stated)}. Choose one, such as "
+            f"{option('time_unit', stated[0])}."
+        )
+    values = {}
+    for column, unit in zip(columns, stated):
+        values[column.number] = numbers(column)
+        if time_unit and unit and unit != time_unit:
+            if not (source := time_unit_named(unit)):
+                raise ValueError(f"time_unit cannot convert the {unit!r} of column {column}.")
+            values[column.number] *= SECONDS[source] / SECONDS[_known_unit(time_unit)]
+        if DATE_WORD.fullmatch(folded(column.name)):
+            notes.append(f"column {column} holds numbers, not dates. They are used as they are.")
+    return Times(values, time_unit or next(filter(None, stated), ""))
+
+
+def _with_dashes(column: Column) -> Column:
+    """20240131 as 2024-01-31, if the whole column is like that and its name allows it."""
+    dashed = lambda cell: re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", as_text(cell))
+    if column.kind != "number" or column.unit or not all(is_date(dashed(c)) for c in column.filled):
+        return column
+    return replace(column, cells=list(map(dashed, column.cells)))
+
+
+def _seconds_of_dates(columns: list[Column], dayfirst: bool | None) -> tuple[list[np.ndarray], str]:
+    dates = [_dates(column, dayfirst) for column in columns]
+    zoned = next(date for date in dates[0] if date).tzinfo is not None
+    for column, moments in zip(columns, dates):
+        for row, moment in enumerate(moments):
+            if moment and (moment.tzinfo is not None) != zoned:
+                raise ValueError(f"{column.cell(row)}: give a time zone in every row or in none.")
+    origin = min(date for moments in dates for date in moments if date)
+    second = timedelta(seconds=1)
+    values = [np.array([(d - origin) / second if d else np.nan for d in ds]) for ds in dates]
+    return values, f" since {origin.isoformat(' ').removesuffix(' 00:00:00')}"
+
+
+def _dates(column: Column, dayfirst: bool | None) -> list[datetime | None]:
+    filled = [row for row, cell in enumerate(column.cells) if not is_missing(cell)]
+    orders = (True, False) if dayfirst is None else (dayfirst,)
+    readings = {order: [parse_date(cell, order) for cell in column.cells] for order in orders}
+    bad = {order: [row for row in filled if not readings[order][row]] for order in orders}
+    order = min(orders, key=lambda order: len(bad[order]))
+    if bad[order]:
+        row = bad[order][0]
+        reason = f" with the {'day' if order else 'month'} first" * is_date(column.cells[row])
+        raise ValueError(f"{column.cell(row)} is not a date{reason}.")
+    if dayfirst is None and not bad[not order] and readings[True] != readings[False]:
+        row = next(row for row in filled if readings[True][row] != readings[False][row])
+        raise ValueError(
+            f"{column.cell(row)} may have the day or the month first. Set "
+            f"{option('dayfirst', True)} or {option('dayfirst', False)}."
+        )
+    return readings[order]
+
+
+def _seconds_of_clock(column: Column, notes: list[str]) -> np.ndarray:
+    seconds = np.array([parse_clock(cell) for cell in column.cells], float)
+    for row in np.flatnonzero(np.isnan(seconds)):
+        if not is_missing(column.cells[row]):
+            raise ValueError(f"{column.cell(row)} is not a clock time such as 13:05 or 13:05:30.")
+    short = np.array([as_text(cell).count(":") == 1 for cell in column.cells])
+    unit = folded(_stated_unit(column))
+    if re.fullmatch(r"m+:s+|min:s(ec)?", unit) or time_unit_named(unit) == "minutes":
+        return np.where(short, seconds / 60, seconds)
+    if short.any() and not unit:
+        notes.append(
+            f"{column.cell(int(short.argmax()))} is read as hours and minutes. For minutes and "
+            "seconds, put (mm:ss) after the column's name."
+        )
+    rows = np.flatnonzero(~np.isnan(seconds))
+    steps = np.diff(seconds[rows])
+    # Time passed midnight if the step over it is no longer than twice the longest other step.
+    midnight = (steps < -_DAY / 2) & (steps + _DAY <= 2 * steps.max(initial=0))
+    if midnight.any() and np.nanmax(seconds) < _DAY:
+        first = int(rows[1:][midnight][0])
+        notes.append(f"{column.cell(first)} is taken to be on the next day.")
+        seconds[rows[1:]] += _DAY * np.cumsum(midnight)
+    return seconds
