@@ -10,7 +10,9 @@ from ._headings import is_time_name, is_unit, split_unit, time_word, unescape
 from ._messages import listed, option
 from ._table import Column, Row
 
-_SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average|median|sd|min|max):?")
+_SUMMARY = re.compile(
+    r"((grand )?totals?|sum|summe|gesamt|mean|average|avg|median|sd|std|stdev|sem?|min|max|n):?"
+)
 
 
 def blank_out(rows: list[Row], missing: list) -> list[Row]:
@@ -51,8 +53,6 @@ def find_table(rows: list[Row], notes: list[str]) -> tuple[Row | None, Row | Non
     body = _without_remarks(body, header, valued, notes)
     if header and titles and rows.index(titles[-1]) + 1 == rows.index(header):
         header = _with_groups(header, titles[-1])
-    if header and _lacks_corner(header, body):
-        header = replace(header, cells=["", *header.cells])
     _check_widths(header, body, notes)
     return header, units, body
 
@@ -60,7 +60,7 @@ def find_table(rows: list[Row], notes: list[str]) -> tuple[Row | None, Row | Non
 def to_columns(header: Row | None, units: Row | None, body: list[Row]) -> list[Column]:
     places = [row.place for row in body]
     columns = []
-    for index in range(max(len(row.cells) for row in body)):
+    for index in range(max(len(row.cells) for row in (header, *body) if row)):
         heading = unescape(as_text(header.at(index))).replace("`", "'") if header else ""
         name, unit = split_unit(heading)
         if units and not unit and not is_missing(units.at(index)):
@@ -191,17 +191,6 @@ def _without_remarks(
     if skipped := [row for row in skipped if not all(map(is_missing, row.cells))]:
         notes.append(f"skipped rows that are not data: {listed(skipped, 3)}.")
     return kept
-
-
-def _lacks_corner(header: Row, body: list[Row]) -> bool:
-    """Whether the rows are numbered in a column that the header leaves out, as R writes them."""
-    numbered = all(
-        len(row.cells) == len(header.cells) + 1 and row.cells[0] == str(number)
-        for number, row in enumerate(body, 1)
-    )
-    # A table that counts its days and lacks a name looks the same, but has no time beside them.
-    second = [parse_number(row.at(1), ".") or 0 for row in body]
-    return numbered and (second == sorted(second) or not _names_time(header, [0]))
 
 
 def _check_widths(header: Row | None, body: list[Row], notes: list[str]) -> None:

@@ -57,7 +57,14 @@ class NumberReader:
                 f"{column.cell(with_comma[0])} may be {comma:g} or {point:g}. Set "
                 f"{option('decimal', ',')} for the first, or else {option('decimal', '.')}."
             )
-        mark = mark or "."
+        if mark is None:
+            # 1.234 beside 900 looks like a count with its thousands grouped.
+            if any(a and a == b and 100 <= abs(a) < 1000 for a, b in readings):
+                self._notes.append(
+                    f"{column.cell(doubtful[0])} is read with a decimal point. If the point "
+                    f"groups thousands, set {option('decimal', ',')}."
+                )
+            return "."
         other = "," if mark == "." else "."
         if grouped := [row for row in doubtful if other in str(column.cells[row])]:
             value = parse_number(column.cells[grouped[0]], mark)

@@ -52,7 +52,7 @@ def read_table(
         sigma: For each component, its column of standard deviations.
         names: New names: `{"old": "new"}`, or a list for all columns or for those of numbers.
         long: For a table with one value per row, the column that names the component, or that and
-            the column of values.
+            the column of values. `""` says that the table is not of this kind.
         sheet: The name or number of a workbook's sheet.
         encoding: The code page of a text file, such as `"cp1251"`.
         delimiter: The character between cells, or `"tab"` or `"space"`.

@@ -94,18 +94,23 @@ class Roles:
 
     def _take_long(self, long: Any, inputs: Any) -> dict[str, np.ndarray]:
         """Spread a long table into columns, and return the rows of each by its heading."""
-        found = [find(self._left, name, "long") for name in as_list(long)]
+        found = [find(self._left, name, "long") for name in as_list(long) if name != ""]
         if len(found) > 2:
             raise ValueError("long takes the column of names and the column of values, no more.")
         driving = [column for name in as_list(inputs) for column in matching(self._left, name)]
         free = [column for column in self._left if column not in (*found, *driving)]
         if len(found) == 1:
             found.append(_tracks.value_column(free, found[0]))
-        if not (found := found or _labels.guess_long(free, self._ts)):
+        if long is None:
+            found = _labels.guess_long(free, self._ts)
+        if not found:
             return {}
         names, values = found
         if long is None:
-            self._notes.append(f"column {names} names the components, and {values} holds values.")
+            self._notes.append(
+                f"column {names} names the components, and {values} holds their values. If not, "
+                f"set {option('long', '')}."
+            )
         labels = _labels.labels(names, self._notes)
         self._keys = [f"{run} {label}" for run, label in zip(self._keys, labels)]
         wide = _tracks.widen(values, labels)

@@ -38,6 +38,8 @@ def text_rows(
     delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter) or _guess_delimiter(lines)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise ValueError(f"delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
+    if _lacks_corner(lines, delimiter):
+        lines[0] = '""' + delimiter + lines[0]
     return _aligned_rows(lines) if delimiter == " " else _delimited_rows(lines, delimiter)
 
 
@@ -105,8 +107,25 @@ def _guess_delimiter(lines: list[str]) -> str:
     if not any(good.values()):
         return next((mark for mark in "\t;|," if any(mark in line for line in sample)), " ")
     fitting = [mark for mark in good if 2 * good[mark] > max(good.values())]
+    if fitting[0] == "\t" and _is_padded_with_tabs(sample):
+        return " "
     # Commas and spaces also occur inside numbers, so they come last and must compete.
     return fitting[0] if fitting[0] != "," else min(fitting, key=lambda mark: junk[mark])
+
+
+def _is_padded_with_tabs(lines: list[str]) -> bool:
+    """Whether tabs only line the cells up: all rows fit the header if, and only if, runs merge."""
+    counts = lambda delimiter: {len(_cells(line, delimiter)) for line in lines}
+    has_header = not any(map(is_value, _cells(lines[0], " ")))
+    return has_header and len(counts("\t")) > 1 and len(counts(" ")) == 1
+
+
+def _lacks_corner(lines: list[str], delimiter: str) -> bool:
+    """Whether the header leaves out a first column of quoted row numbers, as R's does."""
+    if len(lines) < 2 or not (lines[0].startswith('"') and re.match(r'"\d+"', lines[1])):
+        return False
+    header, row = (_cells(line, delimiter) for line in lines[:2])
+    return len(header) > 1 and len(row) == len(header) + 1 and row[-1] != ""
 
 
 def _cells(line: str, delimiter: str) -> list:
@@ -152,6 +171,9 @@ def _swallows_rows(lines: list[str], delimiter: str) -> bool:
 
 
 def _tokens(line: str, pattern: re.Pattern) -> list[_Token]:
+    # Web pages pad with no-break spaces. Only beside plain ones can they group thousands.
+    padding = r"(?<!\d)\xa0|\xa0(?!\d{3})" if " " in line or "\t" in line else "\xa0"
+    line = re.sub(padding, " ", line) if "\xa0" in line else line
     tokens: list[_Token] = []
     for match in pattern.finditer(line.rstrip("\n").expandtabs()):
         start, text = match.start(), clean(match[0].strip('"'))
@@ -174,7 +196,11 @@ def _aligned_rows(lines: list[str]) -> list[Row]:
     lines = [_uncommented(line) if comment else line for line, comment in zip(lines, comments)]
     words = [_tokens(line, _WORD) for line in lines]
     counts = [0 if c else sum(is_value(text) for *_, text in w) for w, c in zip(words, comments)]
-    first = next((index for index, count in enumerate(counts) if count > 1), len(lines))
+    numeric = [index for index, count in enumerate(counts) if count > 1]
+    sizes = Counter(len(words[index]) for index in numeric)
+    # A title may have numbers in it too, but starts with a word and has its own length.
+    starts = (i for i in numeric if is_value(words[i][0][2]) or sizes[len(words[i])] > 1)
+    first = next(starts, len(lines))
     body = [index for index in range(first, len(lines)) if counts[index]]
     if not body:
         return [Row(f"line {i + 1}", [t[2] for t in w], comments[i]) for i, w in enumerate(words)]
@@ -195,8 +221,8 @@ def _aligned_rows(lines: list[str]) -> list[Row]:
         fitting = [tokens for tokens in (words[index], phrases[index]) if len(tokens) == width]
         if index >= first and counts[index] and len(words[index]) != width:
             cells = _by_position(words[index], spans, f"{place} ({quoted(clean(line))})")
-        elif fitting or line.startswith('"'):
-            cells = [text for *_, text in (fitting[0] if fitting else _tokens(line, _WORD))]
+        elif fitting:
+            cells = [text for *_, text in fitting[0]]
         else:
             cells = [clean(line)]
         rows.append(Row(place, list(cells), comments[index]))

@@ -224,7 +224,7 @@ def _dates(column: Column, dayfirst: bool | None) -> list[datetime | None]:
 
 def _seconds_of_clock(column: Column, notes: list[str]) -> np.ndarray:
     seconds = np.array([parse_clock(cell) for cell in column.cells], float)
-    for row in np.flatnonzero(np.isnan(seconds)):
+    for row in np.flatnonzero(np.isnan(seconds)).tolist():
         if not is_missing(column.cells[row]):
             raise ValueError(f"{column.cell(row)} is not a clock time such as 13:05 or 13:05:30.")
     short = np.array([as_text(cell).count(":") == 1 for cell in column.cells])

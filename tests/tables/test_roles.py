@@ -70,6 +70,11 @@ def test_long_format(read, body):
         assert_array_equal(data.ys, [[1, 3], [2, 4]])
 
 
+def test_long_format_can_be_declined(read):
+    data = read("t,name,n\n0,a,1\n1,a,2\n2,b,3\n3,b,4\n", ["column 'name'"], long="")
+    assert data.names == ("n",)
+
+
 def test_long_format_with_every_other_role(read):
     rows = [f"{d},{t},{k},{t + v},0.{v}" for d in "AB" for t in (0, 2) for v, k in enumerate("uxy")]
     runs = read(

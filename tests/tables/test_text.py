@@ -40,6 +40,9 @@ SAVED = {
     "reversed": ("Lièvre,lynx,time\n1030.5,4,0\n47.25,-6.1,1.5\n,9.8,3\n", []),
     "text column": (CLEAN.replace("\n", ",a b\n"), ["column 'a b'"]),
     "aligned with a gap": (ALIGNED, []),
+    "aligned with a title": ("Pelts of 1900 to 1903\n" + ALIGNED, ["line 1"]),
+    "padded with tabs": (CLEAN.replace(",,", ",NA,").replace("e,L", "e,,L").replace(",", "\t"), []),
+    "no-break spaces": (ALIGNED.replace(" ", "\xa0"), []),
     "single spaces": (CLEAN.replace(",,", ",NA,").replace(",", " "), []),
     "spaces and decimal commas": (SEMICOLONS.replace(";;", ";-;").replace(";", " "), []),
     "pandas index": (",time,Lièvre,lynx\n0,0,1030.5,4\n1,1.5,47.25,-6.1\n2,3,,9.8", ["row labels"]),
@@ -70,6 +73,7 @@ def test_one_table_saved_in_many_ways(read, content, notes):
         ("t,x\n0,1\n1,#DIV/0!\n2,3\n", "missing='#DIV/0!'"),
         ("t,x\n0,1\n,2\n2,3\n", "line 3, column 'x': '2' has no time"),
         ("t,x\n0,1\n1,2,5\n2,3\n", "line 3 ('1, 2, 5') has 3 cells"),
+        ("t,x\n1,1,5\n2,2,5\n", "line 2 ('1, 1, 5') has 3 cells"),
         ("t x y\n0 1 2\n1 3\n2 4 5\n", "line 3 ('1 3') has 2 cells"),
         ('t,x,note\n0,1,"a\n1,2,b\n2,3,c\n', "line 2 ('0,1,\"a') opens a quote"),
         ("t;x\n0;1,234\n1;2,345\n", "decimal=',' (--decimal ,)"),
@@ -94,6 +98,7 @@ def test_options_settle_what_is_ambiguous(read):
     assert read("t;x\n0;1,234\n1;2,345\n", decimal=".").ys[0, 0] == 1234
     assert read("t;x\n0;1.234\n0,5;900\n", ["read as 1234"]).ys[0, 0] == 1234
     assert read("t,Заяц\n0,1\n1,2\n".encode("cp1251"), encoding="cp1251").names == ("Заяц",)
+    assert read("t;x\n0;1.234\n1;900\n", ["groups thousands"]).ys[0, 0] == 1.234
     assert read("t:x\n0:1\n1:2\n", delimiter=":").ys[1, 0] == 2
 
 

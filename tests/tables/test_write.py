@@ -10,7 +10,7 @@ import jaxrecon as rc
 from jaxrecon._tables import write_csv
 
 pytestmark = pytest.mark.filterwarnings("error::jaxrecon._tables.TableNote")
-floats = st.floats(allow_nan=False, allow_infinity=False).filter(lambda x: not -1e5 < x < -99)
+floats = st.floats(-99, allow_infinity=False)  # -999 gives a note
 names = st.text("aé藻 1=+-@'\"#,;()[].", min_size=1, max_size=8).map(str.split).map(" ".join)
 
 
