@@ -7,6 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+MEMORY_LIMIT = 16e9  # bytes for one problem
+
+
+class NeedsValues(TypeError):
+    """A function that looks at its data was called under a trace."""
+
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be inspected."""
@@ -53,3 +59,38 @@ def bucket(size: int) -> int:
     """Round up to 2^k or 3·2^(k-1), at least 8, so that similar sizes share a compilation."""
     power = max(8, 1 << (size - 1).bit_length())
     return power * 3 // 4 if 8 < power and size <= power * 3 // 4 else power
+
+
+def check_integer(value: Any, what: str, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{what} must be a whole number, not {value!r}.")
+    if not least <= value <= most:
+        raise ValueError(f"{what} must be from {least} to {most:,}, not {value}.")
+    return int(value)
+
+
+def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Any:
+    """A quotient that is `otherwise`, with a finite gradient, where the denominator is zero."""
+    zero = denominator == 0
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def root(square: Any) -> Any:
+    """A square root that is zero, with a finite gradient, at and below zero."""
+    empty = square <= 0
+    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, square)))
+
+
+def choose(condition: Any, first: Any, second: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def check_memory(floats: int, stage: str, remedy: str) -> None:
+    """Refuse a problem that would exhaust the machine, before anything is allocated."""
+    needed = floats * float_dtype().itemsize
+    if needed > MEMORY_LIMIT:
+        raise ValueError(
+            f"{stage} would need about {needed / 1e9:,.0f} GB for this problem, and the limit is "
+            f"{MEMORY_LIMIT / 1e9:.0f} GB. Use {remedy}."
+        )

@@ -1,11 +1,13 @@
 """The `data` argument of a stage: runs of one system, stacked and checked."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ._arrays import ratio
 from ._series import Input, Series, assemble, check_series, stack_as
 from ._status import Check, Code
 
@@ -51,6 +53,14 @@ def spans(runs: Series) -> tuple[Float[Array, "r n"], Float[Array, "r n"]]:
     return jnp.where(measured, ts, jnp.inf).min(1), jnp.where(measured, ts, -jnp.inf).max(1)
 
 
+def extent(runs: Series) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
+    """The first and last time of each run, whether or not anything was measured then."""
+    ts = runs.offsets.reshape(len(runs.offsets), -1)
+    finite = jnp.isfinite(ts)
+    first, last = jnp.where(finite, ts, jnp.inf).min(1), jnp.where(finite, ts, -jnp.inf).max(1)
+    return jnp.where(finite.any(1), first, 0), jnp.where(finite.any(1), last, 0)
+
+
 def data_checks(runs: Series) -> list[Check]:
     """What `Series` cannot check under a trace, and whether the inputs cover each run."""
     _, measured = sample_times(runs)
@@ -64,7 +74,7 @@ def data_checks(runs: Series) -> list[Check]:
         usable = jnp.isfinite(runs.sigma) & (runs.sigma > 0)
         checks.append(Check(Code.BAD_SIGMA, measured & ~usable))
     for name, signal in runs.inputs.items():
-        short = ~jax.vmap(covers)(signal, first, last) & (last > first)
+        short = ~jax.vmap(covers)(signal, *extent(runs))
         checks.append(Check(Code.INPUT_TOO_SHORT, short.any()[None], (name,)))
     return checks
 
@@ -76,17 +86,34 @@ def covers(signal: Input, first: Float[Array, ""], last: Float[Array, ""]) -> Bo
     return (jnp.nanmin(ts) <= first + slack) & (signal.hold | (jnp.nanmax(ts) >= last - slack))
 
 
-def input_at(signal: Input, ts: Float[Array, " p"]) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
-    """The value and the slope of one run's input just after each time."""
-    known = jnp.isfinite(signal.values) & jnp.isfinite(signal.offsets)
-    keys = jnp.where(known, signal.offsets, jnp.inf)
-    order = jnp.argsort(keys, stable=True)
-    knots, values = (jnp.where(known, x, 0)[order] for x in (signal.offsets, signal.values))
-    last = jnp.maximum(known.sum() - 1, 0)
-    left = jnp.clip(jnp.searchsorted(keys[order], ts, side="right") - 1, 0, last)
-    if signal.hold:
-        return values[left], jnp.zeros_like(ts)
-    right = jnp.minimum(left + 1, last)
-    width = knots[right] - knots[left]
-    slope = jnp.where(width > 0, (values[right] - values[left]) / jnp.where(width > 0, width, 1), 0)
-    return values[left] + slope * (ts - knots[left]), slope
+class Signal(NamedTuple):
+    """An input as straight pieces: piece i starts at `knots[i]`. Unused knots are infinite."""
+
+    knots: Float[Array, " k"]
+    values: Float[Array, " k"]
+    slopes: Float[Array, " k"]
+
+    @classmethod
+    def of(cls, given: Input) -> "Signal":
+        known = jnp.isfinite(given.values) & jnp.isfinite(given.offsets)
+        order = jnp.argsort(jnp.where(known, given.offsets, jnp.inf), stable=True)
+        knots, values = (jnp.where(known, x, 0)[order] for x in (given.offsets, given.values))
+        known = known[order]
+        slopes = jnp.where(
+            known[1:] & (not given.hold), ratio(jnp.diff(values), jnp.diff(knots)), 0
+        )
+        return cls(jnp.where(known, knots, jnp.inf), values, jnp.pad(slopes, (0, 1)))
+
+    def at(self, ts: Float[Array, "*p"]) -> tuple[Float[Array, "*p"], Float[Array, "*p"]]:
+        """The value and the slope just after each time."""
+        piece = jnp.maximum(jnp.searchsorted(self.knots, ts, side="right") - 1, 0)
+        start = jnp.where(jnp.isinf(self.knots[piece]), 0, self.knots[piece])
+        return self.values[piece] + self.slopes[piece] * (ts - start), self.slopes[piece]
+
+
+def inputs_at(runs: Series, ts: Float[Array, "r p"]) -> tuple[Array, Array]:
+    """Values and slopes of all inputs, each `(k, r, p)`."""
+    read = jax.vmap(lambda given, ts: jnp.stack(Signal.of(given).at(ts)), out_axes=1)
+    both = [read(given, ts) for given in runs.inputs.values()]
+    both = jnp.stack(both) if both else jnp.zeros((0, 2, *ts.shape), ts.dtype)
+    return both[:, 0], both[:, 1]

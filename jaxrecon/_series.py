@@ -116,6 +116,14 @@ class Series(eqx.Module):
         return f"Series({', '.join(parts)})"
 
 
+def input_tables(series: Series) -> dict[str, tuple]:
+    """The inputs as the constructor takes them."""
+    return {
+        name: (given.offsets + series.origin, given.values, "hold" if given.hold else "linear")
+        for name, given in series.inputs.items()
+    }
+
+
 def stack(datasets: Sequence[Series]) -> Series:
     """Independent datasets of any lengths on a leading axis, for `map_datasets` or `jax.vmap`.
 
@@ -185,6 +193,16 @@ def stack_as(
         "_units": items[0]._units,
     }
     return assemble(fields)
+
+
+def unpadded(series: Series) -> Series:
+    """One concrete dataset from a stack, checked, and without the rows that padded it."""
+    rows = 1 + np.flatnonzero(~np.isnan(series.offsets).reshape(len(series.ys), -1).all(1)).max(
+        initial=0
+    )
+    sigma = None if series.sigma is None else series.sigma[:rows]
+    options: Any = {"names": series.names, "inputs": input_tables(series), "units": series.units}
+    return Series(series.ts[:rows], series.ys[:rows], sigma=sigma, **options)
 
 
 def assemble(fields: Mapping[str, Any]) -> Series:

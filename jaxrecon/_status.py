@@ -22,6 +22,8 @@ class Code(enum.IntEnum):
     INPUT_TOO_SHORT = enum.auto()
     UNDEFINED_TERM = enum.auto()
     PRECISION = enum.auto()
+    NO_MODEL = enum.auto()
+    NO_START = enum.auto()
     BLOW_UP = enum.auto()
     TOO_MANY_STEPS = enum.auto()
     POOR_FIT = enum.auto()
@@ -57,6 +59,11 @@ _MESSAGES = {
     Code.PRECISION: (
         "float32 cannot resolve this problem. Rescale the data, or turn on float64 with "
         "jax.config.update('jax_enable_x64', True)."
+    ),
+    Code.NO_MODEL: "The model's values are not finite. See the status of the fit that gave it.",
+    Code.NO_START: (
+        "The model cannot be integrated from this start. Try other starting values, the default "
+        "method, or for a stiff model an implicit solver such as solver=diffrax.Kvaerno5()."
     ),
     Code.BLOW_UP: (
         "The solution blows up or becomes undefined near t = {time}. Refine the model, "

@@ -1,0 +1,206 @@
+"""`map_datasets`: feeding blocks of datasets to a kernel, and gathering the results."""
+
+import itertools
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import NeedsValues, bucket, is_traced
+from .._progress import progress_bar
+from .._series import Series, assemble, check_series, stack_as, unpadded
+from .kernel import Kernel, kernel_for
+
+_STREAM_BYTES = 1 << 25  # read from an iterator at a time
+_STREAM_ITEMS = 8192
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Stands for the result of a dataset whose call raised."""
+
+    error: Exception
+    ok: bool = False
+
+    @property
+    def status(self) -> str:
+        return str(self.error)
+
+
+def map_datasets(fn: Callable[[Any], Any], batch: Any) -> Any:
+    """`jax.vmap(fn)(batch)`, by the fastest route on the devices present.
+
+    The work goes in blocks to every core or device, so memory does not grow with the batch beyond
+    its results, which come back as NumPy arrays. A second call with the same `fn` compiles nothing.
+    After `jax.distributed.initialize`, every process passes the same batch and gets all results.
+
+    Args:
+        fn: Takes one dataset. If it calls `discover`, which cannot be traced, the result is a
+            list, and a dataset that raised has an entry with `ok` false and the `error`.
+        batch: `stack(datasets)`, or any pytree of arrays with a leading axis, memory maps
+            included. Or a list or an iterator of `Series`, single or stacked, of any lengths.
+    """
+    if not callable(fn):
+        raise TypeError(f"map_datasets takes a function first, not {type(fn).__name__}.")
+    is_list = isinstance(batch, list | tuple) and batch and all(map(_is_single_series, batch))
+    if is_list and is_traced(batch):
+        batch, is_list = _stacked(batch), False
+    if not is_list and not isinstance(batch, Iterator):
+        with progress_bar("datasets", _length(batch), "datasets") as bar:
+            return _map_stack(fn, batch, bar)
+    with progress_bar("datasets", len(batch) if is_list else None, "datasets") as bar:  # type: ignore
+        parts = [(places, _map_stack(fn, group, bar)) for places, group in _groups(batch)]
+    if not parts:
+        raise ValueError("map_datasets got no datasets.")
+    order = np.argsort(np.concatenate([places for places, _ in parts]))
+    if isinstance(parts[0][1], _Results):
+        results = [result for _, part in parts for result in part]
+        return _Results(results[index] for index in order)
+    return jax.tree.map(lambda *xs: _joined(xs)[order], *(part for _, part in parts))
+
+
+class _Results(list):
+    """One result for each dataset, as opposed to a list that `fn` returned."""
+
+
+def _is_single_series(item: Any) -> bool:
+    return isinstance(item, Series) and item.ys.ndim == 2
+
+
+def _length(batch: Any) -> int:
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(batch)}
+    if len(lengths) != 1 or () in lengths:
+        raise ValueError(
+            "Every array in the batch needs the same leading axis, with one entry for each "
+            "dataset. Make a batch with stack([series, …])."
+        )
+    return lengths.pop()[0]
+
+
+def _map_stack(fn: Callable, batch: Any, bar: Any) -> Any:
+    leaves, structure = jax.tree.flatten(batch)
+    # Inside a jit even a constant is traced, and the results must be too.
+    if is_traced(leaves, jnp.zeros(())):
+        return jax.vmap(fn)(batch)
+    shapes = tuple(
+        jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves
+    )
+    try:
+        kernel = kernel_for(fn, structure, shapes)
+    except NeedsValues:
+        return _one_by_one(fn, batch, bar)
+    if kernel is None:
+        return jax.vmap(fn)(batch)
+    return kernel.rebuild(_run_blocks(kernel, [np.asarray(x) for x in leaves], shapes, bar))
+
+
+def _run_blocks(
+    kernel: Kernel, leaves: list[np.ndarray], shapes: tuple, bar: Any
+) -> list[np.ndarray]:
+    total = len(leaves[0])
+    results = [np.empty((total, *x.shape), x.dtype) for x in kernel.shapes]
+    alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
+    workers = _cores() if alone else 1
+    # Several blocks for each core, so that a slow one delays little else.
+    share = -(-total // (8 * workers * kernel.chunk)) * kernel.chunk
+    stride = max(1, min(kernel.size, share) if alone else kernel.size)
+
+    def work(start: int) -> int:
+        count = min(stride, total - start)
+        block = []
+        for leaf, shape in zip(leaves, shapes):
+            part = leaf[start : start + count].astype(shape.dtype, copy=False)
+            if count < kernel.size:  # a real dataset as filler takes no unusual branch
+                part = part[np.minimum(np.arange(kernel.size), count - 1)]
+            block.append(part)
+        with jax.enable_x64(x64):  # the setting may be the calling thread's own
+            for result, values in zip(results, kernel.run(block, count)):
+                result[start : start + count] = values
+        return count
+
+    x64 = jax.config.read("jax_enable_x64")
+    pool = ThreadPoolExecutor(workers)
+    try:
+        for count in (pool.map if workers > 1 else map)(work, range(0, total, stride)):
+            bar.update(count)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _one_by_one(fn: Callable, batch: Any, bar: Any) -> _Results:
+    results = _Results()
+    is_series = lambda node: isinstance(node, Series)
+    for index in range(_length(batch)):
+        dataset = jax.tree.map(lambda x: np.asarray(x[index]), batch)  # noqa: B023
+        dataset = jax.tree.map(
+            lambda x: unpadded(x) if is_series(x) else x, dataset, is_leaf=is_series
+        )
+        try:
+            results.append(fn(dataset))
+        except ValueError as error:
+            results.append(Failure(error))
+        bar.update()
+    return results
+
+
+def _groups(items: Iterable) -> Iterator[tuple[np.ndarray, Any]]:
+    """Stacks of datasets of similar length, each with the datasets' places in the stream."""
+    waiting: dict[Any, list] = defaultdict(list)
+    place, held, first = 0, 0, None
+    for item in itertools.chain(items, [None]):
+        if isinstance(item, Series) and first is None:
+            first = item
+        if isinstance(item, Series) and item.ys.ndim == 3:
+            yield place + np.arange(len(item.ys)), item
+            place += len(item.ys)
+        elif item is not None:
+            waiting[bucket(len(item.ys)) if isinstance(item, Series) else None].append(
+                (place, item)
+            )
+            place, held = place + 1, held + sum(np.asarray(x).nbytes for x in jax.tree.leaves(item))
+        if item is None or held > _STREAM_BYTES or sum(map(len, waiting.values())) >= _STREAM_ITEMS:
+            for rows, entries in waiting.items():
+                places, group = zip(*entries)
+                if rows is None:
+                    yield np.array(places), jax.tree.map(lambda *xs: np.stack(xs), *group)
+                else:
+                    yield np.array(places), _stacked(group, rows, first)
+            waiting, held = defaultdict(list), 0
+
+
+def _stacked(group: Any, rows: int = 0, like: Series | None = None) -> Series:
+    like = like or group[0]
+    assert like is not None
+    check_series(group, "map_datasets")
+    if odd := [item.names for item in group if set(item.names) != set(like.names)]:
+        raise ValueError(f"One dataset has components {odd[0]}, and another {like.names}.")
+    stacked = stack_as(group, like.names, rows=rows)
+    pad = lambda x: _widened(x, (len(x), bucket(x.shape[1])))
+    inputs = jax.tree.map(pad, stacked.inputs) if rows else stacked.inputs
+    return assemble(vars(stacked) | {"inputs": inputs, "_units": like._units})
+
+
+def _joined(arrays: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Results that have the length of their data are padded with NaN to the longest."""
+    shape = np.max([x.shape for x in arrays], 0)[1:]
+    return np.concatenate([_widened(x, (len(x), *shape)) for x in arrays])
+
+
+def _widened(array: np.ndarray, shape: tuple) -> np.ndarray:
+    if array.shape == shape:
+        return array
+    fill = np.nan if array.dtype.kind == "f" else 0
+    return np.pad(
+        array, [(0, want - has) for want, has in zip(shape, array.shape)], constant_values=fill
+    )

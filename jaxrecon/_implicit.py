@@ -1,0 +1,96 @@
+"""The derivative of an optimum, by the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from ._arrays import ratio
+
+_KRYLOV_SIZE = 40
+
+
+def optimum(search: Callable, conditions: Callable, problem: Any) -> tuple[Any, Any, Any]:
+    """`search(problem)`, made differentiable with respect to `problem` in both modes.
+
+    Args:
+        search: Returns `(point, summary, extras)`. It is never differentiated itself.
+        conditions: From `(point, problem, extras)` to `((step, summary), scale)`. `summary` is as
+            from `search`, `step` is the Gauss-Newton step from `point`, and `scale` gives the
+            size of a notable change in each entry of it.
+
+    The step −(JᵀJ)⁻¹g vanishes at the optimum. Its Jacobian there is −(JᵀJ)⁻¹H with H the *full*
+    Hessian, so the derivative is exact for large residuals too. That Jacobian is near −I whatever
+    the size of the problem, and GMRES inverts it in a few products.
+    """
+
+    @eqx.filter_custom_jvp
+    def solve(problem: Any) -> tuple[Any, Any, Any]:
+        return search(problem)
+
+    @solve.def_jvp
+    def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+        (problem,), (change,) = primals, tangents
+        point, _, extras = result = solve(problem)
+        moving = jax.tree.map(lambda x: x is not None, change, is_leaf=lambda x: x is None)
+        varied, held = eqx.partition(problem, moving, is_leaf=lambda x: x is None)
+        _, linear, scale = jax.linearize(
+            lambda point, varied: conditions(point, eqx.combine(varied, held), extras),
+            point,
+            varied,
+            has_aux=True,
+        )
+        unit, unravel = ravel_pytree(lax.stop_gradient(scale))
+        still = jax.tree.map(jnp.zeros_like, change)
+
+        def response(x: Array, change: Any) -> Array:
+            return ravel_pytree(linear(unravel(x * unit), change)[0])[0] / unit
+
+        push = response(jnp.zeros_like(unit), change)
+        shift = lax.custom_linear_solve(lambda x: -response(x, still), push, _gmres, _gmres)
+        shift = unravel(shift * unit)
+        return result, (shift, linear(shift, change)[1], jax.tree.map(_no_change, extras))
+
+    return solve(problem)
+
+
+def _no_change(value: Array) -> Any:
+    return (
+        jnp.zeros_like(value)
+        if eqx.is_inexact_array(value)
+        else np.zeros(jnp.shape(value), jax.dtypes.float0)
+    )
+
+
+def _gmres(linear: Callable, right: Array) -> Array:
+    """One cycle of GMRES. JAX's own would compile `linear` several times over."""
+    size = min(len(right), _KRYLOV_SIZE)
+    length = jnp.linalg.norm(right)
+    tolerance = jnp.finfo(right.dtype).eps ** 0.6
+    first = (jnp.arange(size + 1) == 0).astype(right.dtype)
+
+    def extend(state: tuple) -> tuple:
+        count, basis, images, _, _ = state
+        vector, column = linear(basis[count]), jnp.zeros(size + 1, right.dtype)
+        for _ in range(2):
+            overlap = jnp.sum(basis * vector, 1)
+            vector, column = vector - jnp.sum(overlap[:, None] * basis, 0), column + overlap
+        norm = jnp.linalg.norm(vector)
+        basis = basis.at[count + 1].set(ratio(vector, norm))
+        images = images.at[count].set(column.at[count + 1].set(norm))
+        weights = jnp.linalg.lstsq(images.T, first)[0]
+        return count + 1, basis, images, weights, jnp.linalg.norm(weights @ images - first)
+
+    basis = first[:, None] * ratio(right, length)
+    start = 0, basis, jnp.zeros((size, size + 1), right.dtype), first[1:], jnp.sign(length)
+    _, basis, _, weights, miss = lax.while_loop(
+        lambda state: (state[0] < size) & (state[4] > tolerance), extend, start
+    )
+    # No derivative is better than a wrong one.
+    return jnp.where(miss < 1e-2, length * jnp.sum(weights[:, None] * basis[:-1], 0), jnp.nan)

@@ -1,0 +1,1 @@
+"""Ansätze, expressions and the model that they make."""

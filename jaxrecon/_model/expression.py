@@ -1,0 +1,186 @@
+"""Expression trees: what they may contain, their value, and their text."""
+
+import math
+import operator
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Symbol:
+    name: str
+
+
+@dataclass(frozen=True)
+class Apply:
+    """An operator or one of `FUNCTIONS`."""
+
+    operation: str
+    arguments: tuple["Expression", ...]
+
+
+@dataclass(frozen=True)
+class Call:
+    """A user's JAX function, which the model holds under `name`."""
+
+    name: str
+    arguments: tuple[Symbol, ...]
+
+
+Expression = Number | Symbol | Apply | Call
+ONE = Number(1.0)
+
+# Name: number of arguments, implementation.
+FUNCTIONS: dict[str, tuple[int, Callable]] = {
+    "abs": (1, jnp.abs),
+    "acos": (1, jnp.arccos),
+    "asin": (1, jnp.arcsin),
+    "atan": (1, jnp.arctan),
+    "cos": (1, jnp.cos),
+    "cosh": (1, jnp.cosh),
+    "cot": (1, lambda x: 1 / jnp.tan(x)),
+    "erf": (1, lambda x: jax.lax.erf(x * 1.0)),
+    "exp": (1, jnp.exp),
+    "log": (1, jnp.log),
+    "log10": (1, jnp.log10),
+    "max": (2, jnp.maximum),
+    "min": (2, jnp.minimum),
+    "sign": (1, jnp.sign),
+    "sin": (1, jnp.sin),
+    "sinh": (1, jnp.sinh),
+    "sqrt": (1, jnp.sqrt),
+    "tan": (1, jnp.tan),
+    "tanh": (1, jnp.tanh),
+}
+OPERATORS: dict[str, Callable] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    "neg": operator.neg,
+}
+PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "neg": 3, "**": 4}
+CONSTANTS = {"pi": math.pi}  # unless the user has a name of their own
+_ATOM = 5
+
+
+def evaluator(
+    values: Mapping[str, Any], functions: Mapping[str, Callable]
+) -> Callable[[Expression], Any]:
+    """Evaluates expressions elementwise, and each shared part only once."""
+    known: dict[Expression, Any] = {}
+
+    def compute(node: Expression) -> Any:
+        match node:
+            case Number(value):
+                return value
+            case Symbol(name):
+                return CONSTANTS[name] if name not in values else values[name]
+            case Call(name, arguments):
+                return jnp.vectorize(functions[name])(*map(evaluate, arguments))
+            case Apply("**", (base, Number(power))) if power.is_integer() and abs(power) < 2**31:
+                return jnp.power(evaluate(base), int(power))  # defined for negative bases too
+            case Apply("**" | "/" as operation, (left, right)):
+                # As arrays, so that 1/0 and (-1)**0.5 give inf and NaN rather than raise.
+                return OPERATORS[operation](jnp.asarray(evaluate(left)), evaluate(right))
+            case Apply(operation, arguments):
+                function = OPERATORS.get(operation) or FUNCTIONS[operation][1]
+                return function(*map(evaluate, arguments))
+
+    def evaluate(node: Expression) -> Any:
+        if node not in known:
+            known[node] = compute(node)
+        return known[node]
+
+    return evaluate
+
+
+def nodes(expression: Expression) -> list[Expression]:
+    """The expression and all its parts."""
+    found = [expression]
+    for node in found:
+        found.extend(getattr(node, "arguments", ()))
+    return found
+
+
+def symbols(*expressions: Expression) -> set[str]:
+    return {node.name for root in expressions for node in nodes(root) if isinstance(node, Symbol)}
+
+
+def rename(expression: Expression, names: Mapping[str, str]) -> Any:
+    match expression:
+        case Number():
+            return expression
+        case Symbol(name):
+            return Symbol(names.get(name, name))
+        case Apply(head, arguments) | Call(head, arguments):
+            return type(expression)(head, tuple(rename(part, names) for part in arguments))
+
+
+def factors(expression: Expression) -> Counter[Expression]:
+    """A product as {factor: power}."""
+    powers: Counter[Expression] = Counter()
+    match expression:
+        case Apply("*", (left, right)):
+            powers = factors(left)
+            powers.update(factors(right))
+        case Apply("**", (base, Number(power))) if power.is_integer() and power > 0:
+            powers = Counter({part: k * int(power) for part, k in factors(base).items()})
+        case _ if expression != ONE:
+            powers[expression] = 1
+    return powers
+
+
+def product(powers: Mapping[Expression, int]) -> Expression:
+    result: Expression = ONE
+    for factor, power in powers.items():
+        if power:
+            part = factor if power == 1 else Apply("**", (factor, Number(float(power))))
+            result = part if result == ONE else Apply("*", (result, part))
+    return result
+
+
+def identity(term: Expression) -> frozenset:
+    """Equal for terms that differ only in the order and grouping of their factors."""
+    return frozenset(factors(term).items())
+
+
+def quote(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def precedence(expression: Expression) -> int:
+    if isinstance(expression, Number) and expression.value < 0:
+        return PRECEDENCE["neg"]
+    return PRECEDENCE.get(expression.operation, _ATOM) if isinstance(expression, Apply) else _ATOM
+
+
+def to_text(expression: Expression, at_least: int = 0) -> str:
+    """Text that parses to the same tree; in brackets if it binds less tightly than `at_least`."""
+    own = precedence(expression)
+    match expression:
+        case Number(value):
+            text = repr(value).removesuffix(".0")
+        case Symbol(name):
+            text = quote(name)
+        case Apply("neg", (operand,)):
+            text = "-" + to_text(operand, own)
+        case Apply("**", (base, power)):
+            text = f"{to_text(base, own + 1)}**{to_text(power, own)}"
+        case Apply(operation, (left, right)) if operation in OPERATORS:
+            joint = f" {operation} " if own == 1 else operation
+            text = to_text(left, own) + joint + to_text(right, own + 1)
+        case Apply(head, arguments) | Call(head, arguments):
+            text = f"{head}({', '.join(map(to_text, arguments))})"
+    return f"({text})" if own < at_least else text

@@ -1,0 +1,274 @@
+"""The one type of model."""
+
+import dataclasses
+import functools
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._arrays import as_floats, float_dtype, is_traced, namespace
+from .._presentation import Printable, report
+from .._runs import Signal, covers
+from .._series import Input, check_name, parse_inputs, time_origin
+from .._status import Check, Code, Status, first_failure, raise_bad_input
+from . import storage
+from .ansatz import checked_parameters
+from .expression import CONSTANTS, Expression, rename, symbols, to_text
+from .field import Field, slots
+from .function import Function
+from .parser import parse
+from .solve import checked_solver, integrate
+from .structure import Structure
+from .symbolic import equations_as_sympy
+
+
+class Model(Printable):
+    """A system of ODEs: y' = coefficients · terms + known parts.
+
+    Get one from `Model.from_equations`, `Model.load`, `reconstruct` or `discover`. It is an
+    immutable pytree, and `diffrax.ODETerm` takes it as it is.
+
+    Attributes:
+        coefficients: The linear part, one row per component and one column per term, in the
+            user's units. A coefficient of zero is an absent term, and `refine` leaves it absent.
+        parameters: The named parameters.
+    """
+
+    coefficients: Float[Array, "n terms"]
+    parameters: dict[str, Float[Array, ""]]
+    _functions: dict[str, Function]
+    _correction: Function | None
+    _structure: Structure = eqx.field(static=True)
+
+    @classmethod
+    def from_equations(
+        cls,
+        equations: Mapping[str, str],
+        *,
+        parameters: Mapping[str, ArrayLike] | None = None,
+    ) -> "Model":
+        """A model from text, such as `{"x": "v", "v": "-k*x"}` with `parameters={"k": 1.0}`.
+
+        Any other name than a component, a parameter, `t` and `pi` is an input, which the data or
+        the call to `simulate` must supply. The text is parsed, and never run as code.
+        """
+        if not isinstance(equations, Mapping) or not equations:
+            raise ValueError('equations must be a mapping such as {"x": "v", "v": "-k*x"}.')
+        values = checked_parameters(parameters)
+        names = tuple(equations)
+        for name in names:
+            check_name(name, "component")
+        known = tuple(parse(text, [*names, *values]) for text in equations.values())
+        inputs = symbols(*known) - {*names, *values, "t", *CONSTANTS}
+        structure = Structure.checked(names, (), known, sorted(values), sorted(inputs))
+        return cls(np.zeros((len(names), 0)), values, {}, None, structure)  # type: ignore[arg-type]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The components, in the order of the state vector."""
+        return self._structure.names
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self._structure.inputs
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The columns of `coefficients`, as text."""
+        return tuple(map(to_text, self._structure.terms))
+
+    @property
+    def equations(self) -> dict[str, str]:
+        """Each right-hand side as text, at full precision, with parameters by name."""
+        return self._structure.equations(np.asarray(self.coefficients), repr)
+
+    @property
+    def correction(self) -> Any:
+        """The function given to `with_correction`, with its present weights, or `None`."""
+        return None if self._correction is None else self._correction.unwrap()
+
+    def __call__(
+        self, t: ArrayLike, y: ArrayLike, args: Mapping[str, Any] | None = None
+    ) -> Float[Array, " n"]:
+        """The derivative of `y`. `args` maps each input to its value, or to a function of `t`."""
+        y = jnp.asarray(y, float_dtype())
+        if y.shape != (len(self.names),):
+            raise ValueError(f"y must hold one value for each of {self.names}, not {y.shape}.")
+        values = [_required(args, name) for name in self.inputs]
+        u = jnp.array([value(t) if callable(value) else value for value in values], y.dtype)
+        return field_of(self)(jnp.asarray(t, y.dtype), y, u)
+
+    def simulate(
+        self,
+        y0: ArrayLike | Mapping[str, ArrayLike],
+        ts: ArrayLike,
+        *,
+        inputs: Mapping[str, tuple] | None = None,
+        solver: diffrax.AbstractSolver | None = None,
+        adjoint: diffrax.AbstractAdjoint | None = None,
+    ) -> Float[Array, "m n"]:
+        """The solution from `y0` at `ts[0]`, at each of `ts`, which rise or fall monotonically.
+
+        Rows beyond a blow-up are NaN, and outside a trace a warning says where it is.
+
+        Args:
+            y0: In the order of `names`, or by name.
+            ts: The times.
+            inputs: As for `Series`.
+            solver: Any diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
+            adjoint: The default serves `jax.grad`; `diffrax.ForwardMode()` serves `jax.jacfwd`.
+        """
+        y0, ts = state_vector(y0, self.names, "y0"), _checked_times(ts)
+        origin = time_origin(ts)
+        given = parse_inputs(inputs, origin)
+        used = {name: _required(given, name) for name in self.inputs}
+        arguments = field_of(self), y0, ts - origin, origin, used
+        ys, status = _simulate(*arguments, checked_solver(solver), adjoint)
+        raise_bad_input(status)
+        if not is_traced(status) and not status.ok:
+            warnings.warn(status.message, RuntimeWarning, stacklevel=2)
+        return ys
+
+    def threshold(self, percent: ArrayLike) -> "Model":
+        """Drop each term whose coefficient is under `percent` % of the largest in its equation.
+
+        This is the paper's rule. It depends on the units of the data, which `discover` does not.
+        """
+        if not is_traced(percent) and not 0 <= percent <= 100:  # type: ignore[operator]
+            raise ValueError(f"percent must be from 0 to 100, not {percent}.")
+        xp, sizes = namespace(self, percent), abs(self.coefficients)
+        kept = 100 * sizes >= percent * sizes.max(-1, keepdims=True, initial=0)
+        return dataclasses.replace(self, coefficients=xp.where(kept, self.coefficients, 0))
+
+    def with_correction(self, function: Callable[[Array], Array]) -> "Model":
+        """Add `function(y)`, such as an `equinox.nn.MLP`, to the right-hand side.
+
+        `refine` with an optax optimiser trains its weights; the other methods hold them fixed.
+        """
+        example = jnp.ones(len(self.names))
+        wrapped = Function(function, example)
+        if (shape := eqx.filter_eval_shape(wrapped, example).shape) != example.shape:
+            raise ValueError(f"A correction must return shape {example.shape}, not {shape}.")
+        return dataclasses.replace(self, _correction=wrapped)
+
+    def to_sympy(self) -> dict[str, Any]:
+        """Each right-hand side over plain `sympy.Symbol`s, with the parameters' values in it."""
+        values = {name: float(value) for name, value in self.parameters.items()}
+        coefficients = np.asarray(self.coefficients)
+        return equations_as_sympy(self._structure, coefficients, values, bool(self._correction))
+
+    def to_latex(self, *, digits: int = 4) -> str:
+        """The equations as an `aligned` environment."""
+        return report("typeset").latex(self, digits)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write versioned JSON, exact to the bit. An existing file is replaced atomically."""
+        if self._correction is not None:
+            raise ValueError(
+                "A model with a correction cannot be saved as JSON. Save the model without it, "
+                "and the correction with equinox.tree_serialise_leaves."
+            )
+        storage.save(path, self._structure, self.coefficients, self.parameters)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> "Model":
+        """Read what `save` wrote. No code in the file is run."""
+        structure, coefficients, parameters = storage.load(path)
+        return cls(coefficients, parameters, {}, None, structure)  # type: ignore[arg-type]
+
+    def _is_single(self) -> bool:
+        return self.coefficients.ndim == 2
+
+
+def field_of(model: Model) -> Field:
+    if model.coefficients.ndim != 2:
+        raise ValueError(
+            "This is a batch of models. Map over it with jax.vmap, or pick one with "
+            "jax.tree.map(lambda x: x[i], models)."
+        )
+    values = [model.parameters[name] for name in model._structure.parameters]
+    parameters = namespace(values).asarray(values, float_dtype())
+    terms, known = _by_position(model._structure)
+    coefficients = model.coefficients.astype(float_dtype())
+    return Field(coefficients, parameters, model._functions, model._correction, terms, known)
+
+
+def with_field(model: Model, field: Field) -> Model:
+    """`model` with the values of `field`."""
+    parameters = dict(zip(model._structure.parameters, field.parameters))
+    return Model(
+        field.coefficients, parameters, field.functions, field.correction, model._structure
+    )
+
+
+def check_model(model: Any, caller: str) -> None:
+    if not isinstance(model, Model):
+        hint = " Pass its .model." if isinstance(getattr(model, "model", None), Model) else ""
+        raise TypeError(f"{caller} takes a Model first, not {type(model).__name__}.{hint}")
+
+
+def state_vector(state: Any, names: tuple[str, ...], what: str) -> Any:
+    if isinstance(state, Mapping):
+        if set(state) != set(names):
+            raise ValueError(f"{what} must name exactly {list(names)}, not {list(state)}.")
+        state = [state[name] for name in names]
+    state = as_floats(state, what)
+    state = state[None] if state.ndim == 0 else state
+    if state.shape != (len(names),):
+        raise ValueError(f"{what} must hold one value for each of {names}, not {state.shape}.")
+    if not is_traced(state) and not np.isfinite(state).all():
+        raise ValueError(f"{what} must be finite, not {state}.")
+    return state
+
+
+@functools.lru_cache(maxsize=256)
+def _by_position(structure: Structure) -> tuple[tuple[Expression, ...], tuple[Any, ...]]:
+    table = slots(structure.names, structure.inputs, structure.parameters)
+    terms = tuple(rename(term, table) for term in structure.terms)
+    return terms, tuple(part and rename(part, table) for part in structure.known)
+
+
+def _required(given: Any, name: str) -> Any:
+    if not isinstance(given, Mapping) or name not in given:
+        raise ValueError(
+            f"Unknown name {name!r}: it is no component or parameter of the model, and no input "
+            "of that name was given."
+        )
+    return given[name]
+
+
+def _checked_times(ts: Any) -> Any:
+    ts = as_floats(ts, "ts")
+    if ts.ndim != 1 or not ts.size:
+        raise ValueError(f"ts must be a vector of times, but has shape {ts.shape}.")
+    if not is_traced(ts):
+        steps = np.diff(ts)
+        if not np.isfinite(ts).all() or ((steps < 0).any() and (steps > 0).any()):
+            raise ValueError("ts must be finite and in order, because y0 holds at ts[0].")
+    return ts
+
+
+@eqx.filter_jit
+def _simulate(
+    field: Field,
+    y0: Array,
+    ts: Array,
+    origin: Array,
+    inputs: dict[str, Input],
+    solver: diffrax.AbstractSolver,
+    adjoint: diffrax.AbstractAdjoint | None,
+) -> tuple[Array, Status]:
+    short = [~covers(given, ts.min(), ts.max())[None] for given in inputs.values()]
+    checks = [Check(Code.INPUT_TOO_SHORT, flag, (name,)) for flag, name in zip(short, inputs)]
+    signals = [Signal.of(given) for given in inputs.values()]
+    path = integrate(field, y0, ts[0], ts, origin, signals, solver, adjoint)
+    covered = jax.tree.reduce(lambda all_, flag: all_ & ~flag, short, jnp.array(True))
+    return jnp.where(covered, path.ys, jnp.nan), first_failure(*checks, *path.checks(origin))

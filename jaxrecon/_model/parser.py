@@ -1,0 +1,136 @@
+"""Text to expression trees.
+
+Python's own parser will not do: `lambda` and `dead animals` must be usable as names, and `x^2`
+as a power. Nothing here runs text as code.
+"""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import NoReturn
+
+from .expression import FUNCTIONS, PRECEDENCE, Apply, Expression, Number, Symbol, nodes
+
+_ALIASES = {
+    "Abs": "abs",
+    "Max": "max",
+    "Min": "min",
+    "arccos": "acos",
+    "arcsin": "asin",
+    "arctan": "atan",
+    "ln": "log",
+}
+_SPELLINGS = {"^": "**", "−": "-", "·": "*", "×": "*"}
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_MAX_DEPTH = 200  # evaluation and hashing recurse over the tree
+
+
+def parse(text: str, names: Iterable[str] = ()) -> Expression:
+    """Parse `text`. Those `names` that hold spaces or symbols are recognised without backticks."""
+    if not isinstance(text, str):
+        raise TypeError(f"An expression must be text, not {type(text).__name__}.")
+    parser = _Parser(text, _tokens(text, names))
+    try:
+        expression = parser.expression()
+    except RecursionError:
+        parser.fail("it is nested too deeply")
+    if parser.tokens:
+        parser.unexpected()
+    if _depth(expression) > _MAX_DEPTH:
+        parser.fail(f"it has more than {_MAX_DEPTH} operations in a row; group them with brackets")
+    return expression
+
+
+def _depth(expression: Expression) -> int:
+    depths: dict[int, int] = {}
+    for node in reversed(nodes(expression)):
+        parts = getattr(node, "arguments", ())
+        depths[id(node)] = 1 + max((depths[id(part)] for part in parts), default=0)
+    return depths[id(expression)]
+
+
+def _tokens(text: str, names: Iterable[str]) -> list[tuple[str, str]]:
+    # A name that looks like a number stays a number: it needs backticks.
+    odd = [name for name in names if not name.isidentifier() and not re.fullmatch(_NUMBER, name)]
+    alternatives = "|".join(map(re.escape, sorted(odd, key=len, reverse=True))) or "(?!)"
+    pattern = (
+        rf"`(?P<quoted>[^`]+)`|(?P<odd>{alternatives})(?!\w)|(?P<number>{_NUMBER})"
+        r"|(?P<name>[^\W\d][\w\u0300-\u036f]*)|(?P<sign>\*\*|\S)"
+    )
+    tokens = []
+    for found in re.finditer(pattern, text):
+        kind = found.lastgroup or ""
+        value = found[kind]
+        tokens.append((kind, _SPELLINGS.get(value, value) if kind == "sign" else value))
+    return tokens[::-1]
+
+
+class _Parser:
+    """Precedence climbing over a stack of (kind, text) tokens."""
+
+    def __init__(self, text: str, tokens: list[tuple[str, str]]):
+        self.text, self.tokens = text, tokens
+
+    def expression(self, at_least: int = 1) -> Expression:
+        left = self.operand()
+        while self.tokens and self.tokens[-1][0] == "sign":
+            sign = self.tokens[-1][1]
+            if PRECEDENCE.get(sign, 0) < at_least:
+                break
+            self.tokens.pop()
+            right = self.expression(PRECEDENCE[sign] + (sign != "**"))
+            left = Apply(sign, (left, right))
+        return left
+
+    def operand(self) -> Expression:
+        if self.take("+"):
+            return self.expression(PRECEDENCE["neg"])
+        if self.take("-"):
+            inner = self.expression(PRECEDENCE["neg"])
+            return Number(-inner.value) if isinstance(inner, Number) else Apply("neg", (inner,))
+        if self.take("("):
+            return self.closed(self.expression())
+        if not self.tokens or self.tokens[-1][0] == "sign":
+            self.unexpected()
+        kind, value = self.tokens.pop()
+        if kind == "number":
+            if math.isinf(float(value)):
+                self.fail(f"{value} is too large")
+            return Number(float(value))
+        return self.call(value) if kind == "name" and self.take("(") else Symbol(value)
+
+    def call(self, written: str) -> Expression:
+        name = _ALIASES.get(written, written)
+        if name not in FUNCTIONS:
+            self.fail(
+                f"{written!r} is not a known function. Write {written}*(…) for a product, or use "
+                f"one of {', '.join(FUNCTIONS)}"
+            )
+        arguments = [self.expression()]
+        while self.take(","):
+            arguments.append(self.expression())
+        if len(arguments) != FUNCTIONS[name][0]:
+            self.fail(f"{written} takes {FUNCTIONS[name][0]} argument(s), not {len(arguments)}")
+        return self.closed(Apply(name, tuple(arguments)))
+
+    def closed(self, inner: Expression) -> Expression:
+        if not self.take(")"):
+            self.unexpected()
+        return inner
+
+    def take(self, sign: str) -> bool:
+        found = bool(self.tokens) and self.tokens[-1] == ("sign", sign)
+        if found:
+            self.tokens.pop()
+        return found
+
+    def unexpected(self) -> NoReturn:
+        if not self.tokens:
+            self.fail("it ends too early")
+        self.fail(
+            f"unexpected {self.tokens[-1][1]!r}. Write products with *, and put a name that has "
+            "spaces or symbols in `backticks`"
+        )
+
+    def fail(self, cause: str) -> NoReturn:
+        raise ValueError(f"Cannot read {self.text[:200]!r}: {cause}.") from None

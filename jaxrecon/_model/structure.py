@@ -1,0 +1,133 @@
+"""What a model is apart from its numbers: names, expressions and prior knowledge."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .expression import (
+    CONSTANTS,
+    ONE,
+    PRECEDENCE,
+    Apply,
+    Expression,
+    identity,
+    symbols,
+    to_text,
+)
+from .parser import parse
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """Restrictions on the unknowns, by name."""
+
+    fixed: tuple[str, ...] = ()
+    bounds: tuple[tuple[str, float | None, float | None], ...] = ()
+    constraints: tuple[str, ...] = ()
+    conserved: tuple[str, ...] = ()
+
+    def __or__(self, other: "Knowledge") -> "Knowledge":
+        """Both together. Where both bound one unknown, `other` counts."""
+        bounds = {entry[0]: entry for entry in self.bounds + other.bounds}
+        return Knowledge(
+            tuple(dict.fromkeys(self.fixed + other.fixed)),
+            tuple(bounds.values()),
+            tuple(dict.fromkeys(self.constraints + other.constraints)),
+            tuple(dict.fromkeys(self.conserved + other.conserved)),
+        )
+
+
+@dataclass(frozen=True)
+class Structure:
+    names: tuple[str, ...]
+    terms: tuple[Expression, ...]
+    known: tuple[Expression | None, ...]  # per equation, the part without coefficients
+    parameters: tuple[str, ...]  # sorted, as JAX sorts a dict
+    inputs: tuple[str, ...]  # sorted too
+    knowledge: Knowledge = Knowledge()
+
+    @classmethod
+    def checked(
+        cls,
+        names: tuple[str, ...],
+        terms: tuple[Expression, ...],
+        known: tuple[Expression | None, ...],
+        parameters: Sequence[str],
+        inputs: Sequence[str],
+    ) -> "Structure":
+        """Require that each name means one thing. Only the `inputs` in use are kept."""
+        if clash := set(parameters) & {*names, *inputs}:
+            raise ValueError(f"Parameter {clash.pop()!r} has the name of a component or an input.")
+        declared = {*names, *parameters, *inputs, "t", *CONSTANTS}
+        used: set[str] = set()
+        for expression in filter(None, (*terms, *known)):
+            if unknown := symbols(expression) - declared:
+                raise ValueError(
+                    f"Unknown name {min(unknown)!r} in {to_text(expression)!r}. The components are "
+                    f"{list(names)}, the inputs {list(inputs)}, the parameters {list(parameters)}."
+                )
+            used |= symbols(expression)
+        if idle := set(parameters) - used:
+            raise ValueError(f"Parameter {min(idle)!r} appears in no equation and no term.")
+        return cls(names, terms, known, tuple(parameters), tuple(x for x in inputs if x in used))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:  # every compiled call asks for it
+        return hash((self.names, self.terms, self.known, self.knowledge))
+
+    def __getstate__(self) -> dict:  # string hashes differ between processes
+        return {name: value for name, value in vars(self).items() if name != "_hash"}
+
+    @functools.cached_property
+    def unknowns(self) -> tuple[str, ...]:
+        """Names of the coefficients row by row, as `equation[term]`, then of the parameters."""
+        texts = [to_text(term) for term in self.terms]
+        return (*(f"{name}[{text}]" for name in self.names for text in texts), *self.parameters)
+
+    def position(self, label: str) -> int:
+        """Where an unknown stands in `unknowns`. The factors of a term may come in any order."""
+        if label in self.parameters:
+            return self.coefficient_count + self.parameters.index(label)
+        for row, name in enumerate(self.names):
+            for written in (name, f"`{name}`"):
+                if isinstance(label, str) and label.startswith(f"{written}[") and label[-1] == "]":
+                    term = identity(parse(label[len(written) + 1 : -1], self.names + self.inputs))
+                    for column, candidate in enumerate(self.terms):
+                        if identity(candidate) == term:
+                            return row * len(self.terms) + column
+        shown = ", ".join(self.unknowns[:12]) + (", …" if len(self.unknowns) > 12 else "")
+        raise ValueError(
+            f"{label!r} is no parameter or coefficient of the model. A coefficient is named "
+            f"equation[term]. The model has: {shown or 'none'}."
+        )
+
+    @property
+    def coefficient_count(self) -> int:
+        return len(self.names) * len(self.terms)
+
+    def equations(self, coefficients: np.ndarray, number: Callable[[float], str]) -> dict[str, str]:
+        """Each right-hand side as text that parses, with `number` writing the coefficients."""
+        texts = {}
+        for name, known, row in zip(self.names, self.known, coefficients):
+            text = "" if known is None else to_text(known)
+            for value, term in zip(row.tolist(), self.terms):
+                if value:
+                    sign = (" - " if value < 0 else " + ") if text else "-" * (value < 0)
+                    text += sign + number(abs(value)) + as_factor(term)
+            texts[name] = text or "0"
+        return texts
+
+
+def as_factor(term: Expression) -> str:
+    """A term as it follows its coefficient."""
+    if term == ONE:
+        return ""
+    text = to_text(term, PRECEDENCE["*"])
+    if text.startswith("1/") and isinstance(term, Apply):
+        return text[1:]
+    return f"*({text})" if text[0] == "-" else f"*{text}"

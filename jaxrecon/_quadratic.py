@@ -1,0 +1,122 @@
+"""The step that minimises a quadratic model under bounds and linear equalities."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ._arrays import ratio, root
+from ._linalg import matmul
+
+
+class Constraints(eqx.Module):
+    """`equalities @ x = targets` and `lower <= x <= upper`, where only `free` entries may move."""
+
+    free: Bool[Array, " x"]
+    lower: Float[Array, " x"]
+    upper: Float[Array, " x"]
+    equalities: Float[Array, "e x"]
+    targets: Float[Array, " e"]
+    # The finite bounds again, as rows of `inequalities @ x <= limits`.
+    inequalities: Float[Array, "b x"]
+    limits: Float[Array, " b"]
+
+    def restricted(self, free: Bool[Array, " x"]) -> "Constraints":
+        return eqx.tree_at(lambda tree: tree.free, self, self.free & free)
+
+    def clip(self, x: Float[Array, " x"]) -> Float[Array, " x"]:
+        if not len(self.limits):
+            return x
+        return jnp.where(self.free, jnp.clip(x, self.lower, self.upper), x)
+
+    def violated(self, x: Float[Array, " x"]) -> Bool[Array, ""]:
+        if not len(self.targets):
+            return jnp.array(False)
+        size = matmul(abs(self.equalities), abs(x)) + abs(self.targets)
+        slack = jnp.finfo(x.dtype).eps ** 0.4 * (size + 1e-6 * size.max())
+        return jnp.any(abs(matmul(self.equalities, x) - self.targets) > slack)
+
+
+def solve_positive(matrix: Float[Array, "x x"], right: Float[Array, "x ..."]) -> Array:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), right)
+
+
+def null_projector(rows: Float[Array, "e x"]) -> tuple[Float[Array, "x x"], Float[Array, "x e"]]:
+    """The projector on the null space of `rows`, which may be dependent, and their inverse."""
+    norms = ratio(1, root(jnp.sum(rows**2, 1)))
+    rows = rows * norms[:, None]
+    gram = matmul(rows, rows.T)
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(gram))
+    redundant = matmul(vectors * (values < 100 * jnp.finfo(rows.dtype).eps), vectors.T)
+    inverse = solve_positive(gram + redundant, rows).T
+    return jnp.eye(rows.shape[1], dtype=rows.dtype) - matmul(inverse, rows), inverse * norms
+
+
+def constrained_step(
+    hessian: Float[Array, "x x"],
+    gradient: Float[Array, " x"],
+    x: Float[Array, " x"],
+    constraints: Constraints,
+) -> Float[Array, " x"]:
+    """Minimise ½ sᵀ hessian s + gradientᵀ s so that x + s is feasible, which x need not be.
+
+    `hessian` must be positive definite on the free entries, but for rows that are all zero.
+    """
+    identity = jnp.eye(len(x), dtype=x.dtype)
+    diagonal = jnp.diagonal(hessian)
+    unit = lax.stop_gradient(jnp.where(constraints.free, ratio(1, root(diagonal), 1.0), 0))
+    idle = ~constraints.free | (diagonal == 0)
+    hessian = jnp.where(idle[:, None] | idle, identity, hessian * unit * unit[:, None])
+    gradient = jnp.where(idle, 0, gradient * unit)
+    step = jnp.zeros_like(x)
+    walls = constraints.inequalities * unit
+    room = constraints.limits - matmul(constraints.inequalities, x)
+    if len(constraints.targets):
+        along, inverse = null_projector(constraints.equalities * unit)
+        step = matmul(inverse, constraints.targets - matmul(constraints.equalities, x))
+        gradient = matmul(along, gradient + matmul(hessian, step))
+        hessian = matmul(matmul(along, hessian), along) + identity - along
+        room, walls = room - matmul(walls, step), matmul(walls, along)
+    else:
+        along = None
+    if len(room):
+        solved = solve_positive(hessian, jnp.concatenate([-gradient[None], walls]).T)
+        forces = _nonnegative(matmul(walls, solved[:, 1:]), matmul(walls, solved[:, 0]) - room)
+        move = solved[:, 0] - matmul(solved[:, 1:], forces)
+    else:
+        move = solve_positive(hessian, -gradient)
+    return unit * (step + (move if along is None else matmul(along, move)))
+
+
+def _nonnegative(matrix: Float[Array, "b b"], right: Float[Array, " b"]) -> Float[Array, " b"]:
+    """Minimise ½ vᵀ matrix v − rightᵀ v over v ≥ 0, by Lawson and Hanson's active sets.
+
+    This is the dual of the bounded step. It starts from v = 0, so needs no feasible point.
+    """
+    eps, size = jnp.finfo(right.dtype).eps, len(right)
+    unit = lax.stop_gradient(ratio(1, root(jnp.diagonal(matrix))))
+    matrix, right = matrix * unit * unit[:, None], right * unit
+    identity = jnp.eye(size, dtype=right.dtype)
+
+    def solve(matrix: Array, right: Array, active: Array) -> Array:
+        block = jnp.where(active[:, None] & active, matrix + 10 * eps * identity, identity)
+        return solve_positive(block, jnp.where(active, right, 0))
+
+    fixed_matrix, fixed_right = lax.stop_gradient((matrix, right))
+
+    def exchange(state: tuple) -> tuple:
+        v, active, _, count = state
+        aim = solve(fixed_matrix, fixed_right, active)
+        reach = jnp.where(active & (aim <= 0), ratio(v, v - aim), jnp.inf)
+        blocked = reach.min() <= 1
+        v = v + jnp.minimum(reach.min(), 1) * (aim - v)
+        push = jnp.where(active, 0, fixed_right - matmul(fixed_matrix, v))
+        enters = ~blocked & (push.max() > 100 * eps * abs(fixed_right[push.argmax()]))
+        changed = jnp.arange(size) == jnp.where(blocked, reach.argmin(), push.argmax())
+        return v, active ^ (changed & (blocked | enters)), blocked | enters, count + 1
+
+    start = jnp.zeros_like(fixed_right), jnp.zeros(size, bool), jnp.any(fixed_right > 0), 0
+    _, active, _, _ = lax.while_loop(lambda s: s[2] & (s[3] < 4 * size + 4), exchange, start)
+    return unit * solve(matrix, right, active)

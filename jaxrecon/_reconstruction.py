@@ -1,0 +1,137 @@
+"""The paper's linear stage: smooth, differentiate, and solve least squares over an ansatz."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ._arrays import check_integer, check_memory
+from ._model.checks import definition_check, precision_check
+from ._model.knowledge import Bounds, Fixed, Texts
+from ._model.model import Model, field_of, with_field
+from ._model.template import AnsatzLike, make_template
+from ._presentation import Result, report
+from ._quadratic import Constraints
+from ._regression import Regression, regress
+from ._runs import Data, as_list, component_names, data_checks, input_names, stack_runs
+from ._series import Series
+from ._smoothing.chebyshev import Chebyshev
+from ._smoothing.points import sample_curves, window_checks
+from ._status import Check, Code, Status, first_failure, raise_bad_input
+
+
+class Reconstruction(Result):
+    """The result of `reconstruct`.
+
+    `plot()` shows the fit of the derivative, and `plot("approximation")` the smoothed data.
+
+    Attributes:
+        model: The fitted model.
+        residual: For each equation, the root mean square misfit of the derivative.
+        rank: For each equation, how many of its terms the data can tell apart.
+        status: Whether the data could support the request. Only `verify` says whether the model
+            is any good.
+        data: What was fitted.
+    """
+
+    model: Model
+    residual: Float[Array, " n"]
+    rank: Int[Array, " n"]
+    status: Status
+    data: Series | list[Series]
+    _smoother: Chebyshev | None = eqx.field(static=True)
+    _points: int | None = eqx.field(static=True)
+
+    def protocol(self, *, threshold: float = 0.1) -> str:
+        """The paper's runtime protocol, with terms under `threshold` percent left out."""
+        return report("protocol").protocol(self, threshold)
+
+
+def reconstruct(
+    data: Data,
+    ansatz: AnsatzLike,
+    *,
+    smoother: Chebyshev | None = None,
+    points: int | None = None,
+    known: Mapping[str, str] | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    fixed: Fixed = None,
+    bounds: Bounds = None,
+    constraints: Texts = (),
+    conserved: Texts = (),
+) -> Reconstruction:
+    """Fit the slopes of the smoothed data by a combination of terms. No ODE is solved.
+
+    Only the span of each run in which every component was measured is used.
+
+    Args:
+        data: A `Series`, or a list of them for several runs of one system.
+        ansatz: The terms, for all equations or as a mapping with one ansatz for each.
+        smoother: `Chebyshev(...)` for the paper's. The default is a spline that picks its own
+            smoothing.
+        points: Fit at this many equidistant times per run. The default is two times between each
+            pair of neighbouring samples, or the paper's 150 for a `Chebyshev` smoother.
+        known: Whole equations, as in `{"x": "v"}`, or their known part, as in `{"v": "-x + ..."}`.
+        parameters: Starting values of the parameters in `known`.
+        fixed: Values to hold, by name. A coefficient is named `equation[term]`: `{"x[v]": 1.0}`.
+        bounds: `(lower, upper)` by name, either of them `None`: `{"v[v]": (None, 0)}`.
+        constraints: Linear equations in the unknowns, such as `"x[y] = -y[x]"`.
+        conserved: Linear totals that stay constant, such as `"S + I + R"`.
+
+    The last four stay with the model, so that `refine` keeps to them too.
+    """
+    items = as_list(data, "reconstruct")
+    if smoother is not None and not isinstance(smoother, Chebyshev):
+        raise TypeError(f"smoother must be Chebyshev(...) or None, not {smoother!r}.")
+    if points is not None:
+        points = check_integer(points, "points", 2, 10_000_000)
+    elif smoother is not None:
+        points = 150
+    names = component_names(items)
+    template = make_template(
+        ansatz,
+        names,
+        input_names(items),
+        known=known,
+        parameters=parameters,
+        fixed=fixed,
+        bounds=bounds,
+        constraints=constraints,
+        conserved=conserved,
+    )
+    runs = stack_runs(items, names, template.model.inputs)
+    regression = Regression.plan(field_of(template.model), template.constraints)
+    rows = len(items) * (points or 2 * runs.offsets[0].size)
+    check_memory(regression.memory(rows), "reconstruct", "fewer terms or points")
+    model, residual, rank, status = _reconstruct(*template, runs, regression, smoother, points)
+    raise_bad_input(status)
+    kept = data if isinstance(data, Series) else items
+    return Reconstruction(model, residual, rank, status, kept, smoother, points)
+
+
+@jax.jit(static_argnums=(3, 4, 5))
+def _reconstruct(
+    model: Model,
+    constraints: Constraints,
+    runs: Series,
+    regression: Regression,
+    smoother: Chebyshev | None,
+    count: int | None,
+) -> tuple[Model, Array, Array, Status]:
+    points = sample_curves(runs, smoother, count)
+    field, residual, rank, converged = regress(regression, field_of(model), constraints, points)
+    status = first_failure(
+        *data_checks(runs),
+        *window_checks(runs),
+        definition_check(model, points.ts, points.ys, points.inputs),
+        precision_check(model, runs),
+        Check(Code.PRECISION, ~jnp.isfinite(residual).all()),
+        Check(Code.INFEASIBLE, constraints.violated(field.unknowns)),
+        Check(Code.NOT_CONVERGED, ~converged),
+    )
+    # What bad data give must not pass for a model.
+    usable = status.ok | (status.code == Code.NOT_CONVERGED)
+    field = field.with_unknowns(jnp.where(usable, field.unknowns, jnp.nan))
+    return with_field(model, field), jnp.where(usable, residual, jnp.nan), rank, status

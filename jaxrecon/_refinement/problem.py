@@ -1,0 +1,145 @@
+"""One fit as the optimisers see it: data, unknowns in units near one, and the noise model."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import ratio, root
+from .._linalg import matmul
+from .._model.field import Field
+from .._quadratic import Constraints, constrained_step
+from .._timeline import Timeline
+
+NOISE_MODELS = ("component", "equal", "relative")
+
+
+class Starts(NamedTuple):
+    """The initial states of the runs."""
+
+    values: Float[Array, "r n"]
+    free: Bool[Array, "r n"]
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+
+
+class Noise(NamedTuple):
+    """A value's standard deviation is its component's level times its own `shape`."""
+
+    shape: Float[Array, "m r n"]
+    levels: Float[Array, " n"]  # as given by `sigma`, or a first guess
+    pooled: Bool[Array, ""]  # whether the ratios of the levels are known
+
+
+class Problem(eqx.Module):
+    field: Field
+    line: Timeline
+    starts: Starts
+    noise: Noise
+    scale: Float[Array, " n"]  # of each component's variation
+    # The optimisers' unknowns are x = field.unknowns[columns] / unit.
+    columns: Int[Array, " x"] | None
+    unit: Float[Array, " x"]
+    constraints: Constraints
+    solver: diffrax.AbstractSolver = eqx.field(static=True)
+
+    @property
+    def picked(self) -> Any:
+        return slice(None) if self.columns is None else self.columns
+
+    @property
+    def x(self) -> Float[Array, " x"]:
+        return self.field.unknowns[self.picked] / self.unit
+
+    def field_at(self, x: Float[Array, " x"]) -> Field:
+        values = x * self.unit
+        if self.columns is not None:
+            values = self.field.unknowns.at[self.columns].set(values)
+        return self.field.with_unknowns(values)
+
+    def feasible(self, x: Float[Array, " x"], unit: Array | float = 1.0) -> Float[Array, " x"]:
+        """The nearest point, in this unit, that keeps to the constraints."""
+        if len(self.constraints.targets):
+            metric = jnp.eye(len(x), dtype=x.dtype) * ratio(1, unit) ** 2
+            x += constrained_step(metric, 0 * x, x, self.constraints)
+        return self.constraints.clip(x)
+
+    def floor(self) -> Float[Array, " n"]:
+        """The least noise level; below it the residuals are rounding and integration error."""
+        least = 1e-8 if self.scale.dtype == jnp.float64 else 2e-5
+        return least * jnp.maximum(self.line.size(), self.scale)
+
+    def new_levels(self, levels: Array, costs: Array, pooled: Array | bool) -> Float[Array, " n"]:
+        """The levels of greatest likelihood, given each component's cost at the old `levels`."""
+        counts, floor = self.line.counts, self.floor()
+        seen, total = counts > 0, counts.sum()
+        least = jnp.max(jnp.where(seen, floor / levels, 0))
+        together = levels * jnp.maximum(root(costs.sum() / total), least)
+        # A component that the unknowns could all but interpolate would get no noise at all.
+        spent = self.constraints.free.sum() / seen.sum() + self.starts.free.sum(0)
+        borrowed = self.scale * root(jnp.sum(costs * (levels / self.scale) ** 2) / total)
+        apart = jnp.where(counts > spent + 1, levels * root(ratio(costs, counts)), borrowed)
+        return jnp.where(pooled | self.noise.pooled, together, jnp.maximum(apart, floor))
+
+
+def make_problem(
+    field: Field,
+    line: Timeline,
+    starts: Starts,
+    constraints: Constraints,
+    noise: str,
+    columns: Int[Array, " x"] | None,
+    solver: diffrax.AbstractSolver,
+) -> Problem:
+    scale = lax.stop_gradient(component_scale(line, starts.values))
+    picked = slice(None) if columns is None else columns
+    unit = lax.stop_gradient(_units(field, line, scale))[picked]
+    outside = (
+        jnp.zeros_like(field.unknowns) if columns is None else field.unknowns.at[columns].set(0)
+    )
+    constraints = Constraints(
+        constraints.free[picked],
+        constraints.lower[picked] / unit,
+        constraints.upper[picked] / unit,
+        constraints.equalities[:, picked] * unit,
+        constraints.targets - matmul(constraints.equalities, outside),
+        constraints.inequalities[:, picked] * unit,
+        constraints.limits - matmul(constraints.inequalities, outside),
+    )
+    model = noise_model(line, noise, scale)
+    return Problem(field, line, starts, model, scale, columns, unit, constraints, solver)
+
+
+def component_scale(line: Timeline, starts: Float[Array, "r n"]) -> Float[Array, " n"]:
+    spread, size = line.spread(), jnp.maximum(line.size(), jnp.abs(starts).max(0))
+    scale = jnp.where(spread > 100 * jnp.finfo(size.dtype).eps * size, spread, size)
+    return jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))
+
+
+def noise_model(line: Timeline, kind: str, scale: Float[Array, " n"]) -> Noise:
+    if line.sigma is None and kind != "relative":
+        levels = 0.1 * (jnp.full_like(scale, scale.max()) if kind == "equal" else scale)
+        return Noise(jnp.ones_like(line.ys), levels, jnp.array(kind == "equal"))
+    sigma = line.sigma
+    if sigma is None:  # a zero is as uncertain as the smallest other value
+        sizes = jnp.abs(line.ys)
+        smallest = jnp.where(sizes > 0, sizes, jnp.inf).min((0, 1))
+        sigma = 0.1 * jnp.where(sizes > 0, sizes, jnp.where(jnp.isinf(smallest), scale, smallest))
+    sigma = jnp.where(line.measured, sigma, 1)
+    levels = jnp.where(line.counts > 0, jnp.exp(line.mean(jnp.log(sigma))), 0.1 * scale)
+    shape = jnp.where(line.measured, sigma / levels, 1)
+    return Noise(shape, levels, jnp.array(line.sigma is not None))
+
+
+def _units(field: Field, line: Timeline, scale: Array) -> Float[Array, " unknowns"]:
+    """Rough sizes, so that no square overflows. Powers of two, so that scaling is exact."""
+    inputs = jnp.abs(line.intervals.inputs).max((1, 2))
+    terms, _ = field.parts(line.intervals.start.max(), jnp.maximum(line.size(), scale), inputs)
+    terms = jnp.where(jnp.abs(terms) > 1e-12 * jnp.minimum(scale.min(), 1) ** 8, jnp.abs(terms), 1)
+    duration = line.intervals.length.sum(0).max()
+    sizes = jnp.append(scale[:, None] / (duration * terms), jnp.abs(field.parameters))
+    sizes = jnp.where(jnp.isfinite(sizes) & (sizes > 0), sizes, 1)
+    return jnp.ldexp(jnp.ones_like(sizes), jnp.frexp(sizes)[1])

@@ -1,0 +1,332 @@
+"""`refine`: from its arguments to a problem, and from the optimum to a result."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import bucket, check_integer, check_memory, is_traced, ratio
+from .._implicit import optimum
+from .._model.checks import definition_check, precision_check
+from .._model.knowledge import (
+    Bounds,
+    Fixed,
+    Texts,
+    as_texts,
+    checked_limits,
+    constraints_of,
+    read_knowledge,
+)
+from .._model.model import Model, check_model, field_of, with_field
+from .._model.solve import checked_solver
+from .._model.template import with_values
+from .._quadratic import Constraints
+from .._runs import Data, as_list, data_checks, stack_runs
+from .._series import Series
+from .._status import Check, Code, first_failure, raise_bad_input
+from .._timeline import Timeline, given_states, knot_count, timeline
+from . import gauss_newton, levenberg_marquardt
+from .attempts import fit_from_any_start
+from .derivative import Solution, Summary, conditions, solution_of
+from .gauss_newton import GaussNewton
+from .levenberg_marquardt import History, LevenbergMarquardt, Outcome, Plan
+from .problem import NOISE_MODELS, Problem, Starts, make_problem
+from .result import Details, Estimates, Refinement
+from .single_shooting import OPTAX_COLUMNS, by_gauss_newton, by_optax
+from .statistics import uncertainty
+
+
+class Settings(NamedTuple):
+    """What is compiled in."""
+
+    method: Any
+    solver: diffrax.AbstractSolver
+    noise: str
+    max_steps: int
+    history: bool
+    single: bool  # one Series, not a list
+
+
+def refine(
+    model: Model,
+    data: Data,
+    *,
+    method: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
+    noise: Literal["component", "equal", "relative"] = "component",
+    initial_state: Any = None,
+    fit_initial_state: bool | Sequence[str] | str = True,
+    fixed: Fixed = None,
+    bounds: Bounds = None,
+    constraints: Texts = (),
+    conserved: Texts = (),
+    max_steps: int | None = None,
+    history: bool = False,
+) -> Refinement:
+    """Fit the model's solution to the data, over its parameters and its present coefficients.
+
+    The result is differentiable, in both modes, with respect to the data and to whatever the
+    model holds fixed or closes over.
+
+    Args:
+        model: Where to start. Components are matched with the data by name.
+        data: A `Series`, or a list of them for several runs with their own initial states.
+        method: `LevenbergMarquardt()` (the default), `GaussNewton()` or any optax optimiser.
+        solver: Any diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
+        noise: `"component"` estimates one level for each component, so that units do not matter.
+            `"equal"` is plain least squares. `"relative"` takes each error to be proportional to
+            its measured value. A `Series` with `sigma` uses that instead.
+        initial_state: Values at the first time, by name or in order, once or for each run. It
+            must give the components that were not measured; the others start from the data.
+        fit_initial_state: Whether the initial state is fitted, or the names of the components for
+            which it is. One that is neither given nor measured at the first time always is.
+        fixed: Names of unknowns to hold, or a mapping to their values. A coefficient is named
+            `equation[term]`.
+        bounds: `(lower, upper)` by name, either of them `None`. A component's name bounds its
+            initial value.
+        constraints: Linear equations in the unknowns, such as `"a + b = 1"`.
+        conserved: Linear totals that stay constant, such as `"S + I + R"`.
+        max_steps: The most steps of the optimiser from one start: 300 for Levenberg-Marquardt,
+            100 for Gauss-Newton and 1000 for optax by default.
+        history: Whether to keep what `iteration_table` shows.
+    """
+    check_model(model, "refine")
+    items = as_list(data, "refine")
+    method = LevenbergMarquardt() if method is None else method
+    usual_steps = _usual_steps(method)
+    max_steps = (
+        usual_steps if max_steps is None else check_integer(max_steps, "max_steps", 1, 10**6)
+    )
+    if noise not in NOISE_MODELS:
+        raise ValueError(f"noise must be one of {list(NOISE_MODELS)}, not {noise!r}.")
+    if (
+        bounds
+        and isinstance(method, GaussNewton)
+        or (isinstance(method, GaussNewton) and model._structure.knowledge.bounds)
+    ):
+        raise ValueError("GaussNewton cannot keep to bounds. Use the default method.")
+    starts, bounds = _read_starts(model.names, len(items), initial_state, fit_initial_state, bounds)
+    knowledge, values = read_knowledge(model._structure, fixed, bounds, constraints, conserved)
+    knowledge = model._structure.knowledge | knowledge
+    limits = constraints_of(dataclasses.replace(model._structure, knowledge=knowledge))
+    model = with_values(model, values)
+    runs = stack_runs(items, model.names, model.inputs)
+    columns = _present_columns(model)
+    check_size(runs, len(model._structure.unknowns) if columns is None else len(columns), "refine")
+    if isinstance(method, GaussNewton):
+        width = len(model._structure.unknowns) + starts.values.size
+        check_memory(
+            8 * knot_count(runs) * starts.values.size * width, "GaussNewton", "the default method"
+        )
+    settings = Settings(
+        method, checked_solver(solver), noise, max_steps, bool(history), isinstance(data, Series)
+    )
+    result = _refine(model, runs, starts, limits, columns, settings)
+    raise_bad_input(result.status)
+    return dataclasses.replace(result, data=data if isinstance(data, Series) else items)
+
+
+def check_size(runs: Series, unknowns: int, stage: str) -> None:
+    count, _, size = runs.ys.shape
+    width = 1 + size + unknowns
+    floats = 9 * count * knot_count(runs) * size * width + 20 * width**2
+    check_memory(floats, stage, "fewer terms, or fewer samples")
+
+
+def _usual_steps(method: Any) -> int:
+    if isinstance(method, LevenbergMarquardt):
+        return 300
+    if isinstance(method, GaussNewton):
+        return 100
+    if not isinstance(method, type) and hasattr(method, "init") and hasattr(method, "update"):
+        return 1000
+    raise TypeError(
+        "method must be LevenbergMarquardt(), GaussNewton() or an optax optimiser such as "
+        f"optax.adam(1e-2), not {method!r}."
+    )
+
+
+def _read_starts(
+    names: tuple[str, ...], runs: int, initial_state: Any, fit: Any, bounds: Bounds
+) -> tuple[Starts, Bounds]:
+    """The starts as given, NaN where they are not, and the bounds that concern other unknowns."""
+    fitted = (
+        (names if fit else ())
+        if isinstance(fit, bool | np.bool_)
+        else as_texts(fit, "fit_initial_state")
+    )
+    if strangers := [name for name in fitted if name not in names]:
+        raise ValueError(
+            f"fit_initial_state names {strangers[0]!r}, which is not in {list(names)}."
+        )
+    limits = np.tile([[-np.inf], [np.inf]], len(names))
+    if isinstance(bounds, Mapping):
+        for name in bounds.keys() & set(names):
+            for side, limit in enumerate(checked_limits(name, bounds[name])):
+                if limit is not None:
+                    limits[side, names.index(name)] = limit
+        bounds = {name: pair for name, pair in bounds.items() if name not in names}
+    free: Any = np.tile([name in fitted for name in names], (runs, 1))
+    return Starts(given_states(initial_state, names, runs), free, *limits), bounds
+
+
+def _present_columns(model: Model) -> Any:
+    """In a large, sparse model: where its present terms and its parameters stand."""
+    if is_traced(model.coefficients) or model.coefficients.size <= 64:
+        return None
+    return columns_for(np.asarray(model.coefficients).ravel() != 0, len(model.parameters))
+
+
+def columns_for(
+    present: np.ndarray, parameters: int, width: int | None = None
+) -> np.ndarray | None:
+    """Absent terms pad the columns to a size that other subsets share."""
+    width = width or bucket(int(present.sum()))
+    if width >= present.size:
+        return None
+    chosen = np.sort(np.argsort(~present, kind="stable")[:width])
+    return np.append(chosen, present.size + np.arange(parameters)).astype(np.int32)
+
+
+def complete_starts(line: Timeline, given: Starts) -> tuple[Starts, Array]:
+    """Fill in from the data. Also returns which components are then still without a value."""
+    first, since = line.first_values()
+    told = ~jnp.isnan(given.values)
+    exists = line.measured.any((0, 2))[:, None]
+    free = (given.free | ~told & (since > line.ts[0, :, None])) & exists
+    values = jnp.where(told, given.values, first)
+    values = jnp.where(free, jnp.clip(values, given.lower, given.upper), values)
+    return given._replace(values=values, free=free), jnp.any(~told & jnp.isinf(since) & exists, 0)
+
+
+@jax.jit(static_argnums=5)
+def _refine(
+    model: Model, runs: Series, given: Starts, limits: Constraints, columns: Any, settings: Settings
+) -> Refinement:
+    field, line = field_of(model), timeline(runs)
+    starts, unmeasured = complete_starts(line, given)
+    present = field.coefficients != 0
+    limits = limits.restricted(jnp.append(present, jnp.ones(len(field.parameters), bool)))
+    problem = make_problem(field, line, starts, limits, settings.noise, columns, settings.solver)
+    start = problem.field_at(problem.feasible(problem.x))
+    checks = [
+        *data_checks(runs),
+        Check(Code.NOT_MEASURED, unmeasured, model.names),
+        precision_check(model, runs),
+        # A model that came from a failed fit is no mistake of the caller's.
+        Check(Code.NO_MODEL, ~jnp.isfinite(field.unknowns).all()),
+        Check(Code.INFEASIBLE, limits.violated(start.unknowns)),
+    ]
+    where = line.intervals.start[0], starts.values.T, line.intervals.inputs[:, 0]
+    hopeless = ~first_failure(*checks).ok
+    undefined = definition_check(with_field(model, start), *where, present.any(0))
+
+    def search(arguments: tuple) -> tuple[Solution, Summary, tuple]:
+        problem, runs, hopeless = arguments
+        best, history, correction = _optimise(problem, runs, hopeless, settings)
+        return *solution_of(best.fit), (
+            best.scale,
+            best.fit.outcome,
+            best.fit.kappa,
+            history,
+            correction,
+        )
+
+    step = lambda solution, arguments, extras: conditions(solution, arguments[0], extras[0])
+    solution, summary, extras = optimum(search, step, (problem, runs, hopeless))
+    scale, outcome, kappa, history, correction = extras
+    problem = dataclasses.replace(problem, scale=scale)
+    if correction is not None:
+        problem = eqx.tree_at(lambda p: p.field.correction, problem, correction)
+    never_began = outcome == Outcome.NO_START
+    checks.append(dataclasses.replace(undefined, failed=undefined.failed & never_began))
+    return assemble(
+        model, runs, problem, solution, summary, outcome, kappa, history, checks, settings
+    )
+
+
+def _optimise(problem: Problem, runs: Series, hopeless: Array, settings: Settings) -> tuple:
+    method, steps = settings.method, jnp.where(hopeless, 0, settings.max_steps)
+    rows = settings.max_steps * (4 if settings.method and not hasattr(method, "init") else 1)
+    history = History.empty(rows if settings.history else 0, len(_history_columns(method)))
+    if isinstance(method, LevenbergMarquardt):
+        return *fit_from_any_start(problem, Plan(method.tolerance, steps), history), None
+    if isinstance(method, GaussNewton):
+        return *by_gauss_newton(problem, method, steps, history), None
+    return by_optax(problem, runs, method, steps, history)
+
+
+def _history_columns(method: Any) -> tuple[str, ...]:
+    if isinstance(method, LevenbergMarquardt):
+        return levenberg_marquardt.COLUMNS
+    return gauss_newton.COLUMNS if isinstance(method, GaussNewton) else OPTAX_COLUMNS
+
+
+def assemble(
+    model: Model,
+    runs: Series,
+    problem: Problem,
+    solution: Solution,
+    summary: Summary,
+    outcome: Array,
+    kappa: Array,
+    history: History,
+    checks: list[Check],
+    settings: Settings,
+) -> Refinement:
+    """The result, without its data."""
+    line, field = problem.line, problem.field_at(solution.point.x)
+    began = first_failure(*checks).ok & (outcome != Outcome.NO_START)
+    status = first_failure(
+        *checks,
+        Check(Code.NO_START, outcome == Outcome.NO_START),
+        Check(Code.STALLED, outcome == Outcome.STALLED),
+        Check(Code.INFEASIBLE, problem.constraints.violated(solution.point.x)),
+        Check(Code.NOT_CONVERGED, outcome != Outcome.CONVERGED),
+    )
+    known = uncertainty(problem, jnp.exp(solution.log_levels), summary)
+    columns = jnp.arange(len(field.unknowns), dtype=jnp.int32)[problem.picked]
+    errors = known.errors * problem.unit
+    if problem.columns is not None:
+        errors = jnp.zeros_like(field.unknowns).at[columns].set(errors)
+    errors = with_field(model, field.with_unknowns(jnp.where(began, errors, jnp.nan)))
+    noise = known.noise
+    is_relative = settings.noise == "relative" and line.sigma is None
+    if is_relative:
+        noise = 0.1 * ratio(noise, problem.noise.levels)
+    rms, r2 = line.scores(summary.states)
+    trajectory = line.like_data(summary.states, runs)
+    blank = lambda value: jnp.where(began, value, jnp.nan)
+    own = lambda value: value[0] if settings.single else value
+    start = jnp.where(began & problem.starts.free, summary.states[0], problem.starts.values)
+    start = jnp.where(
+        problem.starts.free, jnp.clip(start, problem.starts.lower, problem.starts.upper), start
+    )
+    return Refinement(
+        model=with_field(model, field),
+        initial_state=own(start),
+        stderr=Estimates(errors.coefficients, errors.parameters, own(blank(known.start_errors))),
+        trajectory=own(blank(trajectory)),
+        rms=blank(rms),
+        r2=blank(r2),
+        noise=blank(noise),
+        kappa=blank(kappa),
+        steps=history.count,
+        status=status,
+        data=[],
+        _details=Details(
+            known,
+            problem.unit,
+            columns,
+            history,
+            _history_columns(settings.method),
+            settings.solver,
+            is_relative,
+        ),
+    )

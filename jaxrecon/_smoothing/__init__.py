@@ -1,0 +1,1 @@
+"""Curves through the measurements, and their slopes."""

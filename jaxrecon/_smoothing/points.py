@@ -1,0 +1,80 @@
+"""Smoothed values and slopes at the times where the regression compares them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._runs import inputs_at, spans
+from .._series import Series
+from .._status import Check, Code
+from .chebyshev import Chebyshev, chebyshev_curves
+from .spline import fit_spline
+
+# On each interval these two points average a slope to the difference across it.
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+
+
+class Points(NamedTuple):
+    """All runs, one after another."""
+
+    ts: Float[Array, " p"]
+    ys: Float[Array, "n p"]
+    slopes: Float[Array, "n p"]
+    inputs: Float[Array, "k p"]
+    weights: Float[Array, " p"]  # one, or zero for padding
+
+
+def window(runs: Series) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
+    """Start and length of the time that a run's components share. Nothing is extrapolated."""
+    first, last = spans(runs)
+    start, end = first.max(1), last.min(1)
+    shared = end > start
+    return jnp.where(shared, start, 0), jnp.where(shared, end, 0) - jnp.where(shared, start, 0)
+
+
+def window_checks(runs: Series) -> list[Check]:
+    first, last = spans(runs)
+    empty = ~jnp.any(window(runs)[1] > 0)
+    overlaps = jnp.minimum(last[..., None], last[:, None]) > jnp.maximum(
+        first[..., None], first[:, None]
+    )
+    partners = overlaps.sum((0, 2))
+    loneliest = jnp.arange(len(partners)) == len(partners) - 1 - jnp.argmin(partners[::-1])
+    return [
+        Check(Code.NOT_MEASURED, ~jnp.any(last > first, 0), runs.names),
+        Check(Code.NO_COMMON_TIME, empty & loneliest, runs.names),
+    ]
+
+
+def sample_curves(runs: Series, smoother: Chebyshev | None, count: int | None) -> Points:
+    """At `count` equidistant times per run, or else twice between neighbouring samples."""
+    start, length = window(runs)
+    if count is None:
+        end = (start + length)[:, None]
+        knots = runs.offsets.reshape(len(start), -1)
+        knots = jnp.sort(jnp.clip(jnp.where(jnp.isfinite(knots), knots, end), start[:, None], end))
+        widths = jnp.repeat(jnp.diff(knots), 2, 1)
+        shares = np.tile(_GAUSS, knots.shape[1] - 1).astype(knots.dtype)
+        ts, used = jnp.repeat(knots[:, :-1], 2, 1) + widths * shares, widths > 0
+    else:
+        ts = start[:, None] + length[:, None] * np.linspace(0, 1, count, dtype=start.dtype)
+        used = jnp.broadcast_to(length[:, None] > 0, ts.shape)
+    if smoother is None:
+        ys, slopes = fit_spline(runs)(ts)
+    else:
+        assert count is not None
+        ys, slopes = chebyshev_curves(smoother, runs, start, length, count)
+    columns = [
+        ts + runs.origin[:, None],
+        ys.swapaxes(0, 1),
+        slopes.swapaxes(0, 1),
+        inputs_at(runs, ts)[0],
+    ]
+    columns, used = [x.reshape(*x.shape[:-2], ts.size) for x in columns], used.ravel()
+    if count is None or len(start) > 1:
+        # Padding repeats a real point, so that no term is undefined on it.
+        columns = [jnp.where(used, x, x[..., jnp.argmax(used), None]) for x in columns]
+        return Points(*columns, used.astype(ts.dtype))
+    return Points(*columns, jnp.ones(ts.size, ts.dtype))

@@ -1,0 +1,210 @@
+"""The default smoother: a quintic smoothing spline that picks its own bandwidth.
+
+The spline is the posterior mean of a curve whose third derivative is white noise (Wahba 1978).
+A Kalman filter computes it in linear time on any spacing, and gives the likelihood of each
+bandwidth on the way. Covariances are kept as L D Lᵀ, which stays positive in float32.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._arrays import ratio, root
+from .._control import fused
+from .._runs import sample_times
+from .._series import Series
+from .samples import Samples, in_order, interval
+
+# Bandwidths are counted in sample spacings. The smallest all but interpolates.
+_NARROWEST, _GROWTH = 0.1, 1.4
+_NEIGHBOURS = 3  # on each side, for the local spacing
+
+
+class Spline(NamedTuple):
+    samples: Samples
+    # On each interval: coefficients of the powers of (t − start) / unit.
+    pieces: Float[Array, "r n m 6"]
+    units: Float[Array, "r n m"]
+    noise: Float[Array, " n"]  # the standard deviation of a measurement of typical weight
+
+    def __call__(self, ts: Float[Array, "r p"]) -> tuple[Array, Array]:
+        """Values and slopes, each `(r, n, p)`. Beyond its samples a component stays level."""
+        over_components = jax.vmap(_evaluate, (0, 0, 0, None))
+        return jax.vmap(over_components)(self.samples, self.pieces, self.units, ts)
+
+
+def measurements(runs: Series) -> tuple[Array, Array, Array, Array]:
+    """Times, values, relative weights and the mask of measured values, each `(r, n, m)`."""
+    ts, measured = sample_times(runs)
+    weights = jnp.ones_like(runs.ys)
+    if runs.sigma is not None:
+        sigma = jnp.where(measured, runs.sigma, 0)
+        weights = ratio(ratio(sigma.sum((0, 1)), measured.sum((0, 1))), sigma) ** 2
+    ts, ys, weights, measured = (x.swapaxes(1, 2) for x in (ts, runs.ys, weights, measured))
+    return ts, ys, weights, measured
+
+
+def fit_spline(runs: Series) -> Spline:
+    """Smooth each component. The runs share its bandwidth and noise level."""
+    samples = jax.vmap(jax.vmap(in_order))(*measurements(runs))
+    level = samples.ys[..., :1]
+    scale = lax.stop_gradient(jnp.abs(samples.ys - level).max((0, 2)))
+    scale = jnp.where(scale > 0, scale, 1)
+    ys = (samples.ys - level) / scale[:, None]
+
+    # A bandwidth is either a fixed time, or follows the local spacing. The second suits data
+    # that are sampled densely where they change fast, as over several decades of time.
+    widths = jnp.diff(samples.ts, append=samples.ts[..., -1:])
+    choices = _time_units(widths)
+    count = math.ceil(math.log(2 * ys.shape[-1] / _NARROWEST, _GROWTH))
+    grid = _NARROWEST * _GROWTH ** jnp.arange(count, dtype=ys.dtype)
+    schedule = _schedule(ys, samples.weights, widths, choices)
+    (squares, logs), _ = _filter(schedule[..., None], grid**-6)
+    informative = schedule[:, 4, 0].sum((0, 1))[:, None]
+    variances = squares.sum(1) / jnp.maximum(informative, 1) + jnp.finfo(ys.dtype).eps ** 2
+    evidence = -0.5 * (informative * jnp.log(variances) + logs.sum(1))
+    evidence = jnp.where(grid <= 2 * jnp.maximum(samples.count.max(0), 1)[:, None], evidence, -1e30)
+    local = evidence[1].max(-1) > evidence[0].max(-1) + 3
+    # The posterior mean, unlike the best grid point, is a smooth function of the data.
+    posterior = jax.nn.softmax(jnp.where(local[:, None], evidence[1], evidence[0]))
+    intensity = jnp.exp(-6 * jnp.sum(posterior * jnp.log(grid), -1))
+
+    schedule = jnp.where(local, schedule[:, :, 1], schedule[:, :, 0])
+    (squares, _), states = _filter(schedule, intensity)
+    pieces = _smooth(schedule, states, intensity)[0].transpose(2, 3, 0, 1) * scale[:, None, None]
+    pieces += level[..., None] * (jnp.arange(6) == 0)
+    noise = scale * root(squares.sum(0) / jnp.maximum(informative[:, 0], 1))
+    return Spline(samples, pieces, jnp.where(local[:, None], choices[1], choices[0]), noise)
+
+
+def _time_units(widths: Float[Array, "r n m"]) -> Float[Array, "2 r n m"]:
+    """The mean spacing, and the local one, for each interval."""
+    real = (widths > 0).astype(widths.dtype)
+    mean = ratio(widths.sum((0, 2)), real.sum((0, 2)), 1.0)[:, None]
+
+    def nearby(values: Array) -> Array:
+        padded = jnp.pad(values, ((0, 0), (0, 0), (_NEIGHBOURS, _NEIGHBOURS)))
+        return sum(padded[..., k : k + values.shape[-1]] for k in range(2 * _NEIGHBOURS + 1))  # type: ignore
+
+    local = ratio(nearby(widths), nearby(real), mean)
+    return jnp.stack([jnp.broadcast_to(mean, local.shape), local])
+
+
+def _schedule(ys: Array, weights: Array, widths: Array, units: Array) -> Float[Array, "m 6 2 r n"]:
+    """Per sample: value, weight, the next interval in its unit, the ratio of the next unit to this
+    one, whether it informs the likelihood, and the number of distinct times in its run."""
+    is_new = (weights > 0) & (
+        jnp.pad(widths[..., :-1], ((0, 0), (0, 0), (1, 0)), constant_values=1) > 0
+    )
+    seen = jnp.cumsum(is_new, -1)
+    # The first three distinct times only fix the parabola that the prior leaves free.
+    informative = (weights > 0) & ~(is_new & (seen <= 3))
+    growth = jnp.concatenate([units[..., 1:], units[..., -1:]], -1) / units
+    rows = jnp.broadcast_arrays(ys, weights, widths / units, growth, informative, seen[..., -1:])
+    return jnp.moveaxis(jnp.stack([row.astype(ys.dtype) for row in rows]), -1, 0)
+
+
+def _advance(state: list, step: Array) -> list:
+    return [
+        state[0] + step * (state[1] + step / 2 * state[2]),
+        state[1] + step * state[2],
+        state[2],
+    ]
+
+
+def _predict(lower: list, diagonal: list, step: Array, intensity: Array) -> tuple[list, list]:
+    """The factors after one interval, by weighted Gram-Schmidt (Thornton and Bierman 1977)."""
+    one, zero = jnp.ones_like(lower[0]), jnp.zeros_like(lower[0])
+    columns = [[one, lower[0], lower[1]], [zero, one, lower[2]], [zero, zero, one]]
+    columns = [_advance(column, step) for column in columns]
+    # The noise of the interval, in shifted Legendre polynomials.
+    columns += [
+        [step**2 / 6, step / 2, one],
+        [step**2 / 12, step / 6, zero],
+        [step**2 / 60, zero, zero],
+    ]
+    weights = [*diagonal, *(k * intensity * step for k in (1, 3, 5))]
+    rows = [list(row) for row in zip(*columns)]
+    lower, diagonal = [], []
+    for index, row in enumerate(rows):
+        weighted = [weight * entry for weight, entry in zip(weights, row)]
+        diagonal.append(sum(a * b for a, b in zip(weighted, row)))
+        for later in rows[index + 1 :]:
+            lower.append(sum(a * b for a, b in zip(weighted, later)) / diagonal[-1])
+            later[:] = [a - lower[-1] * b for a, b in zip(later, row)]
+    return lower, diagonal
+
+
+@fused
+def _filter(schedule: Array, intensity: Array) -> tuple[tuple[Array, Array], Array]:
+    """Sums of squared innovations and of log variances, and the state at each interval's end.
+
+    A state is the mean (value, slope, curvature), then L below its diagonal, then D.
+    """
+
+    def sample(carry: tuple, row: Array) -> tuple[tuple, Array]:
+        state, squares, logs = carry
+        y, weight, step, growth, informative, _ = row
+        mean, lower, diagonal = list(state[:3]), list(state[3:6]), list(state[6:])
+        spread, miss = 1 + weight * diagonal[0], y - mean[0]
+        diagonal[0] /= spread
+        shift = weight * diagonal[0] * miss
+        mean = _advance(
+            [mean[0] + shift, mean[1] + lower[0] * shift, mean[2] + lower[1] * shift], step
+        )
+        lower, diagonal = _predict(lower, diagonal, step, intensity)
+        state = jnp.stack([*mean, *lower, *diagonal])
+        rescaled = state * jnp.stack([growth**k for k in (0, 1, 2, 1, 2, 1, 0, 2, 4)])
+        squares += informative * weight * miss**2 / spread
+        return (rescaled, squares, logs + informative * jnp.log(spread)), state
+
+    times = schedule[0, 5]
+    diffuse = jnp.finfo(times.dtype).eps ** -0.65 * (1 + intensity) * jnp.ones_like(times)
+    zero = jnp.zeros_like(diffuse)
+    # Two times give a line and one a constant, not the shortest parabola through them.
+    prior = [jnp.where(times > order, diffuse, 1e-6) for order in range(3)]
+    start = jnp.stack([zero] * 6 + prior), zero, zero
+    (_, squares, logs), states = lax.scan(sample, start, schedule)
+    return (squares, logs), states
+
+
+@fused
+def _smooth(schedule: Array, states: Array, intensity: Array) -> tuple[Array, Array]:
+    """Each interval's polynomial, from the last to the first."""
+
+    def piece(smoothed: Array, entry: tuple) -> tuple[Array, Array]:
+        (_, _, step, growth, _, _), state = entry
+        end = [smoothed[0], smoothed[1] / growth, smoothed[2] / growth**2]
+        l10, l20, l21, d0, d1, d2 = state[3:]
+        a, b, c = (end[k] - state[k] for k in range(3))
+        b = b - l10 * a
+        c = (c - l20 * a - l21 * b) / d2
+        b = b / d1 - l21 * c
+        a = a / d0 - l10 * b - l20 * c
+        # The third derivative is intensity · (a s²/2 + b s + c), at distance s from the end.
+        high = [c + step * (b + step / 2 * a), -(b + step * a), a]
+        high = [intensity * value for value in high]
+        for order in range(3):
+            powers = range(3 - order, 6 - order)
+            end[order] -= sum(x * step**k / math.factorial(k) for x, k in zip(high, powers))
+        start = _advance(end, -step)
+        taylor = [x / math.factorial(k) for k, x in enumerate([*start, *high])]
+        return jnp.stack(start), jnp.stack(taylor)
+
+    first, pieces = lax.scan(piece, states[-1, :3], (schedule, states), reverse=True)
+    return pieces, first
+
+
+def _evaluate(samples: Samples, pieces: Array, units: Array, ts: Array) -> tuple[Array, Array]:
+    inside = jnp.where(ts < samples.ts[0], samples.ts[0], ts)
+    inside = jnp.where(ts > samples.ts[-1], samples.ts[-1], inside)
+    index = interval(samples, inside)
+    x, coefficients = (inside - samples.ts[index]) / units[index], pieces[index].T
+    value, slope = coefficients[5], jnp.zeros_like(x)
+    for power in reversed(range(5)):
+        value, slope = value * x + coefficients[power], slope * x + value
+    return value, slope / units[index]
