@@ -1,11 +1,13 @@
-"""Control flow that stays fast under `vmap` and on XLA's CPU backend."""
+"""Compilation, and control flow that stays fast under `vmap`."""
 
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool
 
 
@@ -24,21 +26,36 @@ def _(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return any_in_batch(flag), False
 
 
-def fused(loop: Callable) -> Callable:
-    """Compile a loop of small array operations as one CPU kernel.
+@functools.cache
+def compiler_options() -> dict[str, bool]:
+    """On jax 0.10, XLA's older CPU emitters compile this library twice as fast, and run faster."""
+    older = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+    return {"xla_cpu_use_fusion_emitters": False} if older else {}
 
-    XLA otherwise dispatches each operation of each iteration, which costs five times the
-    arithmetic. It fuses such loops by itself from jax 0.12; earlier it needs this mark. The loop
-    must hold no scatter, sort or library call, and must return several arrays.
+
+def compiled(function: Callable) -> Callable:
+    """`jax.jit`, with `compiler_options` where JAX allows them: outside every transformation.
+
+    Keyword arguments are static.
     """
-    if jax.__version_info__ >= (0, 12):
-        return loop
-    compiled = jax.jit(loop)
+    signature = inspect.signature(function).parameters.values()
+    static = [argument.name for argument in signature if argument.kind is argument.KEYWORD_ONLY]
+    inner = jax.jit(function, static_argnames=static)
 
-    def marked(*args: Any) -> Any:
-        result = compiled(*args)
-        if jax.default_backend() != "cpu":
-            return result
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    @functools.cache
+    def outermost() -> Callable:
+        return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
 
-    return marked
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        tuned = compiler_options() and not under_trace()
+        return (outermost() if tuned else inner)(*args, **kwargs)
+
+    return call
+
+
+def under_trace() -> bool:
+    """Whether any JAX transformation is at work, even if no argument at hand is traced."""
+    now = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now != jax.extend.core.get_opaque_trace_state()

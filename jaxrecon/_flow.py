@@ -18,7 +18,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._control import fused
 from ._model.field import Field
 from ._model.solve import solve
 from ._timeline import Intervals
@@ -64,12 +63,6 @@ def advance(
     return _by_tableau(field, starts, intervals, control, _tableau(solver), columns)
 
 
-def is_plain(field: Field, solver: diffrax.AbstractSolver) -> bool:
-    """Whether a loop around `advance` is small array code throughout, and so can be `fused`."""
-    small = field.is_text and field.coefficients.size <= 64
-    return small and isinstance(solver, diffrax.AbstractERK)
-
-
 def rollout(
     field: Field,
     start: Float[Array, "r n"],
@@ -85,22 +78,18 @@ def rollout(
     Where `reset` says so, a component continues from `targets`. After a failure all stay put.
     """
 
-    def run(field: Field, start: Array, rows: tuple, tolerance: Array, max_steps: Array) -> tuple:
-        def step(carry: tuple, row: tuple) -> tuple[tuple, Array]:
-            (state, first_step, failed), (interval, target, reset) = carry, row
-            state = jnp.where(reset, target, state)
-            control = Control(tolerance, jnp.where(failed, 0, max_steps), first_step)
-            flow = advance(field, state.T, interval, control, solver)
-            end = jnp.where(flow.failed[:, None], state, flow.ends.T)
-            return (end, flow.first_step, failed | flow.failed.any()), state
-
-        carry = start, jnp.ones(len(start), start.dtype), jnp.array(False)
-        (_, _, failed), states = lax.scan(step, carry, rows)
-        return states, failed
+    def step(carry: tuple, row: tuple) -> tuple[tuple, Array]:
+        (state, first_step, failed), (interval, target, reset) = carry, row
+        state = jnp.where(reset, target, state)
+        control = Control(tolerance, jnp.where(failed, 0, max_steps), first_step)
+        flow = advance(field, state.T, interval, control, solver)
+        end = jnp.where(flow.failed[:, None], state, flow.ends.T)
+        return (end, flow.first_step, failed | flow.failed.any()), state
 
     rows = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), intervals), targets, reset
-    loop = fused(run) if is_plain(field, solver) else run
-    return loop(field, start, rows, tolerance, jnp.int32(max_steps))
+    carry = start, jnp.ones(len(start), start.dtype), jnp.array(False)
+    (_, _, failed), states = lax.scan(step, carry, rows)
+    return states, failed
 
 
 def product(left: Float[Array, "i j ..."], right: Float[Array, "j k ..."]) -> Array:
@@ -244,16 +233,14 @@ def _differentiate(
     points, ts, us = points[:count].swapaxes(0, 1), ts[:count], us[:, :count]
     size, terms = field.coefficients.shape
 
-    def evaluate(shift: Array) -> tuple[Array, Array]:
+    def shifted(shift: Array) -> Array:
         moved = field.with_parameters(field.parameters + shift[size:])
-        values, rest = moved.parts(ts, points + shift[:size, None, None], us)
-        return moved.combine(values, rest), values
+        return moved(ts, points + shift[:size, None, None], us)
 
     origin = jnp.zeros(size + len(field.parameters), points.dtype)
-    along = lambda direction: jax.jvp(evaluate, (origin,), (direction,), has_aux=True)[1:]
-    derivative, values = jax.vmap(along, out_axes=(1, None))(
-        jnp.eye(len(origin), dtype=origin.dtype)
-    )
+    along = lambda direction: jax.jvp(shifted, (origin,), (direction,))[1]
+    derivative = jax.vmap(along, out_axes=1)(jnp.eye(len(origin), dtype=origin.dtype))
+    values, _ = field.parts(ts, points, us)
     by_state = derivative[:, :size]
     identity = jnp.eye(size, dtype=points.dtype)[..., None]
 

@@ -1,7 +1,7 @@
-"""Least squares by QR, for any rank and shape.
+"""Dense linear algebra that stays batched on every device.
 
-JAX's routines do not fit: `lstsq` has NaN gradients at deficient rank, and pivoted `qr` runs on
-the host when the data are on a GPU. So the tall matrix is reduced without pivoting, and only the
+JAX's least squares does not fit: `lstsq` has NaN gradients at deficient rank, and pivoted `qr` runs
+on the host when the data are on a GPU. So a tall matrix is reduced without pivoting, and only the
 small triangle is pivoted, in plain array code.
 """
 
@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ._arrays import ratio, root
+from ._arrays import choose, ratio
 from ._control import any_in_batch
 
-# Up to this many columns, unrolled array code beats a library call per matrix.
+# Up to this size a loop of array operations beats a library call for each matrix.
 _SMALL = 16
 
 
@@ -29,86 +30,93 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def solve_positive(matrix: Float[Array, "*b x x"], right: Float[Array, "..."]) -> Array:
+    """Solve a symmetric system. The answer is NaN unless the matrix is positive definite."""
+    size = matrix.shape[-1]
+    if right.ndim < matrix.ndim:
+        return solve_positive(matrix, right[..., None])[..., 0]
+    if size > _SMALL:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((factor, True), right)
+    if not size:
+        return right
+
+    def eliminate(index: Array, table: Array) -> Array:
+        row, column = (lax.dynamic_index_in_dim(table, index, axis) for axis in (-2, -1))
+        pivot = lax.dynamic_index_in_dim(row, index, -1)
+        row *= jnp.where(pivot > 0, 1 / pivot, jnp.nan)
+        return jnp.where(jnp.arange(size)[:, None] == index, row, table - column * row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], -1))[..., size:]
+
+
 def least_squares(
     columns: Float[Array, "columns rows"], targets: Float[Array, "targets rows"]
 ) -> LeastSquares:
     """Minimise ‖solution @ columns − targets‖.
 
-    Each column is scaled to a largest entry of one, so that neither the rank nor the answer
-    depends on units. At deficient rank the answer has least norm in that scaling.
+    Columns are scaled to length one, so that neither the rank nor the answer depends on units. At
+    deficient rank the answer has least norm in that scaling.
     """
-    scale = jnp.max(jnp.abs(columns), 1)
-    scale = jnp.where(scale > 0, scale, 1)
-    solution, _, _, rank = _solve(columns * (1 / scale)[:, None], targets)
-    return LeastSquares(solution / scale, rank)
+    size = 1.0
+    if columns.dtype == jnp.float32:  # whose squares overflow early
+        size = lax.stop_gradient(jnp.abs(columns).max(1))
+        size = jnp.where(size > 0, size, 1)
+        columns /= size[:, None]
+    solution, scale, _, _, rank = _solve(columns, targets)
+    return LeastSquares(solution / scale / size, rank)
 
 
 @jax.custom_jvp
-def _solve(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
-    """The solution, the pseudo-inverse of `a aᵀ`, the projector on its null space, the rank."""
-    size = len(a)
-    reduced = _triangle(a, b)
-    r, projected = reduced[:, :size], reduced[:, size:]
-    tolerance = _rank_tolerance(r.dtype, size)
-    inverse = _invert_triangle(r)
-    # Frobenius norms overestimate the condition number, so no deficient matrix passes.
-    clear = jnp.sum(r**2) * jnp.sum(inverse**2) * tolerance**2 < 1
+def _solve(a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """The solution for scaled columns and their scale; then the pseudo-inverse of their Gram
+    matrix, the projector on its null space, and the rank."""
+    size, eps = len(a), float(jnp.finfo(a.dtype).eps)
+    identity = jnp.eye(size, dtype=a.dtype)
+    gram, projected = jnp.split(matmul(jnp.concatenate([a, b]), a.T), [size])
+    scale = jnp.sqrt(jnp.where(jnp.diagonal(gram) == 0, 1, jnp.diagonal(gram)))
+    # Where the columns are far from dependent, the normal equations and one correction are as
+    # accurate as QR (Björck 1987), and several times faster.
+    inverse = solve_positive(gram / scale / scale[:, None], identity)
+    solution = matmul(projected / scale, inverse)
+    left = b - matmul(solution / scale, a)
+    solution += matmul(jnp.sum(left[:, None] * a, -1) / scale, inverse)
+    quick = solution, inverse, 0 * identity, jnp.int32(size)
+    safe = jnp.trace(inverse) < 1e-2 * eps**-0.7
 
-    def revealed() -> tuple[Array, Array]:
-        q, pivoted = pivoted_qr(r, tolerance)
-        rank = jnp.where(clear, size, jnp.any(pivoted != 0, 1).sum(dtype=jnp.int32))
-        return jnp.where(clear, inverse, truncated_inverse(q, pivoted)), rank
+    def by_qr() -> tuple:
+        reduced = jnp.linalg.qr(jnp.concatenate([a / scale[:, None], b]).T, mode="r")[:size]
+        reduced = jnp.pad(reduced, ((0, size - len(reduced)), (0, 0)))
+        # Columns come from smoothed data, so an exact dependence holds only to many roundings.
+        q, r = pivoted_qr(reduced[:, :size], max(1e-11, 4 * size**0.5 * eps))
+        pseudo, rank = truncated_inverse(q, r), jnp.any(r != 0, 1).sum(dtype=jnp.int32)
+        null = jnp.where(rank < size, identity - matmul(pseudo, reduced[:, :size]), 0)
+        found = (
+            matmul(pseudo, reduced[:, size:]).T + 0 * scale.sum(),
+            matmul(pseudo, pseudo.T),
+            null,
+            rank,
+        )
+        return choose(safe, quick, found)
 
-    inverse, rank = lax.cond(any_in_batch(~clear), revealed, lambda: (inverse, jnp.int32(size)))
-    null = jnp.where(rank < size, jnp.eye(size, dtype=r.dtype) - matmul(inverse, r), 0)
-    solution = jnp.sum(inverse[None] * projected.T[:, None], -1)
-    return solution, matmul(inverse, inverse.T), null, rank
+    solution, *rest = lax.cond(any_in_batch(~safe), by_qr, lambda: quick)
+    return solution, scale, *rest  # type: ignore[return-value]
 
 
 @_solve.defjvp
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # Golub and Pereyra's derivative of the pseudo-inverse, which holds at constant rank.
     (a, b), (da, db) = primals, tangents
-    x, g, null, rank = _solve(a, b)
+    x, scale, g, null, _ = result = _solve(a, b)
+    a = a / scale[:, None]
+    stretch = jnp.sum(a * da, 1)
+    da = (da - a * stretch[:, None]) / scale[:, None]
     dm = matmul(da, a.T) + matmul(a, da.T)
     change = matmul(b - matmul(x, a), da.T) + matmul(db - matmul(x, da), a.T)
     turn = matmul(matmul(g, dm), null)
     dx = matmul(change, g) + matmul(x, turn)
     dg = matmul(g, turn) + matmul(turn.T, g) - matmul(matmul(g, dm), g)
-    return (x, g, null, rank), (dx, dg, -turn - turn.T, jnp.zeros((), jax.dtypes.float0))
-
-
-def _rank_tolerance(dtype: jnp.dtype, size: int) -> float:
-    # Columns come from smoothed data, so an exact dependence holds only to many roundings.
-    eps = float(jnp.finfo(dtype).eps)
-    return max(1e-11, 4 * size**0.5 * eps)
-
-
-def _triangle(a: Array, b: Array) -> Array:
-    """The first rows of R in the QR factorisation of the columns [a; b]."""
-    size, rest = len(a), jnp.concatenate([a, b])
-    if size > _SMALL:
-        r = jnp.linalg.qr(rest.T, mode="r")[:size]
-        return jnp.pad(r, ((0, size - len(r)), (0, 0)))
-    # Modified Gram-Schmidt on the augmented matrix is as stable as Householder (Björck 1967).
-    rows = []
-    for index in range(size):
-        products = jnp.sum(rest * rest[0], 1)
-        weights = ratio(products, products[0])
-        rows.append(jnp.pad(weights * root(products[0]), (index, 0)))
-        rest = rest[1:] - weights[1:, None] * rest[0]
-    return jnp.stack(rows)
-
-
-def _invert_triangle(r: Array) -> Array:
-    identity = jnp.eye(len(r), dtype=r.dtype)
-    if len(r) > _SMALL:
-        return jax.scipy.linalg.solve_triangular(r, identity)
-    rows: dict[int, Array] = {}
-    for index in reversed(range(len(r))):
-        known = sum(r[index, later] * row for later, row in rows.items())
-        rows[index] = (identity[index] - known) / r[index, index]
-    return jnp.stack([rows[index] for index in range(len(r))])
+    return result, (dx, stretch, dg, -turn - turn.T, np.zeros((), jax.dtypes.float0))
 
 
 def pivoted_qr(

@@ -1,13 +1,12 @@
 """The step that minimises a quadratic model under bounds and linear equalities."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ._arrays import ratio, root
-from ._linalg import matmul
+from ._linalg import matmul, solve_positive
 
 
 class Constraints(eqx.Module):
@@ -36,11 +35,6 @@ class Constraints(eqx.Module):
         size = matmul(abs(self.equalities), abs(x)) + abs(self.targets)
         slack = jnp.finfo(x.dtype).eps ** 0.4 * (size + 1e-6 * size.max())
         return jnp.any(abs(matmul(self.equalities, x) - self.targets) > slack)
-
-
-def solve_positive(matrix: Float[Array, "x x"], right: Float[Array, "x ..."]) -> Array:
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((factor, True), right)
 
 
 def null_projector(rows: Float[Array, "e x"]) -> tuple[Float[Array, "x x"], Float[Array, "x e"]]:

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ._arrays import check_integer, check_memory
+from ._control import any_in_batch, compiled
 from ._model.checks import definition_check, precision_check
 from ._model.knowledge import Bounds, Fixed, Texts
 from ._model.model import Model, field_of, with_field
@@ -105,27 +107,32 @@ def reconstruct(
     regression = Regression.plan(field_of(template.model), template.constraints)
     rows = len(items) * (points or 2 * runs.offsets[0].size)
     check_memory(regression.memory(rows), "reconstruct", "fewer terms or points")
-    model, residual, rank, status = _reconstruct(*template, runs, regression, smoother, points)
+    model, residual, rank, status = _reconstruct(
+        *template, runs, regression=regression, smoother=smoother, count=points
+    )
     raise_bad_input(status)
     kept = data if isinstance(data, Series) else items
     return Reconstruction(model, residual, rank, status, kept, smoother, points)
 
 
-@jax.jit(static_argnums=(3, 4, 5))
+@compiled
 def _reconstruct(
     model: Model,
     constraints: Constraints,
     runs: Series,
+    *,
     regression: Regression,
     smoother: Chebyshev | None,
     count: int | None,
 ) -> tuple[Model, Array, Array, Status]:
     points = sample_curves(runs, smoother, count)
     field, residual, rank, converged = regress(regression, field_of(model), constraints, points)
+    undefined = lambda: definition_check(model, points.ts, points.ys, points.inputs)
+    defined = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(undefined))
     status = first_failure(
         *data_checks(runs),
         *window_checks(runs),
-        definition_check(model, points.ts, points.ys, points.inputs),
+        lax.cond(any_in_batch(~jnp.isfinite(residual)), undefined, defined),
         precision_check(model, runs),
         Check(Code.PRECISION, ~jnp.isfinite(residual).all()),
         Check(Code.INFEASIBLE, constraints.violated(field.unknowns)),

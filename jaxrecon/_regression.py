@@ -79,7 +79,11 @@ def _fit_coefficients(plan: Regression, problem: _Problem) -> tuple[Field, Array
     """The best coefficients for the present parameters, the misfit, and the ranks."""
     field, constraints, points = problem
     terms, rest = field.parts(points.ts, points.ys, points.inputs)
-    targets = points.slopes - field.combine(terms, rest) if plan.has_offset else points.slopes
+    targets = (
+        points.slopes - rest - matmul(field.coefficients, terms)
+        if plan.has_offset
+        else points.slopes
+    )
     gram, targets = terms * points.weights, targets * points.weights
     size, count = plan.shape
     rows, ranks = [jnp.zeros(count, gram.dtype)] * size, [jnp.int32(0)] * size
@@ -100,7 +104,8 @@ def _fit_coefficients(plan: Regression, problem: _Problem) -> tuple[Field, Array
         for _ in range(2):
             step = _step(_Problem(field, linear_part, points), 0.0, by_parameters=False)[0]
             field = field.with_unknowns(linear_part.clip(field.unknowns + step))
-    return field, (points.slopes - field.combine(terms, rest)) * points.weights, jnp.stack(ranks)
+    misfit = points.slopes - rest - matmul(field.coefficients, terms)
+    return field, misfit * points.weights, jnp.stack(ranks)
 
 
 def _importance(points: Points) -> Float[Array, "n 1"]:
@@ -117,7 +122,7 @@ def _step(
     where, weights = (points.ts, points.ys, points.inputs), _importance(points)
     terms, rest = field.parts(*where)
     gram = terms * points.weights
-    misfit = (field.combine(terms, rest) - points.slopes) * points.weights * weights
+    misfit = (rest + matmul(field.coefficients, terms) - points.slopes) * points.weights * weights
     inner = jnp.zeros((*misfit.shape, len(field.parameters)), misfit.dtype)
     if by_parameters:
         inner = jax.jacfwd(lambda values: field.with_parameters(values)(*where))(field.parameters)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._arrays import is_traced
+from .._control import compiler_options
 
 # A CPU chunk's largest array should stay in the second-level cache; an accelerator wants it large.
 _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 1 << 19, 1 << 27
@@ -30,13 +30,8 @@ class Kernel(NamedTuple):
     rebuild: Callable[[list], Any]
 
 
-def kernel_for(
-    fn: Callable, structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]
-) -> Kernel | None:
-    """None if `fn` closes over traced values, so that its results cannot go to the host."""
+def kernel_for(fn: Callable, structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Kernel:
     arrays, rest = eqx.partition(fn, eqx.is_array)
-    if is_traced(arrays):
-        return None
     try:
         hash(rest)
     except TypeError:
@@ -45,15 +40,8 @@ def kernel_for(
     held = tuple(
         jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in weights
     )
-    try:
-        kernel = _compile(rest, layout, held, structure, shapes, jax.config.read("jax_enable_x64"))
-    except _ClosesOverTracers:
-        return None
+    kernel = _compile(rest, layout, held, structure, shapes, jax.config.read("jax_enable_x64"))
     return kernel._replace(run=functools.partial(kernel.run, weights))  # type: ignore[arg-type]
-
-
-class _ClosesOverTracers(Exception):
-    """Raised rather than returned, so that it is not cached."""
 
 
 class _ByIdentity:
@@ -77,8 +65,6 @@ def _compile(
         return eqx.combine(layout.unflatten(weights), rest)(structure.unflatten(leaves))
 
     jaxpr, returned = jax.make_jaxpr(single, return_shape=True)(list(held), list(shapes))
-    if is_traced(jaxpr.consts):
-        raise _ClosesOverTracers
     results, output = jax.tree.flatten(returned)
     evaluate = core.jaxpr_as_fun(jaxpr)
     chunk = _chunk_size(jaxpr.jaxpr)
@@ -103,7 +89,11 @@ def _compile(
         return Kernel(run, jax.device_count() * chunks * chunk, chunk, results, output.unflatten)
     size = chunks * chunk
     blocks = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in shapes]
-    compiled = jax.jit(block).lower(list(held), blocks, np.zeros(1, np.int32)).compile()
+    compiled = (
+        jax.jit(block, compiler_options=compiler_options())
+        .lower(list(held), blocks, np.zeros(1, np.int32))
+        .compile()
+    )
 
     def run_here(weights: list, leaves: list, count: int) -> list:
         values = compiled(weights, leaves, np.array([count], np.int32))
@@ -123,7 +113,8 @@ def _across_devices(block: Callable, size: int) -> Any:
     )
     specs = PartitionSpec(), split, split
     compiled = jax.jit(
-        jax.shard_map(block, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        jax.shard_map(block, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False),
+        compiler_options=compiler_options(),
     )
 
     def place(array: np.ndarray, spec: PartitionSpec = split) -> jax.Array:

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import NeedsValues, bucket, is_traced
+from .._control import under_trace
 from .._progress import progress_bar
 from .._series import Series, assemble, check_series, stack_as, unpadded
 from .kernel import Kernel, kernel_for
@@ -85,8 +85,7 @@ def _length(batch: Any) -> int:
 
 def _map_stack(fn: Callable, batch: Any, bar: Any) -> Any:
     leaves, structure = jax.tree.flatten(batch)
-    # Inside a jit even a constant is traced, and the results must be too.
-    if is_traced(leaves, jnp.zeros(())):
+    if under_trace():
         return jax.vmap(fn)(batch)
     shapes = tuple(
         jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves
@@ -95,8 +94,6 @@ def _map_stack(fn: Callable, batch: Any, bar: Any) -> Any:
         kernel = kernel_for(fn, structure, shapes)
     except NeedsValues:
         return _one_by_one(fn, batch, bar)
-    if kernel is None:
-        return jax.vmap(fn)(batch)
     return kernel.rebuild(_run_blocks(kernel, [np.asarray(x) for x in leaves], shapes, bar))
 
 

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .expression import Expression, evaluator
+from .expression import Expression, Symbol, evaluator, factors
 from .function import Function
+
+_UNROLLED = 160  # coefficients, up to which a sum beats a matrix product
 
 
 class Field(eqx.Module):
@@ -40,47 +42,47 @@ class Field(eqx.Module):
     def with_parameters(self, parameters: Float[Array, " p"]) -> "Field":
         return dataclasses.replace(self, parameters=parameters)
 
-    @property
-    def is_text(self) -> bool:
-        """Whether all of it is plain arithmetic, with no function of the user's inside."""
-        return not self.functions and self.correction is None
-
     def parts(
         self, t: Float[Array, "*points"], y: Float[Array, "n *points"], u: Float[Array, "k *points"]
     ) -> tuple[Float[Array, "terms *points"], Float[Array, "n *points"]]:
         """The value of each term, and of everything that has no coefficient."""
-        values = {"t": t}
-        for prefix, rows in (("y", y), ("u", u), ("p", self.parameters)):
-            values |= {f"{prefix}{index}": rows[index] for index in range(len(rows))}
-        evaluate = evaluator(values, self.functions)
-
-        def stacked(rows: list[Any]) -> Array:
-            rows = [jnp.broadcast_to(jnp.asarray(row, y.dtype), y.shape[1:]) for row in rows]
-            return jnp.stack(rows) if rows else jnp.zeros((0, *y.shape[1:]), y.dtype)
-
-        rest = stacked([0.0 if part is None else evaluate(part) for part in self.known])
-        if self.correction is not None:
-            rest += jax.vmap(self.correction, 1, 1)(y.reshape(len(y), -1)).reshape(y.shape)
-        return stacked([evaluate(term) for term in self.terms]), rest
-
-    def combine(
-        self, terms: Float[Array, "terms *points"], rest: Float[Array, "n *points"]
-    ) -> Float[Array, "n *points"]:
-        """The right-hand side from `parts`, or its derivative from theirs."""
-        if not self.terms:
-            return rest
-        # An absent term must stay harmless where it is undefined.
-        used = jnp.any(self.coefficients != 0, 0).reshape(-1, *[1] * (terms.ndim - 1))
-        terms = jnp.where(used | jnp.isfinite(terms), terms, 0)
-        if self.coefficients.size > 64:
-            return rest + jnp.tensordot(self.coefficients, terms, 1, precision="highest")
-        weights = self.coefficients.reshape(*self.coefficients.shape, *[1] * (terms.ndim - 1))
-        return rest + sum(weights[:, index] * terms[index] for index in range(len(terms)))
+        terms, rest = self._evaluate(t, y, u)
+        return _stacked(terms, y), rest
 
     def __call__(
         self, t: Float[Array, "*points"], y: Float[Array, "n *points"], u: Float[Array, "k *points"]
     ) -> Float[Array, "n *points"]:
-        return self.combine(*self.parts(t, y, u))
+        terms, total = self._evaluate(t, y, u)
+        # An absent term must stay harmless where it is undefined, and so must its derivative.
+        for index, term in enumerate(self.terms):
+            if not all(isinstance(factor, Symbol) for factor in factors(term)):
+                used = jnp.any(self.coefficients[:, index] != 0) | jnp.isfinite(terms[index])
+                terms[index] = jnp.where(used, terms[index], 0)
+        if self.coefficients.size > _UNROLLED:
+            return total + jnp.tensordot(
+                self.coefficients, _stacked(terms, y), 1, precision="highest"
+            )
+        weights = self.coefficients.reshape(*self.coefficients.shape, *[1] * (y.ndim - 1))
+        for index, term in enumerate(terms):
+            total += weights[:, index] * term
+        return total
+
+    def _evaluate(self, t: Array, y: Array, u: Array) -> tuple[list[Any], Array]:
+        values = {"t": t}
+        for prefix, rows in (("y", y), ("u", u), ("p", self.parameters)):
+            values |= {f"{prefix}{index}": rows[index] for index in range(len(rows))}
+        evaluate = evaluator(values, self.functions)
+        rest = jnp.zeros_like(y)
+        if any(self.known):
+            rest = _stacked([0.0 if part is None else evaluate(part) for part in self.known], y)
+        if self.correction is not None:
+            rest += jax.vmap(self.correction, 1, 1)(y.reshape(len(y), -1)).reshape(y.shape)
+        return [evaluate(term) for term in self.terms], rest
+
+
+def _stacked(rows: list[Any], y: Array) -> Array:
+    rows = [jnp.broadcast_to(jnp.asarray(row, y.dtype), y.shape[1:]) for row in rows]
+    return jnp.stack(rows) if rows else jnp.zeros((0, *y.shape[1:]), y.dtype)
 
 
 def slots(names: Sequence[str], inputs: Sequence[str], parameters: Sequence[str]) -> dict[str, str]:

@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import choose, ratio, root
-from .._control import fused
 from .._flow import MAX_STEPS
 from .._timeline import Timeline
 from .levenberg_marquardt import Fit, History, Outcome, Plan, minimise, unevaluated
@@ -68,7 +67,7 @@ def first_point(
     """The problem with a scale for each component, a point, noise levels, and whether it failed."""
     line, levels = problem.line, problem.noise.levels
     seen = line.counts > 0
-    allowed = tolerance(problem, state_units(problem, levels), jnp.where(seen, 1e-5, 1e-8))
+    allowed = tolerance(problem, state_units(problem, levels), jnp.where(seen, 1e-3, 1e-7))
     point, failed = shoot(problem, x, problem.starts.values, anchored, allowed, MAX_STEPS)
     reached = jnp.abs(point.states).max((0, 1))
     scale = jnp.where(seen | (reached == 0), problem.scale, reached)
@@ -95,7 +94,7 @@ def _looks_poor(problem: Problem, fit: Fit) -> Bool[Array, ""]:
     line = problem.line
     residuals = jnp.where(line.measured, fit.at.states(fit.point) - line.ys, 0)
     errors = line.rms(residuals)
-    patterned = autocorrelation(line, ratio(residuals, errors)) > 0.5 + root(ratio(1, line.counts))
+    patterned = autocorrelation(line, ratio(residuals, errors)) > 0.5 + root(ratio(2, line.counts))
     return jnp.any((errors > 0.3 * problem.scale) | patterned & (errors > 1e-3 * problem.scale))
 
 
@@ -105,7 +104,6 @@ def autocorrelation(line: Timeline, residuals: Float[Array, "m r n"]) -> Float[A
     return ratio(products.sum(0), jnp.sum(jnp.where(line.measured, residuals, 0) ** 2, (0, 1)))
 
 
-@fused
 def _lagged_products(residuals: Array, measured: Array) -> tuple[Array, Array]:
     def step(state: tuple, knot: tuple) -> tuple[tuple, None]:
         (total, previous), (value, seen) = state, knot

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._control import fused
 from .._linalg import matmul
 
 _UNROLLED = 6  # components, up to which sums beat matrix products
@@ -39,13 +38,6 @@ def eliminate(
 
     `misfit` is state minus data there, and `weights` is one over its standard deviation.
     """
-    sweeps = _fused_sweeps if transitions.shape[-1] <= _UNROLLED else _sweeps
-    return Eliminated(*sweeps(transitions, forcing, gap_variance, misfit, weights))
-
-
-def _sweeps(
-    transitions: Array, forcing: Array, gaps: Array, misfit: Array, weights: Array
-) -> tuple:
     _, count, size, width = forcing.shape
     identity = jnp.eye(size, dtype=forcing.dtype)
     constant = jnp.arange(width) == 0
@@ -76,12 +68,9 @@ def _sweeps(
         return _times(transition.mT, costate), (response, costate[..., 0])
 
     start = jnp.zeros_like(forcing[0]), jnp.zeros((count, size, size), forcing.dtype)
-    _, filtered = lax.scan(forward, start, (transitions, forcing, gaps, misfit, weights))
+    _, filtered = lax.scan(forward, start, (transitions, forcing, gap_variance, misfit, weights))
     _, (response, costates) = lax.scan(backward, start[0], (transitions, *filtered), reverse=True)
-    return filtered[2], response, costates
-
-
-_fused_sweeps = fused(_sweeps)
+    return Eliminated(filtered[2], response, costates)
 
 
 def _times(left: Array, right: Array) -> Array:

@@ -31,6 +31,7 @@ from .shooting import (
 
 COLUMNS = ("rms", "step", "damping", "gap", "accepted")
 _STEPS_PER_STAGE = 8
+_COARSE = 3e-3  # the accuracy of integration while the optimum is still far
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,7 @@ class _State(NamedTuple):
     trial_stage: Stage
     restarting: Bool[Array, ""]  # the trial only re-evaluates the point in a new stage
     counts: Int[Array, " 4"]  # steps, steps in this stage, failed restarts, integration steps
+    accuracy: Float[Array, ""]  # of the trial's integration
     history: History
 
 
@@ -155,6 +157,7 @@ def minimise(
         stage,
         jnp.array(True),
         jnp.zeros(4, jnp.int32),
+        zero + _COARSE,
         history,
     )
     running = lambda state: state.fit.outcome == Outcome.RUNNING
@@ -167,9 +170,8 @@ def _iterate(problem: Problem, plan: Plan, state: _State) -> _State:
     # A trial far stiffer than the present point is not worth integrating to the end.
     allowed = jnp.where(restarting, MAX_STEPS, jnp.minimum(4 * old.at.effort.steps + 32, MAX_STEPS))
     effort = old.at.effort._replace(steps=allowed)
-    at = _with_prior(
-        linearise(problem, trial, state.trial_stage, effort, plan.accuracy), trial, plan
-    )
+    at = linearise(problem, trial, state.trial_stage, effort, state.accuracy)
+    at = _with_prior(at, trial, plan)
     at = at._replace(failed=at.failed | ~jnp.isfinite(at.normal.xx.sum() + at.normal.ss.sum()))
 
     reweighted = (old.stage.levels / state.trial_stage.levels) ** 2
@@ -185,7 +187,7 @@ def _iterate(problem: Problem, plan: Plan, state: _State) -> _State:
     )
     # Near the end, differences in cost drown in the integration error, but the gradient does not.
     newton = solve_step(problem, trial, at.normal, 0.0, 0.0)
-    roughness = blur + 10 * plan.accuracy * jnp.sqrt(problem.line.counts.sum())
+    roughness = blur + 10 * state.accuracy * jnp.sqrt(problem.line.counts.sum())
     by_gradient = ~accept & (abs(fall) < roughness) & (state.newton.gain < roughness)
     by_gradient &= newton.gain + at.defect < state.newton.gain + old.at.defect
     accept |= by_gradient
@@ -208,6 +210,9 @@ def _iterate(problem: Problem, plan: Plan, state: _State) -> _State:
     share = jnp.where(restart, 0, 0.5**trust.rejections)
     following = moved(problem, fit.point, fit.at, dx, ds, share)
 
+    near = (newton.gain < 0.3) | (trust.rejections > 2)
+    near &= stage.gap <= plan.last_gap
+    accuracy = jnp.where(near, plan.accuracy, state.accuracy)
     rms = problem.line.scores(at.states(trial))[0] if len(state.history.rows) else 0.0
     length = root(jnp.where(restarting, 0, state.gain))
     history = state.history.append(
@@ -228,6 +233,7 @@ def _iterate(problem: Problem, plan: Plan, state: _State) -> _State:
         stage,
         restart,
         counts,
+        accuracy,
         history,
     )
 
@@ -301,7 +307,7 @@ def _next_stage(
         abs(common) > 0.5
     )
     limit = plan.tolerance**2 + blur**2 / total
-    converged = last & (distance < limit) & (stale < limit)
+    converged = last & (distance < limit) & (stale < limit) & (state.accuracy <= plan.accuracy)
 
     done = (
         (distance < 0.02 * at.costs.sum()) | (in_stage >= _STEPS_PER_STAGE) | (trust.rejections > 3)

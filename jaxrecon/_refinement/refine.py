@@ -6,12 +6,12 @@ from typing import Any, Literal, NamedTuple
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._arrays import bucket, check_integer, check_memory, is_traced, ratio
+from .._control import compiled
 from .._implicit import optimum
 from .._model.checks import definition_check, precision_check
 from .._model.knowledge import (
@@ -127,7 +127,7 @@ def refine(
     settings = Settings(
         method, checked_solver(solver), noise, max_steps, bool(history), isinstance(data, Series)
     )
-    result = _refine(model, runs, starts, limits, columns, settings)
+    result = _refine(model, runs, starts, limits, columns, settings=settings)
     raise_bad_input(result.status)
     return dataclasses.replace(result, data=data if isinstance(data, Series) else items)
 
@@ -205,9 +205,15 @@ def complete_starts(line: Timeline, given: Starts) -> tuple[Starts, Array]:
     return given._replace(values=values, free=free), jnp.any(~told & jnp.isinf(since) & exists, 0)
 
 
-@jax.jit(static_argnums=5)
+@compiled
 def _refine(
-    model: Model, runs: Series, given: Starts, limits: Constraints, columns: Any, settings: Settings
+    model: Model,
+    runs: Series,
+    given: Starts,
+    limits: Constraints,
+    columns: Any,
+    *,
+    settings: Settings,
 ) -> Refinement:
     field, line = field_of(model), timeline(runs)
     starts, unmeasured = complete_starts(line, given)

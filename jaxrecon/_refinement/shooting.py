@@ -14,10 +14,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import ratio
-from .._control import fused
-from .._flow import MAX_STEPS, Control, Flow, advance, is_plain, rollout
-from .._linalg import matmul
-from .._quadratic import constrained_step, solve_positive
+from .._flow import MAX_STEPS, Control, Flow, advance, rollout
+from .._linalg import matmul, solve_positive
+from .._quadratic import constrained_step
 from .elimination import eliminate
 from .problem import Problem
 
@@ -194,23 +193,13 @@ def _integrate(
     intervals = intervals._replace(length=reach * intervals.length)
     pointwise = point.states.reshape(count, -1).T, intervals, control.first_step
 
-    def run(shared: tuple, pointwise: tuple) -> Flow:
-        (field, control, columns), (starts, intervals, first_step) = shared, pointwise
-        picked = slice(None) if columns is None else columns
-        return integrator(
-            field,
-            starts,
-            intervals,
-            control._replace(first_step=first_step),
-            problem.solver,
-            picked,
-        )
+    def run(pointwise: tuple) -> Flow:
+        starts, intervals, first_step = pointwise
+        own = control._replace(first_step=first_step)
+        return integrator(field, starts, intervals, own, problem.solver, problem.picked)
 
-    shared = field, control, problem.columns
-    if integrator is advance and is_plain(field, problem.solver):
-        run = fused(run)
     if count <= _CHUNK or jax.default_backend() != "cpu":
-        return run(shared, pointwise)
+        return run(pointwise)
     chunks = -(-count // _CHUNK)
     length = -(-count // chunks)
 
@@ -223,9 +212,7 @@ def _integrate(
             return array.max()
         return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :count]
 
-    return jax.tree.map(
-        join, lax.map(lambda chunk: run(shared, chunk), jax.tree.map(split, pointwise))
-    )
+    return jax.tree.map(join, lax.map(run, jax.tree.map(split, pointwise)))
 
 
 def _normal(rows: Float[Array, "m r n c"]) -> Normal:

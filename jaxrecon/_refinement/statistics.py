@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import ratio, root
-from .._linalg import matmul
-from .._quadratic import null_projector, solve_positive
+from .._linalg import matmul, solve_positive
+from .._quadratic import null_projector
 from .derivative import Summary
 from .problem import Problem
 from .shooting import start_slack, state_units

@@ -89,13 +89,14 @@ def chebyshev_curves(
     dtype = start.dtype
     at_nodes = start[:, None] + length[:, None] * ((nodes(smoother.order) + 1) / 2).astype(dtype)
     if smoother.resample == "smoothing":
-        table, _ = fit_spline(runs)(at_nodes)
+        spline = fit_spline(runs)
+        samples, table = spline.samples, spline(at_nodes)[0]
     else:
         read = _TABLE_READERS[smoother.resample]
         samples = jax.vmap(jax.vmap(distinct))(*measurements(runs))
         table = jax.vmap(jax.vmap(read, (0, None)))(samples, at_nodes)
     # Without its level, a constant has a slope of exactly zero.
-    level = table[..., :1]
+    level = samples.ys[..., :1]
     to_series, basis = _transforms(smoother.order, smoother.degree, points)
     values, slopes = (
         matmul(matmul(table - level, x.astype(dtype)), basis.astype(dtype)) for x in to_series

@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import ratio
-from .samples import Samples, interval
+from .samples import FEW, Samples, interval
 
 
 def nearest(samples: Samples, ts: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -15,9 +15,16 @@ def nearest(samples: Samples, ts: Float[Array, " p"]) -> Float[Array, " p"]:
 
 
 def linear(samples: Samples, ts: Float[Array, " p"]) -> Float[Array, " p"]:
-    left = interval(samples, ts)
     chords = ratio(jnp.diff(samples.ys), jnp.diff(samples.ts))
-    return samples.ys[left] + chords[left] * (ts - samples.ts[left])
+    if len(chords) > FEW:
+        left = interval(samples, ts)
+        return samples.ys[left] + chords[left] * (ts - samples.ts[left])
+    values = jnp.broadcast_to(samples.ys[0], ts.shape)
+    for k, chord in enumerate(chords):
+        values = jnp.where(
+            ts >= samples.ts[k], samples.ys[k] + chord * (ts - samples.ts[k]), values
+        )
+    return values
 
 
 def cubic(samples: Samples, ts: Float[Array, " p"]) -> Float[Array, " p"]:

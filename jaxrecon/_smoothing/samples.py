@@ -10,6 +10,9 @@ from .._arrays import ratio
 from .._control import any_in_batch
 
 
+FEW = 32  # up to so many samples, comparing with each beats a search, because it vectorises
+
+
 class Samples(NamedTuple):
     """The first `count` entries are real. The others repeat the last time and have no weight."""
 
@@ -57,7 +60,7 @@ def distinct(
 
 def interval(samples: Samples, ts: Float[Array, " p"]) -> Int[Array, " p"]:
     """For each time, the sample that starts its interval; the outer intervals extend."""
-    if len(samples.ts) <= 32:  # comparisons vectorise, and a search does not
+    if len(samples.ts) <= FEW:
         passed = sum((knot <= ts).astype(jnp.int32) for knot in samples.ts)
     else:
         passed = jnp.searchsorted(samples.ts, ts, side="right")

@@ -14,7 +14,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import ratio, root
-from .._control import fused
 from .._runs import sample_times
 from .._series import Series
 from .samples import Samples, in_order, interval
@@ -139,7 +138,6 @@ def _predict(lower: list, diagonal: list, step: Array, intensity: Array) -> tupl
     return lower, diagonal
 
 
-@fused
 def _filter(schedule: Array, intensity: Array) -> tuple[tuple[Array, Array], Array]:
     """Sums of squared innovations and of log variances, and the state at each interval's end.
 
@@ -172,7 +170,6 @@ def _filter(schedule: Array, intensity: Array) -> tuple[tuple[Array, Array], Arr
     return (squares, logs), states
 
 
-@fused
 def _smooth(schedule: Array, states: Array, intensity: Array) -> tuple[Array, Array]:
     """Each interval's polynomial, from the last to the first."""
 

@@ -1,0 +1,38 @@
+"""What `discover` returns."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._refinement.result import Refinement
+
+# A score within this of the best is an evidence ratio under 20: not enough to choose.
+TIE = 6.0
+
+
+class Discovery(Refinement):
+    """The result of `discover`: a `Refinement` of the best model, and how it compares.
+
+    It is `ok` if the fit converged and the model explains the data. `plot("candidates")` shows
+    each candidate's fit against its size.
+
+    Attributes:
+        score: Minus twice the log of the model's posterior probability, up to a constant that all
+            candidates share. Lower is better.
+        support: In the shape of `model.coefficients`: how much the score rises if the term is
+            left out, and zero for an absent term. Above 6 is strong support, above 10 very strong.
+        candidates: The best models that were fitted, ranked, with the winner first. Each is a
+            `Discovery` with no candidates of its own.
+        conserved: Linear totals that are constant in the data, as text.
+        timed_out: Whether the time budget ended the search.
+    """
+
+    score: Float[Array, ""]
+    support: Float[Array, "n terms"]
+    candidates: tuple["Discovery", ...]
+    conserved: tuple[str, ...] = eqx.field(static=True)
+    timed_out: bool = eqx.field(static=True)
+
+    @property
+    def rivals(self) -> tuple["Discovery", ...]:
+        """The other candidates that the data support about as well as the winner."""
+        return tuple(other for other in self.candidates[1:] if other.score < self.score + TIE)
