@@ -12,7 +12,7 @@ from .._flow import MAX_STEPS
 from .._timeline import Timeline
 from .levenberg_marquardt import Fit, History, Outcome, Plan, minimise, unevaluated
 from .problem import Problem
-from .shooting import Point, Stage, shoot, state_units, tolerance
+from .shooting import Point, Stage, leaks, shoot, state_units, tolerance
 
 # 0: gaps closed, if the start already follows the data. 1: gaps open. 2: gaps open, and at first
 # next to no integration, which is convex for linear unknowns and so forgets the start.
@@ -40,7 +40,7 @@ def fit_from_any_start(problem: Problem, plan: Plan, history: History) -> tuple[
             levels, opened.astype(x.dtype), jnp.where(number == 2, 1 / 64, 1).astype(x.dtype)
         )
         fit, history = minimise(scaled, point, stage, plan, history, skip)
-        found = Best(fit, scaled.scale, score(scaled, fit))
+        found = Best(fit, scaled.scale, misfit(scaled, fit))
         best = choose((found.score < best.score) | (number == 0), found, best)
         skipped |= skip & (number == 0)
         good = (best.fit.outcome == Outcome.CONVERGED) & ~_looks_poor(problem, best.fit)
@@ -72,14 +72,14 @@ def first_point(
     reached = jnp.abs(point.states).max((0, 1))
     scale = jnp.where(seen | (reached == 0), problem.scale, reached)
     problem = dataclasses.replace(problem, scale=scale)
-    misfit = ratio(
+    errors = ratio(
         jnp.where(line.measured, point.states - line.ys, 0), levels * problem.noise.shape
     )
-    fitted = problem.new_levels(levels, jnp.sum(misfit**2, (0, 1)), True)
+    fitted = problem.new_levels(levels, jnp.sum(errors**2, (0, 1)), True)
     return problem, point, jnp.where(anchored | failed, levels, fitted), failed
 
 
-def score(problem: Problem, fit: Fit) -> Float[Array, ""]:
+def misfit(problem: Problem, fit: Fit) -> Float[Array, ""]:
     """Minus twice the log likelihood. A fit whose gaps are still open has none."""
     levels = problem.new_levels(fit.stage.levels, fit.at.costs, False)
     value = jnp.sum(
@@ -87,6 +87,7 @@ def score(problem: Problem, fit: Fit) -> Float[Array, ""]:
     )
     value += jnp.where(fit.outcome == Outcome.CONVERGED, 0, 0.1 + fit.at.defect)
     closed = (fit.stage.gap == 0) & (fit.stage.reach == 1) & jnp.isfinite(value)
+    closed &= ~leaks(problem, fit.stage, fit.at)
     return jnp.where(fit.at.failed, jnp.inf, jnp.where(closed, value, 1e30))
 
 

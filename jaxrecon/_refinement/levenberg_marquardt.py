@@ -24,6 +24,7 @@ from .shooting import (
     Stage,
     Step,
     first_effort,
+    leaks,
     linearise,
     moved,
     solve_step,
@@ -31,6 +32,8 @@ from .shooting import (
 
 COLUMNS = ("rms", "step", "damping", "gap", "accepted")
 _STEPS_PER_STAGE = 8
+# A thirtieth of a standard error, squared: near enough where the cost is too rough to go on.
+_NEAR = 1e-3
 _COARSE = 3e-3  # the accuracy of integration while the optimum is still far
 
 
@@ -64,6 +67,7 @@ class Plan(NamedTuple):
     max_steps: Int[Array, ""] | int
     accuracy: Float[Array, ""] | float = 2e-5  # of an integration step, in noise levels
     last_gap: Float[Array, ""] | float = 0.0  # stop there, short of closing the gaps
+    max_substeps: Int[Array, ""] | int = MAX_STEPS  # of the integrator, in one interval
     # A penalty Σ (prior · x)², in units of the noise variance.
     prior: Float[Array, " x"] | float = 0.0
 
@@ -112,7 +116,8 @@ class _State(NamedTuple):
     trial: Point
     trial_stage: Stage
     restarting: Bool[Array, ""]  # the trial only re-evaluates the point in a new stage
-    counts: Int[Array, " 4"]  # steps, steps in this stage, failed restarts, integration steps
+    # Steps: in all, in this stage, failed restarts, of the integrator, and near the optimum.
+    counts: Int[Array, " 5"]
     accuracy: Float[Array, ""]  # of the trial's integration
     history: History
 
@@ -128,6 +133,7 @@ def unevaluated(problem: Problem, point: Point, stage: Stage) -> Fit:
         units=stage.levels,
         costs=jnp.full_like(stage.levels, jnp.inf),
         defect=zeros(),
+        gap_cost=zeros(),
         failed=jnp.array(True),
         effort=first_effort(problem),
     )
@@ -156,8 +162,8 @@ def minimise(
         point,
         stage,
         jnp.array(True),
-        jnp.zeros(4, jnp.int32),
-        zero + _COARSE,
+        jnp.zeros(5, jnp.int32),
+        zero + jnp.where(plan.max_steps > 1, _COARSE, plan.accuracy),
         history,
     )
     running = lambda state: state.fit.outcome == Outcome.RUNNING
@@ -168,10 +174,16 @@ def minimise(
 def _iterate(problem: Problem, plan: Plan, state: _State) -> _State:
     old, trial, restarting = state.fit, state.trial, state.restarting
     # A trial far stiffer than the present point is not worth integrating to the end.
-    allowed = jnp.where(restarting, MAX_STEPS, jnp.minimum(4 * old.at.effort.steps + 32, MAX_STEPS))
+    allowed = jnp.minimum(
+        jnp.where(restarting, MAX_STEPS, 4 * old.at.effort.steps + 32), plan.max_substeps
+    )
     effort = old.at.effort._replace(steps=allowed)
     at = linearise(problem, trial, state.trial_stage, effort, state.accuracy)
     at = _with_prior(at, trial, plan)
+    # Near the end, steps may only shrink. Else two choices of them can alternate for ever.
+    shorter = jnp.minimum(at.effort.first_step, effort.first_step)
+    first_step = jnp.where(state.counts[4] > 0, shorter, at.effort.first_step)
+    at = at._replace(effort=at.effort._replace(first_step=first_step))
     at = at._replace(failed=at.failed | ~jnp.isfinite(at.normal.xx.sum() + at.normal.ss.sum()))
 
     reweighted = (old.stage.levels / state.trial_stage.levels) ** 2
@@ -201,10 +213,11 @@ def _iterate(problem: Problem, plan: Plan, state: _State) -> _State:
     extra = jnp.diag(trust.damping * trust.scaling) + jnp.where(trust.curved, trust.curvature, 0)
     step = solve_step(problem, fit.point, fit.at.normal, trust.damping, extra)
 
-    steps, in_stage, failures, work = state.counts
+    steps, in_stage, failures, work, lingering = state.counts
     in_stage = jnp.where(restarting, 0, in_stage + 1)
     failures += restarting & ~accept
-    counts = jnp.stack([steps + 1, in_stage, failures, work + at.effort.steps])
+    lingering += (newton.gain < _NEAR) & (fit.stage.gap <= plan.last_gap)
+    counts = jnp.stack([steps + 1, in_stage, failures, work + at.effort.steps, lingering])
     stage, restart, outcome = _next_stage(problem, plan, state, fit, newton, trust, accept, counts)
     dx, ds = (jnp.where(restart, 0, part) for part in (step.x, step.starts))
     share = jnp.where(restart, 0, 0.5**trust.rejections)
@@ -294,7 +307,7 @@ def _next_stage(
     counts: Array,
 ) -> tuple[Stage, Array, Array]:
     """The stage of the next trial, whether that is a restart, and whether to stop instead."""
-    steps, in_stage, failures, work = counts
+    steps, in_stage, failures, work, lingering = counts
     (levels, gap, reach), at = fit.stage, fit.at
     total, blur = problem.line.counts.sum(), _rounding(problem, at)
     last = (gap <= plan.last_gap) & (reach == 1)
@@ -306,7 +319,9 @@ def _next_stage(
     stale = jnp.max(jnp.where(problem.line.counts > 0, abs(drift - common), 0)) ** 2 + (
         abs(common) > 0.5
     )
-    limit = plan.tolerance**2 + blur**2 / total
+    # Lingering near the optimum means that the integration error is in the way.
+    relaxed = jnp.minimum(plan.tolerance**2 * 2.0 ** (lingering - 12), _NEAR)
+    limit = jnp.maximum(plan.tolerance**2, relaxed) + blur**2 / total
     converged = last & (distance < limit) & (stale < limit) & (state.accuracy <= plan.accuracy)
 
     done = (
@@ -328,10 +343,11 @@ def _next_stage(
     restart = onward | failed | refresh
 
     stuck = (trust.rejections > 8) | (trust.damping > 1e12)
-    # Where the cost is too rough to go on, a thirtieth of a standard error is near enough.
-    converged |= stuck & last & (distance < 1e-3)
+    converged |= stuck & last & (distance < _NEAR)
+    leaky = leaks(problem, fit.stage, at)
+    stuck, converged = stuck | converged & leaky, converged & ~leaky
     hopeless = failed & ((failures > 6) | (gap == 0))
-    spent = (steps >= plan.max_steps) | (work > plan.max_steps * 1000)
+    spent = (steps >= plan.max_steps) | (work > plan.max_steps * (plan.max_substeps // 10))
     outcome = jnp.select(
         [hopeless & at.failed, converged & ~failed, hopeless | stuck, spent],
         [

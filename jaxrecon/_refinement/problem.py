@@ -1,14 +1,16 @@
 """One fit as the optimisers see it: data, unknowns in units near one, and the noise model."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import ratio, root
+from .._arrays import bucket, ratio, root
 from .._linalg import matmul
 from .._model.field import Field
 from .._quadratic import Constraints, constrained_step
@@ -32,6 +34,7 @@ class Noise(NamedTuple):
     shape: Float[Array, "m r n"]
     levels: Float[Array, " n"]  # as given by `sigma`, or a first guess
     pooled: Bool[Array, ""]  # whether the ratios of the levels are known
+    floor: Float[Array, " n"]  # the least level; below it, residuals are numerical error
 
 
 class Problem(eqx.Module):
@@ -67,14 +70,9 @@ class Problem(eqx.Module):
             x += constrained_step(metric, 0 * x, x, self.constraints)
         return self.constraints.clip(x)
 
-    def floor(self) -> Float[Array, " n"]:
-        """The least noise level; below it the residuals are rounding and integration error."""
-        least = 1e-8 if self.scale.dtype == jnp.float64 else 2e-5
-        return least * jnp.maximum(self.line.size(), self.scale)
-
     def new_levels(self, levels: Array, costs: Array, pooled: Array | bool) -> Float[Array, " n"]:
         """The levels of greatest likelihood, given each component's cost at the old `levels`."""
-        counts, floor = self.line.counts, self.floor()
+        counts, floor = self.line.counts, self.noise.floor
         seen, total = counts > 0, counts.sum()
         least = jnp.max(jnp.where(seen, floor / levels, 0))
         together = levels * jnp.maximum(root(costs.sum() / total), least)
@@ -85,32 +83,67 @@ class Problem(eqx.Module):
         return jnp.where(pooled | self.noise.pooled, together, jnp.maximum(apart, floor))
 
 
+def complete_starts(line: Timeline, given: Starts) -> tuple[Starts, Array]:
+    """Fill in from the data. Also returns which components are then still without a value."""
+    first, since = line.first_values()
+    told = ~jnp.isnan(given.values)
+    exists = line.measured.any((0, 2))[:, None]
+    free = (given.free | ~told & (since > line.ts[0, :, None])) & exists
+    values = jnp.where(told, given.values, first)
+    values = jnp.where(free, jnp.clip(values, given.lower, given.upper), values)
+    return given._replace(values=values, free=free), jnp.any(~told & jnp.isinf(since) & exists, 0)
+
+
 def make_problem(
     field: Field,
     line: Timeline,
     starts: Starts,
     constraints: Constraints,
     noise: str,
-    columns: Int[Array, " x"] | None,
     solver: diffrax.AbstractSolver,
 ) -> Problem:
     scale = lax.stop_gradient(component_scale(line, starts.values))
-    picked = slice(None) if columns is None else columns
-    unit = lax.stop_gradient(_units(field, line, scale))[picked]
-    outside = (
-        jnp.zeros_like(field.unknowns) if columns is None else field.unknowns.at[columns].set(0)
-    )
-    constraints = Constraints(
-        constraints.free[picked],
-        constraints.lower[picked] / unit,
-        constraints.upper[picked] / unit,
-        constraints.equalities[:, picked] * unit,
-        constraints.targets - matmul(constraints.equalities, outside),
-        constraints.inequalities[:, picked] * unit,
-        constraints.limits - matmul(constraints.inequalities, outside),
+    unit = lax.stop_gradient(_units(field, line, scale))
+    constraints = dataclasses.replace(
+        constraints,
+        lower=constraints.lower / unit,
+        upper=constraints.upper / unit,
+        equalities=constraints.equalities * unit,
+        inequalities=constraints.inequalities * unit,
     )
     model = noise_model(line, noise, scale)
-    return Problem(field, line, starts, model, scale, columns, unit, constraints, solver)
+    return Problem(field, line, starts, model, scale, None, unit, constraints, solver)
+
+
+def narrowed(problem: Problem, columns: Int[Array, " x"] | None) -> Problem:
+    """Only these columns, which spares a sparse model the derivatives by its absent terms."""
+    if columns is None:
+        return problem
+    whole = problem.constraints
+    constraints = Constraints(
+        *(vector[columns] for vector in (whole.free, whole.lower, whole.upper)),
+        whole.equalities[:, columns],
+        whole.targets,
+        whole.inequalities[:, columns],
+        whole.limits,
+    )
+    return dataclasses.replace(
+        problem, columns=columns, unit=problem.unit[columns], constraints=constraints
+    )
+
+
+def columns_for(
+    present: np.ndarray, parameters: int, width: int | None = None
+) -> np.ndarray | None:
+    """The places of the present coefficients and of the parameters; None for a small model.
+
+    Absent terms pad them to a number that similar models share.
+    """
+    width = width or bucket(int(present.sum()))
+    if present.size <= max(64, width):
+        return None
+    chosen = np.sort(np.argsort(~present.ravel(), kind="stable")[:width])
+    return np.append(chosen, present.size + np.arange(parameters)).astype(np.int32)
 
 
 def component_scale(line: Timeline, starts: Float[Array, "r n"]) -> Float[Array, " n"]:
@@ -120,9 +153,11 @@ def component_scale(line: Timeline, starts: Float[Array, "r n"]) -> Float[Array,
 
 
 def noise_model(line: Timeline, kind: str, scale: Float[Array, " n"]) -> Noise:
+    least = 1e-8 if scale.dtype == jnp.float64 else 2e-5
+    floor = least * jnp.maximum(line.size(), scale)
     if line.sigma is None and kind != "relative":
         levels = 0.1 * (jnp.full_like(scale, scale.max()) if kind == "equal" else scale)
-        return Noise(jnp.ones_like(line.ys), levels, jnp.array(kind == "equal"))
+        return Noise(jnp.ones_like(line.ys), levels, jnp.array(kind == "equal"), floor)
     sigma = line.sigma
     if sigma is None:  # a zero is as uncertain as the smallest other value
         sizes = jnp.abs(line.ys)
@@ -131,7 +166,7 @@ def noise_model(line: Timeline, kind: str, scale: Float[Array, " n"]) -> Noise:
     sigma = jnp.where(line.measured, sigma, 1)
     levels = jnp.where(line.counts > 0, jnp.exp(line.mean(jnp.log(sigma))), 0.1 * scale)
     shape = jnp.where(line.measured, sigma / levels, 1)
-    return Noise(shape, levels, jnp.array(line.sigma is not None))
+    return Noise(shape, levels, jnp.array(line.sigma is not None), floor)
 
 
 def _units(field: Field, line: Timeline, scale: Array) -> Float[Array, " unknowns"]:

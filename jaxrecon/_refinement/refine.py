@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import bucket, check_integer, check_memory, is_traced, ratio
+from .._arrays import check_integer, check_memory, is_traced, ratio
 from .._control import compiled
 from .._implicit import optimum
 from .._model.checks import definition_check, precision_check
@@ -30,13 +30,21 @@ from .._quadratic import Constraints
 from .._runs import Data, as_list, data_checks, stack_runs
 from .._series import Series
 from .._status import Check, Code, first_failure, raise_bad_input
-from .._timeline import Timeline, given_states, knot_count, timeline
+from .._timeline import given_states, knot_count, timeline
 from . import gauss_newton, levenberg_marquardt
 from .attempts import fit_from_any_start
 from .derivative import Solution, Summary, conditions, solution_of
 from .gauss_newton import GaussNewton
 from .levenberg_marquardt import History, LevenbergMarquardt, Outcome, Plan
-from .problem import NOISE_MODELS, Problem, Starts, make_problem
+from .problem import (
+    NOISE_MODELS,
+    Problem,
+    Starts,
+    columns_for,
+    complete_starts,
+    make_problem,
+    narrowed,
+)
 from .result import Details, Estimates, Refinement
 from .single_shooting import OPTAX_COLUMNS, by_gauss_newton, by_optax
 from .statistics import uncertainty
@@ -117,7 +125,10 @@ def refine(
     limits = constraints_of(dataclasses.replace(model._structure, knowledge=knowledge))
     model = with_values(model, values)
     runs = stack_runs(items, model.names, model.inputs)
-    columns = _present_columns(model)
+    present = model.coefficients != 0
+    columns = (
+        None if is_traced(present) else columns_for(np.asarray(present), len(model.parameters))
+    )
     check_size(runs, len(model._structure.unknowns) if columns is None else len(columns), "refine")
     if isinstance(method, GaussNewton):
         width = len(model._structure.unknowns) + starts.values.size
@@ -176,35 +187,6 @@ def _read_starts(
     return Starts(given_states(initial_state, names, runs), free, *limits), bounds
 
 
-def _present_columns(model: Model) -> Any:
-    """In a large, sparse model: where its present terms and its parameters stand."""
-    if is_traced(model.coefficients) or model.coefficients.size <= 64:
-        return None
-    return columns_for(np.asarray(model.coefficients).ravel() != 0, len(model.parameters))
-
-
-def columns_for(
-    present: np.ndarray, parameters: int, width: int | None = None
-) -> np.ndarray | None:
-    """Absent terms pad the columns to a size that other subsets share."""
-    width = width or bucket(int(present.sum()))
-    if width >= present.size:
-        return None
-    chosen = np.sort(np.argsort(~present, kind="stable")[:width])
-    return np.append(chosen, present.size + np.arange(parameters)).astype(np.int32)
-
-
-def complete_starts(line: Timeline, given: Starts) -> tuple[Starts, Array]:
-    """Fill in from the data. Also returns which components are then still without a value."""
-    first, since = line.first_values()
-    told = ~jnp.isnan(given.values)
-    exists = line.measured.any((0, 2))[:, None]
-    free = (given.free | ~told & (since > line.ts[0, :, None])) & exists
-    values = jnp.where(told, given.values, first)
-    values = jnp.where(free, jnp.clip(values, given.lower, given.upper), values)
-    return given._replace(values=values, free=free), jnp.any(~told & jnp.isinf(since) & exists, 0)
-
-
 @compiled
 def _refine(
     model: Model,
@@ -219,7 +201,8 @@ def _refine(
     starts, unmeasured = complete_starts(line, given)
     present = field.coefficients != 0
     limits = limits.restricted(jnp.append(present, jnp.ones(len(field.parameters), bool)))
-    problem = make_problem(field, line, starts, limits, settings.noise, columns, settings.solver)
+    problem = make_problem(field, line, starts, limits, settings.noise, settings.solver)
+    problem = narrowed(problem, columns)
     start = problem.field_at(problem.feasible(problem.x))
     checks = [
         *data_checks(runs),

@@ -62,6 +62,7 @@ class Linearisation(NamedTuple):
     units: Float[Array, " n"]
     costs: Float[Array, " n"]  # once the states have moved by themselves
     defect: Float[Array, ""]  # the square of that move
+    gap_cost: Float[Array, ""]  # the part of `costs` that comes from the gaps between knots
     failed: Bool[Array, ""]
     effort: Effort
 
@@ -87,6 +88,14 @@ def state_units(problem: Problem, levels: Float[Array, " n"]) -> Float[Array, " 
     seen = problem.line.counts > 0
     relative = jnp.minimum(levels / problem.scale, 0.3)
     return problem.scale * jnp.where(seen, relative, jnp.where(seen, relative, 1).min())
+
+
+def leaks(problem: Problem, stage: Stage, at: Linearisation) -> Bool[Array, ""]:
+    """Whether a model magnifies the trace of a closed gap so far that the gaps do the fitting.
+
+    The states are then no solution of the model, however small the gaps are.
+    """
+    return (stage.gap == 0) & (at.gap_cost > 2 + 0.03 * problem.line.counts.sum())
 
 
 def start_slack(problem: Problem) -> Float[Array, "r n"]:
@@ -178,11 +187,12 @@ def whitened(
 
     rows, response, costates = eliminate(before(transitions), forcing, variance, misfit, weights)
     move = response[..., 0]
-    costs = jnp.sum((weights * (misfit + move)) ** 2 + variance * costates**2, (0, 1))
+    gap_costs = variance * costates**2
+    costs = jnp.sum((weights * (misfit + move)) ** 2 + gap_costs, (0, 1))
     defect = jnp.sum(move**2)
     failed = flow.failed.any() | ~jnp.isfinite(costs.sum() + defect)
     effort = Effort(flow.first_step, flow.steps)
-    return rows, Linearisation(None, response, units, costs, defect, failed, effort)  # type: ignore[arg-type]
+    return rows, Linearisation(None, response, units, costs, defect, gap_costs[1:].sum(), failed, effort)  # type: ignore[arg-type]
 
 
 def _integrate(

@@ -16,7 +16,7 @@ from .._linalg import matmul
 from .._model.solve import integrate
 from .._runs import Signal
 from .._series import Series
-from .attempts import Best, first_point, score
+from .attempts import Best, first_point, misfit
 from .gauss_newton import Evaluation, GaussNewton, gauss_newton
 from .levenberg_marquardt import Fit, History, Outcome, unevaluated
 from .problem import Problem
@@ -99,7 +99,7 @@ def by_gauss_newton(
     _, fit, _, _, history = lax.while_loop(
         lambda state: state[2] & (state[3] < _REWEIGHTINGS), fit_once, start
     )
-    return Best(fit, problem.scale, score(problem, fit)), history
+    return Best(fit, problem.scale, misfit(problem, fit)), history
 
 
 def by_optax(
@@ -195,7 +195,7 @@ def by_optax(
     outcome = jnp.where(jnp.isinf(value), Outcome.NO_START.value, outcome)
     fit, _ = _judge(trained, x, y0, levels, outcome, Outcome.OUT_OF_STEPS)
     fit = fit._replace(kappa=jnp.full_like(fit.kappa, jnp.nan))
-    return Best(fit, problem.scale, score(trained, fit)), end[6], trained.field.correction
+    return Best(fit, problem.scale, misfit(trained, fit)), end[6], trained.field.correction
 
 
 def _judge(
