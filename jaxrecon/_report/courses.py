@@ -1,0 +1,191 @@
+"""Plots against time."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._reconstruction import Reconstruction
+from .._refinement.result import Refinement
+from .._series import Series, input_tables
+from . import curves
+from .formatting import number
+from .panels import (
+    BLUE,
+    COLOURS,
+    INK,
+    RED,
+    dots,
+    finish,
+    grid,
+    label,
+    label_time,
+    slope_label,
+    view,
+)
+from .unknowns import reach
+
+
+class Shown:
+    """The runs that a plot shows, and how it tells them apart."""
+
+    def __init__(self, result: Any):
+        every = curves.measured(result)
+        self.runs = every[: len(COLOURS)]
+        self.units = every[0].series.units
+        self.several = len(every) > 1
+        notes = [] if result.ok else [f"not ok: {result.status.name.replace('_', ' ')}"]
+        if len(every) > len(self.runs):
+            notes.append(f"first {len(self.runs)} of {len(every)} runs")
+        self.note = f" ({'; '.join(notes)})" if notes else ""
+
+    def colour(self, run: int, alone: str) -> str:
+        return COLOURS[run] if self.several else alone
+
+    def name(self, run: int, alone: str) -> str:
+        return f"run {run + 1}" if self.several else alone
+
+    def data(self, panel: Any, column: int) -> None:
+        for index, run in enumerate(self.runs):
+            errors = None if run.sigma is None else run.sigma[:, column]
+            style = self.colour(index, INK), self.name(index, "data")
+            dots(panel, run.ts[:, column], run.ys[:, column], *style, errors)
+
+    def values(self, column: int) -> np.ndarray:
+        return np.concatenate([run.ys[:, column] for run in self.runs])
+
+
+def solution(figure: Any, result: Any) -> None:
+    """The data against the solution, with the band of a fit and the inputs."""
+    shown, model = Shown(result), result.model
+    paths = [curves.solution(result, index, run) for index, run in enumerate(shown.runs)]
+    panels = grid(figure, len(model.names) + len(model.inputs))
+    for column, (name, panel) in enumerate(zip(model.names, panels)):
+        shown.data(panel, column)
+        drawn = [
+            _path(panel, path, column, shown.colour(index, BLUE), result)
+            for index, path in enumerate(paths)
+        ]
+        data = shown.values(column)
+        if not np.isfinite(data).any():
+            panel.set_title("not measured", loc="right", fontsize="small", color="grey", pad=2)
+            data = np.concatenate([path.ys[:, column] for path in paths])
+        panel.set(ylabel=label(name, shown.units), ylim=view(data, np.concatenate(drawn)))
+    for name, panel in zip(model.inputs, panels[len(model.names) :]):
+        for index, run in enumerate(shown.runs):
+            _input(panel, run.series, name, shown.colour(index, RED))
+        panel.set_ylabel(label(name, shown.units))
+    label_time(panels, shown.units)
+    rms = f", rms error {number(result.rms)}" if np.isfinite(result.rms) else ""
+    finish(figure, panels, f"Data and solution{rms}{shown.note}")
+
+
+def residuals(figure: Any, result: Any) -> None:
+    shown, names = Shown(result), result.model.names
+    columns = [k for k in range(len(names)) if np.isfinite(shown.values(k)).any()]
+    panels = grid(figure, len(columns))
+    for column, panel in zip(columns, panels):
+        panel.axhline(0, color="grey", lw=0.8)
+        for index, run in enumerate(shown.runs):
+            ts, misfit = run.ts[:, column], (run.ys - run.fitted)[:, column]
+            dots(panel, ts, misfit, shown.colour(index, INK), shown.name(index, "residual"))
+            noise = _noise(result, run, column)
+            order = [k for k in np.argsort(ts) if np.isfinite(misfit[k] + noise[k])]
+            if order:
+                style = {"c": "grey", "ls": ":", "lw": 1, "label": "twice the noise"}
+                panel.plot(ts[order], np.outer(noise[order], [-2, 2]), **style)
+        extent = max(map(abs, panel.get_ylim()))
+        panel.set(ylabel=label(names[column], shown.units), ylim=(-extent, extent))
+    label_time(panels, shown.units)
+    finish(figure, panels, f"Residuals: data minus solution{shown.note}")
+
+
+def approximation(figure: Any, result: Reconstruction) -> None:
+    """The smoothed data, and beside them their derivative."""
+    shown, names = Shown(result), result.model.names
+    smooth = curves.smoothed(result)[: len(shown.runs)]
+    panels = grid(figure, 2 * len(names), columns=2 if len(names) <= 6 else 4)
+    for column, (name, left, right) in enumerate(zip(names, panels[::2], panels[1::2])):
+        shown.data(left, column)
+        for index, run in enumerate(smooth):
+            left.plot(run.ts, run.ys[:, column], c=shown.colour(index, BLUE), label="approximation")
+            style = {"c": shown.colour(index, RED), "ls": "--"}
+            right.plot(run.ts, run.slopes[:, column], label="its derivative", **style)
+        left.set_ylabel(label(name, shown.units))
+        right.set_ylabel(slope_label(name))
+        right.axhline(0, color="grey", lw=0.6, zorder=0)
+    label_time(panels, shown.units)
+    finish(figure, panels, f"Approximation and derivative{shown.note}")
+
+
+def derivative(figure: Any, result: Reconstruction) -> None:
+    """The derivative of the smoothed data, and the model's right-hand side along them."""
+    shown, names = Shown(result), result.model.names
+    smooth = curves.smoothed(result)[: len(shown.runs)]
+    panels = grid(figure, len(names))
+    for column, (name, panel) in enumerate(zip(names, panels)):
+        for index, run in enumerate(smooth):
+            style = {"c": shown.colour(index, RED), "label": "derivative of the approximation"}
+            panel.plot(run.ts, run.slopes[:, column], "--", zorder=3, **style)
+            style = {"c": shown.colour(index, BLUE), "label": shown.name(index, "fit")}
+            panel.plot(run.ts, run.fitted[:, column], **style)
+        panel.set_ylabel(slope_label(name))
+        panel.axhline(0, color="grey", lw=0.6, zorder=0)
+    label_time(panels, shown.units)
+    finish(figure, panels, f"Least-squares fit of the derivative{shown.note}")
+
+
+def simulation(
+    figure: Any, names: Sequence[str], ts: np.ndarray, ys: np.ndarray, units: Mapping[str, str]
+) -> None:
+    panels = grid(figure, len(names))
+    for name, panel, values in zip(names, panels, ys.T):
+        panel.plot(ts, values, c=BLUE)
+        panel.set_ylabel(label(name, units))
+    label_time(panels, units)
+    finish(figure, panels, "Simulation")
+
+
+def _path(panel: Any, path: curves.Curve, column: int, colour: str, result: Any) -> np.ndarray:
+    """Returns the values that it drew."""
+    ys = path.ys[:, column]
+    if np.isfinite(ys).any():
+        name = "fitted trajectory (one simulation drifts off it)" if path.drifts else "solution"
+        panel.plot(path.ts, ys, c=colour, lw=1.5 if len(ys) <= 1024 else 1.0, label=name)
+    if path.lower is None or path.upper is None:
+        return ys
+    lower, upper = path.lower[:, column], path.upper[:, column]
+    if np.isfinite(lower).any():
+        style = {"color": colour, "alpha": 0.25, "lw": 0}
+        panel.fill_between(path.ts, lower, upper, label="95 % band", **style)
+        noise = result.noise[column] * (abs(ys) if result._details.is_relative else 1)
+        half = np.hypot(upper - ys, reach(result) * noise)
+        if np.isfinite(half).any():
+            lower, upper, style["alpha"] = ys - half, ys + half, 0.1
+            panel.fill_between(path.ts, lower, upper, label="95 % of new measurements", **style)
+    return np.concatenate([ys, lower, upper])
+
+
+def _noise(result: Any, run: curves.Run, column: int) -> np.ndarray:
+    if run.sigma is not None:
+        return run.sigma[:, column]
+    if not isinstance(result, Refinement):
+        return np.full(len(run.ys), np.nan)
+    size = abs(run.ys[:, column]) if result._details.is_relative else np.ones(len(run.ys))
+    return float(result.noise[column]) * size
+
+
+def _input(panel: Any, series: Series, name: str, colour: str) -> None:
+    ts, values, mode = input_tables(series)[name]
+    order = [k for k in np.argsort(ts, kind="stable") if np.isfinite(values[k])]
+    ts, values = ts[order], values[order]
+    first, last = np.nanmin(series.ts), np.nanmax(series.ts)
+    # Only the span of the run is shown; a held input lasts to its end.
+    if mode == "hold":
+        ends = values[np.maximum(np.searchsorted(ts, [first, last], side="right") - 1, 0)]
+    else:
+        ends = np.interp([first, last], ts, values)
+    inside = (first < ts) & (ts < last)
+    points = np.r_[first, ts[inside], last], np.r_[ends[0], values[inside], ends[1]]
+    panel.plot(*points, c=colour, drawstyle="steps-post" if mode == "hold" else "default")
+    panel.set_title("input", loc="right", fontsize="small", color="grey", pad=2)

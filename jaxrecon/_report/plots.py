@@ -1,0 +1,52 @@
+"""The kinds of plot that each result has, and the figure that holds one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from .._discovery.result import Discovery
+from .._reconstruction import Reconstruction
+from . import courses, phase, ranking
+from .unknowns import single
+
+
+class _ShownOnce(Figure):
+    """A notebook shows a cell's value, and then every open figure. This one closes in between."""
+
+    def _repr_html_(self) -> Any:
+        if "inline" in matplotlib.get_backend():
+            from matplotlib import pyplot
+
+            pyplot.close(self)
+        return super()._repr_html_()  # type: ignore[attr-defined]
+
+
+def plot(result: Any, kind: str | None) -> Figure:
+    """A figure that pyplot knows, so that `show` finds it."""
+    from matplotlib import pyplot
+
+    figure = pyplot.figure(layout="constrained", FigureClass=_ShownOnce)
+    try:
+        draw(figure, result, kind)
+    except BaseException:
+        pyplot.close(figure)
+        raise
+    return figure
+
+
+def draw(figure: Any, result: Any, kind: str | None = None) -> None:
+    """Fill an empty figure, or a part of one."""
+    known = _kinds(result)
+    if kind is not None and kind not in known:
+        raise ValueError(f"A {type(result).__name__} has the plots {list(known)}, not {kind!r}.")
+    known[kind or next(iter(known))](figure, single(result, "plot"))
+
+
+def _kinds(result: Any) -> dict[str, Callable]:
+    """The first is the default."""
+    if isinstance(result, Reconstruction):
+        return {"derivative": courses.derivative, "approximation": courses.approximation}
+    kinds = {"solution": courses.solution, "residuals": courses.residuals, "phase": phase.portrait}
+    return kinds | ({"candidates": ranking.candidates} if isinstance(result, Discovery) else {})

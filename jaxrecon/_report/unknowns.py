@@ -1,0 +1,119 @@
+"""The numbers of a result by name, for a single result or for a batch."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import stdtrit
+
+from .._discovery.result import Discovery
+from .._model.model import Model
+from .._refinement.result import Refinement
+from .._series import Series
+from .._status import Code
+
+LEVEL = 0.95
+
+
+class Unknown(NamedTuple):
+    """The numbers have the shape of the batch. Those that a result lacks are `None`."""
+
+    name: str
+    kind: str  # "coefficient", "parameter" or "initial_state"
+    estimate: Any
+    stderr: Any = None
+    lower: Any = None
+    upper: Any = None
+    support: Any = None
+
+
+def single(result: Any, method: str) -> Any:
+    """The result with NumPy arrays in it. A batch is refused."""
+    if np.ndim(result.status.code):
+        raise ValueError(
+            f"{method} needs one result, and this is a batch. Pick one with "
+            "jax.tree.map(lambda x: x[i], results)."
+        )
+    return jax.device_get(result)
+
+
+def runs_of(result: Any) -> list[Series]:
+    return [result.data] if isinstance(result.data, Series) else list(result.data)
+
+
+def term_count(model: Model) -> int:
+    return int(np.count_nonzero(model.coefficients))
+
+
+def is_finite(model: Model) -> bool:
+    return all(np.isfinite(x).all() for x in (model.coefficients, *model.parameters.values()))
+
+
+def reach(result: Refinement) -> Any:
+    """How many standard errors an interval spans: as in `intervals`, but with no compilation."""
+    return stdtrit(np.clip(np.asarray(result._details.uncertainty.dof), 1, 1e9), (1 + LEVEL) / 2)
+
+
+def model_unknowns(model: Model) -> list[Unknown]:
+    """The terms that are present, then the parameters."""
+    return [Unknown(name, kind, value) for name, kind, value in _entries(model, model)]
+
+
+def unknowns(result: Any) -> list[Unknown]:
+    """Those of the model. A fit adds their errors, and the initial state."""
+    model = result.model
+    if not isinstance(result, Refinement):
+        return model_unknowns(model)
+    values = _entries(model, model) + _starts(result, result.initial_state)
+    errors = _entries(model, result.stderr) + _starts(result, result.stderr.initial_state)
+    k = reach(result)
+    support = dict(_coefficients(model, result.support)) if isinstance(result, Discovery) else {}
+    return [
+        Unknown(name, kind, x, error, x - k * error, x + k * error, support.get(name))
+        for (name, kind, x), (*_, error) in zip(values, errors)
+    ]
+
+
+def columns(result: Any) -> dict[str, Any]:
+    """A result as one row of a table, or a batch as its columns."""
+    codes = np.asarray(result.status.code)
+    table = {"ok": codes == Code.OK, "status": np.array([x.name.lower() for x in Code])[codes]}
+    for field in ("rms", "kappa", "score"):
+        if hasattr(result, field):
+            table[field] = np.asarray(getattr(result, field))
+    for field in ("residual", "rank", "r2", "noise"):
+        if hasattr(result, field):
+            values = np.moveaxis(np.asarray(getattr(result, field)), -1, 0)
+            table |= {f"{field}({name})": x for name, x in zip(result.model.names, values)}
+    for unknown in unknowns(result):
+        name = f"parameter({unknown.name})" if unknown.name in table else unknown.name
+        table[name] = unknown.estimate
+        if unknown.stderr is not None:
+            table[f"stderr({unknown.name})"] = unknown.stderr
+    return table
+
+
+def _coefficients(model: Model, values: Any) -> list[tuple[str, Any]]:
+    """The entries of `values` where some model of the batch has a term."""
+    present = np.asarray(model.coefficients) != 0
+    present = present.any(tuple(range(present.ndim - 2)))
+    names, values = model._structure.unknowns, np.asarray(values)
+    return [(names[i * present.shape[1] + j], values[..., i, j]) for i, j in np.argwhere(present)]
+
+
+def _entries(model: Model, numbers: Any) -> list[tuple[str, str, Any]]:
+    """`numbers` has `coefficients` and `parameters` in the shape of the model."""
+    linear = [(name, "coefficient", x) for name, x in _coefficients(model, numbers.coefficients)]
+    names = model._structure.parameters
+    return linear + [(name, "parameter", np.asarray(numbers.parameters[name])) for name in names]
+
+
+def _starts(result: Refinement, states: Any) -> list[tuple[str, str, Any]]:
+    states = np.asarray(states)
+    states = states[..., None, :] if isinstance(result.data, Series) else states
+    count = states.shape[-2]
+    return [
+        (f"{name}(0)" + f" in run {run + 1}" * (count > 1), "initial_state", states[..., run, k])
+        for run in range(count)
+        for k, name in enumerate(result.model.names)
+    ]
