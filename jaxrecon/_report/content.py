@@ -1,5 +1,6 @@
 """What a result says, apart from how it is set: a title, tables, and sentences."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from .formatting import Table, counted, error_text, instant, listed, number, to_
 from .unknowns import Unknown, is_finite, model_unknowns, runs_of, term_count, unknowns
 
 _CANDIDATES = 5
+_CHANGES = 44  # characters for how a candidate differs
 _STARTS = 24  # more initial values than this would bury the coefficients
 
 
@@ -186,6 +188,7 @@ def _against(best: Discovery, other: Discovery) -> tuple[str, str, str]:
     ours, theirs = ([x.name for x in model_unknowns(item.model)] for item in (best, other))
     changes = [f"+{name}" for name in theirs if name not in ours]
     changes += [f"-{name}" for name in ours if name not in theirs]
-    rest = f" and {len(changes) - 3} more" if len(changes) > 4 else ""
-    shown = " ".join(changes[:3] if rest else changes) + rest
+    ends = itertools.accumulate(len(change) + 1 for change in changes)
+    room = max(sum(end <= _CHANGES for end in ends), 1)
+    shown = " ".join(changes[:room]) + f" and {len(changes) - room} more" * (len(changes) > room)
     return _score(float(other.score)), _score(float(other.score - best.score)), shown

@@ -1,0 +1,86 @@
+"""`demo`: the two examples of the paper, and then a discovery."""
+
+from argparse import Namespace
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+from .. import Chebyshev, Polynomial, datasets, discover, reconstruct, refine, verify
+from .._presentation import report
+from . import _console, _outputs
+from ._console import Exit
+
+_TITLES = (
+    "Hare and lynx, by the paper's method",
+    "Damped pendulum, by the paper's method",
+    "Hare and lynx, discovered with no settings",
+)
+_INTRODUCTIONS = (
+    "21 years of pelts from the Hudson's Bay Company, and all monomials of degree 1 and 2.",
+    "49 samples of x' = v, v' = -0.25 v - 4.905 sin(x), and all monomials up to degree 4.",
+    "The same table of pelts. The terms are chosen by how well their solutions fit.",
+)
+# The paper's refinement: plain least squares from the first measured values.
+_PLAIN: dict[str, Any] = {"noise": "equal", "fit_initial_state": False}
+
+
+def run(args: Namespace) -> Exit:
+    path = _outputs.path_for(args.plot)
+    assert path is not None
+    _outputs.check([], [path], [])
+    pelts, swings = datasets.hare_lynx(), datasets.pendulum()
+    # Nearly all the time goes to compiling, which threads do side by side.
+    pool = ThreadPoolExecutor(2)
+    try:
+        first = _example(pool, pelts, Polynomial(2, constant=False), Chebyshev(degree=11), 150)
+        second = _example(pool, swings, Polynomial(4), Chebyshev(degree=62), 250)
+        results = [_show(0, first, 0.1), _show(1, second, 5.0)]
+        pool.submit(_prepare_plots, tuple(results))
+        _heading(2)
+        results.append(discover(pelts))
+        _console.write(f"{results[-1]}\n\n")
+        _outputs.write_figure(lambda figure: _draw(figure, results), path)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    _console.write(f"The figure is in {path}. For your own data: jaxrecon discover FILE\n")
+    return Exit.OK if all(result.ok for result in results) else Exit.NOT_OK
+
+
+def _example(
+    pool: ThreadPoolExecutor, data: Any, ansatz: Polynomial, smoother: Chebyshev, points: int
+) -> tuple[Future, Future, Future]:
+    linear = pool.submit(reconstruct, data, ansatz, smoother=smoother, points=points)
+    best = pool.submit(lambda: refine(linear.result().model, data, **_PLAIN))
+    return linear, pool.submit(lambda: verify(linear.result().model, data)), best
+
+
+def _heading(index: int) -> None:
+    title = f"{index + 1}. {_TITLES[index]}"
+    _console.write(f"{title}\n{'=' * len(title)}\n{_INTRODUCTIONS[index]}\n\n")
+
+
+def _show(index: int, stages: tuple[Future, Future, Future], threshold: float) -> Any:
+    """Print each stage as it ends, and return the verification of the refined model."""
+    linear, check, best = stages
+    _heading(index)
+    _console.write(f"{linear.result().protocol(threshold=threshold)}\n\n")
+    _console.write(f"{check.result()}\n\n")
+    result = best.result()
+    _console.write(f"{result}\n\n")
+    again = verify(result.model, result.data)
+    before, after = float(check.result().rms), float(again.rms)
+    _console.write(f"Verified again: Normf went from {before:#.7g} to {after:#.7g}.\n\n")
+    return again
+
+
+def _prepare_plots(results: tuple) -> None:
+    """Compile the curves of the figure while the search has the other core."""
+    curves = report("curves")
+    for result in results:
+        curves.solution(result, 0, curves.measured(result)[0])
+
+
+def _draw(figure: Any, results: list) -> None:
+    figure.set_size_inches(16, 5.8)
+    for part, result, title in zip(figure.subfigures(1, 3, wspace=0.03), results, _TITLES):
+        report("plots").draw(part, result)
+        part.suptitle(f"{title}\nrms error {float(result.rms):.3g}", fontsize="medium")

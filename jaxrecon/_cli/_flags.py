@@ -1,0 +1,177 @@
+"""Groups of flags that commands share. Each is named after its Python option."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+
+from .._refinement.gauss_newton import GaussNewton
+from .._refinement.levenberg_marquardt import LevenbergMarquardt
+from .._refinement.problem import NOISE_MODELS
+from . import _values
+
+SOLVERS = {
+    "tsit5": diffrax.Tsit5,
+    "dopri5": diffrax.Dopri5,
+    "dopri8": diffrax.Dopri8,
+    "kvaerno3": diffrax.Kvaerno3,
+    "kvaerno5": diffrax.Kvaerno5,
+}
+METHODS = {"levenberg-marquardt": LevenbergMarquardt, "gauss-newton": GaussNewton}
+TABLE_OPTIONS = (
+    *("time", "columns", "run", "inputs", "sigma", "names", "long", "sheet", "encoding"),
+    *("delimiter", "decimal", "dayfirst", "time_unit", "missing"),
+)
+SWITCH = argparse.BooleanOptionalAction
+
+
+class _Several(argparse.Action):
+    """Converts the texts of all occurrences of a flag together."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        texts = vars(namespace).setdefault("_texts", {}).setdefault(self.dest, [])
+        texts.append(values)
+        try:
+            setattr(namespace, self.dest, self.const(texts))
+        except ValueError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
+
+
+def several(group: Any, flag: str, convert: Callable, metavar: str, text: str) -> None:
+    group.add_argument(flag, action=_Several, const=convert, metavar=metavar, help=text)
+
+
+def given(args: argparse.Namespace, *options: str) -> dict[str, Any]:
+    """The options that were set. The others keep the library's defaults."""
+    return {name: value for name in options if (value := getattr(args, name, None)) is not None}
+
+
+def solver_of(args: argparse.Namespace) -> Any:
+    return args.solver and SOLVERS[args.solver]()
+
+
+def add_files(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="a CSV, TSV, text or xlsx table")
+    parser.add_argument(
+        "--as-runs",
+        action="store_true",
+        help="fit one model to all files, as runs of one system, instead of one model to each",
+    )
+
+
+def add_table(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "reading tables",
+        "These are detected where the file allows. A column is a name, or a number from 1.",
+    )
+    add = group.add_argument
+    several(group, "--time", _values.names_or_pairs, "COLUMN", "the times; x=tx for x's own")
+    several(group, "--columns", _values.names, "COLUMNS", "the components, in this order")
+    several(group, "--run", _values.columns, "COLUMN", "names the runs; '' for a single run")
+    several(group, "--inputs", _values.inputs, "COLUMNS", "measured inputs; u=hold for steps")
+    several(group, "--sigma", _values.renaming, "X=COLUMN", "columns of standard deviations")
+    several(group, "--names", _values.names_or_pairs, "NAMES", "new names: a list, or OLD=NEW")
+    several(
+        group,
+        "--long",
+        _values.columns,
+        "NAMES[,VALUES]",
+        "the columns of a table with one value per row; '' if it is not one",
+    )
+    add("--sheet", help="the name or number of a workbook's sheet")
+    add("--encoding", help="the code page, such as cp1251")
+    add("--delimiter", metavar="CHARACTER", help="what separates cells; also tab or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
+    add("--dayfirst", action=SWITCH, help="whether 01/02/2024 is in February")
+    add("--time-unit", metavar="UNIT", help="convert times to this, from milliseconds to years")
+    several(group, "--missing", _values.spellings, "TEXT", "more spellings of a missing value")
+
+
+def add_ansatz(parser: argparse.ArgumentParser, default: str) -> None:
+    group = parser.add_argument_group("terms", f"Without --degree and --terms: {default}.")
+    group.add_argument("--degree", type=int, metavar="N", help="all monomials up to this degree")
+    group.add_argument("--constant", action=SWITCH, help="whether 1 is among them (default: yes)")
+    several(group, "--terms", _values.items, "TERMS", "any terms, such as 'x, sin(x), s/(K+s)'")
+    several(group, "--known", _values.equations, "X=TEXT", "an equation x=v, or a part 'v=-x+...'")
+    add_parameters(group, "starting values of the parameters in --terms and --known")
+
+
+def add_parameters(group: Any, text: str) -> None:
+    several(group, "--parameters", _values.numbers_by_name, "NAME=VALUE", text)
+
+
+def add_equations(group: Any) -> None:
+    several(group, "--equations", _values.equations, "X=TEXT", "such as 'x = v, v = -k*x'")
+
+
+def add_knowledge(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("prior knowledge", "A coefficient is named equation[term].")
+    several(group, "--fixed", _values.fixed, "NAME[=VALUE]", "hold an unknown, such as 'x[v]=1'")
+    several(group, "--bounds", _values.bounds, "NAME=LOW:HIGH", "such as k=0:1, or k=0: for k >= 0")
+    several(group, "--constraints", _values.items, "TEXT", "linear equations, such as 'a + b = 1'")
+    several(group, "--conserved", _values.items, "TEXT", "constant totals, such as 'S + I + R'")
+
+
+def add_noise(group: Any, default: str) -> None:
+    group.add_argument(
+        "--noise",
+        choices=list(NOISE_MODELS),
+        help=f"one level per component, one for all, or a share of the value (default: {default})",
+    )
+
+
+def add_solver(group: Any) -> None:
+    group.add_argument(
+        "--solver",
+        type=str.lower,
+        choices=list(SOLVERS),
+        metavar="NAME",
+        help=f"one of {', '.join(SOLVERS)}; the last two are for stiff models (default: tsit5)",
+    )
+
+
+def add_initial_state(group: Any, text: str) -> None:
+    several(group, "--initial-state", _values.state, "VALUES", f"30,4 or hare=30,lynx=4; {text}")
+
+
+def add_refinement(group: Any) -> None:
+    add = group.add_argument
+    add("--method", choices=list(METHODS), help="the optimiser (default: levenberg-marquardt)")
+    add_noise(group, "component")
+    add_initial_state(group, "needed for components that were not measured")
+    add(
+        "--fit-initial-state",
+        nargs="?",
+        const=True,
+        type=lambda text: _values.names([text]),
+        metavar="NAMES",
+        help="fit the initial values of only these components (default: all)",
+    )
+    add(
+        "--no-fit-initial-state",
+        dest="fit_initial_state",
+        action="store_const",
+        const=False,
+        help="hold the initial state",
+    )
+    add("--max-steps", type=int, metavar="N", help="the most steps of the optimiser")
+    add("--history", action="store_true", default=None, help="print each step of the optimiser")
+    add_solver(group)
+
+
+def add_output(parser: argparse.ArgumentParser, kinds: list[str]) -> None:
+    group = parser.add_argument_group(
+        "output", "In the paths of --save and --plot, {name} stands for the name of each file."
+    )
+    add = group.add_argument
+    add("--json", action="store_true", help="print the report as JSON, and nothing else")
+    add("--csv", metavar="PATH", help="write one row of results for each file; - prints them")
+    add("--save", metavar="PATH", help="write the model as JSON")
+    add("--plot", metavar="PATH", help="write a figure: png, pdf, svg and others")
+    add(
+        "--plot-kind",
+        choices=kinds,
+        metavar="KIND",
+        help=f"{', '.join(kinds)} (default: the first)",
+    )

@@ -1,0 +1,121 @@
+"""`simulate`: a model, a state and times to a table."""
+
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import check_integer
+from .._model.model import Model, state_vector
+from .._presentation import report
+from .._series import Series
+from .._tables import read_table
+from . import _console, _outputs, _records
+from ._console import Exit
+from ._flags import TABLE_OPTIONS, given, solver_of
+from ._stages import model_of, require_inputs
+
+
+def run(args: Namespace) -> Exit:
+    save, plot = _outputs.path_for(args.save), _outputs.path_for(args.plot)
+    _outputs.check([save], [plot], [args.model, args.data])
+    model, data = model_of(args), _read(args)
+    require_inputs(model, data.names if data else (), "--data FILE")
+    ts = _times(args, data)
+    y0 = _initial_state(args.initial_state, model, data, ts[0])
+    ys, failure = _solve(model, y0, ts, _inputs(model, data, args.inputs or {}), solver_of(args))
+    units = data.units if data else {}
+    if args.json:
+        record = {"ok": not failure, "message": failure or "Success."}
+        record |= _records.model_record(model) | {"initial_state": y0, "ts": ts, "ys": ys}
+        _console.write(_records.as_json(record))
+    if save is not None or not args.json:
+        rows = [["t", *model.names], *np.column_stack([ts, ys]).tolist()]
+        _outputs.write_table(rows, save, units)
+    if plot is not None:
+        draw = report("courses").simulation
+        _outputs.write_figure(lambda figure: draw(figure, model.names, ts, ys, units), plot)
+    if failure:
+        _console.tell(f"not ok: {failure}")
+    return Exit.NOT_OK if failure else Exit.OK
+
+
+def _read(args: Namespace) -> Series | None:
+    options = given(args, *TABLE_OPTIONS)
+    if args.data is None:
+        if options:
+            raise ValueError(f"--{next(iter(options)).replace('_', '-')} needs --data.")
+        return None
+    # Inputs are read as components, since the table may hold nothing else.
+    inputs = options.pop("inputs", {})
+    if "columns" in options:
+        options["columns"] = [*options["columns"], *inputs]
+    data = read_table(args.data, **options)
+    if isinstance(data, list):
+        _console.tell(f"note: {args.data} has {len(data)} runs, of which the first is used.")
+        return data[0]
+    return data
+
+
+def _samples(data: Series, name: str) -> tuple[np.ndarray, np.ndarray]:
+    column = data.names.index(name)
+    ts, ys = np.asarray(data.ts), np.asarray(data.ys)[:, column]
+    ts = ts if ts.ndim == 1 else ts[:, column]
+    return ts[np.isfinite(ys)], ys[np.isfinite(ys)]
+
+
+def _inputs(model: Model, data: Series | None, modes: dict[str, str]) -> dict[str, tuple]:
+    if strangers := [name for name in modes if name not in model.inputs]:
+        raise ValueError(
+            f"--inputs names {strangers[0]!r}, but the model's inputs are {list(model.inputs)}."
+        )
+    if data is None:
+        return {}
+    return {name: (*_samples(data, name), modes.get(name, "linear")) for name in model.inputs}
+
+
+def _times(args: Namespace, data: Series | None) -> np.ndarray:
+    times = args.times
+    if not times:
+        if data is None:
+            raise ValueError("Give the times, as in --times 0:10, or a table with --data.")
+        ts = np.asarray(data.ts)
+        times = np.unique(ts[np.isfinite(ts)])
+        times = times if args.points is None else (times[0], times[-1])
+    if isinstance(times, tuple):
+        points = 201 if args.points is None else check_integer(args.points, "--points", 2, 10**7)
+        return np.linspace(times[0], times[1], points)
+    if args.points is not None:
+        raise ValueError("--points needs --times START:STOP, not a list of times.")
+    steps = np.diff(times)
+    if (steps < 0).any() and (steps > 0).any():
+        raise ValueError("--times must be in order, since the initial state holds at the first.")
+    return np.asarray(times, float)
+
+
+def _initial_state(state: Any, model: Model, data: Series | None, start: float) -> np.ndarray:
+    """What is not given comes from the table's values at the first time."""
+    if not isinstance(state, list):
+        measured = {}
+        for name in set(model.names) & set(data.names if data else ()):
+            ts, ys = _samples(data, name)  # type: ignore[arg-type]
+            if np.any(ts == start):
+                measured[name] = ys[ts == start].mean()
+        state = measured | (state or {})
+        if missing := [name for name in model.names if name not in state]:
+            example = ",".join(f"{name}=1" for name in missing)
+            raise ValueError(f"Give the state at t = {start:g}, as in --initial-state {example}.")
+    return state_vector(state, model.names, "--initial-state")
+
+
+def _solve(model: Model, y0: Any, ts: Any, inputs: dict, solver: Any) -> tuple[np.ndarray, str]:
+    """The solution, and why it ends early if it does."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        ys = np.asarray(model.simulate(y0, ts, inputs=inputs, solver=solver))
+    # Only the status of a failed solve comes as a RuntimeWarning.
+    failures = [str(x.message) for x in caught if x.category is RuntimeWarning]
+    for other in (x for x in caught if x.category is not RuntimeWarning):
+        warnings.showwarning(other.message, other.category, other.filename, other.lineno)
+    return ys, _console.with_flags(failures[-1]) if failures else ""

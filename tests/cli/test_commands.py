@@ -1,0 +1,121 @@
+import csv
+import io
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxrecon as rc
+from jaxrecon._cli import _demo
+
+MANUAL = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")
+EXAMPLES = re.findall(r"^\$ jaxrecon (.*)$", MANUAL, re.MULTILINE)
+
+
+def example(command, index=0):
+    return [line for line in EXAMPLES if line.startswith(command)][index]
+
+
+def strict(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def rows(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def test_the_manual_has_no_example_beyond_those_run_here():
+    assert len(EXAMPLES) == 9
+
+
+@pytest.mark.parametrize("command", ["", "discover", "reconstruct", "fit", "simulate", "demo"])
+def test_the_manual_names_every_flag_of_the_help(run, command):
+    code, out, _ = run(f"{command} --help")
+    flags = set(re.findall(r"--[a-z][a-z-]+[a-z](?![a-z]*-\n)", out)) - {"--help", "--version"}
+    assert code == 0 and not [flag for flag in flags if flag not in MANUAL]
+
+
+def test_reconstruct_prints_and_saves_a_result_that_is_not_ok(run, folder):
+    code, out, _ = run(
+        example("reconstruct") + " --save m.json --plot m.svg --plot-kind derivative"
+    )
+    assert code == 1 and "c_k = -3.591668e-02" in out and "8.345461" in out and "Not ok" in out
+    assert rc.Model.load("m.json").coefficients[0, 2] == pytest.approx(0.4653563)
+    assert "Least-squares fit of the derivative" in (folder / "m.svg").read_text("utf-8")
+
+
+def test_reconstruct_goes_on_to_refine(run):
+    code, out, _ = run(example("reconstruct", 1) + " --json")
+    report = strict(out)
+    assert code == 0 and report["rms"] == pytest.approx(3.07122, abs=1e-5)
+    assert report["initial_state"] == [30, 4] and report["rank"] == {"hare": 5, "lynx": 5}
+
+
+def test_the_report_of_a_fit_is_enough_to_repeat_it(run):
+    code, out, _ = run(example("fit"))
+    assert code == 0 and "hare' = a*hare - b*hare*lynx" in out
+    report = strict(run(example("fit", 1)).out)
+    assert report["ok"] is True and report["parameters"]["a"] == pytest.approx(0.48, abs=0.01)
+    data, model = rc.datasets.hare_lynx(), rc.Model.from_equations(report["equations"])
+    misfit = model.simulate(report["initial_state"], data.ts) - data.ys
+    assert np.sqrt(np.mean(misfit**2)) == pytest.approx(report["rms"], rel=1e-4)
+
+
+def test_fixed_without_a_value_keeps_the_start(run):
+    report = strict(run(example("fit", 1) + " --fixed a,c=0.9").out)
+    held = {x["name"]: x["estimate"] for x in report["unknowns"] if x["stderr"] == 0}
+    assert held == {"a": 0.5, "c": 0.9}
+
+
+def test_one_bad_file_among_many_stops_no_other(run, folder):
+    assert run(example("fit", 2)).code == 0 and (folder / "south.json").exists()
+    (folder / "north.csv").write_text("t,hare\n0,1\n1,3..5\n2,3\n3,4\n")
+    code, out, err = run(example("fit", 2))
+    assert code == 2 and "3..5" in err and len(out.splitlines()) == 3
+    north, south = rows((folder / "results.csv").read_text())
+    assert north["status"] == "error" and "3..5" in north["message"]
+    assert south["ok"] == "True" and float(south["stderr(a)"]) == pytest.approx(0.04, abs=0.01)
+    reports = strict(run("fit absent.csv south.csv --model volterra.json --json").out)
+    assert [(x["file"], x["ok"]) for x in reports] == [("absent.csv", False), ("south.csv", True)]
+
+
+def test_simulate(run, folder):
+    code, out, _ = run(example("simulate"))
+    assert code == 0 and (folder / "future.png").stat().st_size > 10_000
+    t, hare, lynx = np.loadtxt(io.StringIO(out), delimiter=",", skiprows=1).T
+    invariant = 0.03 * (hare + lynx) - 0.8 * np.log(hare) - 0.5 * np.log(lynx)
+    assert (len(t), t[-1]) == (201, 1930) and np.ptp(invariant) < 1e-7 < np.ptp(hare)
+    assert run(example("simulate", 1)).out == ""
+    assert rc.read_table("faster.csv").ys[0].tolist() == [30, 4]
+
+
+def test_simulate_takes_inputs_from_a_table_and_tells_of_a_blow_up(run, folder):
+    (folder / "u.csv").write_text("t,u\n0,0\n1,1\n3,0\n")
+    line = "simulate --equations x=u*x^2 --data u.csv --inputs u=hold --initial-state 1"
+    code, out, err = run(f"{line} --times 0,1,1.5,3 --json")
+    assert code == 1 and "near t = 2" in err
+    assert [y for (y,) in strict(out)["ys"]] == pytest.approx([1, 1, 2, None])
+
+
+def test_discover(run, folder):
+    code, out, _ = run(example("discover") + " --json --plot-kind candidates")
+    report = strict(out)
+    assert code == 0 and report["rms"] < 4.5 and (folder / "fit.png").stat().st_size > 10_000
+    assert rc.Model.load("model.json").equations == report["equations"]
+    assert report["candidates"][0]["equations"] == report["equations"]
+
+
+def test_demo(run, folder, monkeypatch):
+    # The search is tested above; here the paper's refinement stands in for it.
+    def stand_in(data):
+        ansatz = rc.Polynomial(2, constant=False)
+        start = rc.reconstruct(data, ansatz, smoother=rc.Chebyshev()).model
+        return rc.refine(start, data, noise="equal", fit_initial_state=False)
+
+    monkeypatch.setattr(_demo, "discover", stand_in)
+    code, out, _ = run(example("demo"))
+    assert code == 0 and "Normf went from 8.345461 to 3.071220" in out
+    assert "#total = 25   (max. deg. 4)" in out
+    assert (folder / "jaxrecon-demo.png").stat().st_size > 50_000
