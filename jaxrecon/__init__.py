@@ -1,22 +1,25 @@
 """From sparse, noisy time series to a verified ODE with error bars."""
 
 from . import datasets
-from ._series import Series, stack
-from ._tables import read_table
+from ._batch.mapping import map_datasets
+from ._discovery.discover import discover
+from ._discovery.result import Discovery
 from ._model.ansatz import Polynomial, Terms
 from ._model.model import Model
 from ._reconstruction import Reconstruction, reconstruct
-from ._verification import Verification, verify
-from ._smoothing.chebyshev import Chebyshev
-from ._status import Status
-from ._refinement.refine import refine
-from ._refinement.result import Refinement
 from ._refinement.gauss_newton import GaussNewton
 from ._refinement.levenberg_marquardt import LevenbergMarquardt
-from ._batch.mapping import map_datasets
+from ._refinement.refine import refine
+from ._refinement.result import Refinement
+from ._series import Series, stack
+from ._smoothing.chebyshev import Chebyshev
+from ._status import Status
+from ._tables import read_table
+from ._verification import Verification, verify
 
 __all__ = [
     "Chebyshev",
+    "Discovery",
     "GaussNewton",
     "LevenbergMarquardt",
     "Model",
@@ -28,6 +31,7 @@ __all__ = [
     "Terms",
     "Verification",
     "datasets",
+    "discover",
     "map_datasets",
     "read_table",
     "reconstruct",

@@ -40,6 +40,12 @@ def stack_runs(
     return assemble(vars(stack_as(runs, names, inputs, rows)) | {"_units": ()})
 
 
+def anonymous(runs: Series) -> Series:
+    """Without names, which would otherwise cost a compilation each."""
+    inputs = {f"u{index:04}": given for index, given in enumerate(runs.inputs.values())}
+    return assemble(vars(runs) | {"names": (), "inputs": inputs})
+
+
 def sample_times(runs: Series) -> tuple[Float[Array, "r m n"], Bool[Array, "r m n"]]:
     """The time of each value relative to its run's origin, and which values are usable."""
     ts = runs.offsets if runs.offsets.ndim == 3 else runs.offsets[..., None]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import as_floats, is_traced, namespace, pad_to
+from ._arrays import as_floats, bucket, is_traced, namespace, pad_to
 
 
 class Input(eqx.Module):
@@ -193,6 +193,12 @@ def stack_as(
         "_units": items[0]._units,
     }
     return assemble(fields)
+
+
+def padded_inputs(stacked: Series) -> Series:
+    """Concrete inputs lengthened to a size that similar ones share."""
+    pad = lambda x: pad_to(x.T, bucket(x.shape[1])).T
+    return assemble(vars(stacked) | {"inputs": jax.tree.map(pad, stacked.inputs)})
 
 
 def unpadded(series: Series) -> Series:

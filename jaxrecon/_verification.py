@@ -10,16 +10,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ._arrays import is_traced, ratio
-from ._control import any_in_batch
+from ._control import any_in_batch, compiled
 from ._flow import MAX_STEPS, Control, advance
 from ._model.checks import definition_check, precision_check
 from ._model.field import Field
 from ._model.model import Model, check_model, field_of
 from ._model.solve import Path, checked_solver, integrate
 from ._presentation import Result
-from ._runs import Data, Signal, as_list, data_checks, stack_runs
+from ._runs import Data, Signal, anonymous, as_list, data_checks, stack_runs
 from ._series import Series
-from ._smoothing.spline import fit_spline
+from ._smoothing.spline import smooth
 from ._status import Check, Code, Status, first_failure, raise_bad_input
 from ._timeline import Timeline, given_states, timeline
 
@@ -84,21 +84,26 @@ def verify(
         raise ValueError(f"tolerance must not be negative, but is {tolerance}.")
     runs = stack_runs(items, model.names, model.inputs)
     given = given_states(initial_state, model.names, len(items))
+    line = _timeline(anonymous(runs))
+    smoothing = smooth(anonymous(runs), line.ts)
     line, path, start, checks, evidence = _compare(
-        model, runs, given, jnp.asarray(tolerance), solver
+        model, runs, line, smoothing, given, tolerance, solver=solver
     )
     raise_bad_input(_status(checks))
     poor = evidence[0]
     if is_traced(poor) or (poor.any() and not path.failed.any()):  # else it need not compile
-        poor = _poor_over_horizons(field_of(model), line, path, evidence, solver)
-    *arrays, status = _summarise(line, path, start, runs, checks, poor, isinstance(data, Series))
+        poor = _poor_over_horizons(field_of(model), line, path, evidence, solver=solver)
+    *arrays, status = _summarise(
+        line, path, start, runs, checks, poor, single=isinstance(data, Series)
+    )
     return Verification(model, *arrays, status, data if isinstance(data, Series) else items, solver)  # type: ignore
 
 
 def unexplained(
-    line: Timeline, states: Float[Array, "m r n"], noise: Float[Array, "m r n"], tolerance: Any
+    line: Timeline, states: Float[Array, "m r n"], noise: Float[Array, " n"], tolerance: Any
 ) -> Bool[Array, " n"]:
     """Components whose error beyond the noise exceeds a share of the signal's variance."""
+    noise = jnp.broadcast_to(noise, line.ys.shape) if line.sigma is None else line.sigma
     spread = line.spread()
     unit = jnp.maximum(spread, jnp.finfo(spread.dtype).eps ** 0.4 * line.size())
     # A component that is all zeros is measured against the others.
@@ -114,19 +119,27 @@ def unexplained(
     )
 
 
-_status = jax.jit(lambda checks: first_failure(*checks))
+_timeline = compiled(timeline)
+_status = compiled(lambda checks: first_failure(*checks))
 
 
-@eqx.filter_jit
+@compiled
 def _compare(
-    model: Model, runs: Series, given: Array, tolerance: Array, solver: diffrax.AbstractSolver
+    model: Model,
+    runs: Series,
+    line: Timeline,
+    smoothing: tuple,
+    given: Array,
+    tolerance: Array,
+    *,
+    solver: diffrax.AbstractSolver,
 ) -> tuple[Timeline, Path, tuple[Array, Array], list[Check], tuple]:
-    line, spline = timeline(runs), fit_spline(runs)
+    smoothed, _, noise = smoothing
     first, since = line.first_values()
     told = ~jnp.isnan(given)
     t0 = jnp.where(told | jnp.isinf(since), line.ts[0, :, None], since).max(1)
-    smoothed = spline(line.ts.T)[0].transpose(2, 0, 1)
-    y0 = jnp.where(since == t0[:, None], first, spline(t0[:, None])[0][..., 0])
+    begin = jnp.argmax(line.ts >= t0, 0), jnp.arange(len(t0))
+    y0 = jnp.where(since == t0[:, None], first, smoothed[begin])
     # A given value holds at the run's first time, so it cannot start a later solution.
     usable = told & (t0 == line.ts[0])[:, None]
     y0 = jnp.where(usable, given, y0)
@@ -140,8 +153,7 @@ def _compare(
     path = jax.vmap(one)(y0, t0, line.ts.T, runs.origin, runs.inputs)
     ended = jnp.where(line.measured, line.ts[..., None], -jnp.inf).max(0) < t0[:, None]
     line = line._replace(measured=line.measured & (line.ts >= t0)[..., None])
-    noise = jnp.broadcast_to(spline.noise, line.ys.shape) if line.sigma is None else line.sigma
-    inputs = line.intervals.inputs[:, jnp.argmax(line.ts >= t0, 0), jnp.arange(len(t0))]
+    inputs = line.intervals.inputs[:, *begin]
     checks = [
         *data_checks(runs),
         Check(Code.NOT_MEASURED, jnp.any(jnp.isinf(since) & ~usable, 0), model.names),
@@ -163,9 +175,9 @@ def _compare(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _poor_over_horizons(
-    field: Field, line: Timeline, path: Path, evidence: tuple, solver: diffrax.AbstractSolver
+    field: Field, line: Timeline, path: Path, evidence: tuple, *, solver: diffrax.AbstractSolver
 ) -> Bool[Array, " n"]:
     """Judge again, restarting from the smoothed data whenever the start has been forgotten.
 
@@ -177,7 +189,7 @@ def _poor_over_horizons(
     count, size = y0.shape
     spread = jnp.where(line.spread() > 0, line.spread(), jnp.abs(path.ys).max((0, 1)))
     spread = jnp.where(spread > 0, spread, 1)
-    nudge = jnp.clip(line.rms(noise), 0.01 * spread, 0.1 * spread)
+    nudge = jnp.clip(noise, 0.01 * spread, 0.1 * spread)
     offsets = jnp.eye(size + 1, size, -1, y0.dtype) * nudge
     limit = jnp.maximum(0.2, 3 * jnp.max(nudge / spread))
     control = Control(1e-6 * spread, jnp.int32(MAX_STEPS), jnp.ones(count * (size + 1), y0.dtype))
@@ -201,9 +213,16 @@ def _poor_over_horizons(
     return lax.cond(any_in_batch(poor.any() & ~path.failed.any()), judge, lambda: poor)
 
 
-@jax.jit(static_argnums=6)
+@compiled
 def _summarise(
-    line: Timeline, path: Path, start: tuple, runs: Series, checks: list, poor: Array, single: bool
+    line: Timeline,
+    path: Path,
+    start: tuple,
+    runs: Series,
+    checks: list,
+    poor: Array,
+    *,
+    single: bool,
 ) -> tuple:
     y0, t0 = start
     states = path.ys.swapaxes(0, 1)

@@ -1,7 +1,6 @@
 """`map_datasets`: feeding blocks of datasets to a kernel, and gathering the results."""
 
 import itertools
-import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import NeedsValues, bucket, is_traced
+from .._arrays import NeedsValues, bucket, cores, is_traced
 from .._control import under_trace
 from .._progress import progress_bar
-from .._series import Series, assemble, check_series, stack_as, unpadded
+from .._series import Series, assemble, check_series, padded_inputs, stack_as, unpadded
 from .kernel import Kernel, kernel_for
 
 _STREAM_BYTES = 1 << 25  # read from an iterator at a time
@@ -103,7 +102,7 @@ def _run_blocks(
     total = len(leaves[0])
     results = [np.empty((total, *x.shape), x.dtype) for x in kernel.shapes]
     alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    workers = _cores() if alone else 1
+    workers = cores() if alone else 1
     # Several blocks for each core, so that a slow one delays little else.
     share = -(-total // (8 * workers * kernel.chunk)) * kernel.chunk
     stride = max(1, min(kernel.size, share) if alone else kernel.size)
@@ -129,10 +128,6 @@ def _run_blocks(
     finally:
         pool.shutdown(cancel_futures=True)
     return results
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _one_by_one(fn: Callable, batch: Any, bar: Any) -> _Results:
@@ -182,10 +177,8 @@ def _stacked(group: Any, rows: int = 0, like: Series | None = None) -> Series:
     check_series(group, "map_datasets")
     if odd := [item.names for item in group if set(item.names) != set(like.names)]:
         raise ValueError(f"One dataset has components {odd[0]}, and another {like.names}.")
-    stacked = stack_as(group, like.names, rows=rows)
-    pad = lambda x: _widened(x, (len(x), bucket(x.shape[1])))
-    inputs = jax.tree.map(pad, stacked.inputs) if rows else stacked.inputs
-    return assemble(vars(stacked) | {"inputs": inputs, "_units": like._units})
+    stacked = assemble(vars(stack_as(group, like.names, rows=rows)) | {"_units": like._units})
+    return padded_inputs(stacked) if rows else stacked
 
 
 def _joined(arrays: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import ratio, root
+from .._control import compiled
 from .._runs import sample_times
 from .._series import Series
 from .samples import Samples, in_order, interval
@@ -78,6 +79,14 @@ def fit_spline(runs: Series) -> Spline:
     pieces += level[..., None] * (jnp.arange(6) == 0)
     noise = scale * root(squares.sum(0) / jnp.maximum(informative[:, 0], 1))
     return Spline(samples, pieces, jnp.where(local[:, None], choices[1], choices[0]), noise)
+
+
+@compiled
+def smooth(runs: Series, ts: Float[Array, "m r"]) -> tuple[Array, Array, Float[Array, " n"]]:
+    """Values and slopes as `(m, r, n)`, and the noise levels. The stages share its compilation."""
+    spline = fit_spline(runs)
+    values, slopes = (x.transpose(2, 0, 1) for x in spline(ts.T))
+    return values, slopes, spline.noise
 
 
 def _time_units(widths: Float[Array, "r n m"]) -> Float[Array, "2 r n m"]:

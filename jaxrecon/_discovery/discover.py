@@ -1,0 +1,182 @@
+"""`discover`: from its arguments to a search, and from the search to a result."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Literal
+
+import diffrax
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._arrays import NeedsValues, bucket, cores
+from .._control import under_trace
+from .._model.ansatz import Polynomial
+from .._model.knowledge import Bounds, Fixed, Texts
+from .._model.model import field_of
+from .._model.solve import checked_solver
+from .._model.template import AnsatzLike, make_template
+from .._progress import progress_bar
+from .._refinement.problem import NOISE_MODELS
+from .._refinement.refine import check_size
+from .._runs import Data, as_list, component_names, input_names, stack_runs
+from .._series import padded_inputs
+from .._status import raise_bad_input
+from . import kernels
+from .fitter import Fitter
+from .library import Library
+from .noise import noise_shape, temperature
+from .outcome import CANDIDATES, conclude, unexplained_share
+from .result import Discovery
+from .search import Search
+
+_MAX_UNKNOWNS = 3000
+_RAW_ROUNDS = 4
+
+
+def discover(
+    data: Data,
+    ansatz: AnsatzLike | None = None,
+    *,
+    known: Mapping[str, str] | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    fixed: Fixed = None,
+    bounds: Bounds = None,
+    constraints: Texts = (),
+    conserved: Texts = (),
+    noise: Literal["component", "equal", "relative"] | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    time_budget: float | None = None,
+) -> Discovery:
+    """Find the simplest equations that the data support, refined and with error bars.
+
+    Terms are chosen by the likelihood of the fitted trajectories, so there is no threshold, and
+    the choice does not depend on units. The same data give the same answer on every run. The
+    search is driven from Python, so it cannot be traced; `map_datasets` accepts it all the same.
+
+    Args:
+        data: A `Series`, or a list of them for several runs of one system.
+        ansatz: The terms on offer. By default, polynomials in the components and inputs: up to
+            degree 5 in one or two of them, 3 in up to five, and 2 beyond.
+        known, parameters, fixed, bounds, constraints, conserved: As for `reconstruct`.
+        noise: As for `refine`. By default each component has its own level, which grows with the
+            signal if the residuals clearly do.
+        solver: Any diffrax solver; `Tsit5()` by default.
+        time_budget: Seconds after which the search stops and returns the best so far. Compiling
+            counts against it, and the result still takes a moment to finish.
+    """
+    if under_trace():
+        raise NeedsValues(
+            "discover cannot run under jit, vmap or grad. Use map_datasets for many datasets, and "
+            "refine its model to differentiate."
+        )
+    if noise is not None and noise not in NOISE_MODELS:
+        raise ValueError(f"noise must be None or one of {list(NOISE_MODELS)}, not {noise!r}.")
+    if time_budget is not None and not time_budget > 0:
+        raise ValueError(f"time_budget must be a positive number of seconds, not {time_budget}.")
+    deadline = time.monotonic() + (time_budget or math.inf)
+    items = as_list(data, "discover")
+    names, inputs = component_names(items), input_names(items)
+    model, limits = make_template(
+        _default_ansatz(len(names), len(inputs)) if ansatz is None else ansatz,
+        names,
+        inputs,
+        known=known,
+        parameters=parameters,
+        fixed=fixed,
+        bounds=bounds,
+        constraints=constraints,
+        conserved=conserved,
+    )
+    if len(limits.free) > _MAX_UNKNOWNS:
+        raise ValueError(
+            f"The ansatz has {len(limits.free):,} coefficients, and discover takes up to "
+            f"{_MAX_UNKNOWNS:,}. Lower the degree, or list the terms that could occur."
+        )
+    runs = padded_inputs(
+        stack_runs(items, names, model.inputs, bucket(max(len(x.ys) for x in items)))
+    )
+    check_size(runs, 2 * len(limits.free), "discover")
+    options = {"noise": noise or "component", "solver": checked_solver(solver)}
+    with _workers() as each:
+        problem, sketch, status = kernels.prepare(model, runs, limits, **options)
+        raise_bad_input(status)
+        field = field_of(model)
+        given = np.append(field.coefficients, field.parameters)
+        library = Library.of(model._structure, limits, given, np.isfinite(runs.ys).sum())
+        search = Search(Fitter.of(problem, sketch, library), each, deadline)
+        _run(search, adapt_noise=noise is None and runs.sigma is None)
+        return conclude(
+            search,
+            model,
+            runs,
+            status,
+            data if not isinstance(data, Sequence) else items,
+            options["noise"],
+        )
+
+
+def _default_ansatz(components: int, inputs: int) -> Polynomial:
+    variables = components + inputs
+    degree = 5 if variables <= 2 else 3 if variables <= 5 else 2
+    if components * math.comb(variables + degree, degree) > _MAX_UNKNOWNS:
+        raise ValueError(
+            f"With {components} components there are too many quadratic terms to search. Give an "
+            "ansatz, such as Polynomial(1) plus the products that could occur."
+        )
+    return Polynomial(degree)
+
+
+def _run(search: Search, adapt_noise: bool) -> None:
+    search.begin()
+    search.improve()
+    fitter = search.fitter
+    if np.any(search.ranked()[0].start.levels > 1.2 * fitter.sketch.noise):
+        search.sweep(fitter.smooth_start()._replace(x=search.ranked()[0].x))
+        search.improve()
+    for round_ in range(_RAW_ROUNDS if fitter.knots < 150 and len(fitter.given) < 200 else 0):
+        if unexplained_share(fitter, search.ranked()[0]).max() < 0.05:
+            break
+        search.sweep_raw(round_)
+        search.improve()
+    line = fitter.exact.line
+    if adapt_noise:
+        shape = noise_shape(search.ranked()[0].start.states, line.ys, line.measured)  # type: ignore
+        if np.any(shape != 1):
+            search.refit(fitter.with_noise_shape(shape), 8)
+            search.sweep(search.ranked()[0].start)
+            search.improve()
+    if (heat := temperature(search.ranked()[0].fitted.autocorrelation, fitter.counts)) > 1:  # type: ignore
+        search.cool(heat)
+    for _ in range(3):
+        search.improve()
+        winner = search.ranked()[0]
+        search.complete(CANDIDATES)
+        if search.ranked()[0] is winner:
+            break
+
+
+@contextlib.contextmanager
+def _workers() -> Iterator[Callable[[Callable, Sequence], list]]:
+    """A parallel map that shows its progress. Compiled kernels release Python's lock."""
+    x64, pool = jax.config.read("jax_enable_x64"), ThreadPoolExecutor(min(cores(), 8))
+
+    def each(function: Callable, items: Sequence) -> list:
+        def work(item: Any) -> Any:
+            with jax.enable_x64(x64), np.errstate(all="ignore"):
+                return function(item)
+
+        results = []
+        for result in pool.map(work, items):
+            results.append(result)
+            bar.update()
+        return results
+
+    try:
+        with progress_bar("discovering", None, "fits") as bar, np.errstate(all="ignore"):
+            yield each
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,92 @@
+"""The terms on offer, and what a model is charged for those that it takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._model.expression import Expression, Symbol, factors, symbols
+from .._model.structure import Structure
+from .._quadratic import Constraints
+
+Subset = tuple[int, ...]  # sorted places among the unknowns
+
+# Charges are minus twice the log of prior odds, and none depends on units. They are round numbers
+# near the best for textbook systems (see docs/method.md).
+_PER_DEGREE = 4.5  # above the first
+_OWN_RATE = -4.0  # plain growth or decay is the commonest term of all
+_SHARED = -4.0  # an interaction that takes from one component tends to give to another
+
+
+@dataclass(frozen=True)
+class Library:
+    """Arrays are over all unknowns: the coefficients row by row, then the parameters."""
+
+    optional: Bool[np.ndarray, " x"]  # coefficients that the search decides on
+    required: Bool[np.ndarray, " x"]  # always fitted
+    equations: Int[np.ndarray, " x"]
+    terms: Int[np.ndarray, " x"]
+    degrees: Int[np.ndarray, " x"]
+    charges: Float[np.ndarray, " x"]
+    uses: Bool[np.ndarray, "x parameters"]  # which free parameters are inside a coefficient's term
+    constraints: Constraints
+
+    @classmethod
+    def of(
+        cls, structure: Structure, limits: Constraints, given: np.ndarray, count: float
+    ) -> "Library":
+        """`given` holds the fixed values, and `count` is the number of measurements."""
+        size, names = structure.coefficient_count, structure.parameters
+        free, padding = np.asarray(limits.free), (0, len(names))
+        equations, terms = np.divmod(np.arange(size), max(len(structure.terms), 1))
+        degrees = np.array([_degree(term) for term in structure.terms], int)[terms]
+        own = [structure.terms[j] == Symbol(structure.names[i]) for i, j in zip(equations, terms)]
+        inside = [[name in symbols(term) for name in names] for term in structure.terms]
+        uses = np.array(inside, bool).reshape(len(structure.terms), len(names))[terms] & free[size:]
+        in_known = symbols(*filter(None, structure.known))
+        needed = (limits.lower > 0) | (limits.upper < 0)
+        always = uses[(given != 0)[:size] | (needed & free)[:size]].any(0)
+        required = free & np.append(
+            needed[:size], always | [name in in_known for name in names] if names else always
+        )
+        optional = free & ~required & (np.arange(len(free)) < size)
+        # The first part is Schwarz's, and the second pays for the choice among so many terms.
+        charges = np.log(count) + 2 * np.log(max(optional.sum(), 10)) + 1
+        charges += _PER_DEGREE * np.maximum(degrees - 1, 0) + _OWN_RATE * np.array(own, float)
+        arrays = (np.pad(x, padding) for x in (equations, terms, degrees))
+        charges = np.pad(charges, padding, constant_values=np.log(count))
+        return cls(optional, required, *arrays, charges, np.pad(uses, (padding, (0, 0))), limits)  # type: ignore
+
+    def up_to(self, degree: int) -> Subset:
+        return tuple(np.flatnonzero(self.optional & (self.degrees <= degree)).tolist())
+
+    def free(self, subset: Sequence[int]) -> Bool[np.ndarray, " x"]:
+        """What is fitted for this subset: its terms, their parameters, and what is required."""
+        free = self.required.copy()
+        free[list(subset)] = True
+        free[len(free) - self.uses.shape[1] :] |= self.uses[free].any(0)
+        return free
+
+    def charge(self, subset: Subset) -> float:
+        nonlinear = [self.terms[k] for k in subset if self.degrees[k] > 1]
+        repeats = len(nonlinear) - len(set(nonlinear))
+        return float(self.charges[self.free(subset) & ~self.required].sum() + _SHARED * repeats)
+
+    def separate_charges(self) -> Float[np.ndarray, " x"]:
+        """For a search that charges term by term: half the discount for sharing, to all."""
+        return self.charges + _SHARED / 2 * (self.degrees > 1)
+
+    def breaks_equality(self, subset: Subset, given: np.ndarray) -> np.ndarray | None:
+        """The terms that could mend an equality which this subset can only meet with a zero."""
+        free, limits = self.free(subset), self.constraints
+        targets = limits.targets - limits.equalities @ np.where(limits.free, 0, given)
+        for row, target in zip(np.asarray(limits.equalities) != 0, targets):
+            if (row & free).sum() == (target == 0):
+                return np.flatnonzero(row & self.optional & ~free)
+        return None
+
+
+def _degree(term: Expression) -> int:
+    """A function of something counts as much as a square."""
+    return sum(k * (1 if isinstance(part, Symbol) else 2) for part, k in factors(term).items())

@@ -1,0 +1,124 @@
+"""From a finished search to ranked results, with a verdict on each."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._model.model import Model
+from .._refinement.levenberg_marquardt import Outcome
+from .._series import Series
+from .._status import Code, Status
+from . import kernels
+from .fitter import Fitter, Trial
+from .invariants import conserved_totals
+from .result import Discovery
+from .search import Search
+
+CANDIDATES = 12
+
+
+def unexplained_share(fitter: Fitter, trial: Trial) -> Float[np.ndarray, " n"]:
+    """Of each component's variance."""
+    line = fitter.exact.line
+    errors = np.where(line.measured, trial.start.states - line.ys, 0) / fitter.exact.scale
+    return np.sum(errors**2, (0, 1)) / np.maximum(fitter.counts, 1)
+
+
+def conclude(
+    search: Search, model: Model, runs: Series, early: Status, data: Any, noise: str
+) -> Discovery:
+    fitter, ranked = search.fitter, search.ranked()[:CANDIDATES]
+    rows = max(len(item.ys) for item in ([data] if isinstance(data, Series) else data))
+
+    def finish(trial: Trial) -> Discovery:
+        steps = 100 if trial is ranked[0] else 2 if search.timed_out else 25
+        polished = fitter.fit(trial.subset, trial.start, steps, polish=True)
+        if not polished.fitted.misfit < trial.fitted.misfit + 1:
+            polished = trial._replace(
+                fitted=trial.fitted._replace(outcome=np.int32(Outcome.STALLED))
+            )
+        arguments = (
+            fitter.exact,
+            fitter.library.free(trial.subset),
+            polished.columns,
+            polished.fitted,
+        )
+        result, poor = jax.tree.map(
+            np.asarray,
+            kernels.finish(
+                model,
+                runs,
+                *arguments,
+                fitter.sketch.noise,
+                noise=noise,
+                single=isinstance(data, Series),
+            ),
+        )
+        result = dataclasses.replace(
+            result,
+            trajectory=result.trajectory[..., :rows, :],
+            status=early
+            if not early.ok
+            else _verdict(result.status, poor, fitter, polished, model.names),
+            data=data,
+        )
+        extra = {"score": np.float64(search.score(trial)), "support": _support(search, trial)}
+        return Discovery(
+            **vars(result), **extra, candidates=(), conserved=totals, timed_out=search.timed_out
+        )  # type: ignore
+
+    line, best = fitter.exact.line, ranked[0].start
+    real = np.asarray(line.measured).any(-1)
+    states = (
+        best.states if unexplained_share(fitter, ranked[0]).max() < 0.1 else fitter.sketch.states
+    )
+    totals = conserved_totals(
+        model.names, np.asarray(states), real, np.minimum(best.levels, 0.15 * fitter.exact.scale)
+    )
+    # The first compiles what the others use.
+    results = [finish(ranked[0]), *search.each(finish, ranked[1:])]
+    return dataclasses.replace(results[0], candidates=tuple(results))
+
+
+def _verdict(
+    status: Status, poor: np.ndarray, fitter: Fitter, trial: Trial, names: tuple[str, ...]
+) -> Status:
+    line = fitter.exact.line
+    varies = np.where(line.measured, line.ys, -np.inf).max((0, 1)) > np.where(
+        line.measured, line.ys, np.inf
+    ).min((0, 1))
+    shares = np.where(varies, unexplained_share(fitter, trial), 0)
+    # A smoother takes motion that is too fast for the sampling for noise, and that excuses any
+    # model. So some component must be mostly explained.
+    mostly_noise = varies.any() and shares[varies].min() > 0.5
+    code = Code.POOR_FIT if poor.any() else Code.NO_DYNAMICS if mostly_noise else None
+    if code is None or (not status.ok and code != Code.POOR_FIT and trial.subset):
+        return status
+    subject = np.argmax(np.where(poor, shares + 1, 0))
+    return Status(np.int32(code), np.int32(subject), status.time, names)  # type: ignore[arg-type]
+
+
+def _support(search: Search, trial: Trial) -> Float[np.ndarray, "n terms"]:
+    """From the fit without the term where there is one, and else from the quadratic model."""
+    fitter, fitted = search.fitter, trial.fitted
+    free = np.flatnonzero(fitter.library.free(trial.subset))
+    local = free if trial.columns is None else np.searchsorted(trial.columns, free)
+    hessian = np.nan_to_num(np.asarray(fitted.hessian, float)[np.ix_(local, local)])
+    unit = 1 / np.sqrt(np.abs(np.diagonal(hessian)) + 1e-300)
+    inverse = np.linalg.pinv(
+        hessian * unit * unit[:, None] + 1e-13 * np.eye(len(unit)), hermitian=True
+    )
+    rises = dict(zip(free.tolist(), (trial.x[free] / unit) ** 2 / np.abs(np.diagonal(inverse))))
+    count, library = fitter.counts.sum(), fitter.library
+    support = np.where((trial.x != 0) & ~library.optional, np.inf, 0)
+    for place in trial.subset:
+        rest = tuple(k for k in trial.subset if k != place)
+        saved = library.charge(trial.subset) - library.charge(rest)
+        support[place] = count * np.log1p(rises[place] / count) / search.temperature - saved
+        if rest in search.trials and (score := search.score(search.trials[rest])) < 1e20:
+            support[place] = score - search.score(trial)
+    coefficients = fitter.exact.field.coefficients
+    return support[: coefficients.size].reshape(coefficients.shape)

@@ -1,0 +1,166 @@
+"""Searching subsets of terms on a quadratic model of the cost. It takes next to no time.
+
+For a subset, one small inverse gives the cost after every single addition, removal and swap.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+Subset = tuple[int, ...]  # sorted
+_Sets = Int[np.ndarray, "sets size"]
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """cost + 2 gradientᵀ d + dᵀ hessian d, where d = x − centre."""
+
+    hessian: Float[np.ndarray, "x x"]
+    gradient: Float[np.ndarray, " x"]
+    centre: Float[np.ndarray, " x"]
+    cost: float
+
+    def solve(self, sets: _Sets) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """For each subset: its best x, the cost and gradient there, and the inverse of its block."""
+        inverse = np.linalg.inv(self.hessian[sets[:, :, None], sets[:, None]])
+        rows = np.arange(len(sets))[:, None]
+        # Working with the distance from the centre keeps the digits that exact data need.
+        shift = np.tile(-self.centre, (len(sets), 1))
+        shift[rows, sets] = 0
+        gradient = self.gradient + shift @ self.hessian
+        shift[rows, sets] = -(inverse @ gradient[rows, sets][..., None])[..., 0]
+        gradient = self.gradient + shift @ self.hessian
+        cost = self.cost + np.sum(shift * (gradient + self.gradient), 1)
+        return self.centre + shift, cost, gradient, inverse
+
+
+class SubsetSearch:
+    """Beam searches that remember the score of every subset that they have kept."""
+
+    def __init__(
+        self,
+        quadratic: Quadratic,
+        misfit: Callable[[np.ndarray], np.ndarray],
+        charges: Float[np.ndarray, " x"],
+        groups: Int[np.ndarray, " x"],
+        width: int,
+    ):
+        """The score is `misfit(cost)` plus the `charges`; `groups` are the equations."""
+        self.quadratic, self.misfit, self.charges = quadratic, misfit, charges
+        self.groups, self.width = groups, width
+        self.scores: dict[Subset, float] = {}
+        self._keys = np.random.default_rng(0).integers(0, 2**48, len(charges))
+
+    def run(self, start: Subset | None, most: int) -> None:
+        everything = np.ones(len(self.charges), bool)
+        if start is None:
+            self.grow((), everything, most)
+            self.shrink(self.pruned(most + 4))
+        else:
+            self.shrink(start)
+            self.grow(start, everything, most)
+        for _ in range(3):
+            before = self.best()
+            self.polish(before)
+            for group in np.unique(self.groups):
+                # A swap of several terms at once: one equation anew, with the others as they are.
+                others = tuple(k for k in self.best() if self.groups[k] != group)
+                self.grow(others, self.groups == group, most)
+            if self.best() == before:
+                break
+
+    def best(self) -> Subset:
+        return min(self.scores, key=self.scores.__getitem__)
+
+    def grow(self, start: Subset, allowed: Bool[np.ndarray, " x"], most: int) -> None:
+        sets, record, worse = np.array([start], int), np.inf, 0
+        while sets.shape[1] < most and worse < 3 and len(sets):
+            sets, least = self._step(sets, "add", allowed)
+            record, worse = min(record, least), 0 if least < record else worse + 1
+        if len(sets):
+            self._step(sets, "add", allowed)
+
+    def shrink(self, start: Subset) -> None:
+        sets, record, worse = np.array([start], int), np.inf, 0
+        while worse < 4:
+            size = sets.shape[1]
+            sets, least = self._step(sets, "drop")
+            record, worse = min(record, least), 0 if least < record else worse + 1
+            if not size:
+                break
+
+    def polish(self, start: Subset) -> None:
+        """Swap at sizes around that of `start`."""
+        for size in range(max(len(start) - 1, 1), len(start) + 2):
+            record = np.inf
+            for _ in range(4):
+                ranked = sorted(
+                    (s for s in self.scores if len(s) == size), key=self.scores.__getitem__
+                )
+                if not ranked or self.scores[ranked[0]] >= record:
+                    break
+                record, sets = self.scores[ranked[0]], np.array(ranked[: self.width], int)
+                for moved in (self._step(sets, "swap")[0], sets):
+                    for move in ("drop", "add") if len(moved) else ():
+                        if len(reached := self._step(moved, move)[0]):
+                            self._record(reached)
+
+    def pruned(self, size: int) -> Subset:
+        """What is left of all terms when the least useful is removed again and again."""
+        quadratic = self.quadratic
+        inverse = np.linalg.inv(quadratic.hessian)
+        x, kept = quadratic.centre - inverse @ quadratic.gradient, np.ones(len(inverse), bool)
+        for _ in range(len(kept) - size):
+            loss = x**2 / np.maximum(np.diagonal(inverse), 1e-300) - self.charges
+            k = np.argmin(np.where(kept, loss, np.inf))
+            column = inverse[:, k] / max(inverse[k, k], 1e-300)
+            x, inverse, kept[k] = x - column * x[k], inverse - np.outer(column, inverse[k]), False
+        return tuple(np.flatnonzero(kept).tolist())
+
+    def _record(self, sets: _Sets) -> tuple:
+        solved = self.quadratic.solve(sets)
+        charged = self.charges[sets].sum(1)
+        scores = np.nan_to_num(self.misfit(solved[1]) + charged, nan=np.inf)
+        self.scores.update(zip(map(tuple, sets.tolist()), scores.tolist()))
+        return *solved, charged, float(scores.min())
+
+    def _step(
+        self, sets: _Sets, move: str, allowed: np.ndarray | bool = True
+    ) -> tuple[_Sets, float]:
+        """Record these sets. Returns the best one move away, and the least score among these."""
+        x, cost, gradient, inverse, charged, least = self._record(sets)
+        hessian, rows = self.quadratic.hessian, np.arange(len(sets))[:, None]
+        keys, cost, charged = self._keys[sets].sum(1)[:, None], cost[:, None], charged[:, None]
+        pull = x[rows, sets] / np.diagonal(inverse, axis1=1, axis2=2)
+        if move != "add":
+            cost, charged, keys = (
+                cost + x[rows, sets] * pull,
+                charged - self.charges[sets],
+                keys - self._keys[sets],
+            )
+        if move != "drop":
+            explained = inverse @ hessian[sets]
+            left = (np.diagonal(hessian) - np.sum(explained * hessian[sets], 1))[:, None]
+            gradient = gradient[:, None]
+            if move == "swap":
+                left = left + explained**2 / np.diagonal(inverse, axis1=1, axis2=2)[..., None]
+                gradient = gradient - explained * pull[..., None]
+            blocked = np.broadcast_to(~np.asarray(allowed), x.shape).copy()
+            blocked[rows, sets] = True
+            cost = cost[..., None] - gradient**2 / np.maximum(left, 1e-14 * np.diagonal(hessian))
+            charged = charged[..., None] + np.where(blocked[:, None], np.inf, self.charges)
+            keys = keys[..., None] + self._keys
+        scores = (self.misfit(cost) + charged).ravel()
+        count = min(4 * self.width, len(scores))
+        order = np.argpartition(scores, count - 1)[:count] if count else np.zeros(0, int)
+        order = order[np.isfinite(scores[order])]
+        order = order[np.argsort(scores[order], kind="stable")]
+        order = order[np.sort(np.unique(keys.ravel()[order], return_index=True)[1])][: self.width]
+        parent, place, *added = np.unravel_index(order, keys.shape)
+        found = sets[parent]
+        if move != "add":
+            keep = np.arange(sets.shape[1]) != place[:, None]
+            found = found[keep].reshape(len(order), max(sets.shape[1] - 1, 0))
+        return np.sort(np.column_stack([found, *added]), 1), least
