@@ -27,22 +27,28 @@ def run(args: Namespace) -> Exit:
     path = _outputs.path_for(args.plot)
     assert path is not None
     _outputs.check([], [path], [])
-    pelts, swings = datasets.hare_lynx(), datasets.pendulum()
     # Nearly all the time goes to compiling, which threads do side by side.
     pool = ThreadPoolExecutor(2)
     try:
-        first = _example(pool, pelts, Polynomial(2, constant=False), Chebyshev(degree=11), 150)
-        second = _example(pool, swings, Polynomial(4), Chebyshev(degree=62), 250)
+        first, second = _example(pool, *_hare_lynx()), _example(pool, *_pendulum())
         results = [_show(0, first, 0.1), _show(1, second, 5.0)]
         pool.submit(_prepare_plots, tuple(results))
         _heading(2)
-        results.append(discover(pelts))
+        results.append(discover(datasets.hare_lynx()))
         _console.write(f"{results[-1]}\n\n")
         _outputs.write_figure(lambda figure: _draw(figure, results), path)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     _console.write(f"The figure is in {path}. For your own data: jaxrecon discover FILE\n")
     return Exit.OK if all(result.ok for result in results) else Exit.NOT_OK
+
+
+def _hare_lynx() -> tuple:
+    return datasets.hare_lynx(), Polynomial(2, constant=False), Chebyshev(degree=11), 150
+
+
+def _pendulum() -> tuple:
+    return datasets.pendulum(), Polynomial(4), Chebyshev(degree=62), 250
 
 
 def _example(

@@ -108,14 +108,15 @@ def test_discover(run, folder):
 
 
 def test_demo(run, folder, monkeypatch):
-    # The search is tested above; here the paper's refinement stands in for it.
+    # To spare compilations, the first example stands in for the second and for the search.
     def stand_in(data):
         ansatz = rc.Polynomial(2, constant=False)
         start = rc.reconstruct(data, ansatz, smoother=rc.Chebyshev()).model
         return rc.refine(start, data, noise="equal", fit_initial_state=False)
 
     monkeypatch.setattr(_demo, "discover", stand_in)
+    monkeypatch.setattr(_demo, "_pendulum", _demo._hare_lynx)
     code, out, _ = run(example("demo"))
     assert code == 0 and "Normf went from 8.345461 to 3.071220" in out
-    assert "#total = 25   (max. deg. 4)" in out
+    assert "c_k = -9.800874e-01" in out and "3. Hare and lynx, discovered" in out
     assert (folder / "jaxrecon-demo.png").stat().st_size > 50_000

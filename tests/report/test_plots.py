@@ -76,7 +76,7 @@ def test_a_failed_fit_is_marked(failed, kind):
     assert "not ok: no model" in drawn(failed, kind)[0].figure.get_suptitle()
 
 
-def test_runs_with_inputs_own_times_odd_names_and_a_hidden_component():
+def test_runs_with_inputs_own_times_odd_names_and_a_hidden_component(check):
     model = rc.Model.from_equations({"$ in $": "u - `$ in $`", "_z": "1", "50 %": "_z"})
     ts = np.linspace(0, 2, 5)
     runs = [
@@ -86,7 +86,10 @@ def test_runs_with_inputs_own_times_odd_names_and_a_hidden_component():
         )
         for u in (1.0, 3.0)
     ]
-    check = rc.verify(model, runs, initial_state={"_z": 0.0})
+    starts = {"initial_state": np.zeros((2, 3)), "initial_time": np.zeros(2)}
+    check = dataclasses.replace(
+        check, model=model, data=runs, trajectory=np.zeros((2, 5, 3)), **starts
+    )
     panels = drawn(check)
     assert [panel.get_ylabel() for panel in panels] == [r"\$ in \$", "_z", "50 %", "u"]
     np.testing.assert_allclose(line(panels[2], "run 2"), [[0, 0], [1, 0.5], [2, 2]])
