@@ -145,7 +145,7 @@ def _by_tableau(
 
     def going(state: tuple) -> Array:
         (done, step, _), steps = state[2:]
-        return jnp.any((done < 1) & (step > eps * (done + eps))) & (steps < control.max_steps)
+        return jnp.any((done < 1) & (step > 8 * eps * (done + eps))) & (steps < control.max_steps)
 
     jacobian = None
     if columns is not None:

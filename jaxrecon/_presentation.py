@@ -25,7 +25,8 @@ class Printable(eqx.Module):
         raise NotImplementedError
 
     def _is_concrete(self) -> bool:
-        return not is_traced(self) and all(map(eqx.is_array_like, jax.tree.leaves(self)))
+        leaves = jax.tree.leaves(self)
+        return bool(leaves) and not is_traced(self) and all(map(eqx.is_array, leaves))
 
     def __repr__(self) -> str:
         if not self._is_concrete():

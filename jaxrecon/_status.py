@@ -31,6 +31,7 @@ class Code(enum.IntEnum):
     STALLED = enum.auto()
     INFEASIBLE = enum.auto()
     NO_DYNAMICS = enum.auto()
+    OUT_OF_TIME = enum.auto()
 
 
 _MESSAGES = {
@@ -86,6 +87,9 @@ _MESSAGES = {
         "cannot be integrated. Try another start, bounds, or an implicit solver."
     ),
     Code.INFEASIBLE: "The fixed values, bounds and constraints contradict each other.",
+    Code.OUT_OF_TIME: (
+        "The time ran out before a model explained component {subject}. Raise `time_budget`."
+    ),
     Code.NO_DYNAMICS: (
         "The data look like noise around a constant, so no dynamics were found. If there should "
         "be some, sample more densely or for longer."

@@ -34,7 +34,7 @@ from .result import Discovery
 from .search import Search
 
 _MAX_UNKNOWNS = 3000
-_RAW_ROUNDS = 4
+_RAW_ROUNDS, _RAW_WORK = 4, 25_000
 
 
 def discover(
@@ -138,7 +138,7 @@ def _run(search: Search, adapt_noise: bool) -> None:
         search.sweep(fitter.smooth_start()._replace(x=search.ranked()[0].x))
         search.improve()
     for round_ in range(_RAW_ROUNDS if fitter.knots < 150 and len(fitter.given) < 200 else 0):
-        if unexplained_share(fitter, search.ranked()[0]).max() < 0.05:
+        if unexplained_share(fitter, search.ranked()[0]).max() < 0.05 or search.work > _RAW_WORK:
             break
         search.sweep_raw(round_)
         search.improve()
@@ -151,6 +151,8 @@ def _run(search: Search, adapt_noise: bool) -> None:
             search.improve()
     if (heat := temperature(search.ranked()[0].fitted.autocorrelation, fitter.counts)) > 1:  # type: ignore
         search.cool(heat)
+        search.improve()
+    search.distrust_fragility()
     for _ in range(3):
         search.improve()
         winner = search.ranked()[0]

@@ -127,7 +127,7 @@ class Fitter:
             *((1e-4, 2e-5) if polish else (0.3, 3e-3)), gaps[1], prior[picked]
         )
         plan = Plan(
-            tolerance, np.int32(steps), accuracy, last_gap, np.int32(2000 if polish else 150), prior
+            tolerance, np.int32(steps), accuracy, last_gap, np.int32(400 if polish else 150), prior
         )  # type: ignore
         point = Point(*real(x[picked], start.states[0], start.states))  # type: ignore
         stage = Stage(*real(start.levels, gaps[0], 1))  # type: ignore

@@ -50,6 +50,7 @@ class Fitted(NamedTuple):
     outcome: Int[Array, ""]
     kappa: Float[Array, ""]
     steps: Int[Array, ""]
+    work: Int[Array, ""]
 
 
 def prepare(
@@ -144,6 +145,7 @@ def fit(
         found.outcome,
         found.kappa,
         history.count,
+        found.work,
     )
 
 

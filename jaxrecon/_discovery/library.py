@@ -15,6 +15,7 @@ Subset = tuple[int, ...]  # sorted places among the unknowns
 # Charges are minus twice the log of prior odds, and none depends on units. They are round numbers
 # near the best for textbook systems (see docs/method.md).
 _PER_DEGREE = 4.5  # above the first
+_TOP_DEGREE = 3.0  # for each degree of the whole model above the first
 _OWN_RATE = -4.0  # plain growth or decay is the commonest term of all
 _SHARED = -4.0  # an interaction that takes from one component tends to give to another
 
@@ -71,7 +72,8 @@ class Library:
     def charge(self, subset: Subset) -> float:
         nonlinear = [self.terms[k] for k in subset if self.degrees[k] > 1]
         repeats = len(nonlinear) - len(set(nonlinear))
-        return float(self.charges[self.free(subset) & ~self.required].sum() + _SHARED * repeats)
+        whole = _SHARED * repeats + _TOP_DEGREE * (self.degrees[list(subset)].max(initial=1) - 1)
+        return float(self.charges[self.free(subset) & ~self.required].sum() + whole)
 
     def separate_charges(self) -> Float[np.ndarray, " x"]:
         """For a search that charges term by term: half the discount for sharing, to all."""

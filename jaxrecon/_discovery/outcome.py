@@ -34,7 +34,7 @@ def conclude(
     rows = max(len(item.ys) for item in ([data] if isinstance(data, Series) else data))
 
     def finish(trial: Trial) -> Discovery:
-        steps = 100 if trial is ranked[0] else 2 if search.timed_out else 25
+        steps = 100 if trial is ranked[0] else 2 if search.timed_out else 15
         polished = fitter.fit(trial.subset, trial.start, steps, polish=True)
         if not polished.fitted.misfit < trial.fitted.misfit + 1:
             polished = trial._replace(
@@ -62,7 +62,7 @@ def conclude(
             trajectory=result.trajectory[..., :rows, :],
             status=early
             if not early.ok
-            else _verdict(result.status, poor, fitter, polished, model.names),
+            else _verdict(result.status, poor, fitter, polished, model.names, search.timed_out),
             data=data,
         )
         extra = {"score": np.float64(search.score(trial)), "support": _support(search, trial)}
@@ -84,7 +84,7 @@ def conclude(
 
 
 def _verdict(
-    status: Status, poor: np.ndarray, fitter: Fitter, trial: Trial, names: tuple[str, ...]
+    status: Status, poor: np.ndarray, fitter: Fitter, trial: Trial, names: tuple[str, ...], timed_out: bool
 ) -> Status:
     line = fitter.exact.line
     varies = np.where(line.measured, line.ys, -np.inf).max((0, 1)) > np.where(
@@ -95,7 +95,9 @@ def _verdict(
     # model. So some component must be mostly explained.
     mostly_noise = varies.any() and shares[varies].min() > 0.5
     code = Code.POOR_FIT if poor.any() else Code.NO_DYNAMICS if mostly_noise else None
-    if code is None or (not status.ok and code != Code.POOR_FIT and trial.subset):
+    if code == Code.POOR_FIT and timed_out:
+        code = Code.OUT_OF_TIME
+    if code is None or (not status.ok and code == Code.NO_DYNAMICS and trial.subset):
         return status
     subject = np.argmax(np.where(poor, shares + 1, 0))
     return Status(np.int32(code), np.int32(subject), status.time, names)  # type: ignore[arg-type]

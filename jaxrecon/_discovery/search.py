@@ -13,11 +13,12 @@ import numpy as np
 
 from .._refinement.levenberg_marquardt import Outcome
 from .fitter import Fitter, Start, Trial
+from .fragility import fragility, nearly_as_well, surcharge
 from .library import Subset
 from .proposals import Neighbourhood, Proposal
 
 _FAILED = 1e20  # any score above this belongs to a fit whose gaps did not close
-_ROUNDS = 30
+_ROUNDS, _WORK = 30, 15_000  # limits of one descent
 
 
 class Search:
@@ -27,6 +28,8 @@ class Search:
         self.temperature = 1.0
         self.trials: dict[Subset, Trial] = {}
         self.timed_out = False
+        self.work = 0  # integration steps of the fits so far
+        self._robust = np.inf  # the fragility beyond which a model pays
         self._expanded: set[Subset] = set()
         self._tries: Counter[Subset] = Counter()
         self._everything = fitter.library.up_to(10**9)
@@ -35,7 +38,10 @@ class Search:
 
     def score(self, trial: Trial) -> float:
         misfit = float(np.nan_to_num(trial.fitted.misfit, nan=np.inf, posinf=np.inf))
-        return misfit / self.temperature + self.fitter.library.charge(trial.subset)
+        charge = self.fitter.library.charge(trial.subset)
+        if self._robust < np.inf:
+            charge += surcharge(fragility(self.fitter, trial), self._robust, charge)
+        return misfit / self.temperature + charge
 
     def ranked(self) -> list[Trial]:
         """Those whose gaps closed, or failing that all."""
@@ -70,10 +76,11 @@ class Search:
 
     def improve(self) -> None:
         """Look around the best few, until that finds nothing better."""
+        allowed = self.work + _WORK
         for _ in range(_ROUNDS):
             ranked = self.ranked()
             waiting = [trial for trial in ranked[:4] if trial.subset not in self._expanded]
-            if not waiting or self._late():
+            if not waiting or self._late() or self.work > allowed:
                 return
             trial, best = waiting[0], self.score(ranked[0])
             self._expanded.add(trial.subset)
@@ -93,6 +100,18 @@ class Search:
 
     def cool(self, temperature: float) -> None:
         self.temperature, self._expanded = temperature, set()
+
+    def distrust_fragility(self) -> None:
+        """Look for a robust model that can take the place of a fragile winner."""
+        ranked, measure = self.ranked(), lambda trial: fragility(self.fitter, trial)
+        limit = ranked[0].fitted.misfit + nearly_as_well(self.fitter)
+        robust = min((measure(trial) for trial in ranked if trial.fitted.misfit < limit), default=np.inf)
+        if not surcharge(measure(ranked[0]), robust, 1):
+            return
+        self._robust = robust
+        self.improve()
+        if self.ranked()[0].subset == ranked[0].subset or measure(self.ranked()[0]) > measure(ranked[0]) - 0.5:
+            self._robust = np.inf  # there is none, so the sensitivity is the system's own
 
     def complete(self, count: int) -> None:
         """Fit the winner without each of its terms, and enough neighbours to make up `count`."""
@@ -206,6 +225,7 @@ class Search:
         # A coefficient that ended on a bound of zero is no term.
         vanished = {k for k in trial.subset if trial.x[k] == 0}
         trial = trial._replace(subset=tuple(k for k in trial.subset if k not in vanished))
+        self.work += int(trial.fitted.work)
         old: Any = self.trials.get(trial.subset)
         if old is None or self.score(trial) < self.score(old):
             if old is not None and self.score(trial) < self.score(old) - 2:

@@ -32,6 +32,26 @@ class Path(NamedTuple):
         ]
 
 
+class _Controller(diffrax.PIDController):
+    """Gives up once a step no longer moves the time, as near a pole or the edge of a domain.
+
+    A fixed `dtmin` would either miss that, or forbid the tiny first steps of a stiff problem.
+    """
+
+    def adapt_step_size(self, *args: Any, **kwargs: Any) -> Any:
+        keep, t0, t1, jumped, state, result = super().adapt_step_size(*args, **kwargs)
+        eps = jnp.finfo(jnp.result_type(t0)).eps
+        stuck = ~keep & ~(t1 - t0 > 8 * eps * (jnp.abs(t0) + eps))
+        return (
+            keep,
+            t0,
+            t1,
+            jumped,
+            state,
+            diffrax.RESULTS.where(stuck, diffrax.RESULTS.dt_min_reached, result),
+        )
+
+
 def checked_solver(solver: Any) -> diffrax.AbstractSolver:
     if solver is None:
         return diffrax.Tsit5()
@@ -98,9 +118,7 @@ def solve(
         terms = diffrax.MultiTerm(diffrax.ODETerm(lambda x, z, _: jnp.zeros_like(z)), term)
     if (solver.order(terms) or 1) <= 2:
         tolerance = jnp.maximum(tolerance, 1e-7)
-    # Near a pole or the edge of the model's domain the steps shrink to nothing, which ends it.
-    smallest = float(jnp.finfo(y0.dtype).eps) ** 2
-    controller: Any = diffrax.PIDController(tolerance, tolerance, dtmin=smallest, force_dtmin=False)
+    controller: Any = _Controller(tolerance, tolerance)
     if jumps is not None:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=lax.stop_gradient(jumps))
     # diffrax raises on bad times whatever `throw` says, and one dataset must not stop a batch.

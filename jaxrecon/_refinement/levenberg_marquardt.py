@@ -93,6 +93,7 @@ class Fit(NamedTuple):
     at: Linearisation
     outcome: Int[Array, ""]
     kappa: Float[Array, ""]
+    work: Int[Array, ""]  # steps of the integrator
 
 
 class _Trust(NamedTuple):
@@ -137,7 +138,7 @@ def unevaluated(problem: Problem, point: Point, stage: Stage) -> Fit:
         failed=jnp.array(True),
         effort=first_effort(problem),
     )
-    return Fit(point, stage, at, jnp.int32(Outcome.NO_START), zeros())
+    return Fit(point, stage, at, jnp.int32(Outcome.NO_START), zeros(), jnp.int32(0))
 
 
 def minimise(
@@ -205,7 +206,7 @@ def _iterate(problem: Problem, plan: Plan, state: _State) -> _State:
     accept |= by_gradient
     fall = jnp.where(by_gradient, jnp.nan, fall)
     accept = ~at.failed & (accept | restarting)
-    fit = choose(accept, Fit(trial, state.trial_stage, at, old.outcome, old.kappa), old)
+    fit = choose(accept, old._replace(point=trial, stage=state.trial_stage, at=at), old)
 
     rescale = jnp.where(accept, jnp.average(reweighted, weights=problem.line.counts), 1)
     newton = choose(accept, newton, state.newton)
@@ -235,7 +236,7 @@ def _iterate(problem: Problem, plan: Plan, state: _State) -> _State:
         state.trial_stage.gap,
         accept,
     )
-    fit = fit._replace(outcome=outcome, kappa=kappa)
+    fit = fit._replace(outcome=outcome, kappa=kappa, work=counts[3])
     return _State(
         fit,
         trust,

@@ -192,7 +192,9 @@ def whitened(
     defect = jnp.sum(move**2)
     failed = flow.failed.any() | ~jnp.isfinite(costs.sum() + defect)
     effort = Effort(flow.first_step, flow.steps)
-    return rows, Linearisation(None, response, units, costs, defect, gap_costs[1:].sum(), failed, effort)  # type: ignore[arg-type]
+    return rows, Linearisation(
+        None, response, units, costs, defect, gap_costs[1:].sum(), failed, effort
+    )  # type: ignore[arg-type]
 
 
 def _integrate(

@@ -222,4 +222,4 @@ def _judge(
     ) / jnp.nanmean(drift) ** 2
     stationary = (distance < 1e-3) & ~stale & ~failed & ~at.failed
     outcome = jnp.where((outcome == Outcome.CONVERGED) & ~stationary, otherwise.value, outcome)
-    return Fit(point, stage, at, outcome.astype(jnp.int32), jnp.zeros((), x.dtype)), stale
+    return Fit(point, stage, at, outcome.astype(jnp.int32), jnp.zeros((), x.dtype), at.effort.steps), stale

@@ -1,0 +1,52 @@
+"""Print jaxrecon's figures beside its peers', on whatever device JAX finds."""
+
+import argparse
+import os
+import platform
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+from . import recovery, scale, speed, starts
+
+SECTIONS = {
+    "speed": speed.stages,
+    "hopeless": speed.hopeless,
+    "throughput": speed.throughput,
+    "startup": scale.startup,
+    "million": scale.million,
+    "growth": scale.growth,
+    "starts": starts.random_starts,
+    "recovery": recovery.exact_terms,
+    "lorenz96": recovery.lorenz96,
+}
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    if unknown := set(args.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}")
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    packages = "jaxrecon", "jax", "diffrax", "numpy", "scipy", "casadi", "pysindy"
+    print(f"Python {platform.python_version()},", ", ".join(f"{x} {version(x)}" for x in packages))
+    print(f"{processor()}, {os.cpu_count()} cores, {jax.device_count()} × {jax.devices()[0].device_kind}, float64")
+    for name in args.sections or SECTIONS:
+        print(f"\n## {name}", flush=True)
+        for line in SECTIONS[name](args.seed):
+            print(line, flush=True)
+
+
+main()

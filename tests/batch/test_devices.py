@@ -1,0 +1,81 @@
+"""Settings that are fixed when JAX starts, each in a process of its own."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import numpy as np
+
+PIPELINE = """
+import jax, numpy as np, jaxrecon as rc
+pelts = rc.datasets.hare_lynx()
+def job(data):
+    start = rc.reconstruct(data, rc.Polynomial(2, constant=False)).model
+    return rc.refine(start, data, noise="equal", fit_initial_state=False)
+batch = rc.stack([rc.Series(pelts.ts, k * pelts.ys) for k in range(1, 8)])
+"""
+
+
+def start(code, **environment):
+    inherited = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", code], env=inherited | environment, **pipes)
+
+
+def finish(*processes):
+    try:
+        outputs = [process.communicate(timeout=400) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert not any(process.returncode for process in processes), [err[-2000:] for _, err in outputs]
+    return [out.splitlines()[-1] for out, _ in outputs]
+
+
+def test_importing_loads_no_heavy_library_and_changes_no_setting():
+    code = """
+import sys, jax, jaxrecon
+print(jax.config.jax_enable_x64, {"sympy", "matplotlib", "pandas", "openpyxl"} & set(sys.modules))
+"""
+    assert finish(start(code, JAX_ENABLE_X64="0")) == ["False set()"]
+
+
+def test_float32_in_every_stage():
+    code = """
+data = rc.Series(1.7e9 + pelts.ts, 1e12 * pelts.ys)
+best, found = job(data), rc.discover(data, rc.Polynomial(2))
+assert best.ok and rc.verify(best.model, data).ok and found.ok and best.rms.dtype == np.float32
+assert np.count_nonzero(found.model.coefficients) == 4
+assert job(rc.Series(pelts.ts, 1e7 + pelts.ys)).status.name == "precision"
+print(best.rms / 1e12, best.stderr.coefficients[0, 2])
+"""
+    (printed,) = finish(start(PIPELINE + code, JAX_ENABLE_X64="0"))
+    np.testing.assert_allclose(np.array(printed.split(), float), [3.07122, 0.1073], rtol=2e-3)
+
+
+def test_it_lowers_for_cuda_without_the_host():
+    code = """
+def everything(data):
+    best = job(data)
+    return best, rc.verify(best.model, data)
+text = jax.jit(jax.vmap(everything)).trace(batch).lower(lowering_platforms=("cuda",)).as_text()
+print("cusolver" in text, [word for word in ("callback", "hybrid_", "lapack_") if word in text])
+"""
+    assert finish(start(PIPELINE + code, EQX_ON_ERROR="nan")) == ["True []"]
+
+
+def test_two_processes_with_two_devices_each():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # JAX would let Gloo listen on the address of the host's name.
+    opening = """
+import functools, jax, jaxlib._jax as backend
+backend.make_gloo_tcp_collectives = functools.partial(backend.make_gloo_tcp_collectives, hostname="127.0.0.1")
+jax.distributed.initialize("{0}", 2, {1}, coordinator_bind_address="{0}")
+"""
+    code = "assert jax.device_count() == 4\nprint(*rc.map_datasets(job, batch).rms)"
+    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
+    for printed in finish(*(start(opening.format(address, k) + PIPELINE + code, **settings) for k in (0, 1))):
+        np.testing.assert_allclose(np.array(printed.split(), float), 3.071220 * np.arange(1, 8), rtol=1e-6)

@@ -1,0 +1,73 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import PELTS, as_in_paper, like_pelts
+
+import jaxrecon as rc
+
+
+def collatz(n):
+    step = lambda s: (jnp.where(s[0] % 2, 3 * s[0] + 1, s[0] // 2), s[1] + 1)
+    return jax.lax.while_loop(lambda s: s[0] > 1, step, (n, 0))[1]
+
+
+def in_python(n):
+    return 0 if n == 1 else 1 + in_python(3 * n + 1 if n % 2 else n // 2)
+
+
+@given(st.integers(1, 700))
+def test_any_size_by_both_routes(size):
+    numbers = np.arange(1, size + 1)
+    np.testing.assert_array_equal(rc.map_datasets(collatz, numbers), [in_python(n) for n in numbers])
+    np.testing.assert_array_equal(rc.map_datasets(jnp.square, numbers), numbers**2)
+
+
+def test_a_second_call_is_not_traced_even_with_new_weights():
+    traces = []
+
+    class Scale(eqx.Module):
+        factor: jax.Array
+
+        def __call__(self, x):
+            traces.append(x)
+            return self.factor * x
+
+    for factor, size in ((2.0, 5), (3.0, 999)):
+        np.testing.assert_array_equal(rc.map_datasets(Scale(jnp.array(factor)), np.ones(size)), factor)
+    assert len(traces) == 1
+
+
+def test_a_ragged_stream_keeps_its_order_and_compiles_a_few_times():
+    traces = []
+
+    def job(data):
+        traces.append(data)
+        return jnp.nansum(data.ys), data.ys
+
+    lengths = np.random.default_rng(0).integers(2, 33, 200)
+    totals, tables = rc.map_datasets(job, (rc.Series(np.arange(m), np.ones(m)) for m in lengths))
+    np.testing.assert_array_equal([totals, np.isfinite(tables).sum((1, 2))], [lengths] * 2)
+    assert len(traces) <= 5
+
+
+def test_a_memory_map_and_padding(tmp_path):
+    tables = np.lib.format.open_memmap(tmp_path / "tables.npy", "w+", float, (3, 21, 2))
+    tables[:] = PELTS.ys
+    tables[1, 17:] = np.nan
+    found = rc.map_datasets(lambda ys: as_in_paper(like_pelts(ys)).model.coefficients, tables)
+    np.testing.assert_allclose(found[1], as_in_paper(like_pelts(PELTS.ys[:17], PELTS.ts[:17])).model.coefficients)
+
+
+def test_it_can_be_differentiated():
+    total = lambda factor: rc.map_datasets(lambda x: factor * x, np.arange(4.0)).sum()
+    assert jax.grad(total)(2.0) == 6
+
+
+@pytest.mark.parametrize("batch", [PELTS, (np.ones(2), np.ones(3)), iter([])])
+def test_what_is_no_batch(batch):
+    with pytest.raises(ValueError, match="leading axis|no datasets"):
+        rc.map_datasets(lambda x: x, batch)

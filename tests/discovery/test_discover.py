@@ -1,0 +1,101 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import PELTS, like_pelts, lotka_volterra, solve, terms
+
+import jaxrecon as rc
+from jaxrecon._discovery.subsets import Quadratic, SubsetSearch
+
+LOTKA_VOLTERRA = {"hare: hare", "hare: hare*lynx", "lynx: lynx", "lynx: hare*lynx"}
+NOISE = np.random.default_rng(0).normal(size=(21, 2))
+TS = np.linspace(0, 10, 48)
+
+
+@given(st.integers(0, 1000))
+def test_the_subset_search_finds_what_enumeration_finds(seed):
+    random = np.random.default_rng(seed)
+    columns = random.normal(size=(30, 9)) + 2 * random.normal(size=(30, 1))
+    target = columns[:, :3] @ random.normal(size=3) + random.normal(size=30)
+    centre = random.normal(size=9)
+    residual = columns @ centre - target
+    quadratic = Quadratic(columns.T @ columns, columns.T @ residual, centre, residual @ residual)
+    search = SubsetSearch(quadratic, lambda cost: cost, np.full(9, 4.0), np.arange(9) % 2, 16)
+    search.run(None, 9)
+
+    def score(subset):
+        part = columns[:, list(subset)]
+        return np.sum((part @ np.linalg.lstsq(part, target)[0] - target) ** 2) + 4 * len(subset)
+
+    best = min((s for size in range(10) for s in itertools.combinations(range(9), size)), key=score)
+    assert search.best() == best and search.scores[best] == pytest.approx(score(best))
+
+
+def test_hare_and_lynx_in_any_unit_and_on_every_run():
+    found = rc.discover(PELTS)
+    assert found.ok and terms(found.model).keys() == LOTKA_VOLTERRA
+    scores = [other.score for other in found.candidates]
+    assert len(scores) >= 10 and scores == sorted(scores) and scores[0] == found.score
+    assert np.array_equal(found.support > 6, found.model.coefficients != 0)
+    assert terms(rc.discover(PELTS).model) == terms(found.model)
+    rescaled = rc.discover(like_pelts(PELTS.ys * [1e3, 1e-4], 1e5 * (PELTS.ts - 1900)))
+    assert terms(rescaled.model).keys() == LOTKA_VOLTERRA
+
+
+def test_the_winner_is_refined():
+    found = rc.discover(like_pelts(lotka_volterra(PELTS.ts) + 0.5 * NOISE))
+    true = {"hare: hare": 0.55, "hare: hare*lynx": -0.028, "lynx: lynx": -0.84, "lynx: hare*lynx": 0.026}
+    assert found.ok and terms(found.model) == pytest.approx(true, rel=0.05)
+    np.testing.assert_allclose(found.noise, 0.5, rtol=0.3)
+
+
+def test_noise_and_constants_give_no_dynamics():
+    noise, constant = (rc.discover(like_pelts(ys)) for ys in (5 + NOISE, 0 * NOISE + [0, 3]))
+    assert terms(noise.model) == terms(constant.model) == {}
+    assert noise.status.name == "no_dynamics" and constant.ok
+
+
+def test_a_budget_returns_the_best_so_far():
+    found = rc.discover(PELTS, time_budget=1e-6)
+    assert found.timed_out and not found.ok and np.isfinite(found.rms)
+
+
+def test_many_datasets_and_one_that_fails():
+    tables = np.stack([PELTS.ys, PELTS.ys * [1, np.nan]])
+    good, bad = rc.map_datasets(lambda ys: rc.discover(like_pelts(ys)), tables)
+    assert good.ok and not bad.ok and "'lynx'" in str(bad.status)
+    with pytest.raises(TypeError, match="cannot run under jit"):
+        jax.jit(rc.discover)(PELTS)
+
+
+def test_an_ansatz_that_lacks_a_term_is_not_ok():
+    ys = solve(lambda t, y: [y[1], 2 * (1 - y[0] ** 2) * y[1] - y[0]], [1, 2], TS)
+    found = rc.discover(rc.Series(TS, ys), rc.Polynomial(1))
+    assert found.status.name == "poor_fit" and "other or more terms" in found.status.message
+
+
+def test_exact_sir_data_with_and_without_the_law():
+    ys = solve(lambda t, y: [-2 * y[0] * y[1], 2 * y[0] * y[1] - 0.6 * y[1], 0.6 * y[1]], [0.99, 0.01, 0], TS)
+    data = rc.Series(TS, ys, names=("S", "I", "R"))
+    for conserved in ((), "S + I + R"):
+        found = rc.discover(data, rc.Polynomial(2), conserved=conserved)
+        assert found.ok and found.conserved == ("S + I + R",)
+        assert terms(found.model) == pytest.approx({"S: I*S": -2, "I: I*S": 2, "I: I": -0.6, "R: I": 0.6}, rel=1e-5)
+
+
+def test_runs_inputs_gaps_a_known_part_a_sign_and_an_inner_parameter():
+    random, runs = np.random.default_rng(1), []
+    for start, feed in ((8.0, 0.3), (0.2, 1.3)):
+        inputs = {"u": ([0, 5], [feed, 0], "hold")}
+        field = lambda t, y: [feed * (t < 5) - 1.5 * y[0] / (2 + y[0]), y[0] - 0.4 * y[1]]  # noqa: B023
+        ys = solve(field, [start, 1], TS, max_step=0.1) + 0.01 * random.normal(size=(48, 2))
+        ys[random.random(ys.shape) < 0.2] = np.nan
+        runs.append(rc.Series(TS, ys, names=("s", "p"), inputs=inputs))
+    ansatz = rc.Polynomial(1) + rc.Terms.michaelis_menten("s", "p", K=0.5)
+    found = rc.discover(runs, ansatz, known={"p": "s + ..."}, bounds={"p[p]": (None, 0)})
+    chosen = {name: value for name, value in zip(found.unknowns, found.model.coefficients.ravel()) if value}
+    assert found.ok and chosen == pytest.approx({"s[u]": 1, "s[s/(K_s + s)]": -1.5, "p[p]": -0.4}, rel=0.03)
+    assert found.model.parameters["K_s"] == pytest.approx(2, rel=0.05)
