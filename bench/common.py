@@ -30,7 +30,12 @@ def in_new_process(code: str) -> list[float]:
     closing = "\nprint([x for x in open('/proc/self/status') if 'VmHWM' in x][0].split()[1], 'e-6', sep='')"
     if sys.platform != "linux":
         closing = "\nprint('nan')"
-    done = subprocess.run([sys.executable, "-c", opening + code + closing], stdout=subprocess.PIPE, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", opening + code + closing],
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
     return [float(word) for word in done.stdout.split()]
 
 
@@ -44,7 +49,9 @@ def noisy_pelts(count: int, seed: int, own_times: bool = False) -> rc.Series:
 
 
 def linear(data: rc.Series, degree: int = 3) -> rc.Model:
-    return rc.reconstruct(data, rc.Polynomial(degree, constant=False), smoother=rc.Chebyshev()).model
+    return rc.reconstruct(
+        data, rc.Polynomial(degree, constant=False), smoother=rc.Chebyshev()
+    ).model
 
 
 def linear_job(data: rc.Series) -> Any:

@@ -33,14 +33,19 @@ def _quadratic(y, c):
 
 
 def _rms(residual: Callable, start: np.ndarray, **options) -> np.ndarray:
-    return np.sqrt(np.mean(least_squares(residual, start, x_scale="jac", ftol=1e-6, **options).fun ** 2))
+    return np.sqrt(
+        np.mean(least_squares(residual, start, x_scale="jac", ftol=1e-6, **options).fun ** 2)
+    )
 
 
 def scipy_refine(start: np.ndarray) -> Peer:
     def fit(ts: np.ndarray, ys: np.ndarray) -> np.ndarray:
         def residual(c: np.ndarray) -> np.ndarray:
             values = c.tolist()
-            return (odeint(lambda y, t: _quadratic(y.tolist(), values), ys[0], ts, rtol=1e-7, atol=1e-7) - ys).ravel()
+            return (
+                odeint(lambda y, t: _quadratic(y.tolist(), values), ys[0], ts, rtol=1e-7, atol=1e-7)
+                - ys
+            ).ravel()
 
         return _rms(residual, start, diff_step=1e-5)
 

@@ -19,9 +19,11 @@ SUITES = {"sparse": (50, 0.02), "scarce": (25, 0.05), "dense": (200, 0.05), "own
 
 def support(equations: dict) -> set[tuple]:
     """(equation, multi-index) of each term."""
-    variables = sympy.symbols(list(equations), seq=True)
+    variables = [sympy.Symbol(name) for name in equations]
     polynomials = (sympy.Poly(side, *variables) for side in equations.values())
-    return {(row, index) for row, p in enumerate(polynomials) for index, value in p.terms() if value}
+    return {
+        (row, index) for row, p in enumerate(polynomials) for index, value in p.terms() if value
+    }
 
 
 def measure(system: System, suite: str, random: np.random.Generator) -> list[rc.Series]:
@@ -36,7 +38,11 @@ def measure(system: System, suite: str, random: np.random.Generator) -> list[rc.
             components[name] = ts, ys + noise * ys.std() * random.standard_normal(samples)
         table = np.column_stack([ys for _, ys in components.values()])
         own_times = suite == "own times"
-        runs.append(rc.Series.from_components(components) if own_times else rc.Series(ts, table, names=names))
+        runs.append(
+            rc.Series.from_components(components)
+            if own_times
+            else rc.Series(ts, table, names=names)
+        )
     return runs
 
 
@@ -50,11 +56,15 @@ def pysindy_supports(runs: list[rc.Series]) -> Iterator[set[tuple]]:
     yield read(ps.SINDy(feature_library=library).fit(ys, t=ts).coefficients())
     smoothers = ps.FiniteDifference(order=4), ps.SmoothedFiniteDifference()
     for smoother in (*smoothers, ps.SmoothedFiniteDifference(smoother_kws={"window_length": 7})):
-        slopes, values = zip(*((np.array(smoother(y, t=t)), smoother.smoothed_x_) for t, y in zip(ts, ys)))
+        slopes, values = zip(
+            *((np.array(smoother(y, t=t)), smoother.smoothed_x_) for t, y in zip(ts, ys))
+        )
         gram, slopes = np.array(library.transform(np.vstack(values))), np.vstack(slopes)
         # Also in units of the data's size, which is more than a user would think of.
         scaled = gram / np.abs(gram).max(0), slopes / np.abs(slopes).max(0)
-        for problem, threshold in itertools.product([(gram, slopes), scaled], np.geomspace(1e-4, 3, 26)):
+        for problem, threshold in itertools.product(
+            [(gram, slopes), scaled], np.geomspace(1e-4, 3, 26)
+        ):
             yield read(ps.STLSQ(threshold=threshold, alpha=1e-6).fit(*problem).coef_)
 
 
@@ -71,7 +81,11 @@ def exact_terms(seed: int) -> Iterator[str]:
             hits.append([found, peer[0], any(peer)])
             missed += [] if found else [system.name]
         own, default, tuned = np.mean(hits, 0)
-        peer = "cannot" if suite == "own times" else f"{default:.0%}, or {tuned:.0%} tuned on the truth"
+        peer = (
+            "cannot"
+            if suite == "own times"
+            else f"{default:.0%}, or {tuned:.0%} tuned on the truth"
+        )
         yield f"{suite}: jaxrecon {own:.0%} in a median of {np.median(times):.1f} s; PySINDy {peer}"
         yield f"  missed: {', '.join(missed) or 'none'}"
 
@@ -84,9 +98,15 @@ def run_lorenz96(seed: int) -> None:
     start = time.perf_counter()
     found = rc.discover(data, rc.Polynomial(2))
     truth = dict(zip(data.names, field(0, np.array(sympy.symbols(data.names)))))
-    print(len(support(found.model.to_sympy()) ^ support(truth)), int(found.ok), time.perf_counter() - start)
+    print(
+        len(support(found.model.to_sympy()) ^ support(truth)),
+        int(found.ok),
+        time.perf_counter() - start,
+    )
 
 
 def lorenz96(seed: int) -> Iterator[str]:
-    wrong, ok, took, memory = in_new_process(f"from bench.recovery import run_lorenz96; run_lorenz96({seed})")
+    wrong, ok, took, memory = in_new_process(
+        f"from bench.recovery import run_lorenz96; run_lorenz96({seed})"
+    )
     yield f"10 components, 660 terms on offer: {wrong:.0f} wrong, ok {bool(ok)}, {took:.0f} s from cold, {memory:.1f} GB"

@@ -34,12 +34,19 @@ print(time.perf_counter() - start)
 
 
 def startup(seed: int) -> Iterator[str]:
-    for call in ("reconstruct(data, rc.Polynomial(2))", "verify(model, data)", "refine(model, data)", "discover(data)"):
+    for call in (
+        "reconstruct(data, rc.Polynomial(2))",
+        "verify(model, data)",
+        "refine(model, data)",
+        "discover(data)",
+    ):
         took, _ = in_new_process(_FIRST_CALL.replace("CALL", f"rc.{call}"))
         yield f"first {call.split('(')[0]}: {took:.1f} s"
     with tempfile.TemporaryDirectory() as folder:
         table = np.column_stack([PELTS.ts, PELTS.ys])
-        np.savetxt(Path(folder, "pelts.csv"), table, delimiter=",", header="year,hare,lynx", comments="")
+        np.savetxt(
+            Path(folder, "pelts.csv"), table, delimiter=",", header="year,hare,lynx", comments=""
+        )
         for label, words, cache in (
             ("jaxrecon demo, from cold", ["demo"], "a"),
             ("jaxrecon discover, from cold", ["discover", "pelts.csv"], "b"),
@@ -62,7 +69,9 @@ def oscillators(size: int, samples: int, runs: int, seed: int) -> tuple[rc.Model
     random, ts = np.random.default_rng(seed), np.linspace(0, min(samples / 10, 200), samples)
     rates = np.linspace(1, 2, size // 2)
     equations = {f"y{k}": f"{'-' * (k % 2)}w{k // 2}*y{k ^ 1}" for k in range(size)}
-    model = rc.Model.from_equations(equations, parameters={f"w{k}": 1.001 * w for k, w in enumerate(rates)})
+    model = rc.Model.from_equations(
+        equations, parameters={f"w{k}": 1.001 * w for k, w in enumerate(rates)}
+    )
     data = []
     for _ in range(runs):
         angles = np.outer(ts, rates) + random.uniform(0, 6, len(rates))
@@ -80,6 +89,13 @@ def measure(size: int, samples: int, runs: int, seed: int) -> None:
 
 def growth(seed: int) -> Iterator[str]:
     yield "components, samples, runs: seconds for reconstruct, verify, refine; peak GB"
-    for shape in ((2, 10_000, 1), (2, 100_000, 1), (2, 20, 200), (2, 20, 2000), (20, 10_000, 1), (20, 100_000, 1)):
+    for shape in (
+        (2, 10_000, 1),
+        (2, 100_000, 1),
+        (2, 20, 200),
+        (2, 20, 2000),
+        (20, 10_000, 1),
+        (20, 100_000, 1),
+    ):
         figures = in_new_process(f"from bench.scale import measure; measure(*{shape}, {seed})")
         yield f"{shape}: " + ", ".join(f"{figure:.3g}" for figure in figures)

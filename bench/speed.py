@@ -19,9 +19,18 @@ OPERATIONS = {"linear": 6e4, "refine": 3.5e6}
 def stages(seed: int) -> Iterator[str]:
     start, job = refine_job()
     guess, batch = np.ravel(start.coefficients), noisy_pelts(1024, seed)
-    others = {"CasADi + CVODES": peers.casadi_refine(guess, batch.ts[0]), "SciPy": peers.scipy_refine(guess)}
+    others = {
+        "CasADi + CVODES": peers.casadi_refine(guess, batch.ts[0]),
+        "SciPy": peers.scipy_refine(guess),
+    }
     cases = [
-        ("linear", linear_job, noisy_pelts(20_000, seed, True), {"NumPy": peers.numpy_linear()}, 1000),
+        (
+            "linear",
+            linear_job,
+            noisy_pelts(20_000, seed, True),
+            {"NumPy": peers.numpy_linear()},
+            1000,
+        ),
         ("refine", job, batch, others, 8),
     ]
     square = jax.numpy.ones((1500, 1500))
@@ -31,7 +40,9 @@ def stages(seed: int) -> Iterator[str]:
         answers, pairs = rc.map_datasets(job, batch)[:count], list(zip(batch.ts, batch.ys[:count]))
         yield f"{name}: {1e6 * own:.1f} µs a dataset"
         for label, peer in others.items():
-            np.testing.assert_allclose(answers, [peer(*pair) for pair in pairs], rtol=1e-4, atol=1e-9)
+            np.testing.assert_allclose(
+                answers, [peer(*pair) for pair in pairs], rtol=1e-4, atol=1e-9
+            )
             cost = seconds(lambda: [peer(*pair) for pair in pairs], 2) / count  # noqa: B023
             yield f"  {label}: {1e6 * cost:,.0f} µs, ratio {cost / own:.0f}, answers agree"
         share = OPERATIONS[name] / own / peak

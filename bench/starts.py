@@ -30,7 +30,9 @@ def by_scipy(field, start: np.ndarray, data: rc.Series) -> float:
         ys = odeint(lambda y, t: field(y.tolist(), t, *rates), y0, data.ts, rtol=1e-7, atol=1e-7)
         return np.clip(np.nan_to_num(ys - data.ys, nan=1e6), -1e6, 1e6).ravel()
 
-    found = least_squares(residual, np.append(start, data.ys[0]), x_scale="jac", diff_step=1e-5, max_nfev=100)
+    found = least_squares(
+        residual, np.append(start, data.ys[0]), x_scale="jac", diff_step=1e-5, max_nfev=100
+    )
     return float(np.sqrt(np.mean(found.fun**2)))
 
 
@@ -53,6 +55,10 @@ def random_starts(seed: int) -> Iterator[str]:
     truth = {"a": 0.48, "b": 0.025, "c": 0.93, "d": 0.028}
     yield compare("hare and lynx", equations, truth, lotka_volterra, PELTS, seed)
     ts = np.linspace(0, 10, 201)
-    ys = LORENZ.solve(LORENZ.starts[0], ts) + 0.4 * np.random.default_rng(seed).standard_normal((201, 3))
+    ys = LORENZ.solve(LORENZ.starts[0], ts) + 0.4 * np.random.default_rng(seed).standard_normal(
+        (201, 3)
+    )
     equations = {"y0": "s*(y1 - y0)", "y1": "y0*(r - y2) - y1", "y2": "y0*y1 - b*y2"}
-    yield compare("Lorenz", equations, {"s": 10, "r": 28, "b": 8 / 3}, lorenz, rc.Series(ts, ys), seed)
+    yield compare(
+        "Lorenz", equations, {"s": 10, "r": 28, "b": 8 / 3}, lorenz, rc.Series(ts, ys), seed
+    )

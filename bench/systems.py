@@ -14,7 +14,9 @@ class System(NamedTuple):
     duration: float
 
     def solve(self, start: tuple[float, ...], ts: np.ndarray) -> np.ndarray:
-        field = sympy.lambdify([sympy.symbols(list(self.equations))], list(self.symbolic().values()))
+        field = sympy.lambdify(
+            [sympy.symbols(list(self.equations))], list(self.symbolic().values())
+        )
         options = {"method": "LSODA", "t_eval": ts, "rtol": 1e-10, "atol": 1e-12}
         return solve_ivp(lambda t, y: field(y), (0, ts[-1]), start, **options).y.T
 

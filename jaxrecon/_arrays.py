@@ -63,7 +63,7 @@ def pad_to(array: Any, length: int, fill: float = np.nan) -> Any:
 def bucket(size: int) -> int:
     """Round up to 2^k or 3·2^(k-1), at least 8, so that similar sizes share a compilation."""
     power = max(8, 1 << (size - 1).bit_length())
-    return power * 3 // 4 if 8 < power and size <= power * 3 // 4 else power
+    return power * 3 // 4 if power > 8 and size <= power * 3 // 4 else power
 
 
 def check_integer(value: Any, what: str, least: int, most: int) -> int:

@@ -79,14 +79,16 @@ def rollout(
     """
 
     def step(carry: tuple, row: tuple) -> tuple[tuple, Array]:
-        (state, first_step, failed), (interval, target, reset) = carry, row
+        (state, first_step, failed), (interval, target, reset, needless) = carry, row
         state = jnp.where(reset, target, state)
+        interval = interval._replace(length=jnp.where(needless, 0, interval.length))
         control = Control(tolerance, jnp.where(failed, 0, max_steps), first_step)
         flow = advance(field, state.T, interval, control, solver)
         end = jnp.where(flow.failed[:, None], state, flow.ends.T)
         return (end, flow.first_step, failed | flow.failed.any()), state
 
-    rows = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), intervals), targets, reset
+    overwritten = jnp.roll(reset.all(-1), -1, 0)
+    rows = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), intervals), targets, reset, overwritten
     carry = start, jnp.ones(len(start), start.dtype), jnp.array(False)
     (_, _, failed), states = lax.scan(step, carry, rows)
     return states, failed

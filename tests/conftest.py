@@ -1,7 +1,13 @@
+import os
+
 import jax
+import matplotlib
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
+matplotlib.use("agg")
+if jax.__version_info__ < (0, 11):  # as in `compiler_options`, which cannot reach a test's own jit
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile(
     "quick",

@@ -34,7 +34,9 @@ def like_pelts(ys, ts=PELTS.ts, **options):
 
 def as_in_paper(data, degree=2):
     smoother = rc.Chebyshev(order=80, degree=11, resample="linear")
-    return rc.reconstruct(data, rc.Polynomial(degree, constant=False), smoother=smoother, points=150)
+    return rc.reconstruct(
+        data, rc.Polynomial(degree, constant=False), smoother=smoother, points=150
+    )
 
 
 def terms(model):

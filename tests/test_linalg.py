@@ -66,11 +66,17 @@ step = jax.jit(constrained_step)
 @given(seeds)
 def test_constrained_step_matches_slsqp(seed):
     random = np.random.default_rng(seed)
-    factor, gradient, x = random.normal(size=(8, 5)), 5 * random.normal(size=5), random.normal(size=5)
+    factor, gradient, x = (
+        random.normal(size=(8, 5)),
+        5 * random.normal(size=5),
+        random.normal(size=5),
+    )
     hessian, row = factor.T @ factor, np.append(random.normal(size=4), 0)
     free, x[4] = np.arange(5) < 4, 0.5
     walls = np.concatenate([np.eye(5), -np.eye(5)])
-    limits = Constraints(free, -np.ones(5), np.ones(5), np.stack([row, 2 * row]), np.zeros(2), walls, np.ones(10))
+    limits = Constraints(
+        free, -np.ones(5), np.ones(5), np.stack([row, 2 * row]), np.zeros(2), walls, np.ones(10)
+    )
     expected = scipy.optimize.minimize(
         lambda z: (z - x) @ (hessian @ (z - x) / 2 + gradient),
         np.where(free, 0, x),

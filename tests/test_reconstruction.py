@@ -12,7 +12,9 @@ QUADRATIC = [
     [-9.800874e-01, 6.673957e-03, 7.117392e-02, 1.487619e-02, 1.545017e-03],
 ]
 TS = np.linspace(0, 6, 40)
-SIR = solve(lambda t, y: [-2 * y[0] * y[1], 2 * y[0] * y[1] - 0.6 * y[1], 0.6 * y[1]], [0.9, 0.1, 0], TS)
+SIR = solve(
+    lambda t, y: [-2 * y[0] * y[1], 2 * y[0] * y[1] - 0.6 * y[1], 0.6 * y[1]], [0.9, 0.1, 0], TS
+)
 
 
 def test_the_papers_coefficients_and_residuals():
@@ -28,7 +30,9 @@ def test_order_does_not_matter():
     np.testing.assert_allclose(shuffled.model.coefficients, QUADRATIC, rtol=1e-6)
 
 
-@pytest.mark.parametrize("resample, error", [("nearest", 0.3), ("cubic", 1e-3), ("smoothing", 1e-3)])
+@pytest.mark.parametrize(
+    "resample, error", [("nearest", 0.3), ("cubic", 1e-3), ("smoothing", 1e-3)]
+)
 def test_each_way_to_resample(resample, error):
     smoother = rc.Chebyshev(order=200, degree=6, resample=resample)
     fit = rc.reconstruct(rc.Series(TS, np.exp(-TS / 2)), rc.Terms("y0"), smoother=smoother)
@@ -47,8 +51,12 @@ def test_padded_runs_give_the_gradients_of_a_loop():
     job = lambda data: rc.reconstruct(data, rc.Polynomial(1)).model.coefficients[0, 1]
     gradients = jax.jit(jax.vmap(jax.grad(job)))(rc.stack(datasets)).ys
     direction = np.random.default_rng(0).normal(size=(15, 2))
-    ahead, behind = (job(like_pelts(PELTS.ys[:15] + h * direction, PELTS.ts[:15])) for h in (1e-5, -1e-5))
-    assert np.vdot(gradients[1, :15], direction) == pytest.approx((ahead - behind) / 2e-5, rel=1e-5)
+    ahead, behind = (
+        job(like_pelts(PELTS.ys[:15] + h * direction, PELTS.ts[:15])) for h in (1e-5, -1e-5)
+    )
+    assert np.vdot(gradients[1, :15], direction) == pytest.approx(
+        float(ahead - behind) / 2e-5, rel=1e-5
+    )
     assert not gradients[1, 15:].any()
 
 
@@ -68,7 +76,9 @@ def test_knowledge_by_name():
         bounds={"S[1]": (0.001, None)},
     )
     found = terms(fit.model)
-    assert found["S: I*S"] == pytest.approx(-2, rel=0.05) and found["R: I"] == pytest.approx(0.6, rel=0.05)
+    assert found["S: I*S"] == pytest.approx(-2, rel=0.05) and found["R: I"] == pytest.approx(
+        0.6, rel=0.05
+    )
     assert found["S: 1"] >= 0.001
     assert fit.model(0.0, [0.3, 0.5, 0.9]).sum() == pytest.approx(0, abs=1e-12)
 
@@ -76,7 +86,12 @@ def test_knowledge_by_name():
 def test_a_remainder_a_fixed_value_and_a_function():
     ys = solve(lambda t, y: [y[1], -4 * y[0] - 0.3 * y[1] * abs(y[1]) + np.cos(t)], [1, 0], TS)
     ansatz = {"v": rc.Terms("cos(t)", {"drag": lambda v: v * abs(v)})}
-    fit = rc.reconstruct(rc.Series(TS, ys, names=("x", "v")), ansatz, known={"x": "v", "v": "-4*x + ..."}, fixed={"v[cos(t)]": 1})
+    fit = rc.reconstruct(
+        rc.Series(TS, ys, names=("x", "v")),
+        ansatz,
+        known={"x": "v", "v": "-4*x + ..."},
+        fixed={"v[cos(t)]": 1},
+    )
     expected = {"x: v": 1, "v: x": -4, "v: cos(t)": 1, "v: drag(v)": -0.3}
     assert terms(fit.model) == pytest.approx(expected, rel=0.01)
 
@@ -84,7 +99,9 @@ def test_a_remainder_a_fixed_value_and_a_function():
 def test_a_constant_inside_a_term_and_its_gradient():
     def fitted(rate):
         data = rc.Series(TS, 2 / rate * -jnp.expm1(-rate * TS))
-        return rc.reconstruct(data, rc.Terms("exp(-k*t)", parameters={"k": 3.0})).model.parameters["k"]
+        return rc.reconstruct(data, rc.Terms("exp(-k*t)", parameters={"k": 3.0})).model.parameters[
+            "k"
+        ]
 
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(fitted))(0.7), [0.7, 1], rtol=1e-3)
 
@@ -108,7 +125,12 @@ def test_what_the_data_cannot_support_is_named():
 def test_under_a_trace_bad_data_give_a_status():
     tables = np.stack([PELTS.ys, PELTS.ys * np.nan, PELTS.ys * [1, np.inf], PELTS.ys * [1, np.nan]])
     fits = jax.jit(jax.vmap(lambda ys: as_in_paper(like_pelts(ys))))(tables)
-    assert [fits.status[k].name for k in range(4)] == ["ok", "too_few_times", "infinite_data", "not_measured"]
+    assert [fits.status[k].name for k in range(4)] == [
+        "ok",
+        "too_few_times",
+        "infinite_data",
+        "not_measured",
+    ]
     assert "'lynx'" in fits.status[3].message and np.isnan(fits.model.coefficients[1:]).all()
 
 

@@ -52,7 +52,9 @@ def test_components_keep_their_own_times():
 
 
 def test_stack_pads_and_matches_by_name():
-    batch = rc.stack([rc.Series(TS, YS, names=("a", "b")), rc.Series(TS[:2], YS[:2], names=("b", "a"))])
+    batch = rc.stack(
+        [rc.Series(TS, YS, names=("a", "b")), rc.Series(TS[:2], YS[:2], names=("b", "a"))]
+    )
     np.testing.assert_array_equal(batch.ys[1], [[1, 0], [3, 2], [np.nan] * 2, [np.nan] * 2])
     with pytest.raises(ValueError, match="Dataset 1 has components"):
         rc.stack([rc.Series(TS, YS), PELTS])

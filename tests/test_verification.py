@@ -7,12 +7,16 @@ from reference import LOTKA_VOLTERRA, PELTS, as_in_paper, like_pelts, lorenz, lo
 
 import jaxrecon as rc
 
-TRUE = rc.Model.from_equations(LOTKA_VOLTERRA, parameters={"a": 0.55, "b": 0.028, "c": 0.84, "d": 0.026})
+TRUE = rc.Model.from_equations(
+    LOTKA_VOLTERRA, parameters={"a": 0.55, "b": 0.028, "c": 0.84, "d": 0.026}
+)
 CLEAN = lotka_volterra(PELTS.ts)
 
 
 def changed(model, **parameters):
-    return dataclasses.replace(model, parameters=model.parameters | {k: np.asarray(v) for k, v in parameters.items()})
+    return dataclasses.replace(
+        model, parameters=model.parameters | {k: np.asarray(v) for k, v in parameters.items()}
+    )
 
 
 def test_the_papers_normf():
@@ -54,15 +58,21 @@ def test_an_unmeasured_component_needs_its_start():
 
 def test_chaos_is_judged_over_its_horizon():
     ts = np.linspace(0, 20, 401)
-    data = rc.Series(ts, lorenz(ts) + 0.2 * np.random.default_rng(0).normal(size=(401, 3)), names="x y z".split())
-    model = rc.Model.from_equations({"x": "10*(y - x)", "y": "x*(r - z) - y", "z": "x*y - 8/3*z"}, parameters={"r": 28.0})
+    data = rc.Series(
+        ts, lorenz(ts) + 0.2 * np.random.default_rng(0).normal(size=(401, 3)), names=["x", "y", "z"]
+    )
+    model = rc.Model.from_equations(
+        {"x": "10*(y - x)", "y": "x*(r - z) - y", "z": "x*y - 8/3*z"}, parameters={"r": 28.0}
+    )
     check = rc.verify(model, data)
     assert check.ok and check.r2.min() < 0.5
     assert not rc.verify(changed(model, r=35.0), data).ok
 
 
 def test_the_gradient_matches_scipy():
-    rms = lambda a: rc.verify(dataclasses.replace(TRUE, parameters=TRUE.parameters | {"a": a}), PELTS).rms
+    rms = lambda a: (
+        rc.verify(dataclasses.replace(TRUE, parameters=TRUE.parameters | {"a": a}), PELTS).rms
+    )
     by_scipy = lambda a: np.sqrt(np.mean((lotka_volterra(PELTS.ts, a=a) - PELTS.ys) ** 2))
     expected = (by_scipy(0.5 + 1e-5) - by_scipy(0.5 - 1e-5)) / 2e-5
     assert jax.jit(jax.grad(rms))(0.5) == pytest.approx(expected, rel=1e-4)

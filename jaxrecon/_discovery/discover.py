@@ -143,12 +143,15 @@ def _run(search: Search, adapt_noise: bool) -> None:
         search.sweep_raw(round_)
         search.improve()
     line = fitter.exact.line
-    if adapt_noise:
-        shape = noise_shape(search.ranked()[0].start.states, line.ys, line.measured)  # type: ignore
-        if np.any(shape != 1):
-            search.refit(fitter.with_noise_shape(shape), 8)
-            search.sweep(search.ranked()[0].start)
-            search.improve()
+    exact = np.any(search.ranked()[0].start.levels < 3 * np.asarray(fitter.problem.noise.floor))
+    for _ in range(2 if adapt_noise and not exact else 0):
+        present = np.asarray(search.fitter.exact.noise.shape)
+        shape = noise_shape(search.ranked()[0].start.states, line.ys, line.measured, present)  # type: ignore
+        if np.array_equal(shape, present):
+            break
+        search.refit(fitter.with_noise_shape(shape), 8)
+        search.sweep(search.ranked()[0].start)
+        search.improve()
     if (heat := temperature(search.ranked()[0].fitted.autocorrelation, fitter.counts)) > 1:  # type: ignore
         search.cool(heat)
         search.improve()

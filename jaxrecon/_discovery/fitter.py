@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._refinement.levenberg_marquardt import Outcome, Plan
 from .._refinement.problem import Problem, columns_for
-from .._refinement.shooting import Point, Stage
+from .._refinement.shooting import FINE, Point, Stage
 from . import kernels
 from .kernels import Fitted, Sketch
 from .library import Library, Subset
@@ -124,7 +124,7 @@ class Fitter:
         prior = self.wide_prior() * (not polish) if prior is None else prior
         real = lambda *values: [np.asarray(value, self.exact.unit.dtype) for value in values]
         tolerance, accuracy, last_gap, prior = real(
-            *((1e-4, 2e-5) if polish else (0.3, 3e-3)), gaps[1], prior[picked]
+            *((1e-4, FINE) if polish else (0.3, 3e-3)), gaps[1], prior[picked]
         )
         plan = Plan(
             tolerance, np.int32(steps), accuracy, last_gap, np.int32(400 if polish else 150), prior

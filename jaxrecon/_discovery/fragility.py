@@ -10,8 +10,8 @@ import numpy as np
 
 from .fitter import Fitter, Trial
 
-_TOLERATED = 0.5  # of the log ratio of fragilities
-_RATE = 0.4  # the share of its charge that a model pays again for each unit beyond that
+_TOLERATED = 0.25  # of the log ratio of fragilities
+_RATE = 0.5  # the share of its charge that a model pays again for each unit beyond that
 
 
 def fragility(fitter: Fitter, trial: Trial) -> float:
@@ -27,7 +27,10 @@ def fragility(fitter: Fitter, trial: Trial) -> float:
     blurred = np.clip(blurred, 0, 1 - 1e3 * np.finfo(start.levels.dtype).eps)
     information = np.sum(vectors**2 * (blurred / (1 - blurred))[:, None], -1)
     units = np.minimum(start.levels, 0.3 * exact.scale)
-    errors = np.minimum(start.levels * exact.noise.shape[0], 0.1 * np.abs(start.states[0])) / units
+    sigma, first = start.levels * exact.noise.shape[0], start.states[0]
+    # A start that lies well away from its own measurement is off by that much too.
+    stray = np.where(exact.line.measured[0], np.abs(first - exact.line.ys[0]) - 1.5 * sigma, 0)
+    errors = (np.minimum(sigma, 0.1 * np.abs(first)) + np.maximum(stray, 0)) / units
     return float(np.log1p(np.nansum(information * errors**2) / fitter.counts.sum()))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 # The additive part of the noise, as a share of each component's typical magnitude.
-_ADDITIVE_PARTS = (1.0, 0.3, 0.1, 0.03, 0.01)
+_ADDITIVE_PARTS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
 _CONVINCING = 12.0  # a gain in twice the log likelihood
 
 
@@ -12,15 +12,16 @@ def noise_shape(
     states: Float[np.ndarray, "m r n"],
     ys: Float[np.ndarray, "m r n"],
     measured: Bool[np.ndarray, "m r n"],
+    present: Float[np.ndarray, "m r n"],
 ) -> Float[np.ndarray, "m r n"]:
     """Each value's standard deviation relative to its component's geometric mean.
 
-    Ones, unless noise that grows with the fitted `states` is convincingly more likely.
+    `present`, unless another share of noise that grows with the `states` is convincingly likelier.
     """
     counts = np.maximum(measured.sum((0, 1)), 1)
     mean = lambda values: np.where(measured, values, 0).sum((0, 1)) / counts
     typical = np.sqrt(mean(states.astype(float) ** 2)) + 1e-300
-    shapes = [np.ones(ys.shape)]
+    shapes = [present, np.ones(ys.shape)]
     for part in _ADDITIVE_PARTS:
         sigma = np.hypot(states / typical, part)
         shapes.append(np.where(measured, sigma / np.exp(mean(np.log(sigma))), 1))

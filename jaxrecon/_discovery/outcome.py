@@ -84,7 +84,12 @@ def conclude(
 
 
 def _verdict(
-    status: Status, poor: np.ndarray, fitter: Fitter, trial: Trial, names: tuple[str, ...], timed_out: bool
+    status: Status,
+    poor: np.ndarray,
+    fitter: Fitter,
+    trial: Trial,
+    names: tuple[str, ...],
+    timed_out: bool,
 ) -> Status:
     line = fitter.exact.line
     varies = np.where(line.measured, line.ys, -np.inf).max((0, 1)) > np.where(

@@ -105,12 +105,17 @@ class Search:
         """Look for a robust model that can take the place of a fragile winner."""
         ranked, measure = self.ranked(), lambda trial: fragility(self.fitter, trial)
         limit = ranked[0].fitted.misfit + nearly_as_well(self.fitter)
-        robust = min((measure(trial) for trial in ranked if trial.fitted.misfit < limit), default=np.inf)
+        robust = min(
+            (measure(trial) for trial in ranked if trial.fitted.misfit < limit), default=np.inf
+        )
         if not surcharge(measure(ranked[0]), robust, 1):
             return
         self._robust = robust
         self.improve()
-        if self.ranked()[0].subset == ranked[0].subset or measure(self.ranked()[0]) > measure(ranked[0]) - 0.5:
+        if (
+            self.ranked()[0].subset == ranked[0].subset
+            or measure(self.ranked()[0]) > measure(ranked[0]) - 0.25
+        ):
             self._robust = np.inf  # there is none, so the sensitivity is the system's own
 
     def complete(self, count: int) -> None:
@@ -142,7 +147,9 @@ class Search:
         present = sorted(
             {max(1, int(d)) for d in self.fitter.library.degrees[list(self._everything)]}
         )
-        return sorted({*present[:3], *present[-1:]})
+        # With hundreds of terms a rung is dear, and many components need the products anyway.
+        lowest = 1 if len(self._everything) > 400 else 0
+        return sorted({*present[lowest:3], *present[-1:]})
 
     def _ladder(
         self, degree: int, start: Start, prior: np.ndarray, gaps: list[tuple]

@@ -88,7 +88,7 @@ class SubsetSearch:
             size = sets.shape[1]
             sets, least = self._step(sets, "drop")
             record, worse = min(record, least), 0 if least < record else worse + 1
-            if not size:
+            if not size or not len(sets):
                 break
 
     def polish(self, start: Subset) -> None:
@@ -124,7 +124,7 @@ class SubsetSearch:
         charged = self.charges[sets].sum(1)
         scores = np.nan_to_num(self.misfit(solved[1]) + charged, nan=np.inf)
         self.scores.update(zip(map(tuple, sets.tolist()), scores.tolist()))
-        return *solved, charged, float(scores.min())
+        return *solved, charged, float(scores.min(initial=np.inf))
 
     def _step(
         self, sets: _Sets, move: str, allowed: np.ndarray | bool = True

@@ -171,7 +171,7 @@ def union(parts: Sequence[Expansion]) -> Expansion:
 def merge(kind: str, first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
     for name in first.keys() & second.keys():
         a, b = first[name], second[name]
-        if a is not b and (is_traced(a, b) or not a == b):  # noqa: SIM201
+        if a is not b and (is_traced(a, b) or not a == b):
             raise ValueError(f"The {kind} {name!r} is defined twice, differently. Rename one.")
     return {**first, **second}
 

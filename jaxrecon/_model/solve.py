@@ -59,6 +59,8 @@ def checked_solver(solver: Any) -> diffrax.AbstractSolver:
         raise TypeError(
             f"solver must be a diffrax solver such as diffrax.Kvaerno5(), not {solver}."
         )
+    if type(solver) is diffrax.HalfSolver:
+        return checked_solver(solver.solver)
     # Without an error estimate, nothing would vouch for the answer.
     adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
     return solver if adaptive else diffrax.HalfSolver(solver)

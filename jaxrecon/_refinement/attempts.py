@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import choose, ratio, root
 from .._flow import MAX_STEPS
 from .._timeline import Timeline
-from .levenberg_marquardt import Fit, History, Outcome, Plan, minimise, unevaluated
+from .levenberg_marquardt import BRIEF, Fit, History, Outcome, Plan, minimise, unevaluated
 from .problem import Problem
-from .shooting import Point, Stage, leaks, shoot, state_units, tolerance
+from .shooting import Point, Stage, shoot, state_units, tolerance
 
 # 0: gaps closed, if the start already follows the data. 1: gaps open. 2: gaps open, and at first
 # next to no integration, which is convex for linear unknowns and so forgets the start.
@@ -33,11 +33,13 @@ def fit_from_any_start(problem: Problem, plan: Plan, history: History) -> tuple[
     def attempt(state: tuple) -> tuple:
         number, best, skipped, history = state
         opened = (number == 1) | (number == 2)
-        scaled, point, levels, failed = first_point(problem, x, opened)
+        scaled, point, levels, failed = first_point(
+            problem, x, opened, jnp.where(number == 3, MAX_STEPS, BRIEF)
+        )
         errors = ratio(problem.line.rms(point.states - problem.line.ys), scaled.scale)
         skip = (number == 0) & (failed | ~jnp.all(errors < 1)) | (number == 3) & failed
         stage = Stage(
-            levels, opened.astype(x.dtype), jnp.where(number == 2, 1 / 64, 1).astype(x.dtype)
+            levels, opened.astype(x.dtype), jnp.where(number == 2, 1 / 4096, 1).astype(x.dtype)
         )
         fit, history = minimise(scaled, point, stage, plan, history, skip)
         found = Best(fit, scaled.scale, misfit(scaled, fit))
@@ -62,13 +64,13 @@ def fit_from_any_start(problem: Problem, plan: Plan, history: History) -> tuple[
 
 
 def first_point(
-    problem: Problem, x: Array, anchored: Array | bool
+    problem: Problem, x: Array, anchored: Array | bool, max_steps: Array | int = MAX_STEPS
 ) -> tuple[Problem, Point, Array, Array]:
     """The problem with a scale for each component, a point, noise levels, and whether it failed."""
     line, levels = problem.line, problem.noise.levels
     seen = line.counts > 0
     allowed = tolerance(problem, state_units(problem, levels), jnp.where(seen, 1e-3, 1e-7))
-    point, failed = shoot(problem, x, problem.starts.values, anchored, allowed, MAX_STEPS)
+    point, failed = shoot(problem, x, problem.starts.values, anchored, allowed, max_steps)
     reached = jnp.abs(point.states).max((0, 1))
     scale = jnp.where(seen | (reached == 0), problem.scale, reached)
     problem = dataclasses.replace(problem, scale=scale)
@@ -87,7 +89,7 @@ def misfit(problem: Problem, fit: Fit) -> Float[Array, ""]:
     )
     value += jnp.where(fit.outcome == Outcome.CONVERGED, 0, 0.1 + fit.at.defect)
     closed = (fit.stage.gap == 0) & (fit.stage.reach == 1) & jnp.isfinite(value)
-    closed &= ~leaks(problem, fit.stage, fit.at)
+    closed &= ~fit.at.leaks
     return jnp.where(fit.at.failed, jnp.inf, jnp.where(closed, value, 1e30))
 
 

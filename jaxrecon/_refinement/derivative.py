@@ -17,14 +17,12 @@ from .._timeline import Intervals
 from .levenberg_marquardt import Fit
 from .problem import Problem
 from .shooting import (
-    Effort,
     Linearisation,
     Normal,
     Point,
     Stage,
     first_effort,
     linearise,
-    moved,
     solve_step,
 )
 

@@ -18,20 +18,21 @@ from .._flow import MAX_STEPS
 from .._linalg import matmul
 from .problem import Problem
 from .shooting import (
+    FINE,
     Linearisation,
     Normal,
     Point,
     Stage,
     Step,
     first_effort,
-    leaks,
     linearise,
     moved,
     solve_step,
 )
 
 COLUMNS = ("rms", "step", "damping", "gap", "accepted")
-_STEPS_PER_STAGE = 8
+_STEPS_PER_STAGE = 12
+BRIEF = 200  # integration steps in an interval, for a start that may be anywhere
 # A thirtieth of a standard error, squared: near enough where the cost is too rough to go on.
 _NEAR = 1e-3
 _COARSE = 3e-3  # the accuracy of integration while the optimum is still far
@@ -65,7 +66,7 @@ class Outcome(enum.IntEnum):
 class Plan(NamedTuple):
     tolerance: Float[Array, ""] | float
     max_steps: Int[Array, ""] | int
-    accuracy: Float[Array, ""] | float = 2e-5  # of an integration step, in noise levels
+    accuracy: Float[Array, ""] | float = FINE  # of an integration step, in noise levels
     last_gap: Float[Array, ""] | float = 0.0  # stop there, short of closing the gaps
     max_substeps: Int[Array, ""] | int = MAX_STEPS  # of the integrator, in one interval
     # A penalty Σ (prior · x)², in units of the noise variance.
@@ -134,7 +135,8 @@ def unevaluated(problem: Problem, point: Point, stage: Stage) -> Fit:
         units=stage.levels,
         costs=jnp.full_like(stage.levels, jnp.inf),
         defect=zeros(),
-        gap_cost=zeros(),
+        present=zeros(),
+        leaks=jnp.array(False),
         failed=jnp.array(True),
         effort=first_effort(problem),
     )
@@ -173,49 +175,21 @@ def minimise(
 
 
 def _iterate(problem: Problem, plan: Plan, state: _State) -> _State:
+    """Evaluate the trial, judge it, and prepare the next."""
     old, trial, restarting = state.fit, state.trial, state.restarting
-    # A trial far stiffer than the present point is not worth integrating to the end.
-    allowed = jnp.minimum(
-        jnp.where(restarting, MAX_STEPS, 4 * old.at.effort.steps + 32), plan.max_substeps
-    )
-    effort = old.at.effort._replace(steps=allowed)
-    at = linearise(problem, trial, state.trial_stage, effort, state.accuracy)
-    at = _with_prior(at, trial, plan)
-    # Near the end, steps may only shrink. Else two choices of them can alternate for ever.
-    shorter = jnp.minimum(at.effort.first_step, effort.first_step)
-    first_step = jnp.where(state.counts[4] > 0, shorter, at.effort.first_step)
-    at = at._replace(effort=at.effort._replace(first_step=first_step))
-    at = at._replace(failed=at.failed | ~jnp.isfinite(at.normal.xx.sum() + at.normal.ss.sum()))
-
-    reweighted = (old.stage.levels / state.trial_stage.levels) ** 2
-    before = jnp.sum(old.at.costs * reweighted) + _penalty(old.point, plan)
-    fall = before - at.costs.sum() - _penalty(trial, plan)
-    old_defect = old.at.defect * jnp.mean((old.at.units / at.units) ** 2)
-    blur = _rounding(problem, at)
-    # The cost supposes that the states have made their own move, so that move counts against it.
-    # Where it outweighs the step's promise, shrinking it is progress enough.
-    accept = fall + old_defect - at.defect > -blur
-    accept |= (state.gain < old.at.defect) & (
-        at.defect < old_defect * (1 - 0.5 ** (1 + state.trust.rejections))
-    )
-    # Near the end, differences in cost drown in the integration error, but the gradient does not.
+    at = _evaluate(problem, plan, state)
     newton = solve_step(problem, trial, at.normal, 0.0, 0.0)
-    roughness = blur + 10 * state.accuracy * jnp.sqrt(problem.line.counts.sum())
-    by_gradient = ~accept & (abs(fall) < roughness) & (state.newton.gain < roughness)
-    by_gradient &= newton.gain + at.defect < state.newton.gain + old.at.defect
-    accept |= by_gradient
-    fall = jnp.where(by_gradient, jnp.nan, fall)
-    accept = ~at.failed & (accept | restarting)
+    accept, fall = _judge(problem, plan, state, at, newton)
     fit = choose(accept, old._replace(point=trial, stage=state.trial_stage, at=at), old)
-
-    rescale = jnp.where(accept, jnp.average(reweighted, weights=problem.line.counts), 1)
     newton = choose(accept, newton, state.newton)
-    trust, kappa = _adjust(state, fit, newton, accept, fall, blur, rescale)
+
+    rescale = jnp.average((old.stage.levels / fit.stage.levels) ** 2, weights=problem.line.counts)
+    trust, kappa = _adjust(state, fit, newton, accept, fall, _rounding(problem, at), rescale)
     extra = jnp.diag(trust.damping * trust.scaling) + jnp.where(trust.curved, trust.curvature, 0)
     step = solve_step(problem, fit.point, fit.at.normal, trust.damping, extra)
 
     steps, in_stage, failures, work, lingering = state.counts
-    in_stage = jnp.where(restarting, 0, in_stage + 1)
+    in_stage = jnp.where(restarting & (fit.stage.gap > 0), 0, in_stage + 1)
     failures += restarting & ~accept
     lingering += (newton.gain < _NEAR) & (fit.stage.gap <= plan.last_gap)
     counts = jnp.stack([steps + 1, in_stage, failures, work + at.effort.steps, lingering])
@@ -224,12 +198,13 @@ def _iterate(problem: Problem, plan: Plan, state: _State) -> _State:
     share = jnp.where(restart, 0, 0.5**trust.rejections)
     following = moved(problem, fit.point, fit.at, dx, ds, share)
 
-    near = (newton.gain < 0.3) | (trust.rejections > 2)
-    near &= stage.gap <= plan.last_gap
-    accuracy = jnp.where(near, plan.accuracy, state.accuracy)
+    # Integration need only be as accurate as the optimum is near.
+    needed = jnp.where((newton.gain < _NEAR) | (trust.rejections > 2), 0, _COARSE * newton.gain)
+    needed = jnp.where(stage.gap <= plan.last_gap, needed, _COARSE)
+    accuracy = jnp.maximum(jnp.fmin(state.accuracy, needed), plan.accuracy)
     rms = problem.line.scores(at.states(trial))[0] if len(state.history.rows) else 0.0
     length = root(jnp.where(restarting, 0, state.gain))
-    history = state.history.append(
+    row = (
         jnp.where(at.failed, jnp.inf, rms),
         length,
         state.trust.damping,
@@ -237,19 +212,59 @@ def _iterate(problem: Problem, plan: Plan, state: _State) -> _State:
         accept,
     )
     fit = fit._replace(outcome=outcome, kappa=kappa, work=counts[3])
-    return _State(
-        fit,
-        trust,
-        newton,
-        following.x - fit.point.x,
-        step.gain,
-        following,
-        stage,
-        restart,
-        counts,
-        accuracy,
-        history,
+    ahead = following.x - fit.point.x, step.gain, following, stage, restart
+    return _State(fit, trust, newton, *ahead, counts, accuracy, state.history.append(*row))
+
+
+def _evaluate(problem: Problem, plan: Plan, state: _State) -> Linearisation:
+    last = state.fit.at.effort
+    # An open start that is very stiff is better shortened than integrated.
+    first = jnp.where(state.trial_stage.gap > 0, BRIEF, MAX_STEPS)
+    opening = jnp.where(state.fit.at.failed, first, BRIEF + 16 * last.steps)
+    # A trial far stiffer than the present point is not worth integrating to the end.
+    allowed = jnp.minimum(
+        jnp.where(state.restarting, opening, 4 * last.steps + 32), plan.max_substeps
     )
+    at = linearise(
+        problem, state.trial, state.trial_stage, last._replace(steps=allowed), state.accuracy
+    )
+    # Near the end, steps may only shrink. Else two choices of them can alternate for ever.
+    shorter = jnp.minimum(at.effort.first_step, last.first_step)
+    effort = at.effort._replace(
+        first_step=jnp.where(state.counts[4] > 0, shorter, at.effort.first_step)
+    )
+    normal = at.normal
+    if not isinstance(plan.prior, float):
+        precision = plan.prior**2
+        normal = normal._replace(
+            xx=normal.xx + jnp.diag(precision), x=normal.x + precision * state.trial.x
+        )
+    failed = at.failed | ~jnp.isfinite(normal.xx.sum() + normal.ss.sum())
+    return at._replace(normal=normal, effort=effort, failed=failed)
+
+
+def _judge(
+    problem: Problem, plan: Plan, state: _State, at: Linearisation, newton: Step
+) -> tuple[Array, Array]:
+    """Whether to accept the trial, and the fall in cost; NaN if that says nothing."""
+    old, blur = state.fit, _rounding(problem, at)
+    eased = jnp.sum((plan.prior * old.point.x) ** 2 - (plan.prior * state.trial.x) ** 2)
+    reweighted = (old.stage.levels / state.trial_stage.levels) ** 2
+    fall = jnp.sum(old.at.costs * reweighted) - at.costs.sum() + eased
+    # The cost supposes that the states have made their own move, so that move counts against it.
+    defect = old.at.defect * jnp.mean((old.at.units / at.units) ** 2)
+    by_cost = fall + defect - at.defect > -blur
+    # Where the move outweighs the step's promise, shrinking it is progress enough.
+    shrunk = at.defect < defect * (1 - 0.5 ** (1 + state.trust.rejections))
+    by_defect = (state.gain < old.at.defect) & shrunk
+    # With open gaps the cost as it stands is meaningful too, and it trusts no linearisation.
+    by_present = (old.stage.gap > 0) & (at.present - eased < old.at.present)
+    # Near the end, differences in cost drown in the integration error, but the gradient does not.
+    roughness = blur + 10 * state.accuracy * jnp.sqrt(problem.line.counts.sum())
+    by_gradient = (abs(fall) < roughness) & (state.newton.gain < roughness)
+    by_gradient &= newton.gain + at.defect < state.newton.gain + old.at.defect
+    accept = ~at.failed & (state.restarting | by_cost | by_defect | by_present | by_gradient)
+    return accept, jnp.where(accept & ~by_cost & ~by_defect, jnp.nan, fall)
 
 
 def _adjust(
@@ -266,7 +281,9 @@ def _adjust(
     factor = jnp.where(
         accept, jnp.maximum(0.1, 1 - (2 * quality - 1) ** 3), 2 ** (2 + trust.rejections)
     )
-    damping = jnp.where(state.restarting, jnp.minimum(trust.damping, 1.0), trust.damping * factor)
+    new_stage = (fit.stage.gap != state.fit.stage.gap) | (fit.stage.reach != state.fit.stage.reach)
+    damping = jnp.where(state.restarting, trust.damping, trust.damping * factor)
+    damping = jnp.where(new_stage, jnp.minimum(damping, 0.1), damping)
     damping = jnp.maximum(damping, jnp.where(accept, 1e-15, 1e-7))
 
     change = newton.gradient - rescale * last.gradient
@@ -280,7 +297,7 @@ def _adjust(
     curvature = jnp.where(
         learned,
         updated,
-        jnp.where(state.restarting & (fit.stage.gap != state.fit.stage.gap), 0, curvature),
+        jnp.where(new_stage, 0, curvature),
     )
     use_curvature = jnp.where(
         informative & ~jnp.isnan(fall), abs(fall - curved) < abs(fall - plain), trust.curved
@@ -290,9 +307,13 @@ def _adjust(
     )
 
     scaling = jnp.maximum(
-        jnp.diagonal(newton.hessian), jnp.where(accept, 0.5, 1) * rescale * trust.scaling
+        jnp.diagonal(fit.at.normal.xx), jnp.where(accept, 0.5, 1) * rescale * trust.scaling
     )
-    rejections = jnp.where(accept, 0, trust.rejections + ~state.restarting)
+    rejections = jnp.where(
+        state.restarting & ~new_stage,
+        trust.rejections,
+        jnp.where(accept, 0, trust.rejections + ~state.restarting),
+    )
     kappa = jnp.where(learned, ratio(abs(matmul(beyond, s)), matmul(explained, s)), fit.kappa)
     return _Trust(damping, rejections, scaling, curvature, use_curvature), kappa
 
@@ -323,32 +344,44 @@ def _next_stage(
     # Lingering near the optimum means that the integration error is in the way.
     relaxed = jnp.minimum(plan.tolerance**2 * 2.0 ** (lingering - 12), _NEAR)
     limit = jnp.maximum(plan.tolerance**2, relaxed) + blur**2 / total
-    converged = last & (distance < limit) & (stale < limit) & (state.accuracy <= plan.accuracy)
+    converged = (
+        last
+        & (distance < limit)
+        & ((stale < limit) | (gap > 0))
+        & (state.accuracy <= plan.accuracy)
+    )
 
     done = (
-        (distance < 0.02 * at.costs.sum()) | (in_stage >= _STEPS_PER_STAGE) | (trust.rejections > 3)
+        (distance < 0.02 * at.costs.sum()) | (in_stage >= _STEPS_PER_STAGE) | (trust.rejections > 5)
     )
     onward = ~last & done
     knots = jnp.sum(problem.line.intervals.length > 0, 0).max()
     narrower = gap * jnp.where(gap**2 * knots < 1, 0.1, 0.3)
     narrower = jnp.maximum(jnp.where(narrower**2 * knots < 1e-5, 0, narrower), plan.last_gap)
     stage = Stage(
-        new_levels,
+        jnp.where((gap == 0) | onward & (reach == 1), new_levels, levels),
         jnp.where(onward & (reach == 1), narrower, gap),
-        jnp.where(onward, jnp.minimum(4 * reach, 1), reach),
+        jnp.where(onward, jnp.minimum(16 * reach, 1), reach),
     )
     failed = state.restarting & ~accept
-    stage = choose(failed, state.trial_stage._replace(reach=state.trial_stage.reach / 8), stage)
+    tried = state.trial_stage.reach
+    shorter = jnp.where(at.failed, tried / 64, jnp.sqrt(reach * tried))
+    stage = choose(failed, state.trial_stage._replace(reach=shorter), stage)
     # A step for the old levels need not descend at the new ones.
-    refresh = (stale > limit) & (~accept | (distance < limit))
+    refresh = (gap == 0) & (stale > limit) & (~accept | (distance < limit))
     restart = onward | failed | refresh
 
     stuck = (trust.rejections > 8) | (trust.damping > 1e12)
     converged |= stuck & last & (distance < _NEAR)
-    leaky = leaks(problem, fit.stage, at)
-    stuck, converged = stuck | converged & leaky, converged & ~leaky
-    hopeless = failed & ((failures > 6) | (gap == 0))
+    stuck, converged = stuck | converged & at.leaks, converged & ~at.leaks
+    hopeless = failed & ((failures > 4) | (reach == 1))
     spent = (steps >= plan.max_steps) | (work > plan.max_steps * (plan.max_substeps // 10))
+    # A fit that follows no component gets less, lest it hold up a batch. So does one that cannot
+    # even integrate over whole intervals.
+    astray = jnp.all((levels > 0.5 * problem.scale) | (problem.line.counts == 0))
+    spent |= (
+        (astray | (reach < 1)) & (work + 4 * steps > 5 * plan.max_steps) & (newton.gain > _NEAR)
+    )
     outcome = jnp.select(
         [hopeless & at.failed, converged & ~failed, hopeless | stuck, spent],
         [
@@ -369,17 +402,4 @@ def _rounding(problem: Problem, at: Linearisation) -> Float[Array, ""]:
     return (
         8 * eps * jnp.sqrt(jnp.sum(sizes**2 * problem.line.counts))
         + 4 * eps * problem.line.counts.sum()
-    )
-
-
-def _penalty(point: Point, plan: Plan) -> Float[Array, ""]:
-    return jnp.sum((plan.prior * point.x) ** 2)
-
-
-def _with_prior(at: Linearisation, point: Point, plan: Plan) -> Linearisation:
-    if isinstance(plan.prior, float):
-        return at
-    normal, precision = at.normal, plan.prior**2
-    return at._replace(
-        normal=normal._replace(xx=normal.xx + jnp.diag(precision), x=normal.x + precision * point.x)
     )

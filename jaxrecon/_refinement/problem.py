@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import bucket, ratio, root
-from .._linalg import matmul
 from .._model.field import Field
 from .._quadratic import Constraints, constrained_step
 from .._timeline import Timeline

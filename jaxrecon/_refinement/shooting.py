@@ -22,6 +22,7 @@ from .problem import Problem
 
 # Intervals integrated together: enough to vectorise, few enough to stay in cache.
 _CHUNK = 512
+FINE = 4e-6  # the error allowed per integration step at the optimum, in noise levels
 
 
 class Point(NamedTuple):
@@ -34,7 +35,8 @@ class Stage(NamedTuple):
     levels: Float[Array, " n"]  # of the noise
     gap: Float[Array, ""]  # the standard deviation of a gap, in noise levels; zero when closed
     # The share of each interval that is integrated. The rest is extrapolated, which gives a
-    # start that blows up between two samples a finite residual.
+    # start that blows up between two samples a finite residual. Below one, measured states are
+    # held too, so that the problem is close to a regression of differences on terms.
     reach: Float[Array, ""]
 
 
@@ -62,7 +64,10 @@ class Linearisation(NamedTuple):
     units: Float[Array, " n"]
     costs: Float[Array, " n"]  # once the states have moved by themselves
     defect: Float[Array, ""]  # the square of that move
-    gap_cost: Float[Array, ""]  # the part of `costs` that comes from the gaps between knots
+    present: Float[Array, ""]  # the cost before that move
+    # Whether the model magnifies the trace of a closed gap so far that the gaps do the fitting.
+    # The states are then no solution of the model, however small the gaps are.
+    leaks: Bool[Array, ""]
     failed: Bool[Array, ""]
     effort: Effort
 
@@ -88,14 +93,6 @@ def state_units(problem: Problem, levels: Float[Array, " n"]) -> Float[Array, " 
     seen = problem.line.counts > 0
     relative = jnp.minimum(levels / problem.scale, 0.3)
     return problem.scale * jnp.where(seen, relative, jnp.where(seen, relative, 1).min())
-
-
-def leaks(problem: Problem, stage: Stage, at: Linearisation) -> Bool[Array, ""]:
-    """Whether a model magnifies the trace of a closed gap so far that the gaps do the fitting.
-
-    The states are then no solution of the model, however small the gaps are.
-    """
-    return (stage.gap == 0) & (at.gap_cost > 2 + 0.03 * problem.line.counts.sum())
 
 
 def start_slack(problem: Problem) -> Float[Array, "r n"]:
@@ -137,7 +134,7 @@ def linearise(
     point: Point,
     stage: Stage,
     effort: Effort,
-    accuracy: float | Array = 2e-5,
+    accuracy: float | Array = FINE,
     integrator: Callable = advance,
 ) -> Linearisation:
     """`accuracy` is the error allowed per step, in noise levels."""
@@ -175,7 +172,8 @@ def whitened(
     by_start = jnp.broadcast_to(by_start, (knots, runs, size, size))
     forcing = jnp.concatenate([gaps[..., None], by_start, before(by_x)], -1)
     # Closed gaps keep a trace of variance, lest rounding make a covariance negative.
-    closed = (1e-9 if units.dtype == jnp.float64 else 1e-4) / knots
+    fineness = (units / problem.scale).min() * problem.scale / units
+    closed = (1e-9 if units.dtype == jnp.float64 else 1e-5) / knots * fineness**2
     variance = jnp.where(
         line.intervals.length[:-1, :, None] > 0, jnp.maximum(stage.gap**2, closed), 0
     )
@@ -185,16 +183,22 @@ def whitened(
     misfit = jnp.where(line.measured, point.states - line.ys, 0) / units
     weights = jnp.where(line.measured, units / (stage.levels * problem.noise.shape), 0)
 
-    rows, response, costates = eliminate(before(transitions), forcing, variance, misfit, weights)
+    held = line.measured & (stage.reach < 1)
+    transitions = before(jnp.where(held[:-1, :, None], 0, transitions))
+    rows, response, costates = eliminate(transitions, forcing, variance, misfit, weights)
     move = response[..., 0]
     gap_costs = variance * costates**2
     costs = jnp.sum((weights * (misfit + move)) ** 2 + gap_costs, (0, 1))
-    defect = jnp.sum(move**2)
+    response = jnp.where(held[..., None], 0, response)
+    defect = jnp.sum(response[..., 0] ** 2)
+    present = jnp.sum((weights * misfit) ** 2 + ratio(gaps**2, variance))
+    leaks = (gap_costs[1:].sum() > 2 + 0.03 * line.counts.sum()) | jnp.any(
+        transitions**2 * closed > 1e-2
+    )
+    leaks &= stage.gap == 0
     failed = flow.failed.any() | ~jnp.isfinite(costs.sum() + defect)
     effort = Effort(flow.first_step, flow.steps)
-    return rows, Linearisation(
-        None, response, units, costs, defect, gap_costs[1:].sum(), failed, effort
-    )  # type: ignore[arg-type]
+    return rows, Linearisation(None, response, units, costs, defect, present, leaks, failed, effort)  # type: ignore[arg-type]
 
 
 def _integrate(
@@ -242,7 +246,8 @@ def _normal(rows: Float[Array, "m r n c"]) -> Normal:
 
 
 def least_damping(dtype: jnp.dtype) -> float:
-    return 20 * float(jnp.finfo(dtype).eps)
+    """Enough to keep JᵀJ positive through rounding, where a direction is unidentified."""
+    return 1e-12 if dtype == jnp.float64 else 4e-6
 
 
 def solve_step(

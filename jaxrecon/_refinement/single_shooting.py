@@ -1,6 +1,5 @@
 """The methods that integrate each run in one go: Gauss-Newton and the optax optimisers."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -26,7 +25,6 @@ from .shooting import (
     linearise,
     shoot,
     solve_step,
-    start_slack,
     state_units,
     tolerance,
     whitened,
@@ -220,6 +218,8 @@ def _judge(
     distance = (
         abs(solve_step(problem, point, at.normal, 0.0, 0.0).gain) + at.defect
     ) / jnp.nanmean(drift) ** 2
-    stationary = (distance < 1e-3) & ~stale & ~failed & ~at.failed
+    stationary = (distance < 1e-3) & ~stale & ~failed & ~at.failed & ~at.leaks
     outcome = jnp.where((outcome == Outcome.CONVERGED) & ~stationary, otherwise.value, outcome)
-    return Fit(point, stage, at, outcome.astype(jnp.int32), jnp.zeros((), x.dtype), at.effort.steps), stale
+    return Fit(
+        point, stage, at, outcome.astype(jnp.int32), jnp.zeros((), x.dtype), at.effort.steps
+    ), stale

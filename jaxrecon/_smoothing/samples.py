@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import ratio
 from .._control import any_in_batch
 
-
 FEW = 32  # up to so many samples, comparing with each beats a search, because it vectorises
 
 

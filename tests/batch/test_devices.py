@@ -77,5 +77,9 @@ jax.distributed.initialize("{0}", 2, {1}, coordinator_bind_address="{0}")
 """
     code = "assert jax.device_count() == 4\nprint(*rc.map_datasets(job, batch).rms)"
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
-    for printed in finish(*(start(opening.format(address, k) + PIPELINE + code, **settings) for k in (0, 1))):
-        np.testing.assert_allclose(np.array(printed.split(), float), 3.071220 * np.arange(1, 8), rtol=1e-6)
+    for printed in finish(
+        *(start(opening.format(address, k) + PIPELINE + code, **settings) for k in (0, 1))
+    ):
+        np.testing.assert_allclose(
+            np.array(printed.split(), float), 3.071220 * np.arange(1, 8), rtol=1e-6
+        )

@@ -22,7 +22,9 @@ def in_python(n):
 @given(st.integers(1, 700))
 def test_any_size_by_both_routes(size):
     numbers = np.arange(1, size + 1)
-    np.testing.assert_array_equal(rc.map_datasets(collatz, numbers), [in_python(n) for n in numbers])
+    np.testing.assert_array_equal(
+        rc.map_datasets(collatz, numbers), [in_python(n) for n in numbers]
+    )
     np.testing.assert_array_equal(rc.map_datasets(jnp.square, numbers), numbers**2)
 
 
@@ -37,7 +39,9 @@ def test_a_second_call_is_not_traced_even_with_new_weights():
             return self.factor * x
 
     for factor, size in ((2.0, 5), (3.0, 999)):
-        np.testing.assert_array_equal(rc.map_datasets(Scale(jnp.array(factor)), np.ones(size)), factor)
+        np.testing.assert_array_equal(
+            rc.map_datasets(Scale(jnp.array(factor)), np.ones(size)), factor
+        )
     assert len(traces) == 1
 
 
@@ -59,7 +63,9 @@ def test_a_memory_map_and_padding(tmp_path):
     tables[:] = PELTS.ys
     tables[1, 17:] = np.nan
     found = rc.map_datasets(lambda ys: as_in_paper(like_pelts(ys)).model.coefficients, tables)
-    np.testing.assert_allclose(found[1], as_in_paper(like_pelts(PELTS.ys[:17], PELTS.ts[:17])).model.coefficients)
+    np.testing.assert_allclose(
+        found[1], as_in_paper(like_pelts(PELTS.ys[:17], PELTS.ts[:17])).model.coefficients
+    )
 
 
 def test_it_can_be_differentiated():

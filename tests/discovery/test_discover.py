@@ -47,7 +47,12 @@ def test_hare_and_lynx_in_any_unit_and_on_every_run():
 
 def test_the_winner_is_refined():
     found = rc.discover(like_pelts(lotka_volterra(PELTS.ts) + 0.5 * NOISE))
-    true = {"hare: hare": 0.55, "hare: hare*lynx": -0.028, "lynx: lynx": -0.84, "lynx: hare*lynx": 0.026}
+    true = {
+        "hare: hare": 0.55,
+        "hare: hare*lynx": -0.028,
+        "lynx: lynx": -0.84,
+        "lynx: hare*lynx": 0.026,
+    }
     assert found.ok and terms(found.model) == pytest.approx(true, rel=0.05)
     np.testing.assert_allclose(found.noise, 0.5, rtol=0.3)
 
@@ -78,12 +83,18 @@ def test_an_ansatz_that_lacks_a_term_is_not_ok():
 
 
 def test_exact_sir_data_with_and_without_the_law():
-    ys = solve(lambda t, y: [-2 * y[0] * y[1], 2 * y[0] * y[1] - 0.6 * y[1], 0.6 * y[1]], [0.99, 0.01, 0], TS)
+    ys = solve(
+        lambda t, y: [-2 * y[0] * y[1], 2 * y[0] * y[1] - 0.6 * y[1], 0.6 * y[1]],
+        [0.99, 0.01, 0],
+        TS,
+    )
     data = rc.Series(TS, ys, names=("S", "I", "R"))
     for conserved in ((), "S + I + R"):
         found = rc.discover(data, rc.Polynomial(2), conserved=conserved)
         assert found.ok and found.conserved == ("S + I + R",)
-        assert terms(found.model) == pytest.approx({"S: I*S": -2, "I: I*S": 2, "I: I": -0.6, "R: I": 0.6}, rel=1e-5)
+        assert terms(found.model) == pytest.approx(
+            {"S: I*S": -2, "I: I*S": 2, "I: I": -0.6, "R: I": 0.6}, rel=1e-5
+        )
 
 
 def test_runs_inputs_gaps_a_known_part_a_sign_and_an_inner_parameter():
@@ -96,6 +107,12 @@ def test_runs_inputs_gaps_a_known_part_a_sign_and_an_inner_parameter():
         runs.append(rc.Series(TS, ys, names=("s", "p"), inputs=inputs))
     ansatz = rc.Polynomial(1) + rc.Terms.michaelis_menten("s", "p", K=0.5)
     found = rc.discover(runs, ansatz, known={"p": "s + ..."}, bounds={"p[p]": (None, 0)})
-    chosen = {name: value for name, value in zip(found.unknowns, found.model.coefficients.ravel()) if value}
-    assert found.ok and chosen == pytest.approx({"s[u]": 1, "s[s/(K_s + s)]": -1.5, "p[p]": -0.4}, rel=0.03)
+    chosen = {
+        name: value
+        for name, value in zip(found.unknowns, found.model.coefficients.ravel())
+        if value
+    }
+    assert found.ok and chosen == pytest.approx(
+        {"s[u]": 1, "s[s/(K_s + s)]": -1.5, "p[p]": -0.4}, rel=0.03
+    )
     assert found.model.parameters["K_s"] == pytest.approx(2, rel=0.05)

@@ -30,7 +30,16 @@ def test_printing_and_parsing_again_changes_nothing(text):
 
 @pytest.mark.parametrize(
     "text, value",
-    [("-x**2", -9), ("2^-1", 0.5), ("2**x**2", 512), ("x - 1 - 1", 1), ("6/x/2", 1), ("(-x)**3", -27), ("2*pi", 2 * math.pi), ("1/0", math.inf)],
+    [
+        ("-x**2", -9),
+        ("2^-1", 0.5),
+        ("2**x**2", 512),
+        ("x - 1 - 1", 1),
+        ("6/x/2", 1),
+        ("(-x)**3", -27),
+        ("2*pi", 2 * math.pi),
+        ("1/0", math.inf),
+    ],
 )
 def test_precedence(text, value):
     assert evaluator({"x": 3.0}, {})(parse(text)) == pytest.approx(value)
@@ -45,7 +54,20 @@ def test_each_function_agrees_with_sympy(name):
 
 @pytest.mark.parametrize(
     "text",
-    ["__import__('os')", "x.real", "x[0]", "open('f')", "x if x else x", "2x", "", "(x", "sin(x, x)", "(" * 5000 + "x", "+".join(["x"] * 5000), "1e999"],
+    [
+        "__import__('os')",
+        "x.real",
+        "x[0]",
+        "open('f')",
+        "x if x else x",
+        "2x",
+        "",
+        "(x",
+        "sin(x, x)",
+        "(" * 5000 + "x",
+        "+".join(["x"] * 5000),
+        "1e999",
+    ],
     ids=lambda text: text[:20],
 )
 def test_anything_but_arithmetic_is_refused(text):
@@ -71,12 +93,22 @@ def test_monomials_come_in_the_papers_order():
 
 
 def test_sums_and_products_hold_each_term_once():
-    assert expanded(rc.Terms("y*x", "x*x") + rc.Polynomial(2, variables="x"), "x", "y") == ["y*x", "x*x", "1", "x"]
+    assert expanded(rc.Terms("y*x", "x*x") + rc.Polynomial(2, variables="x"), "x", "y") == [
+        "y*x",
+        "x*x",
+        "1",
+        "x",
+    ]
     assert expanded(rc.Polynomial(1) * rc.Terms("x", "1"), "x") == ["x", "1", "x**2"]
 
 
 def test_ready_made_families():
-    assert expanded(rc.Terms.trigonometric("x", harmonics=2)) == ["sin(x)", "cos(x)", "sin(2*x)", "cos(2*x)"]
+    assert expanded(rc.Terms.trigonometric("x", harmonics=2)) == [
+        "sin(x)",
+        "cos(x)",
+        "sin(2*x)",
+        "cos(2*x)",
+    ]
     family = (rc.Terms.michaelis_menten("s", K=2.0) + rc.Terms.hill("s", K=1.0, h=3.0)).expand(())
     evaluate = evaluator({"s": 2.0, **family.parameters}, {})
     assert [evaluate(term) for term in family.terms] == pytest.approx([1 / 2, 8 / 9])

@@ -56,7 +56,9 @@ def test_inputs_must_be_given_and_cover_the_span():
     assert FORCED(2.0, [1.0], {"u": lambda t: 3 * t})[0] == 5
 
 
-@pytest.mark.parametrize("solver", [diffrax.Kvaerno5(), diffrax.Euler()], ids=["implicit", "no error estimate"])
+@pytest.mark.parametrize(
+    "solver", [diffrax.Kvaerno5(), diffrax.Euler()], ids=["implicit", "no error estimate"]
+)
 def test_other_solvers(solver):
     assert RICCATI.simulate([1.0], [0, 0.5], solver=solver)[1, 0] == pytest.approx(2, rel=1e-3)
 
@@ -78,14 +80,18 @@ def test_saving_is_exact(tmp_path_factory, numbers):
 
 
 def test_the_printed_equations_are_the_simulated_ones():
-    model = dataclasses.replace(rc.Model.load(VERSION_1), coefficients=np.array([[1e-30, -1 / 3], [0, 7]]))
+    model = dataclasses.replace(
+        rc.Model.load(VERSION_1), coefficients=np.array([[1e-30, -1 / 3], [0, 7]])
+    )
     again = rc.Model.from_equations(model.equations, parameters=model.parameters)
     for y in ([2.0, 0.0], [2.0, 10.0]):
         np.testing.assert_allclose(again(0.0, y, {"u": 4.0}), model(0.0, y, {"u": 4.0}), rtol=1e-15)
 
 
 def test_the_threshold_is_a_percentage_of_each_equation():
-    model = dataclasses.replace(rc.Model.load(VERSION_1), coefficients=np.array([[0.04, -1.0], [0, 0.01]]))
+    model = dataclasses.replace(
+        rc.Model.load(VERSION_1), coefficients=np.array([[0.04, -1.0], [0, 0.01]])
+    )
     assert terms(model.threshold(5)) == {"prey é: y": -1, "y: u": 1, "y: y": 0.01}
 
 
@@ -93,14 +99,19 @@ def test_the_threshold_is_a_percentage_of_each_equation():
 @pytest.mark.parametrize("damage", [None, "text", [[["__import__('os')"]]]])
 def test_any_damaged_entry_gives_a_clear_error(tmp_path, key, damage):
     content = json.loads(VERSION_1.read_text("utf-8")) | {key: damage}
-    (path := tmp_path / "m.json").write_text(json.dumps({k: v for k, v in content.items() if v is not None}))
+    (path := tmp_path / "m.json").write_text(
+        json.dumps({k: v for k, v in content.items() if v is not None})
+    )
     with pytest.raises(ValueError, match="damaged|not a jaxrecon model"):
         rc.Model.load(path)
 
 
 def test_a_cut_or_newer_file(tmp_path):
     text, path = VERSION_1.read_text("utf-8"), tmp_path / "m.json"
-    for changed, cause in ((text[:99], "damaged"), (re.sub('"version": 1', '"version": 2', text), "Upgrade")):
+    for changed, cause in (
+        (text[:99], "damaged"),
+        (re.sub('"version": 1', '"version": 2', text), "Upgrade"),
+    ):
         path.write_text(changed, "utf-8")
         with pytest.raises(ValueError, match=cause):
             rc.Model.load(path)

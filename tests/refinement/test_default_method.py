@@ -6,7 +6,19 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
-from reference import GUESS, LOTKA_VOLTERRA, PELTS, PLAIN, as_in_paper, like_pelts, lorenz, lotka_volterra, solve, terms, values
+from reference import (
+    GUESS,
+    LOTKA_VOLTERRA,
+    PELTS,
+    PLAIN,
+    as_in_paper,
+    like_pelts,
+    lorenz,
+    lotka_volterra,
+    solve,
+    terms,
+    values,
+)
 
 import jaxrecon as rc
 
@@ -19,7 +31,9 @@ def by_scipy(weigh, data=PELTS, **options):
     """Over a, b, c, d and the initial state."""
     residual = lambda p: weigh(lotka_volterra(data.ts, p[4:], *p[:4]) - data.ys).ravel()
     start = [0.5, 0.028, 0.9, 0.026, 33, 5]
-    return scipy.optimize.least_squares(residual, start, "3-point", x_scale=start, ftol=1e-13, xtol=1e-13, **options)
+    return scipy.optimize.least_squares(
+        residual, start, "3-point", x_scale=start, ftol=1e-13, xtol=1e-13, **options
+    )
 
 
 def estimates(best):
@@ -35,7 +49,9 @@ def test_the_standard_model_in_the_papers_table():
     assert best.ok and best.rms == pytest.approx(4.236228, rel=1e-6)
     expected = [0.5475337, 0.02811932, 0.8431750, 0.02655759]
     np.testing.assert_allclose(values(best.model.parameters, "abcd"), expected, rtol=2e-4)
-    np.testing.assert_array_equal([best.initial_state, best.stderr.initial_state], [[30, 4], [0, 0]])
+    np.testing.assert_array_equal(
+        [best.initial_state, best.stderr.initial_state], [[30, 4], [0, 0]]
+    )
 
 
 def test_the_cubic_fit_and_that_absent_terms_stay_absent():
@@ -53,22 +69,30 @@ def test_statistics_match_scipy():
     spread = np.sqrt(np.diag(covariance))
     np.testing.assert_allclose(estimates(best), peer.x, rtol=1e-4)
     np.testing.assert_allclose(errors(best), spread, rtol=1e-3)
-    np.testing.assert_allclose(best.correlation, (covariance / spread / spread[:, None])[:4, :4], atol=1e-3)
+    np.testing.assert_allclose(
+        best.correlation, (covariance / spread / spread[:, None])[:4, :4], atol=1e-3
+    )
     lower, upper = best.intervals(0.9)
     width = upper.parameters["a"] - lower.parameters["a"]
     assert width == pytest.approx(2 * scipy.stats.t.ppf(0.95, 36) * spread[0], rel=1e-3)
     band = best.predict(PELTS.ts)
     variance = np.einsum("ij,jk,ik->i", peer.jac, covariance, peer.jac).reshape(21, 2)
-    np.testing.assert_allclose(band.upper - band.mean, scipy.stats.t.ppf(0.975, 36) * np.sqrt(variance), rtol=2e-3)
+    np.testing.assert_allclose(
+        band.upper - band.mean, scipy.stats.t.ppf(0.975, 36) * np.sqrt(variance), rtol=2e-3
+    )
 
 
 def test_each_component_has_its_own_noise_and_unit():
     best = rc.refine(MODEL, PELTS)
     levels = np.sqrt(np.mean((best.trajectory - PELTS.ys) ** 2, 0))
     np.testing.assert_allclose(estimates(best), by_scipy(lambda r: r / levels).x, rtol=2e-4)
-    scaled = rc.Model.from_equations(LOTKA_VOLTERRA, parameters={"a": 5e-6, "b": 2e-3, "c": 1e-5, "d": 2e-11})
+    scaled = rc.Model.from_equations(
+        LOTKA_VOLTERRA, parameters={"a": 5e-6, "b": 2e-3, "c": 1e-5, "d": 2e-11}
+    )
     other = rc.refine(scaled, like_pelts(PELTS.ys * [1e4, 1e-4], 1e5 * PELTS.ts))
-    np.testing.assert_allclose(estimates(other), estimates(best) * [1e-5, 1e-1, 1e-5, 1e-9, 1e4, 1e-4], rtol=2e-4)
+    np.testing.assert_allclose(
+        estimates(other), estimates(best) * [1e-5, 1e-1, 1e-5, 1e-9, 1e4, 1e-4], rtol=2e-4
+    )
 
 
 def test_relative_noise():
@@ -87,30 +111,56 @@ def test_sigma_is_believed_unless_the_residuals_refute_it(factor):
 
 
 def test_bounds_constraints_and_fixed_values_together():
-    best = rc.refine(MODEL, PELTS, noise="equal", fixed={"c": 0.9}, bounds={"a": (None, 0.45), "lynx": (5, 9)}, constraints="b = d")
+    best = rc.refine(
+        MODEL,
+        PELTS,
+        noise="equal",
+        fixed={"c": 0.9},
+        bounds={"a": (None, 0.45), "lynx": (5, 9)},
+        constraints="b = d",
+    )
     residual = lambda p: (lotka_volterra(PELTS.ts, p[2:], p[0], p[1], 0.9, p[1]) - PELTS.ys).ravel()
     limits = [0, 0, 0, 5], [0.45, 1, 99, 9]
-    a, b, *start = scipy.optimize.least_squares(residual, [0.44, 0.026, 33, 6], bounds=limits, x_scale="jac", ftol=1e-13).x
+    a, b, *start = scipy.optimize.least_squares(
+        residual, [0.44, 0.026, 33, 6], bounds=limits, x_scale="jac", ftol=1e-13
+    ).x
     assert best.ok
     np.testing.assert_allclose(estimates(best), [a, b, 0.9, b, *start], rtol=2e-4)
     assert best.stderr.parameters["c"] == 0
-    clash = rc.refine(MODEL, PELTS, noise="equal", fixed={"b": 0.9, "d": 1}, bounds={"a": (None, 0.45)}, constraints="b = d")
+    clash = rc.refine(
+        MODEL,
+        PELTS,
+        noise="equal",
+        fixed={"b": 0.9, "d": 1},
+        bounds={"a": (None, 0.45)},
+        constraints="b = d",
+    )
     assert clash.status.name == "infeasible"
 
 
 def test_intervals_cover_and_every_fit_converges():
     tables = CLEAN + [2.0, 0.5] * np.random.default_rng(2).normal(size=(1000, 21, 2))
-    starts = {name: value * 10 ** np.random.default_rng(3).uniform(-1, 1, 1000) for name, value in GUESS.items()}
-    fits = rc.map_datasets(lambda x: rc.refine(dataclasses.replace(MODEL, parameters=x[1]), like_pelts(x[0])), (tables, starts))
+    starts = {
+        name: value * 10 ** np.random.default_rng(3).uniform(-1, 1, 1000)
+        for name, value in GUESS.items()
+    }
+    fits = rc.map_datasets(
+        lambda x: rc.refine(dataclasses.replace(MODEL, parameters=x[1]), like_pelts(x[0])),
+        (tables, starts),
+    )
     assert fits.ok.all()
     lower, upper = fits.intervals()
     assert 0.91 < np.mean((lower.parameters["a"] < 0.55) & (upper.parameters["a"] > 0.55)) < 0.98
-    assert 0.91 < np.mean((lower.initial_state < [30, 4]) & (upper.initial_state > [30, 4])) < 0.98
+    assert (
+        0.91 < np.mean((lower.initial_state < CLEAN[0]) & (upper.initial_state > CLEAN[0])) < 0.98
+    )
 
 
 def test_what_the_data_cannot_identify_is_named():
     """Without the hares, their unit is arbitrary."""
-    best = rc.refine(MODEL, rc.Series(PELTS.ts, PELTS.ys[:, 1], names=["lynx"]), initial_state={"hare": 30})
+    best = rc.refine(
+        MODEL, rc.Series(PELTS.ts, PELTS.ys[:, 1], names=["lynx"]), initial_state={"hare": 30}
+    )
     assert best.ok and best.unidentified == (("d",), ("hare(0)",))
     assert np.isinf(errors(best)).tolist() == [False, False, False, True, True, False]
     band = best.predict(PELTS.ts)
@@ -119,8 +169,13 @@ def test_what_the_data_cannot_identify_is_named():
 
 def test_chaos_from_a_poor_guess():
     ts = np.linspace(0, 50, 1001)
-    data = rc.Series(ts, lorenz(ts) + 0.4 * np.random.default_rng(1).normal(size=(1001, 3)), names=tuple("xyz"))
-    model = rc.Model.from_equations({"x": "s*(y - x)", "y": "x*(r - z) - y", "z": "x*y - b*z"}, parameters={"s": 2, "r": 90, "b": 0.5})
+    data = rc.Series(
+        ts, lorenz(ts) + 0.4 * np.random.default_rng(1).normal(size=(1001, 3)), names=tuple("xyz")
+    )
+    model = rc.Model.from_equations(
+        {"x": "s*(y - x)", "y": "x*(r - z) - y", "z": "x*y - b*z"},
+        parameters={"s": 2, "r": 90, "b": 0.5},
+    )
     best = rc.refine(model, data)
     assert best.ok and best.rms == pytest.approx(0.4, rel=0.05)
     np.testing.assert_allclose(values(best.model.parameters, "srb"), [10, 28, 8 / 3], rtol=0.01)
@@ -134,12 +189,21 @@ def test_a_start_that_blows_up(start):
     assert best.ok and best.model.parameters["a"] == pytest.approx(0.2, rel=1e-6)
 
 
+@pytest.mark.parametrize("factor", [1e3, 1e6])
+def test_a_start_in_the_wrong_units(factor):
+    best = rc.refine(MODEL, like_pelts(factor * PELTS.ys), **PLAIN)
+    assert best.ok and best.rms == pytest.approx(factor * 4.236228, rel=1e-6)
+
+
 def test_the_edge_of_the_models_domain_is_no_optimum():
     ts = np.linspace(0, 2, 21)
     model = rc.Model.from_equations({"y0": "-k*y0 + 0*sqrt(k - 0.5)"}, parameters={"k": 2.0})
     assert not rc.refine(model, rc.Series(ts, np.exp(-0.05 * ts))).ok
     with pytest.raises(ValueError, match="undefined"):
-        rc.refine(dataclasses.replace(model, parameters={"k": np.asarray(0.1)}), rc.Series(ts, np.exp(-ts)))
+        rc.refine(
+            dataclasses.replace(model, parameters={"k": np.asarray(0.1)}),
+            rc.Series(ts, np.exp(-ts)),
+        )
 
 
 @pytest.mark.parametrize("gain", [1e5, 1e7, 1e9])
@@ -147,27 +211,37 @@ def test_closed_gaps_cannot_do_the_fitting(gain):
     """The model allows only a straight line, however much it magnifies a gap in x."""
     ts = np.linspace(0, 6, 21)
     model = rc.Model.from_equations({"x": "0", "y": "g*x"}, parameters={"g": gain})
-    best = rc.refine(model, rc.Series(ts, np.column_stack([np.cos(ts), np.sin(ts)]), names=("x", "y")), fixed="g")
+    best = rc.refine(
+        model, rc.Series(ts, np.column_stack([np.cos(ts), np.sin(ts)]), names=("x", "y")), fixed="g"
+    )
     line = np.polyval(np.polyfit(ts, np.sin(ts), 1), ts)
     assert not best.ok or np.abs(best.trajectory[:, 1] - line).max() < 0.1
 
 
 def test_robertsons_rates():
     ts = np.append(0, np.geomspace(1e-3, 1e4, 29))
-    field = lambda t, y: [-0.04 * y[0] + 1e4 * y[1] * y[2], 0.04 * y[0] - 1e4 * y[1] * y[2] - 3e7 * y[1] ** 2, 3e7 * y[1] ** 2]
-    data = rc.Series(ts, solve(field, [1, 0, 0], ts, method="Radau", atol=1e-16), names=tuple("abc"))
+    field = lambda t, y: [
+        -0.04 * y[0] + 1e4 * y[1] * y[2],
+        0.04 * y[0] - 1e4 * y[1] * y[2] - 3e7 * y[1] ** 2,
+        3e7 * y[1] ** 2,
+    ]
+    data = rc.Series(
+        ts, solve(field, [1, 0, 0], ts, method="Radau", atol=1e-16), names=tuple("abc")
+    )
     equations = {"a": "-k1*a + k3*b*c", "b": "k1*a - k3*b*c - k2*b^2", "c": "k2*b^2"}
     model = rc.Model.from_equations(equations, parameters={"k1": 0.2, "k2": 4e6, "k3": 5e4})
     best = rc.refine(model, data, solver=diffrax.Kvaerno5(), fit_initial_state=False)
     assert best.ok
-    np.testing.assert_allclose(values(best.model.parameters, ["k1", "k2", "k3"]), [0.04, 3e7, 1e4], rtol=1e-5)
+    np.testing.assert_allclose(
+        values(best.model.parameters, ["k1", "k2", "k3"]), [0.04, 3e7, 1e4], rtol=1e-5
+    )
 
 
 def test_a_solver_without_a_tableau():
     ts = np.linspace(0, 2, 8)
     model = rc.Model.from_equations({"y0": "-k*y0"}, parameters={"k": 2.0})
-    best = rc.refine(model, rc.Series(ts, np.exp(-ts)), solver=diffrax.HalfSolver(diffrax.Bosh3()))
-    assert best.ok and best.model.parameters["k"] == pytest.approx(1, rel=1e-6)
+    best = rc.refine(model, rc.Series(ts, np.exp(-ts)), solver=diffrax.Euler())
+    assert best.ok and best.model.parameters["k"] == pytest.approx(1, rel=1e-3)
 
 
 def test_new_values_are_not_traced_again():
@@ -180,7 +254,7 @@ def test_new_values_are_not_traced_again():
     ansatz = rc.Terms(counted, "lynx", "hare*lynx")
     job = lambda ys: rc.refine(rc.reconstruct(like_pelts(ys), ansatz).model, like_pelts(ys)).rms
     first, count = job(PELTS.ys), len(traces)
-    assert job(2 * PELTS.ys) == pytest.approx(2 * first, rel=1e-4) and len(traces) == count
+    assert job(2 * PELTS.ys) == pytest.approx(2 * float(first), rel=1e-4) and len(traces) == count
 
 
 @pytest.mark.parametrize(

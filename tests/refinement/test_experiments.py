@@ -17,7 +17,9 @@ def forced_run(random, rows, hold):
     ys = solve(lambda t, y: [2 * u(t) - 0.8 * y[0], 0.8 * y[0] - 0.3 * y[1]], y0, ts, max_step=0.1)
     order = random.permutation(rows)
     components = {"x": (ts[::2][order], ys[::2, 0][order]), "y": (ts[1::2], ys[1::2, 1])}
-    return rc.Series.from_components(components, inputs={"u": (knots, levels, "hold" if hold else "linear")})
+    return rc.Series.from_components(
+        components, inputs={"u": (knots, levels, "hold" if hold else "linear")}
+    )
 
 
 @pytest.mark.parametrize("hold", [False, True])
@@ -27,7 +29,9 @@ def test_many_runs_with_their_own_times_and_inputs(hold):
     start = rc.reconstruct(runs, {"x": rc.Terms("x", "u"), "y": rc.Terms("x", "y")}).model
     best = rc.refine(start, runs)
     assert best.ok and best.initial_state.shape == (30, 2)
-    assert terms(best.model) == pytest.approx({"x: x": -0.8, "x: u": 2, "y: x": 0.8, "y: y": -0.3}, rel=1e-6)
+    assert terms(best.model) == pytest.approx(
+        {"x: x": -0.8, "x: u": 2, "y: x": 0.8, "y: y": -0.3}, rel=1e-6
+    )
 
 
 def test_gradients_use_the_full_hessian():
@@ -40,7 +44,9 @@ def test_gradients_use_the_full_hessian():
             return (errors * np.sqrt(np.sqrt(sums.prod()) / sums)).ravel()
 
         start = [0.5, 0.028, 0.9, 0.026, 33, 5]
-        return scipy.optimize.least_squares(residual, start, "3-point", x_scale=start, ftol=1e-15, xtol=1e-15).x[0]
+        return scipy.optimize.least_squares(
+            residual, start, "3-point", x_scale=start, ftol=1e-15, xtol=1e-15
+        ).x[0]
 
     model = rc.Model.from_equations(LOTKA_VOLTERRA, parameters=GUESS)
     rate = lambda ys: rc.refine(model, like_pelts(ys)).model.parameters["a"]
@@ -62,4 +68,6 @@ def test_forward_mode_through_a_closure_a_fixed_value_times_and_an_input():
         return rc.refine(start, data).model.coefficients[0, 0]
 
     scales = np.array([2.0, 3.0, 0.5, 1.5])
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(fitted))(scales), -1.2 / scales.prod() / scales, rtol=1e-5)
+    np.testing.assert_allclose(
+        jax.jit(jax.jacfwd(fitted))(scales), -1.2 / scales.prod() / scales, rtol=1e-5
+    )

@@ -14,7 +14,9 @@ from jaxrecon._smoothing.spline import smooth
 def test_chebyshev_transforms_on_a_known_series():
     x = chebyshev.nodes(6)
     series = chebyshev.coefficients(np.stack([4 * x**3 - 3 * x + 2, 2 * x**2]))
-    np.testing.assert_allclose(chebyshev.truncate(series, 3), [[2, 0, 0, 1], [1, 0, 1, 0]], atol=1e-14)
+    np.testing.assert_allclose(
+        chebyshev.truncate(series, 3), [[2, 0, 0, 1], [1, 0, 1, 0]], atol=1e-14
+    )
     at = np.linspace(-1, 1, 5)
     slopes = chebyshev.evaluate(chebyshev.derivative(series), at)
     np.testing.assert_allclose(slopes, [12 * at**2 - 3, 4 * at], atol=1e-13)
@@ -80,7 +82,9 @@ def test_the_default_follows_two_hundred_periods():
     assert np.std(slopes - np.cos(ts)) < 0.06
 
 
-@pytest.mark.parametrize("options", [{"order": 0}, {"order": 5, "degree": 6}, {"resample": "fancy"}])
+@pytest.mark.parametrize(
+    "options", [{"order": 0}, {"order": 5, "degree": 6}, {"resample": "fancy"}]
+)
 def test_bad_chebyshev_settings(options):
     with pytest.raises(ValueError, match="order|degree|resample"):
         rc.Chebyshev(**options)
