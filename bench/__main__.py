@@ -42,9 +42,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     packages = "jaxrecon", "jax", "diffrax", "numpy", "scipy", "casadi", "pysindy"
     print(f"Python {platform.python_version()},", ", ".join(f"{x} {version(x)}" for x in packages))
-    print(
-        f"{processor()}, {os.cpu_count()} cores, {jax.device_count()} × {jax.devices()[0].device_kind}, float64"
-    )
+    devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+    print(f"{processor()}, {os.cpu_count()} cores, {devices}, float64")
     for name in args.sections or SECTIONS:
         print(f"\n## {name}", flush=True)
         for line in SECTIONS[name](args.seed):

@@ -27,7 +27,8 @@ def seconds(job: Callable[[], Any], repeats: int = 3) -> float:
 def in_new_process(code: str) -> list[float]:
     """The numbers that `code` prints, and then its peak memory in GB."""
     opening = "import time, jax; jax.config.update('jax_enable_x64', True)\nimport jaxrecon as rc\n"
-    closing = "\nprint([x for x in open('/proc/self/status') if 'VmHWM' in x][0].split()[1], 'e-6', sep='')"
+    peak = "open('/proc/self/status').read().split('VmHWM:')[1].split()[0]"
+    closing = f"\nprint(1024e-9 * int({peak}))"
     if sys.platform != "linux":
         closing = "\nprint('nan')"
     done = subprocess.run(

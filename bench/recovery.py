@@ -69,7 +69,7 @@ def pysindy_supports(runs: list[rc.Series]) -> Iterator[set[tuple]]:
 
 
 def exact_terms(seed: int) -> Iterator[str]:
-    yield f"{len(SYSTEMS)} systems, two runs each. jaxrecon has no ansatz; PySINDy has the cubic one."
+    yield f"{len(SYSTEMS)} systems, two runs each. Only PySINDy is given an ansatz, the cubic."
     for suite in SUITES:
         hits, times, missed = [], [], []
         for number, system in enumerate(SYSTEMS):
@@ -109,4 +109,5 @@ def lorenz96(seed: int) -> Iterator[str]:
     wrong, ok, took, memory = in_new_process(
         f"from bench.recovery import run_lorenz96; run_lorenz96({seed})"
     )
-    yield f"10 components, 660 terms on offer: {wrong:.0f} wrong, ok {bool(ok)}, {took:.0f} s from cold, {memory:.1f} GB"
+    yield f"10 components, 660 terms on offer: {wrong:.0f} wrong, ok {bool(ok)}"
+    yield f"  {took:.0f} s from cold, {memory:.1f} GB"

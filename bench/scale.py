@@ -61,12 +61,13 @@ def startup(seed: int) -> Iterator[str]:
 
 def million(seed: int) -> Iterator[str]:
     took, memory = in_new_process(_MILLION.replace("SEED", str(seed)))
-    yield f"a million datasets through the linear stage: {took:.1f} s with compiling, {memory:.2f} GB"
+    yield f"a million datasets, linear stage: {took:.1f} s with compiling, {memory:.2f} GB"
 
 
 def oscillators(size: int, samples: int, runs: int, seed: int) -> tuple[rc.Model, list[rc.Series]]:
     """Pairs of components that rotate at their own rates, and a model that is slightly off."""
-    random, ts = np.random.default_rng(seed), np.linspace(0, min(samples / 10, 200), samples)
+    random = np.random.default_rng(seed)
+    ts = np.linspace(0, min(samples / 10, 200), samples)
     rates = np.linspace(1, 2, size // 2)
     equations = {f"y{k}": f"{'-' * (k % 2)}w{k // 2}*y{k ^ 1}" for k in range(size)}
     model = rc.Model.from_equations(

@@ -28,7 +28,6 @@ def _system(name: str, equations: str, duration: float, *starts: tuple[float, ..
     return System(name, dict(zip("xyzw", equations.split(";"))), starts, duration)
 
 
-# fmt: off
 SYSTEMS = [
     _system("Newton's cooling", "-0.002*(x - 21)", 1800, (95,), (4,)),
     _system("second-order decay", "-450*x**2", 4, (0.004,), (0.0015,)),
@@ -46,18 +45,41 @@ SYSTEMS = [
     _system("van der Pol", "y; 1.5*(1 - x**2)*y - x", 14, (0.2, 0), (-2.5, 2)),
     _system("Rayleigh", "y; 0.8*y - 0.5*y**3 - 2*x", 14, (0.1, 0), (2.5, 0)),
     _system("FitzHugh-Nagumo", "3*(x - x**3/3 + y); -(x - 0.2 + 0.2*y)/3", 14, (-1, 1), (2, -1.5)),
-    _system("Hopf", "0.5*x - 2*y - x*(x**2 + y**2); 2*x + 0.5*y - y*(x**2 + y**2)", 8, (0.1, 0), (1.6, 0.8)),
+    _system(
+        "Hopf",
+        "0.5*x - 2*y - x*(x**2 + y**2); 2*x + 0.5*y - y*(x**2 + y**2)",
+        8,
+        (0.1, 0),
+        (1.6, 0.8),
+    ),
     _system("cubic spiral", "-0.1*x**3 + 2*y**3; -2*x**3 - 0.1*y**3", 6, (1.4, 0), (0, -0.9)),
     _system("Sel'kov", "-x + 0.08*y + x**2*y; 0.6 - 0.08*y - x**2*y", 24, (1.5, 0.4), (0.2, 2.4)),
     _system("Brusselator", "1 - 3.4*x + x**2*y; 2.4*x - x**2*y", 14, (1, 1), (2.5, 3)),
-    _system("consecutive reactions", "-0.03*x; 0.03*x - 0.012*y; 0.012*y", 240, (1, 0, 0), (0.4, 0.8, 0.1)),
-    _system("food chain", "x*(1 - 0.6*y); y*(0.5*x - 0.4 - 0.5*z); z*(0.3*y - 0.55)", 18, (1, 1, 1), (2.5, 2, 0.5)),
+    _system(
+        "consecutive reactions",
+        "-0.03*x; 0.03*x - 0.012*y; 0.012*y",
+        240,
+        (1, 0, 0),
+        (0.4, 0.8, 0.1),
+    ),
+    _system(
+        "food chain",
+        "x*(1 - 0.6*y); y*(0.5*x - 0.4 - 0.5*z); z*(0.3*y - 0.55)",
+        18,
+        (1, 1, 1),
+        (2.5, 2, 0.5),
+    ),
     _system("rigid body", "-2*y*z; 1.25*x*z; -0.5*x*y", 10, (1, 0, 0.9), (0.3, 1, 0.4)),
-    _system("viral infection", "10 - 0.1*x - 0.002*x*z; 0.002*x*z - 0.5*y; 20*y - 3*z", 25, (100, 0, 1), (40, 15, 0)),
+    _system(
+        "viral infection",
+        "10 - 0.1*x - 0.002*x*z; 0.002*x*z - 0.5*y; 20*y - 3*z",
+        25,
+        (100, 0, 1),
+        (40, 15, 0),
+    ),
     _system("Rössler", "-y - z; x + 0.2*y; 0.2 + z*(x - 4)", 20, (4, 0, 0.2), (-2, -4, 3)),
     _system("Lorenz", "10*(y - x); x*(28 - z) - y; x*y - 8*z/3", 3, (-8, 7, 27), (4, 2, 12)),
     _system("Sprott B", "y*z; x - y; 1 - x*y", 15, (0.5, 0.5, 0.5), (-2, 0, 1)),
     _system("coupled springs", "y; -3*x + z; w; x - 2*z - 0.3*w", 12, (1, 0, 0, 0), (0, 0, 1, 1)),
 ]
-# fmt: on
 LORENZ = SYSTEMS[-3]

@@ -18,8 +18,8 @@ class Intervals(NamedTuple):
 
     start: Float[Array, "*points"]
     length: Float[Array, "*points"]
-    inputs: Float[Array, "k *points"]
-    input_slopes: Float[Array, "k *points"]
+    inputs: Float[Array, " k *points"]
+    input_slopes: Float[Array, " k *points"]
 
 
 class Timeline(NamedTuple):

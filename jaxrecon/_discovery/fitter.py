@@ -1,7 +1,7 @@
 """Fitting one subset of terms: from NumPy to the compiled kernel and back."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -33,7 +33,8 @@ class Trial(NamedTuple):
 
     @property
     def start(self) -> Start:
-        return Start(self.x, self.fitted.summary.states, np.exp(self.fitted.solution.log_levels))
+        states, levels = self.fitted.summary.states, np.exp(self.fitted.solution.log_levels)
+        return Start(self.x, np.asarray(states), levels)
 
     @property
     def began(self) -> bool:
@@ -71,7 +72,7 @@ class Fitter:
         return int(np.sum(self.exact.line.intervals.length > 0, 0).max())
 
     def smooth_start(self) -> Start:
-        """The smoother's noise levels can be far too low, so their ratios are only half believed."""
+        """The smoother's noise levels can be far too low, so their ratios are tempered."""
         scale, noise = self.exact.scale, self.exact.noise
         relative = np.clip(self.sketch.noise / scale, 1e-3, 0.5)
         middle = np.exp(np.mean(np.log(relative)))
@@ -122,15 +123,13 @@ class Fitter:
         columns = None if all_columns else columns_for((free | (x != 0))[:count], len(x) - count)
         picked = slice(None) if columns is None else columns
         prior = self.wide_prior() * (not polish) if prior is None else prior
-        real = lambda *values: [np.asarray(value, self.exact.unit.dtype) for value in values]
-        tolerance, accuracy, last_gap, prior = real(
-            *((1e-4, FINE) if polish else (0.3, 3e-3)), gaps[1], prior[picked]
-        )
-        plan = Plan(
-            tolerance, np.int32(steps), accuracy, last_gap, np.int32(400 if polish else 150), prior
-        )  # type: ignore
-        point = Point(*real(x[picked], start.states[0], start.states))  # type: ignore
-        stage = Stage(*real(start.levels, gaps[0], 1))  # type: ignore
+        real: Any = lambda *values: [np.asarray(value, self.exact.unit.dtype) for value in values]
+        whole: Any = np.int32
+        tolerance, accuracy, substeps = (1e-4, FINE, 400) if polish else (0.3, 3e-3, 150)
+        tolerance, accuracy, last_gap, penalty = real(tolerance, accuracy, gaps[1], prior[picked])
+        plan = Plan(tolerance, whole(steps), accuracy, last_gap, whole(substeps), penalty)
+        point = Point(*real(x[picked], start.states[0], start.states))
+        stage = Stage(*real(start.levels, gaps[0], 1))
         problem = jax.device_put(self.exact) if polish else self.problem
         fitted = jax.tree.map(np.asarray, kernels.fit(problem, free, columns, point, stage, plan))
         x[picked] = fitted.solution.point.x

@@ -26,7 +26,7 @@ def conserved_totals(
     rows = directions[:, variances < min(0.3, 25 / len(scaled))].T * (spread / noise)[moving]
     if not len(rows):
         return ()
-    pivots = scipy.linalg.qr(rows, pivoting=True)[2][: len(rows)]
+    pivots = np.asarray(scipy.linalg.qr(rows, pivoting=True)[-1])[: len(rows)]
     rows = np.linalg.solve(rows[:, pivots], rows)
     totals = []
     for row in rows:

@@ -48,9 +48,8 @@ class Library:
         in_known = symbols(*filter(None, structure.known))
         needed = (limits.lower > 0) | (limits.upper < 0)
         always = uses[(given != 0)[:size] | (needed & free)[:size]].any(0)
-        required = free & np.append(
-            needed[:size], always | [name in in_known for name in names] if names else always
-        )
+        always = np.logical_or(always, [name in in_known for name in names])
+        required = free & np.append(needed[:size], always)
         optional = free & ~required & (np.arange(len(free)) < size)
         # The first part is Schwarz's, and the second pays for the choice among so many terms.
         charges = np.log(count) + 2 * np.log(max(optional.sum(), 10)) + 1

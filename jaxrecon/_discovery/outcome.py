@@ -71,7 +71,7 @@ def conclude(
         )  # type: ignore
 
     line, best = fitter.exact.line, ranked[0].start
-    real = np.asarray(line.measured).any(-1)
+    real = np.asarray(line.measured.any(-1))
     states = (
         best.states if unexplained_share(fitter, ranked[0]).max() < 0.1 else fitter.sketch.states
     )

@@ -40,7 +40,7 @@ class Neighbourhood:
             (hessian[np.ix_(places, places)] - cross.T @ self.follow[:, 1:]) * unit * unit[:, None],
             (gradient[places] - cross.T @ self.follow[:, 0]) * unit,
             x[places] / unit,
-            self.cost - gradient[kept] @ self.follow[:, 0] + float(precision @ x**2),
+            float(self.cost - gradient[kept] @ self.follow[:, 0] + precision @ x**2),
         )
         floor = np.asarray(fitter.problem.noise.floor) / trial.start.levels
         self.least_variance = max(float(np.exp(2 * np.mean(np.log(floor)))), 1e-4)

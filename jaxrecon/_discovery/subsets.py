@@ -23,7 +23,7 @@ class Quadratic:
     cost: float
 
     def solve(self, sets: _Sets) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """For each subset: its best x, the cost and gradient there, and the inverse of its block."""
+        """For each subset: its best x, the cost and gradient there, and its block's inverse."""
         inverse = np.linalg.inv(self.hessian[sets[:, :, None], sets[:, None]])
         rows = np.arange(len(sets))[:, None]
         # Working with the distance from the centre keeps the digits that exact data need.

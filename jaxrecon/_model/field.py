@@ -43,15 +43,21 @@ class Field(eqx.Module):
         return dataclasses.replace(self, parameters=parameters)
 
     def parts(
-        self, t: Float[Array, "*points"], y: Float[Array, "n *points"], u: Float[Array, "k *points"]
-    ) -> tuple[Float[Array, "terms *points"], Float[Array, "n *points"]]:
+        self,
+        t: Float[Array, "*points"],
+        y: Float[Array, " n *points"],
+        u: Float[Array, " k *points"],
+    ) -> tuple[Float[Array, " terms *points"], Float[Array, " n *points"]]:
         """The value of each term, and of everything that has no coefficient."""
         terms, rest = self._evaluate(t, y, u)
         return _stacked(terms, y), rest
 
     def __call__(
-        self, t: Float[Array, "*points"], y: Float[Array, "n *points"], u: Float[Array, "k *points"]
-    ) -> Float[Array, "n *points"]:
+        self,
+        t: Float[Array, "*points"],
+        y: Float[Array, " n *points"],
+        u: Float[Array, " k *points"],
+    ) -> Float[Array, " n *points"]:
         terms, total = self._evaluate(t, y, u)
         # An absent term must stay harmless where it is undefined, and so must its derivative.
         for index, term in enumerate(self.terms):

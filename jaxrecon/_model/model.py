@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import as_floats, float_dtype, is_traced, namespace
+from .._control import compiled
 from .._presentation import Printable, report
 from .._runs import Signal, covers
 from .._series import Input, check_name, parse_inputs, time_origin
@@ -126,12 +127,12 @@ class Model(Printable):
             solver: Any diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
             adjoint: The default serves `jax.grad`; `diffrax.ForwardMode()` serves `jax.jacfwd`.
         """
-        y0, ts = state_vector(y0, self.names, "y0"), _checked_times(ts)
-        origin = time_origin(ts)
+        start, times = state_vector(y0, self.names, "y0"), _checked_times(ts)
+        origin = time_origin(times)
         given = parse_inputs(inputs, origin)
         used = {name: _required(given, name) for name in self.inputs}
-        arguments = field_of(self), y0, ts - origin, origin, used
-        ys, status = _simulate(*arguments, checked_solver(solver), adjoint)
+        arguments = field_of(self), start, times - origin, origin, used
+        ys, status = _simulate(*arguments, solver=checked_solver(solver), adjoint=adjoint)
         raise_bad_input(status)
         if not is_traced(status) and not status.ok:
             warnings.warn(status.message, RuntimeWarning, stacklevel=2)
@@ -256,13 +257,14 @@ def _checked_times(ts: Any) -> Any:
     return ts
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     field: Field,
     y0: Array,
     ts: Array,
     origin: Array,
     inputs: dict[str, Input],
+    *,
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint | None,
 ) -> tuple[Array, Status]:

@@ -103,7 +103,7 @@ def integrate(
 
 
 def solve(
-    slope: Callable[[Array, Array], Array],
+    slope: Callable[[Any, Array], Array],
     y0: Float[Array, " n"],
     xs: Float[Array, " m"],
     scale: Float[Array, " n"],

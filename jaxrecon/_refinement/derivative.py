@@ -90,9 +90,12 @@ def _transposable_advance(
     """
     everything = isinstance(columns, slice)
 
-    @eqx.filter_custom_jvp
-    def run(field: Field, pointwise: tuple, control: Control, picked: Any) -> Flow:
+    def plain(
+        field: Field, pointwise: tuple[Array, Intervals], control: Control, picked: Any
+    ) -> Flow:
         return advance(field, *pointwise, control, solver, slice(None) if everything else picked)
+
+    run = eqx.filter_custom_jvp(plain)
 
     @run.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple[Flow, Flow]:
@@ -103,9 +106,7 @@ def _transposable_advance(
 
         def shifted(shift: Array) -> tuple[tuple, Flow]:
             field, pointwise = eqx.apply_updates(given, unravel(shift))
-            flow = advance(
-                field, *pointwise, control, solver, slice(None) if everything else picked
-            )
+            flow = plain(field, pointwise, control, picked)
             return (flow.ends, flow.jacobian), flow
 
         jacobians, flow = jax.jacfwd(shifted, has_aux=True)(origin)
@@ -114,7 +115,7 @@ def _transposable_advance(
         own = [x.reshape(-1, count).T for x in jax.tree.leaves(changes[1])]
         amounts = jnp.concatenate(shared + own, 1)
         ends, jacobian = (jnp.sum(part * amounts, -1) for part in jacobians)
-        still = lambda x: np.zeros(x.shape, jax.dtypes.float0)
+        still: Any = lambda x: np.zeros(x.shape, jax.dtypes.float0)
         return flow, Flow(
             ends, jacobian, still(flow.failed), still(flow.steps), jnp.zeros_like(flow.first_step)
         )

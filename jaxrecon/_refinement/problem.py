@@ -120,7 +120,9 @@ def narrowed(problem: Problem, columns: Int[Array, " x"] | None) -> Problem:
         return problem
     whole = problem.constraints
     constraints = Constraints(
-        *(vector[columns] for vector in (whole.free, whole.lower, whole.upper)),
+        whole.free[columns],
+        whole.lower[columns],
+        whole.upper[columns],
         whole.equalities[:, columns],
         whole.targets,
         whole.inequalities[:, columns],

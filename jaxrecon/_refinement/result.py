@@ -110,7 +110,7 @@ class Refinement(Result):
             joined = [group for group in groups if linked[index, list(group)].any()]
             groups = [g for g in groups if g not in joined] + [{index}.union(*joined)]
         named = [tuple(self.unknowns[columns[k]] for k in sorted(group)) for group in groups]
-        starts = np.isinf(np.atleast_2d(self.stderr.initial_state)).any(0)
+        starts = np.isinf(np.atleast_2d(self.stderr.initial_state)).sum(0)
         return (*named, *((f"{name}(0)",) for name, flag in zip(self.model.names, starts) if flag))
 
     def intervals(self, level: float = 0.95) -> tuple[Estimates, Estimates]:
@@ -161,7 +161,8 @@ class Refinement(Result):
             model = with_field(self.model, field.with_unknowns(unknowns))
             mode = diffrax.ForwardMode()
             ys = model.simulate(y0, times, inputs=inputs, solver=details.solver, adjoint=mode)
-            return (ys[1:],) * 2 if initial_state is None else (ys, ys)
+            ys = ys[1:] if initial_state is None else ys
+            return ys, ys
 
         origin = jnp.zeros_like(details.unit)
         (by_x, by_start), mean = jax.jacfwd(path, (0, 1), has_aux=True)(origin, jnp.asarray(y0))

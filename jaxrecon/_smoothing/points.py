@@ -73,8 +73,9 @@ def sample_curves(runs: Series, smoother: Chebyshev | None, count: int | None) -
         inputs_at(runs, ts)[0],
     ]
     columns, used = [x.reshape(*x.shape[:-2], ts.size) for x in columns], used.ravel()
+    weights = jnp.ones(ts.size, ts.dtype)
     if count is None or len(start) > 1:
         # Padding repeats a real point, so that no term is undefined on it.
         columns = [jnp.where(used, x, x[..., jnp.argmax(used), None]) for x in columns]
-        return Points(*columns, used.astype(ts.dtype))
-    return Points(*columns, jnp.ones(ts.size, ts.dtype))
+        weights = used.astype(ts.dtype)
+    return Points._make([*columns, weights])

@@ -72,7 +72,8 @@ def test_two_processes_with_two_devices_each():
     # JAX would let Gloo listen on the address of the host's name.
     opening = """
 import functools, jax, jaxlib._jax as backend
-backend.make_gloo_tcp_collectives = functools.partial(backend.make_gloo_tcp_collectives, hostname="127.0.0.1")
+make = backend.make_gloo_tcp_collectives
+backend.make_gloo_tcp_collectives = functools.partial(make, hostname="127.0.0.1")
 jax.distributed.initialize("{0}", 2, {1}, coordinator_bind_address="{0}")
 """
     code = "assert jax.device_count() == 4\nprint(*rc.map_datasets(job, batch).rms)"
