@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ._model.field import Field
-from ._model.solve import solve
+from ._model.solve import attainable, solve
 from ._timeline import Intervals
 
 MAX_STEPS = 20_000  # per interval
@@ -284,7 +284,7 @@ def _by_diffeqsolve(
     field: Field, starts: Array, intervals: Intervals, control: Control, solver: Any, columns: Any
 ) -> Flow:
     size = len(starts)
-    relative = 100 * float(jnp.finfo(starts.dtype).eps)
+    relative = attainable(solver, 100 * float(jnp.finfo(starts.dtype).eps))
     scale = lax.stop_gradient(control.tolerance) / relative
 
     def one(shift: Array, start: Array, interval: Intervals) -> tuple[Array, tuple]:

@@ -63,6 +63,18 @@ class Timeline(NamedTuple):
         r2 = 1 - ratio(errors, spread, jnp.where(exact, 0, jnp.inf)) ** 2
         return total, jnp.where(self.counts > 0, r2, jnp.nan)
 
+    def autocorrelation(self, residuals: Float[Array, "m r n"]) -> Float[Array, " n"]:
+        """Between each residual and the one measured before it."""
+
+        def step(state: tuple, knot: tuple) -> tuple[tuple, None]:
+            (total, previous), (value, seen) = state, knot
+            return (total + value * previous, jnp.where(seen, value, previous)), None
+
+        residuals = jnp.where(self.measured, residuals, 0)
+        zeros = jnp.zeros_like(residuals[0])
+        (products, _), _ = lax.scan(step, (zeros, zeros), (residuals, self.measured))
+        return ratio(products.sum(0), jnp.sum(residuals**2, (0, 1)))
+
     def first_values(self) -> tuple[Float[Array, "r n"], Float[Array, "r n"]]:
         """The first measurement of each component, averaged over replicates, and its time."""
         times = jnp.where(self.measured, self.ts[..., None], jnp.inf)

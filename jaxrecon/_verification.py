@@ -112,6 +112,10 @@ def unexplained(
         ratio(line.rms(x), unit, jnp.where(line.rms(x) > 0, jnp.inf, 0)) ** 2
         for x in (states - line.ys, noise)
     )
+    if line.sigma is None:  # a smoother can take signal for noise, but noise has no pattern
+        pattern = line.autocorrelation(ratio(states - line.ys, unit))
+        pattern -= 2 / jnp.sqrt(jnp.maximum(line.counts, 1))
+        noise = jnp.where(pattern > 0, jnp.minimum(noise, error * (1 - pattern)), noise)
     noise = jnp.minimum(noise, 1)
     chance = 2 * noise * jnp.sqrt(2 / jnp.maximum(line.counts, 1))  # the noise is an estimate too
     return (line.counts > 0) & ~(

@@ -28,13 +28,12 @@ from .._status import raise_bad_input
 from . import kernels
 from .fitter import Fitter
 from .library import Library
-from .noise import noise_shape, temperature
-from .outcome import CANDIDATES, conclude, unexplained_share
+from .outcome import conclude
 from .result import Discovery
 from .search import Search
+from .strategy import run
 
 _MAX_UNKNOWNS = 3000
-_RAW_ROUNDS, _RAW_WORK = 4, 25_000
 
 
 def discover(
@@ -108,7 +107,7 @@ def discover(
         given = np.append(field.coefficients, field.parameters)
         library = Library.of(model._structure, limits, given, np.isfinite(runs.ys).sum())
         search = Search(Fitter.of(problem, sketch, library), each, deadline)
-        _run(search, adapt_noise=noise is None and runs.sigma is None)
+        search = run(search, adapt_noise=noise is None and runs.sigma is None)
         return conclude(
             search,
             model,
@@ -128,40 +127,6 @@ def _default_ansatz(components: int, inputs: int) -> Polynomial:
             "ansatz, such as Polynomial(1) plus the products that could occur."
         )
     return Polynomial(degree)
-
-
-def _run(search: Search, adapt_noise: bool) -> None:
-    search.begin()
-    search.improve()
-    fitter = search.fitter
-    if np.any(search.ranked()[0].start.levels > 1.2 * fitter.sketch.noise):
-        search.sweep(fitter.smooth_start()._replace(x=search.ranked()[0].x))
-        search.improve()
-    for round_ in range(_RAW_ROUNDS if fitter.knots < 150 and len(fitter.given) < 200 else 0):
-        if unexplained_share(fitter, search.ranked()[0]).max() < 0.05 or search.work > _RAW_WORK:
-            break
-        search.sweep_raw(round_)
-        search.improve()
-    line = fitter.exact.line
-    exact = np.any(search.ranked()[0].start.levels < 3 * np.asarray(fitter.problem.noise.floor))
-    for _ in range(2 if adapt_noise and not exact else 0):
-        present = np.asarray(search.fitter.exact.noise.shape)
-        shape = noise_shape(search.ranked()[0].start.states, line.ys, line.measured, present)  # type: ignore
-        if np.array_equal(shape, present):
-            break
-        search.refit(fitter.with_noise_shape(shape), 8)
-        search.sweep(search.ranked()[0].start)
-        search.improve()
-    if (heat := temperature(search.ranked()[0].fitted.autocorrelation, fitter.counts)) > 1:  # type: ignore
-        search.cool(heat)
-        search.improve()
-    search.distrust_fragility()
-    for _ in range(3):
-        search.improve()
-        winner = search.ranked()[0]
-        search.complete(CANDIDATES)
-        if search.ranked()[0] is winner:
-            break
 
 
 @contextlib.contextmanager

@@ -71,6 +71,12 @@ class Fitter:
     def knots(self) -> int:
         return int(np.sum(self.exact.line.intervals.length > 0, 0).max())
 
+    def unexplained_share(self, trial: Trial) -> Float[np.ndarray, " n"]:
+        """Of each component's variance."""
+        line = self.exact.line
+        errors = np.where(line.measured, trial.start.states - line.ys, 0) / self.exact.scale
+        return np.sum(errors**2, (0, 1)) / np.maximum(self.counts, 1)
+
     def smooth_start(self) -> Start:
         """The smoother's noise levels can be far too low, so their ratios are tempered."""
         scale, noise = self.exact.scale, self.exact.noise

@@ -34,6 +34,11 @@ def fragility(fitter: Fitter, trial: Trial) -> float:
     return float(np.log1p(np.nansum(information * errors**2) / fitter.counts.sum()))
 
 
+def matters(fitter: Fitter, trial: Trial) -> bool:
+    """Whether such a change of the start would spoil a visible share of the signal."""
+    return bool(np.expm1(fragility(fitter, trial)) * fitter.unexplained_share(trial).mean() > 0.01)
+
+
 def surcharge(own: float, reference: float, charge: float) -> float:
     return _RATE * max(own - reference - _TOLERATED, 0) * charge
 

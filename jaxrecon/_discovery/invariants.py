@@ -38,7 +38,7 @@ def conserved_totals(
 
 
 def _as_text(factors: np.ndarray, names: list[str]) -> str:
-    if np.allclose(factors, np.round(factors), rtol=0.03) and np.abs(factors).max() < 10:
+    if np.allclose(factors, np.round(factors), rtol=0.05) and np.abs(factors).max() < 10:
         factors = np.round(factors)
     text = ""
     for factor, name in zip(factors, names):

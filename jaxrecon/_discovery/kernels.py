@@ -13,7 +13,7 @@ from .._model.checks import definition_check, precision_check
 from .._model.field import Field
 from .._model.model import Model, field_of
 from .._quadratic import Constraints
-from .._refinement.attempts import autocorrelation, misfit
+from .._refinement.attempts import misfit
 from .._refinement.derivative import Solution, Summary, solution_of
 from .._refinement.levenberg_marquardt import History, LevenbergMarquardt, Plan, minimise
 from .._refinement.problem import Problem, Starts, complete_starts, make_problem, narrowed
@@ -141,7 +141,7 @@ def fit(
         value,
         newton.hessian - jnp.diag(precision),
         newton.gradient - precision * found.point.x,
-        autocorrelation(problem.line, (summary.states - problem.line.ys) / sigma),
+        problem.line.autocorrelation((summary.states - problem.line.ys) / sigma),
         found.outcome,
         found.kappa,
         history.count,

@@ -32,6 +32,7 @@ class Library:
     charges: Float[np.ndarray, " x"]
     uses: Bool[np.ndarray, "x parameters"]  # which free parameters are inside a coefficient's term
     constraints: Constraints
+    count: float  # of measurements
 
     @classmethod
     def of(
@@ -56,7 +57,9 @@ class Library:
         charges += _PER_DEGREE * np.maximum(degrees - 1, 0) + _OWN_RATE * np.array(own, float)
         arrays = (np.pad(x, padding) for x in (equations, terms, degrees))
         charges = np.pad(charges, padding, constant_values=np.log(count))
-        return cls(optional, required, *arrays, charges, np.pad(uses, (padding, (0, 0))), limits)  # type: ignore
+        return cls(
+            optional, required, *arrays, charges, np.pad(uses, (padding, (0, 0))), limits, count
+        )  # type: ignore
 
     def up_to(self, degree: int) -> Subset:
         return tuple(np.flatnonzero(self.optional & (self.degrees <= degree)).tolist())
@@ -72,6 +75,9 @@ class Library:
         nonlinear = [self.terms[k] for k in subset if self.degrees[k] > 1]
         repeats = len(nonlinear) - len(set(nonlinear))
         whole = _SHARED * repeats + _TOP_DEGREE * (self.degrees[list(subset)].max(initial=1) - 1)
+        # Hurvich and Tsai's correction, for when the terms nearly use up the data.
+        size = len(subset)
+        whole += 2 * size * (size + 1) / max(self.count - size - 1, 0.1)
         return float(self.charges[self.free(subset) & ~self.required].sum() + whole)
 
     def separate_charges(self) -> Float[np.ndarray, " x"]:

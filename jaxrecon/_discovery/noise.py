@@ -18,13 +18,15 @@ def noise_shape(
 
     `present`, unless another share of noise that grows with the `states` is convincingly likelier.
     """
-    counts = np.maximum(measured.sum((0, 1)), 1)
-    mean = lambda values: np.where(measured, values, 0).sum((0, 1)) / counts
+    # An exact zero, such as a species that was never there, says nothing about the noise.
+    telling = measured & (ys != 0)
+    counts = np.maximum(telling.sum((0, 1)), 1)
+    mean = lambda values: np.where(telling, values, 0).sum((0, 1)) / counts
     typical = np.sqrt(mean(states.astype(float) ** 2)) + 1e-300
     shapes = [present, np.ones(ys.shape)]
     for part in _ADDITIVE_PARTS:
         sigma = np.hypot(states / typical, part)
-        shapes.append(np.where(measured, sigma / np.exp(mean(np.log(sigma))), 1))
+        shapes.append(np.where(telling, sigma / np.exp(mean(np.log(sigma))), 1))
     errors = (states - ys) / typical
     misfits = np.array([counts @ np.log(mean((errors / shape) ** 2) + 1e-30) for shape in shapes])
     misfits[0] -= _CONVINCING

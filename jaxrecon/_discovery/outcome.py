@@ -20,21 +20,15 @@ from .search import Search
 CANDIDATES = 12
 
 
-def unexplained_share(fitter: Fitter, trial: Trial) -> Float[np.ndarray, " n"]:
-    """Of each component's variance."""
-    line = fitter.exact.line
-    errors = np.where(line.measured, trial.start.states - line.ys, 0) / fitter.exact.scale
-    return np.sum(errors**2, (0, 1)) / np.maximum(fitter.counts, 1)
-
-
 def conclude(
     search: Search, model: Model, runs: Series, early: Status, data: Any, noise: str
 ) -> Discovery:
     fitter, ranked = search.fitter, search.ranked()[:CANDIDATES]
+    timed_out = search.timed_out
     rows = max(len(item.ys) for item in ([data] if isinstance(data, Series) else data))
 
     def finish(trial: Trial) -> Discovery:
-        steps = 100 if trial is ranked[0] else 2 if search.timed_out else 15
+        steps = 100 if trial is ranked[0] else 2 if timed_out else 15
         polished = fitter.fit(trial.subset, trial.start, steps, polish=True)
         if not polished.fitted.misfit < trial.fitted.misfit + 1:
             polished = trial._replace(
@@ -62,25 +56,31 @@ def conclude(
             trajectory=result.trajectory[..., :rows, :],
             status=early
             if not early.ok
-            else _verdict(result.status, poor, fitter, polished, model.names, search.timed_out),
+            else _verdict(result.status, poor, fitter, polished, model.names, timed_out),
             data=data,
         )
         extra = {"score": np.float64(search.score(trial)), "support": _support(search, trial)}
         return Discovery(
-            **vars(result), **extra, candidates=(), conserved=totals, timed_out=search.timed_out
+            **vars(result), **extra, candidates=(), conserved=totals, timed_out=timed_out
         )  # type: ignore
 
-    line, best = fitter.exact.line, ranked[0].start
-    real = np.asarray(line.measured.any(-1))
-    states = (
-        best.states if unexplained_share(fitter, ranked[0]).max() < 0.1 else fitter.sketch.states
-    )
-    totals = conserved_totals(
-        model.names, np.asarray(states), real, np.minimum(best.levels, 0.15 * fitter.exact.scale)
-    )
+    totals = _totals(fitter, ranked[0], model.names)
     # The first compiles what the others use.
     results = [finish(ranked[0]), *search.each(finish, ranked[1:])]
     return dataclasses.replace(results[0], candidates=tuple(results))
+
+
+def _totals(fitter: Fitter, winner: Trial, names: tuple[str, ...]) -> tuple[str, ...]:
+    """Those that are exact in the data, as with counts, or else those of the fitted curves."""
+    line, scale = fitter.exact.line, np.asarray(fitter.exact.scale)
+    complete = np.asarray(line.measured.all(-1))
+    enough = complete.sum() > complete.shape[1] + len(names) + 1
+    if enough and (exact := conserved_totals(names, np.asarray(line.ys), complete, 1e-3 * scale)):
+        return exact
+    explains = fitter.unexplained_share(winner).max() < 0.1
+    states = np.asarray(winner.start.states if explains else fitter.sketch.states)
+    noise = np.minimum(winner.start.levels, 0.15 * scale)
+    return conserved_totals(names, states, np.asarray(line.measured.any(-1)), noise)
 
 
 def _verdict(
@@ -95,7 +95,7 @@ def _verdict(
     varies = np.where(line.measured, line.ys, -np.inf).max((0, 1)) > np.where(
         line.measured, line.ys, np.inf
     ).min((0, 1))
-    shares = np.where(varies, unexplained_share(fitter, trial), 0)
+    shares = np.where(varies, fitter.unexplained_share(trial), 0)
     # A smoother takes motion that is too fast for the sampling for noise, and that excuses any
     # model. So some component must be mostly explained.
     mostly_noise = varies.any() and shares[varies].min() > 0.5

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._refinement.levenberg_marquardt import Outcome
 from .fitter import Fitter, Start, Trial
-from .fragility import fragility, nearly_as_well, surcharge
+from .fragility import fragility, surcharge
 from .library import Subset
 from .proposals import Neighbourhood, Proposal
 
@@ -27,7 +27,6 @@ class Search:
         self.fitter, self.each, self.deadline = fitter, each, deadline
         self.temperature = 1.0
         self.trials: dict[Subset, Trial] = {}
-        self.timed_out = False
         self.work = 0  # integration steps of the fits so far
         self._robust = np.inf  # the fragility beyond which a model pays
         self._expanded: set[Subset] = set()
@@ -47,6 +46,10 @@ class Search:
         """Those whose gaps closed, or failing that all."""
         ranked = sorted(self.trials.values(), key=self.score)
         return [trial for trial in ranked if self.score(trial) < _FAILED] or ranked
+
+    @property
+    def winner(self) -> Trial:
+        return self.ranked()[0]
 
     def begin(self) -> None:
         """Fit no terms at all, and then all terms up to each degree."""
@@ -80,7 +83,7 @@ class Search:
         for _ in range(_ROUNDS):
             ranked = self.ranked()
             waiting = [trial for trial in ranked[:4] if trial.subset not in self._expanded]
-            if not waiting or self._late() or self.work > allowed:
+            if not waiting or self.timed_out or self.work > allowed:
                 return
             trial, best = waiting[0], self.score(ranked[0])
             self._expanded.add(trial.subset)
@@ -89,38 +92,24 @@ class Search:
                 jobs += [(self._with_open_gaps, trial), (self._with_parameters, trial)]
             self._fit_all(self._gather(jobs))
 
-    def refit(self, fitter: Fitter, count: int) -> None:
-        """Carry the best few over to another noise model."""
+    def refitted(self, fitter: Fitter, count: int) -> "Search":
+        """A search under another noise model, which begins with the best few of this one."""
+        other = Search(fitter, self.each, self.deadline)
         best = [Proposal(trial.subset, trial.start, 0, np.inf) for trial in self.ranked()[:count]]
-        self.fitter = fitter
-        changed = self.each(self._fit, best)
-        self.trials, self._expanded, self._tries = {}, set(), Counter()
-        for trial in changed:
-            self._keep(trial)
+        for trial in self.each(other._fit, best):
+            other._keep(trial)
+        return other
 
-    def cool(self, temperature: float) -> None:
-        self.temperature, self._expanded = temperature, set()
-
-    def distrust_fragility(self) -> None:
-        """Look for a robust model that can take the place of a fragile winner."""
-        ranked, measure = self.ranked(), lambda trial: fragility(self.fitter, trial)
-        limit = ranked[0].fitted.misfit + nearly_as_well(self.fitter)
-        robust = min(
-            (measure(trial) for trial in ranked if trial.fitted.misfit < limit), default=np.inf
-        )
-        if not surcharge(measure(ranked[0]), robust, 1):
-            return
-        self._robust = robust
-        self.improve()
-        if (
-            self.ranked()[0].subset == ranked[0].subset
-            or measure(self.ranked()[0]) > measure(ranked[0]) - 0.25
-        ):
-            self._robust = np.inf  # there is none, so the sensitivity is the system's own
+    def rescored(self, *, temperature: float | None = None, robust: float = np.inf) -> "Search":
+        """A search that begins with the same fits, and scores them differently."""
+        other = Search(self.fitter, self.each, self.deadline)
+        other.temperature, other._robust = temperature or self.temperature, robust
+        other.trials, other._tries = dict(self.trials), self._tries.copy()
+        return other
 
     def complete(self, count: int) -> None:
         """Fit the winner without each of its terms, and enough neighbours to make up `count`."""
-        winner = self.ranked()[0]
+        winner = self.winner
         around = self.neighbourhood(winner)
         if around is None:
             return
@@ -158,7 +147,7 @@ class Search:
         offered, found = self.fitter.library.up_to(degree), []
         for pair in gaps:
             trial = self.fitter.fit(offered, start, 25, pair, prior, all_columns=True)
-            if not trial.began or self._late():
+            if not trial.began or self.timed_out:
                 break
             start = trial.start
             found += Neighbourhood(self.fitter, trial, offered, self.temperature).search(
@@ -209,7 +198,7 @@ class Search:
         return old is None or (self._tries[subset] < tries and self.score(old) > threshold)
 
     def _gather(self, jobs: list[tuple]) -> list[Proposal]:
-        run = lambda job: [] if self._late() else job[0](*job[1:])
+        run = lambda job: [] if self.timed_out else job[0](*job[1:])
         return [proposal for found in self.each(run, jobs) for proposal in found]
 
     def _fit(self, proposal: Proposal) -> Trial:
@@ -224,7 +213,7 @@ class Search:
     def _fit_all(self, proposals: list[Proposal]) -> None:
         distinct = list({p.subset: p for p in reversed(proposals)}.values())[::-1]
         self._tries.update(p.subset for p in distinct)
-        for trial in self.each(lambda p: None if self._late() else self._fit(p), distinct):
+        for trial in self.each(lambda p: None if self.timed_out else self._fit(p), distinct):
             if trial is not None:
                 self._keep(trial)
 
@@ -239,9 +228,9 @@ class Search:
                 self._expanded.discard(trial.subset)
             self.trials[trial.subset] = trial
 
-    def _late(self) -> bool:
-        self.timed_out |= time.monotonic() > self.deadline
-        return self.timed_out
+    @property
+    def timed_out(self) -> bool:
+        return time.monotonic() > self.deadline
 
 
 def _simplest(places: Subset) -> list[Subset]:

@@ -66,6 +66,12 @@ def checked_solver(solver: Any) -> diffrax.AbstractSolver:
     return solver if adaptive else diffrax.HalfSolver(solver)
 
 
+def attainable(solver: diffrax.AbstractSolver, tolerance: float) -> float:
+    """A solver of low order would need millions of steps for many digits."""
+    order = solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
+    return max(tolerance, 1e-7) if order <= 2 else tolerance
+
+
 def integrate(
     field: Field,
     y0: Float[Array, " n"],
@@ -98,7 +104,9 @@ def integrate(
     tolerance = (1e-8 if quick else 1e-10) if y0.dtype == jnp.float64 else 1e-6
     steps = 4096 + 16 * len(ts) if quick else _MAX_STEPS + 16 * len(ts)
     xs = (ts - start) / unit
-    path = solve(slope, y0, xs, 1e-3 * size, tolerance, solver, adjoint, knots, steps)
+    path = solve(
+        slope, y0, xs, 1e-3 * size, attainable(solver, tolerance), solver, adjoint, knots, steps
+    )
     return path._replace(reached=start + unit * path.reached)
 
 
@@ -118,8 +126,6 @@ def solve(
     terms: Any = term
     if isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau):
         terms = diffrax.MultiTerm(diffrax.ODETerm(lambda x, z, _: jnp.zeros_like(z)), term)
-    if (solver.order(terms) or 1) <= 2:
-        tolerance = jnp.maximum(tolerance, 1e-7)
     controller: Any = _Controller(tolerance, tolerance)
     if jumps is not None:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=lax.stop_gradient(jumps))

@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import choose, ratio, root
 from .._flow import MAX_STEPS
-from .._timeline import Timeline
 from .levenberg_marquardt import BRIEF, Fit, History, Outcome, Plan, minimise, unevaluated
 from .problem import Problem
 from .shooting import Point, Stage, shoot, state_units, tolerance
@@ -39,7 +38,9 @@ def fit_from_any_start(problem: Problem, plan: Plan, history: History) -> tuple[
         errors = ratio(problem.line.rms(point.states - problem.line.ys), scaled.scale)
         skip = (number == 0) & (failed | ~jnp.all(errors < 1)) | (number == 3) & failed
         stage = Stage(
-            levels, opened.astype(x.dtype), jnp.where(number == 2, 1 / 4096, 1).astype(x.dtype)
+            levels,
+            opened.astype(x.dtype),
+            jnp.where(number == 2, jnp.finfo(x.dtype).eps ** 0.45, 1).astype(x.dtype),
         )
         fit, history = minimise(scaled, point, stage, plan, history, skip)
         found = Best(fit, scaled.scale, misfit(scaled, fit))
@@ -97,23 +98,5 @@ def _looks_poor(problem: Problem, fit: Fit) -> Bool[Array, ""]:
     line = problem.line
     residuals = jnp.where(line.measured, fit.at.states(fit.point) - line.ys, 0)
     errors = line.rms(residuals)
-    patterned = autocorrelation(line, ratio(residuals, errors)) > 0.5 + root(ratio(2, line.counts))
+    patterned = line.autocorrelation(ratio(residuals, errors)) > 0.5 + root(ratio(2, line.counts))
     return jnp.any((errors > 0.3 * problem.scale) | patterned & (errors > 1e-3 * problem.scale))
-
-
-def autocorrelation(line: Timeline, residuals: Float[Array, "m r n"]) -> Float[Array, " n"]:
-    """Between each residual and the one measured before it."""
-    products, _ = _lagged_products(residuals, line.measured)
-    return ratio(products.sum(0), jnp.sum(jnp.where(line.measured, residuals, 0) ** 2, (0, 1)))
-
-
-def _lagged_products(residuals: Array, measured: Array) -> tuple[Array, Array]:
-    def step(state: tuple, knot: tuple) -> tuple[tuple, None]:
-        (total, previous), (value, seen) = state, knot
-        return (
-            total + jnp.where(seen, value * previous, 0),
-            jnp.where(seen, value, previous),
-        ), None
-
-    zeros = jnp.zeros_like(residuals[0])
-    return lax.scan(step, (zeros, zeros), (residuals, measured))[0]

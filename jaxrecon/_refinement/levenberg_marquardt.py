@@ -260,7 +260,7 @@ def _judge(
     # With open gaps the cost as it stands is meaningful too, and it trusts no linearisation.
     by_present = (old.stage.gap > 0) & (at.present - eased < old.at.present)
     # Near the end, differences in cost drown in the integration error, but the gradient does not.
-    roughness = blur + 10 * state.accuracy * jnp.sqrt(problem.line.counts.sum())
+    roughness = blur + 10 * old.at.effort.accuracy * jnp.sqrt(problem.line.counts.sum())
     by_gradient = (abs(fall) < roughness) & (state.newton.gain < roughness)
     by_gradient &= newton.gain + at.defect < state.newton.gain + old.at.defect
     accept = ~at.failed & (state.restarting | by_cost | by_defect | by_present | by_gradient)
@@ -348,7 +348,7 @@ def _next_stage(
         last
         & (distance < limit)
         & ((stale < limit) | (gap > 0))
-        & (state.accuracy <= plan.accuracy)
+        & (at.effort.accuracy <= plan.accuracy)
     )
 
     done = (
@@ -361,7 +361,7 @@ def _next_stage(
     stage = Stage(
         jnp.where((gap == 0) | onward & (reach == 1), new_levels, levels),
         jnp.where(onward & (reach == 1), narrower, gap),
-        jnp.where(onward, jnp.minimum(16 * reach, 1), reach),
+        jnp.where(onward, jnp.minimum(4096 * reach, 1), reach),
     )
     failed = state.restarting & ~accept
     tried = state.trial_stage.reach
@@ -369,6 +369,8 @@ def _next_stage(
     stage = choose(failed, state.trial_stage._replace(reach=shorter), stage)
     # A step for the old levels need not descend at the new ones.
     refresh = (gap == 0) & (stale > limit) & (~accept | (distance < limit))
+    # Nor can a trial be held against a cost that came from a far coarser integration.
+    refresh |= ~accept & (at.effort.accuracy > 10 * state.accuracy)
     restart = onward | failed | refresh
 
     stuck = (trust.rejections > 8) | (trust.damping > 1e12)

@@ -76,9 +76,11 @@ class Problem(eqx.Module):
         least = jnp.max(jnp.where(seen, floor / levels, 0))
         together = levels * jnp.maximum(root(costs.sum() / total), least)
         # A component that the unknowns could all but interpolate would get no noise at all.
-        spent = self.constraints.free.sum() / seen.sum() + self.starts.free.sum(0)
+        spent = self.constraints.free.sum() * jnp.minimum(3 / seen.sum(), 1) + self.starts.free.sum(
+            0
+        )
         borrowed = self.scale * root(jnp.sum(costs * (levels / self.scale) ** 2) / total)
-        apart = jnp.where(counts > spent + 1, levels * root(ratio(costs, counts)), borrowed)
+        apart = jnp.where(counts > spent + 3, levels * root(ratio(costs, counts)), borrowed)
         return jnp.where(pooled | self.noise.pooled, together, jnp.maximum(apart, floor))
 
 

@@ -45,6 +45,7 @@ class Effort(NamedTuple):
 
     first_step: Float[Array, " points"]
     steps: Int[Array, ""]
+    accuracy: Float[Array, ""]  # that it was asked for
 
 
 class Normal(NamedTuple):
@@ -85,7 +86,11 @@ class Step(NamedTuple):
 
 
 def first_effort(problem: Problem) -> Effort:
-    return Effort(jnp.ones(problem.line.ts.size, problem.unit.dtype), jnp.int32(MAX_STEPS))
+    return Effort(
+        jnp.ones(problem.line.ts.size, problem.unit.dtype),
+        jnp.int32(MAX_STEPS),
+        jnp.ones((), problem.unit.dtype),
+    )
 
 
 def state_units(problem: Problem, levels: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -197,7 +202,7 @@ def whitened(
     )
     leaks &= stage.gap == 0
     failed = flow.failed.any() | ~jnp.isfinite(costs.sum() + defect)
-    effort = Effort(flow.first_step, flow.steps)
+    effort = Effort(flow.first_step, flow.steps, jnp.asarray(accuracy, units.dtype))
     return rows, Linearisation(None, response, units, costs, defect, present, leaks, failed, effort)  # type: ignore[arg-type]
 
 

@@ -1,5 +1,6 @@
 """The methods that integrate each run in one go: Gauss-Newton and the optax optimisers."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from .._arrays import choose, ratio, root
 from .._flow import MAX_STEPS, advance
 from .._linalg import matmul
 from .._model.solve import integrate
+from .._quadratic import null_projector
 from .._runs import Signal
 from .._series import Series
 from .attempts import Best, first_point, misfit
@@ -113,7 +115,7 @@ def by_optax(
         own = problem
         if correction is not None:
             own = eqx.tree_at(lambda p: p.field.correction.arrays, problem, network)
-        return own, point.x + dx * x_unit, point.starts + ds * start_unit
+        return own, point.x + along(dx) * x_unit, point.starts + ds * start_unit
 
     def simulate(values: tuple) -> Array:
         own, x, y0 = unpack(values)
@@ -140,6 +142,12 @@ def by_optax(
     x_unit = jnp.where(problem.constraints.free, root(ratio(signal, sensitivity, 1.0)), 0)
     x_unit = jnp.where(jnp.isfinite(x_unit), x_unit, 1)
     start_unit = jnp.where(starts.free, 0.3 * problem.scale, 0)
+    # Equalities are built into the unknowns: most optimisers stray if their steps are projected.
+    along = lambda dx: dx
+    if len(problem.constraints.targets):
+        along = functools.partial(
+            matmul, null_projector(problem.constraints.equalities * x_unit)[0]
+        )
     optimiser = optax.with_extra_args_support(optimiser)
 
     def project(values: tuple) -> tuple:

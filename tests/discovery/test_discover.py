@@ -57,6 +57,35 @@ def test_the_winner_is_refined():
     np.testing.assert_allclose(found.noise, 0.5, rtol=0.3)
 
 
+def test_exact_zeros_and_growing_noise_do_not_mislead():
+    """Each of two competitors alone, and both together."""
+    random, ts = np.random.default_rng(0), np.arange(24.0)
+    field = lambda t, y: [
+        y[0] * (0.7 - 0.0035 * y[0] - 0.003 * y[1]),
+        y[1] * (0.8 - 0.004 * y[1] - 0.002 * y[0]),
+    ]
+    tables = [
+        solve(field, start, ts) * random.lognormal(0, 0.08, (24, 2))
+        for start in ([5, 0], [0, 5], [5, 3])
+    ]
+    found = rc.discover([rc.Series(ts, ys, names=("a", "b")) for ys in tables], rc.Polynomial(2))
+    assert found.ok and terms(found.model).keys() == {
+        "a: a",
+        "a: a**2",
+        "a: a*b",
+        "b: b",
+        "b: b**2",
+        "b: a*b",
+    }
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_cycle_that_no_model_matches_is_not_scored_away(seed):
+    wander = np.cumsum(np.random.default_rng(seed).uniform(0.6, 1.4, 21))
+    found = rc.discover(like_pelts(lotka_volterra(np.append(0, wander))[1:] * np.exp(0.2 * NOISE)))
+    assert found.r2.min() > 0.6
+
+
 def test_noise_and_constants_give_no_dynamics():
     noise, constant = (rc.discover(like_pelts(ys)) for ys in (5 + NOISE, 0 * NOISE + [0, 3]))
     assert terms(noise.model) == terms(constant.model) == {}

@@ -95,6 +95,18 @@ def test_each_component_has_its_own_noise_and_unit():
     )
 
 
+def test_a_start_at_or_near_the_optimum_converges_too():
+    random = np.random.default_rng(4)
+    for _ in range(40):
+        data = like_pelts(CLEAN * random.lognormal(0, 0.1, CLEAN.shape))
+        best = rc.refine(MODEL, data)
+        nudge = 1 + 10 ** random.uniform(-8, -2)
+        again = rc.refine(
+            jax.tree.map(lambda x: nudge * x, best.model), data, initial_state=best.initial_state
+        )
+        assert again.ok and again.rms == pytest.approx(float(best.rms), rel=1e-4)
+
+
 def test_relative_noise():
     best = rc.refine(MODEL, PELTS, noise="relative")
     peer = by_scipy(lambda r: r / PELTS.ys / np.asarray(best.noise))
@@ -240,8 +252,13 @@ def test_robertsons_rates():
 def test_a_solver_without_a_tableau():
     ts = np.linspace(0, 2, 8)
     model = rc.Model.from_equations({"y0": "-k*y0"}, parameters={"k": 2.0})
-    best = rc.refine(model, rc.Series(ts, np.exp(-ts)), solver=diffrax.Euler())
-    assert best.ok and best.model.parameters["k"] == pytest.approx(1, rel=1e-3)
+    best = rc.refine(
+        model, rc.Series(ts, np.exp(-ts) + 0.01 * np.cos(9 * ts)), solver=diffrax.Euler()
+    )
+    (_, rate), _ = scipy.optimize.curve_fit(
+        lambda t, a, k: a * np.exp(-k * t), ts, best.data.ys[:, 0]
+    )
+    assert best.ok and best.model.parameters["k"] == pytest.approx(rate, rel=1e-3)
 
 
 def test_new_values_are_not_traced_again():

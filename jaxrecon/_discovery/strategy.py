@@ -1,0 +1,92 @@
+"""The phases of a search, and when each is worth its cost."""
+
+import numpy as np
+
+from .fragility import fragility, matters, nearly_as_well, surcharge
+from .noise import noise_shape, temperature
+from .outcome import CANDIDATES
+from .search import Search
+
+_RAW_ROUNDS, _RAW_WORK = 4, 25_000
+
+
+def run(search: Search, adapt_noise: bool) -> Search:
+    _explore(search)
+    for _ in range(2 if adapt_noise else 0):
+        search = _with_noise_shape(search)
+    search = _with_robust_winner(_with_temperature(search))
+    for _ in range(3):
+        search.improve()
+        winner = search.winner
+        search.complete(CANDIDATES)
+        if search.winner is winner:
+            break
+    return search
+
+
+def _explore(search: Search) -> None:
+    fitter = search.fitter
+    search.begin()
+    search.improve()
+    if np.any(search.winner.start.levels > 1.2 * fitter.sketch.noise):
+        search.sweep(fitter.smooth_start()._replace(x=search.winner.x))
+        search.improve()
+    for round_ in range(_RAW_ROUNDS if fitter.knots < 150 and len(fitter.given) < 200 else 0):
+        if _unexplained(search).max() < 0.05 or search.work > _RAW_WORK:
+            break
+        search.sweep_raw(round_)
+        search.improve()
+
+
+def _with_noise_shape(search: Search) -> Search:
+    fitter, best = search.fitter, search.winner.start
+    line, present = fitter.exact.line, np.asarray(fitter.exact.noise.shape)
+    # Residuals show the noise only if the model is near the truth, and not if there is none.
+    if _unexplained(search).min() > 0.3 or np.any(
+        best.levels < 3 * np.asarray(fitter.problem.noise.floor)
+    ):
+        return search
+    shape = noise_shape(best.states, np.asarray(line.ys), np.asarray(line.measured), present)
+    if np.array_equal(shape, present):
+        return search
+    other = search.refitted(fitter.with_noise_shape(shape), 8)
+    other.sweep(other.winner.start)
+    other.improve()
+    return other if _explains_as_much(other, search) else search
+
+
+def _with_temperature(search: Search) -> Search:
+    heat = temperature(np.asarray(search.winner.fitted.autocorrelation), search.fitter.counts)
+    while heat > 1.05:
+        other = search.rescored(temperature=heat)
+        if _explains_as_much(other, search):
+            other.improve()
+            if _explains_as_much(other, search):
+                return other
+        heat = heat**0.5
+    return search
+
+
+def _with_robust_winner(search: Search) -> Search:
+    fitter, old = search.fitter, search.winner
+    limit = old.fitted.misfit + nearly_as_well(fitter)
+    rivals = [fragility(fitter, trial) for trial in search.ranked() if trial.fitted.misfit < limit]
+    robust = min(rivals, default=np.inf)
+    if not surcharge(fragility(fitter, old), robust, 1) or not matters(fitter, old):
+        return search
+    other = search.rescored(robust=robust)
+    other.improve()
+    new = other.winner
+    # If only further terms would cure it, the sensitivity is the system's own.
+    cured = not set(new.subset) >= set(old.subset)
+    cured &= surcharge(fragility(fitter, old), fragility(fitter, new), 1) > 0
+    return other if cured and _explains_as_much(other, search) else search
+
+
+def _unexplained(search: Search) -> np.ndarray:
+    return search.fitter.unexplained_share(search.winner)
+
+
+def _explains_as_much(new: Search, old: Search) -> bool:
+    """No refinement of the score may buy simplicity with the signal itself."""
+    return bool(np.all(_unexplained(new) <= _unexplained(old) + 0.06))
