@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import diffrax
 import jax
@@ -100,11 +101,9 @@ def test_a_start_at_or_near_the_optimum_converges_too():
     for _ in range(40):
         data = like_pelts(CLEAN * random.lognormal(0, 0.1, CLEAN.shape))
         best = rc.refine(MODEL, data)
-        nudge = 1 + 10 ** random.uniform(-8, -2)
-        again = rc.refine(
-            jax.tree.map(lambda x: nudge * x, best.model), data, initial_state=best.initial_state
-        )
-        assert again.ok and again.rms == pytest.approx(float(best.rms), rel=1e-4)
+        nudge = functools.partial(np.multiply, 1 + 10 ** random.uniform(-8, -2))
+        again = rc.refine(jax.tree.map(nudge, best.model), data, initial_state=best.initial_state)
+        assert again.ok and np.all(abs(estimates(again) - estimates(best)) < 0.05 * errors(best))
 
 
 def test_relative_noise():
