@@ -77,9 +77,9 @@ def _with_robust_winner(search: Search) -> Search:
     other = search.rescored(robust=robust)
     other.improve()
     new = other.winner
-    # If only further terms would cure it, the sensitivity is the system's own.
-    cured = not set(new.subset) >= set(old.subset)
-    cured &= surcharge(fragility(fitter, old), fragility(fitter, new), 1) > 0
+    # If only further terms cure it, or it is barely eased, the sensitivity is the system's own.
+    before, after = fragility(fitter, old), fragility(fitter, new)
+    cured = not set(new.subset) >= set(old.subset) and (after < before - 2 or after < before / 2)
     return other if cured and _explains_as_much(other, search) else search
 
 

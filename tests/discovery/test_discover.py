@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import PELTS, like_pelts, lotka_volterra, solve, terms
+from reference import PELTS, like_pelts, lorenz, lotka_volterra, solve, terms
 
 import jaxrecon as rc
 from jaxrecon._discovery.subsets import Quadratic, SubsetSearch
@@ -84,6 +84,15 @@ def test_a_cycle_that_no_model_matches_is_not_scored_away(seed):
     wander = np.cumsum(np.random.default_rng(seed).uniform(0.6, 1.4, 21))
     found = rc.discover(like_pelts(lotka_volterra(np.append(0, wander))[1:] * np.exp(0.2 * NOISE)))
     assert found.r2.min() > 0.6
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_system_that_is_sensitive_itself_keeps_its_weakest_term(seed):
+    ts = np.linspace(0, 4, 384)
+    ys = lorenz(ts) + 1.5 * np.random.default_rng(seed).normal(size=(384, 3))
+    found = rc.discover(rc.Series(ts, ys, names=tuple("xyz")), rc.Polynomial(2))
+    true = {"x: x", "x: y", "y: x", "y: y", "y: x*z", "z: z", "z: x*y"}
+    assert found.ok and terms(found.model).keys() == true
 
 
 def test_noise_and_constants_give_no_dynamics():
