@@ -40,6 +40,14 @@ class Call:
 Expression = Number | Symbol | Apply | Call
 ONE = Number(1.0)
 
+
+def _power(base: Any, exponent: Any) -> Any:
+    """With a slope of zero, not infinity, at a base of exactly zero, where many runs start."""
+    zero = jnp.asarray(base) == 0
+    at_zero = jnp.power(0.0, jax.lax.stop_gradient(exponent))
+    return jnp.where(zero, at_zero, jnp.power(jnp.where(zero, 1.0, base), exponent))
+
+
 # Name: number of arguments, implementation.
 FUNCTIONS: dict[str, tuple[int, Callable]] = {
     "abs": (1, jnp.abs),
@@ -58,7 +66,7 @@ FUNCTIONS: dict[str, tuple[int, Callable]] = {
     "sign": (1, jnp.sign),
     "sin": (1, jnp.sin),
     "sinh": (1, jnp.sinh),
-    "sqrt": (1, jnp.sqrt),
+    "sqrt": (1, lambda x: _power(x, 0.5)),
     "tan": (1, jnp.tan),
     "tanh": (1, jnp.tanh),
 }
@@ -91,9 +99,10 @@ def evaluator(
                 return jnp.vectorize(functions[name])(*map(evaluate, arguments))
             case Apply("**", (base, Number(power))) if power.is_integer() and abs(power) < 2**31:
                 return jnp.power(evaluate(base), int(power))  # defined for negative bases too
-            case Apply("**" | "/" as operation, (left, right)):
-                # As arrays, so that 1/0 and (-1)**0.5 give inf and NaN rather than raise.
-                return OPERATORS[operation](jnp.asarray(evaluate(left)), evaluate(right))
+            case Apply("**", (base, exponent)):
+                return _power(evaluate(base), evaluate(exponent))
+            case Apply("/", (left, right)):
+                return jnp.divide(evaluate(left), evaluate(right))  # 1/0 is inf, not an error
             case Apply(operation, arguments):
                 function = OPERATORS.get(operation) or FUNCTIONS[operation][1]
                 return function(*map(evaluate, arguments))

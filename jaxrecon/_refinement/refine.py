@@ -113,11 +113,7 @@ def refine(
     )
     if noise not in NOISE_MODELS:
         raise ValueError(f"noise must be one of {list(NOISE_MODELS)}, not {noise!r}.")
-    if (
-        bounds
-        and isinstance(method, GaussNewton)
-        or (isinstance(method, GaussNewton) and model._structure.knowledge.bounds)
-    ):
+    if isinstance(method, GaussNewton) and (bounds or model._structure.knowledge.bounds):
         raise ValueError("GaussNewton cannot keep to bounds. Use the default method.")
     starts, bounds = _read_starts(model.names, len(items), initial_state, fit_initial_state, bounds)
     knowledge, values = read_knowledge(model._structure, fixed, bounds, constraints, conserved)
@@ -219,13 +215,8 @@ def _refine(
     def search(arguments: tuple) -> tuple[Solution, Summary, tuple]:
         problem, runs, hopeless = arguments
         best, history, correction = _optimise(problem, runs, hopeless, settings)
-        return *solution_of(best.fit), (
-            best.scale,
-            best.fit.outcome,
-            best.fit.kappa,
-            history,
-            correction,
-        )
+        extras = best.scale, best.fit.outcome, best.fit.kappa, history, correction
+        return *solution_of(best.fit), extras
 
     step = lambda solution, arguments, extras: conditions(solution, arguments[0], extras[0])
     solution, summary, extras = optimum(search, step, (problem, runs, hopeless))
@@ -242,7 +233,8 @@ def _refine(
 
 def _optimise(problem: Problem, runs: Series, hopeless: Array, settings: Settings) -> tuple:
     method, steps = settings.method, jnp.where(hopeless, 0, settings.max_steps)
-    rows = settings.max_steps * (4 if settings.method and not hasattr(method, "init") else 1)
+    # The first two methods may start afresh, from another point or with new noise levels.
+    rows = settings.max_steps * (4 if isinstance(method, LevenbergMarquardt | GaussNewton) else 1)
     history = History.empty(rows if settings.history else 0, len(_history_columns(method)))
     if isinstance(method, LevenbergMarquardt):
         return *fit_from_any_start(problem, Plan(method.tolerance, steps), history), None

@@ -7,6 +7,8 @@ import sys
 
 import numpy as np
 
+import jaxrecon as rc
+
 PIPELINE = """
 import jax, numpy as np, jaxrecon as rc
 pelts = rc.datasets.hare_lynx()
@@ -39,6 +41,13 @@ import sys, jax, jaxrecon
 print(jax.config.jax_enable_x64, {"sympy", "matplotlib", "pandas", "openpyxl"} & set(sys.modules))
 """
     assert finish(start(code, JAX_ENABLE_X64="0")) == ["False set()"]
+
+
+def test_a_saved_model_gives_the_same_numbers_in_a_new_process(tmp_path):
+    model = rc.Model.from_equations({"x": "-k*x**2/(pi + x)"}, parameters={"k": 1 / 3})
+    model.save(path := str(tmp_path / "m.json"))
+    code = f"import jaxrecon as rc; print(rc.Model.load({path!r})(0, [0.7]).item())"
+    assert finish(start(code, JAX_ENABLE_X64="1")) == [repr(model(0, [0.7]).item())]
 
 
 def test_float32_in_every_stage():

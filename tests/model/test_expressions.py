@@ -1,5 +1,6 @@
 import math
 
+import jax
 import numpy as np
 import pytest
 import sympy
@@ -73,6 +74,12 @@ def test_each_function_agrees_with_sympy(name):
 def test_anything_but_arithmetic_is_refused(text):
     with pytest.raises(ValueError, match="Cannot read"):
         rc.Model.from_equations({"x": text})
+
+
+@pytest.mark.parametrize("text", ["sqrt(x)", "x**0.3", "x**h", "abs(x)**h/(1 + abs(x)**h)"])
+def test_powers_have_finite_slopes_where_a_run_starts_at_zero(text):
+    value = lambda x, h: evaluator({"x": x, "h": h}, {})(parse(text))
+    assert value(0.0, 0.5) == 0 and np.isfinite(jax.grad(value, (0, 1))(0.0, 0.5)).all()
 
 
 def test_names_are_the_users_own():
