@@ -29,6 +29,7 @@ class Search:
         self.trials: dict[Subset, Trial] = {}
         self.work = 0  # integration steps of the fits so far
         self._robust = np.inf  # the fragility beyond which a model pays
+        self._severity = 1.0
         self._expanded: set[Subset] = set()
         self._tries: Counter[Subset] = Counter()
         self._everything = fitter.library.up_to(10**9)
@@ -39,7 +40,9 @@ class Search:
         misfit = float(np.nan_to_num(trial.fitted.misfit, nan=np.inf, posinf=np.inf))
         charge = self.fitter.library.charge(trial.subset)
         if self._robust < np.inf:
-            charge += surcharge(fragility(self.fitter, trial), self._robust, charge)
+            charge += self._severity * surcharge(
+                fragility(self.fitter, trial), self._robust, charge
+            )
         return misfit / self.temperature + charge
 
     def ranked(self) -> list[Trial]:
@@ -106,6 +109,18 @@ class Search:
         other.temperature, other._robust = temperature or self.temperature, robust
         other.trials, other._tries = dict(self.trials), self._tries.copy()
         return other
+
+    def soften(self) -> None:
+        """Charge for fragility only as much as keeps the winner first.
+
+        Fragility decides between models, but it is no evidence, and must not hide a rival.
+        """
+        winner = self.winner
+        while self._robust < np.inf and self._severity > 1e-3:
+            self._severity *= 0.8
+            if self.winner is not winner:
+                self._severity /= 0.8
+                return
 
     def complete(self, count: int) -> None:
         """Fit the winner without each of its terms, and enough neighbours to make up `count`."""

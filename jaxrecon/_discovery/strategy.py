@@ -21,6 +21,7 @@ def run(search: Search, adapt_noise: bool) -> Search:
         search.complete(CANDIDATES)
         if search.winner is winner:
             break
+    search.soften()
     return search
 
 
