@@ -15,12 +15,14 @@ PELTS = rc.datasets.hare_lynx()
 
 
 def seconds(job: Callable[[], Any], repeats: int = 3) -> float:
-    """The median of several calls, after one that compiles."""
+    """The median of several calls, after one that compiles; that one alone if it is long."""
     times = []
     for _ in range(repeats + 1):
         start = time.perf_counter()
         jax.block_until_ready(job())
         times.append(time.perf_counter() - start)
+        if times[0] > 100:
+            return times[0]
     return float(np.median(times[1:]))
 
 
