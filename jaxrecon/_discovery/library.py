@@ -55,11 +55,10 @@ class Library:
         # The first part is Schwarz's, and the second pays for the choice among so many terms.
         charges = np.log(count) + 2 * np.log(max(optional.sum(), 10)) + 1
         charges += _PER_DEGREE * np.maximum(degrees - 1, 0) + _OWN_RATE * np.array(own, float)
-        arrays = (np.pad(x, padding) for x in (equations, terms, degrees))
+        equations, terms, degrees = (np.pad(x, padding) for x in (equations, terms, degrees))
         charges = np.pad(charges, padding, constant_values=np.log(count))
-        return cls(
-            optional, required, *arrays, charges, np.pad(uses, (padding, (0, 0))), limits, count
-        )  # type: ignore
+        uses = np.pad(uses, (padding, (0, 0)))
+        return cls(optional, required, equations, terms, degrees, charges, uses, limits, count)
 
     def up_to(self, degree: int) -> Subset:
         return tuple(np.flatnonzero(self.optional & (self.degrees <= degree)).tolist())
