@@ -1,6 +1,6 @@
 """From sparse, noisy time series to a verified ODE with error bars."""
 
-from . import datasets
+from . import _process, datasets  # noqa: F401
 from ._batch.mapping import map_datasets
 from ._discovery.discover import discover
 from ._discovery.result import Discovery

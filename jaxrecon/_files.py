@@ -7,19 +7,22 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+_unfinished: set[Path] = set()
+
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike) -> Iterator[Path]:
     """A scratch path with the same suffix, which takes the place of `path` if all goes well."""
-    target = Path(path).resolve()  # through a link, not over it
-    if target.is_dir():
+    if os.path.isdir(path):
         raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
+    if os.path.exists(path) and not os.path.isfile(path):  # a device or a pipe cannot be replaced
+        yield Path(path)
+        return
+    target = Path(path).resolve()  # through a link, not over it
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
-    if target.exists() and not target.is_file():  # a device or a pipe cannot be replaced
-        yield target
-        return
     scratch = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
+    _unfinished.add(scratch)
     try:
         yield scratch
         with open(scratch, "rb+") as file:
@@ -27,5 +30,16 @@ def replacing(path: str | os.PathLike) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, scratch)
         os.replace(scratch, target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None  # not the scratch
     finally:
+        scratch.unlink(missing_ok=True)
+        _unfinished.discard(scratch)
+
+
+def discard_unfinished() -> None:
+    """For a process that ends without unwinding."""
+    for scratch in list(_unfinished):
         scratch.unlink(missing_ok=True)

@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ._arrays import ratio
 from ._model.field import Field
 from ._model.solve import attainable, solve
 from ._timeline import Intervals
@@ -179,15 +180,14 @@ def _stages(
     def stage(index: Array, state: tuple) -> tuple:
         points, slopes, unsolved = state
         point = y + h * _weighted(jnp.asarray(tableau.a[:, :-1])[index], slopes)
+        base, lean = point, h * jnp.asarray(tableau.diagonal, y.dtype)[index]
         if implicit:
-            lean = h * jnp.asarray(tableau.diagonal, y.dtype)[index]
             guess = points[jnp.maximum(index - 1, 0)]
-            base = point
             point, left = _newton(field, ts[index], us[:, index], base, lean, guess, tolerance)
             unsolved = jnp.maximum(unsolved, left)
         slope = field(ts[index], point, us[:, index])
         if implicit:  # a stiff field would magnify what is left of Newton's error
-            slope = jnp.where(lean > 0, (point - base) / jnp.where(lean > 0, lean, 1), slope)  # type: ignore
+            slope = ratio(point - base, lean, slope)
         put = lax.dynamic_update_index_in_dim
         return put(points, point, index, 0), put(slopes, slope, index, 0), unsolved
 

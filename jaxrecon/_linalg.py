@@ -99,8 +99,8 @@ def _solve(a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
         )
         return choose(safe, quick, found)
 
-    solution, *rest = lax.cond(any_in_batch(~safe), by_qr, lambda: quick)
-    return solution, scale, *rest  # type: ignore[return-value]
+    solution, inverse, null, rank = lax.cond(any_in_batch(~safe), by_qr, lambda: quick)
+    return solution, scale, inverse, null, rank
 
 
 @_solve.defjvp

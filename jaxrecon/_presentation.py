@@ -51,7 +51,7 @@ class Result(Printable):
         return self.status.ok
 
     def _is_single(self) -> bool:
-        return self.status.code.ndim == 0
+        return self.status._code.ndim == 0
 
     def plot(self, kind: str | None = None) -> Any:
         """A Matplotlib figure. Each kind of result lists its kinds of plot."""

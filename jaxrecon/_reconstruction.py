@@ -105,7 +105,7 @@ def reconstruct(
     )
     runs = stack_runs(items, names, template.model.inputs)
     regression = Regression.plan(field_of(template.model), template.constraints)
-    rows = len(items) * (points or 2 * runs.offsets[0].size)
+    rows = len(items) * (points or 2 * runs._offsets[0].size)
     check_memory(regression.memory(rows), "reconstruct", "fewer terms or points")
     model, residual, rank, status = _reconstruct(
         *template, runs, regression=regression, smoother=smoother, count=points
@@ -139,6 +139,6 @@ def _reconstruct(
         Check(Code.NOT_CONVERGED, ~converged),
     )
     # What bad data give must not pass for a model.
-    usable = status.ok | (status.code == Code.NOT_CONVERGED)
+    usable = status.ok | (status._code == Code.NOT_CONVERGED)
     field = field.with_unknowns(jnp.where(usable, field.unknowns, jnp.nan))
     return with_field(model, field), jnp.where(usable, residual, jnp.nan), rank, status

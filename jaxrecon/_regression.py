@@ -40,7 +40,7 @@ class Regression:
         touched = np.concatenate([constraints.equalities, constraints.inequalities])[:, :size]
         return cls(
             tuple((tuple(equations), terms) for terms, equations in groups.items() if terms),
-            shape,  # type: ignore[arg-type]
+            (shape[0], shape[1]),
             any(field.known) or not free[:size].all(),
             bool(touched.any()),
             bool(free[size:].any()),

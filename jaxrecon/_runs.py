@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ._arrays import ratio
-from ._series import Input, Series, assemble, check_series, stack_as
+from ._series import Input, Series, check_series, stack_as, with_fields
 from ._status import Check, Code
 
 Data = Series | Sequence[Series]
 
 
 def as_list(data: Data, caller: str) -> list[Series]:
-    runs = list(data) if isinstance(data, list | tuple) else [data]
+    runs: list = list(data) if isinstance(data, list | tuple) else [data]
     check_series(runs, caller)
-    return runs  # type: ignore[return-value]
+    return runs
 
 
 def component_names(runs: Sequence[Series]) -> tuple[str, ...]:
@@ -25,7 +25,7 @@ def component_names(runs: Sequence[Series]) -> tuple[str, ...]:
 
 
 def input_names(runs: Sequence[Series]) -> tuple[str, ...]:
-    return tuple(sorted({name for run in runs for name in run.inputs}))
+    return tuple(sorted({name for run in runs for name in run._inputs}))
 
 
 def stack_runs(
@@ -37,18 +37,18 @@ def stack_runs(
             f"The data have component {extra[0]!r}, but the model has only {list(names)}. "
             "Components are matched by name: rename it, or leave it out of the data."
         )
-    return assemble(vars(stack_as(runs, names, inputs, rows)) | {"_units": ()})
+    return with_fields(stack_as(runs, names, inputs, rows), _units=())
 
 
 def anonymous(runs: Series) -> Series:
     """Without names, which would otherwise cost a compilation each."""
-    inputs = {f"u{index:04}": given for index, given in enumerate(runs.inputs.values())}
-    return assemble(vars(runs) | {"names": (), "inputs": inputs})
+    inputs = {f"u{index:04}": given for index, given in enumerate(runs._inputs.values())}
+    return with_fields(runs, names=(), _inputs=inputs)
 
 
 def sample_times(runs: Series) -> tuple[Float[Array, "r m n"], Bool[Array, "r m n"]]:
     """The time of each value relative to its run's origin, and which values are usable."""
-    ts = runs.offsets if runs.offsets.ndim == 3 else runs.offsets[..., None]
+    ts = runs._offsets if runs._offsets.ndim == 3 else runs._offsets[..., None]
     ts = jnp.broadcast_to(ts, runs.ys.shape)
     return ts, jnp.isfinite(runs.ys) & jnp.isfinite(ts)
 
@@ -61,7 +61,7 @@ def spans(runs: Series) -> tuple[Float[Array, "r n"], Float[Array, "r n"]]:
 
 def extent(runs: Series) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
     """The first and last time of each run, whether or not anything was measured then."""
-    ts = runs.offsets.reshape(len(runs.offsets), -1)
+    ts = runs._offsets.reshape(len(runs._offsets), -1)
     finite = jnp.isfinite(ts)
     first, last = jnp.where(finite, ts, jnp.inf).min(1), jnp.where(finite, ts, -jnp.inf).max(1)
     return jnp.where(finite.any(1), first, 0), jnp.where(finite.any(1), last, 0)
@@ -73,13 +73,13 @@ def data_checks(runs: Series) -> list[Check]:
     first, last = spans(runs)
     first, last = first.min(1), last.max(1)
     infinite = jnp.any(~jnp.isnan(runs.ys) & ~measured)
-    for signal in runs.inputs.values():
+    for signal in runs._inputs.values():
         infinite |= jnp.isinf(signal.values).any()
     checks = [Check(Code.INFINITE_DATA, infinite), Check(Code.TOO_FEW_TIMES, ~(last > first).any())]
     if runs.sigma is not None:
         usable = jnp.isfinite(runs.sigma) & (runs.sigma > 0)
         checks.append(Check(Code.BAD_SIGMA, measured & ~usable))
-    for name, signal in runs.inputs.items():
+    for name, signal in runs._inputs.items():
         short = ~jax.vmap(covers)(signal, *extent(runs))
         checks.append(Check(Code.INPUT_TOO_SHORT, short.any()[None], (name,)))
     return checks
@@ -120,6 +120,6 @@ class Signal(NamedTuple):
 def inputs_at(runs: Series, ts: Float[Array, "r p"]) -> tuple[Array, Array]:
     """Values and slopes of all inputs, each `(k, r, p)`."""
     read = jax.vmap(lambda given, ts: jnp.stack(Signal.of(given).at(ts)), out_axes=1)
-    both = [read(given, ts) for given in runs.inputs.values()]
+    both = [read(given, ts) for given in runs._inputs.values()]
     both = jnp.stack(both) if both else jnp.zeros((0, 2, *ts.shape), ts.dtype)
     return both[:, 0], both[:, 1]

@@ -38,11 +38,11 @@ class Series(eqx.Module):
     """
 
     # Times are kept as origin + offsets, so that Unix times survive a cast to float32.
-    origin: Float[Array, ""]
-    offsets: Float[Array, " m"] | Float[Array, "m n"]
+    _origin: Float[Array, ""]
+    _offsets: Float[Array, " m"] | Float[Array, "m n"]
     ys: Float[Array, "m n"]
     sigma: Float[Array, "m n"] | None
-    inputs: dict[str, Input]
+    _inputs: dict[str, Input]
     names: tuple[str, ...] = eqx.field(static=True)
     _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
 
@@ -58,13 +58,13 @@ class Series(eqx.Module):
     ):
         ts, ys = _checked_shapes(as_floats(ts, "ts"), as_floats(ys, "ys"))
         self.names = _checked_names(names, ys.shape[1])
-        self.origin = time_origin(ts)
-        self.offsets = ts - self.origin
+        self._origin = time_origin(ts)
+        self._offsets = ts - self._origin
         self.ys = ys
         self.sigma = None if sigma is None else _broadcast_sigma(sigma, ys.shape)
-        self.inputs = parse_inputs(inputs, self.origin)
+        self._inputs = parse_inputs(inputs, self._origin)
         self._units = tuple((units or {}).items())
-        if clash := set(self.inputs) & {*self.names, "t"}:
+        if clash := set(self._inputs) & {*self.names, "t"}:
             raise ValueError(f"Input {clash.pop()!r} has the name of a component or of time.")
         _check_values(ts, ys, self.sigma, self.names)
 
@@ -97,8 +97,15 @@ class Series(eqx.Module):
 
     @property
     def ts(self) -> Float[Array, " m"] | Float[Array, "m n"]:
-        trailing = (None,) * (self.offsets.ndim - self.origin.ndim)
-        return self.offsets + self.origin[(..., *trailing)]
+        return self._absolute(self._offsets)
+
+    @property
+    def inputs(self) -> dict[str, tuple]:
+        """Each input as `(ts, values, "linear")` or `(ts, values, "hold")`."""
+        return {
+            name: (self._absolute(given.offsets), given.values, "hold" if given.hold else "linear")
+            for name, given in self._inputs.items()
+        }
 
     @property
     def units(self) -> dict[str, str]:
@@ -111,17 +118,13 @@ class Series(eqx.Module):
         parts = [f"{rows} rows", f"names={self.names}"]
         if batch:
             parts.insert(0, f"{' × '.join(map(str, batch))} datasets")
-        if self.inputs:
-            parts.append(f"inputs={tuple(self.inputs)}")
+        if self._inputs:
+            parts.append(f"inputs={tuple(self._inputs)}")
         return f"Series({', '.join(parts)})"
 
-
-def input_tables(series: Series) -> dict[str, tuple]:
-    """The inputs as the constructor takes them."""
-    return {
-        name: (given.offsets + series.origin, given.values, "hold" if given.hold else "linear")
-        for name, given in series.inputs.items()
-    }
+    def _absolute(self, offsets: Array) -> Array:
+        trailing = (None,) * (offsets.ndim - self._origin.ndim)
+        return offsets + self._origin[(..., *trailing)]
 
 
 def stack(datasets: Sequence[Series]) -> Series:
@@ -164,11 +167,11 @@ def stack_as(
     A component that an item lacks counts as not measured.
     """
     if inputs is None:
-        inputs = sorted({name for item in items for name in item.inputs})
+        inputs = sorted({name for item in items for name in item._inputs})
     if len({item.sigma is None for item in items}) > 1:
         raise ValueError("Either every Series has `sigma` or none has.")
     rows = max(rows, *(len(item.ys) for item in items))
-    own_times = any(item.offsets.ndim == 2 for item in items)
+    own_times = any(item._offsets.ndim == 2 for item in items)
 
     def table(item: Series, values: Any) -> Any:
         xp = namespace(values)
@@ -180,43 +183,41 @@ def stack_as(
         by_name = dict(zip(item.names, values.T))
         return xp.stack([by_name.get(name, blank) for name in names], 1)
 
-    offsets = [table(item, item.offsets) if own_times else item.offsets for item in items]
+    offsets = [table(item, item._offsets) if own_times else item._offsets for item in items]
     sigma = None if items[0].sigma is None else [table(item, item.sigma) for item in items]
-    origins = [item.origin for item in items]
-    fields = {
-        "origin": namespace(origins).stack(origins),
-        "offsets": _padded_stack(offsets, rows),
-        "ys": _padded_stack([table(item, item.ys) for item in items], rows),
-        "sigma": sigma and _padded_stack(sigma, rows),
-        "inputs": {name: _stacked_input(name, items) for name in inputs},
-        "names": names,
-        "_units": items[0]._units,
-    }
-    return assemble(fields)
+    origins = [item._origin for item in items]
+    return with_fields(
+        items[0],
+        _origin=namespace(origins).stack(origins),
+        _offsets=_padded_stack(offsets, rows),
+        ys=_padded_stack([table(item, item.ys) for item in items], rows),
+        sigma=sigma and _padded_stack(sigma, rows),
+        _inputs={name: _stacked_input(name, items) for name in inputs},
+        names=names,
+    )
 
 
 def padded_inputs(stacked: Series) -> Series:
     """Concrete inputs lengthened to a size that similar ones share."""
     pad = lambda x: pad_to(x.T, bucket(x.shape[1])).T
-    return assemble(vars(stacked) | {"inputs": jax.tree.map(pad, stacked.inputs)})
+    return with_fields(stacked, _inputs=jax.tree.map(pad, stacked._inputs))
 
 
 def unpadded(series: Series) -> Series:
     """One concrete dataset from a stack, checked, and without the rows that padded it."""
-    rows = 1 + np.flatnonzero(~np.isnan(series.offsets).reshape(len(series.ys), -1).all(1)).max(
-        initial=0
-    )
+    timed = ~np.isnan(series._offsets).reshape(len(series.ys), -1).all(1)
+    rows = 1 + np.flatnonzero(timed).max(initial=0)
     sigma = None if series.sigma is None else series.sigma[:rows]
-    options: Any = {"names": series.names, "inputs": input_tables(series), "units": series.units}
+    options: Any = {"names": series.names, "inputs": series.inputs, "units": series.units}
     return Series(series.ts[:rows], series.ys[:rows], sigma=sigma, **options)
 
 
-def assemble(fields: Mapping[str, Any]) -> Series:
-    """A `Series` from finished fields, without the checks of its constructor."""
-    series = object.__new__(Series)
-    for name, value in fields.items():
-        object.__setattr__(series, name, value)
-    return series
+def with_fields(series: Series, **fields: Any) -> Series:
+    """A copy with these finished fields, without the checks of the constructor."""
+    copy = object.__new__(Series)
+    for name, value in (vars(series) | fields).items():
+        object.__setattr__(copy, name, value)
+    return copy
 
 
 def time_origin(ts: Any) -> Any:
@@ -255,13 +256,13 @@ def _padded_stack(arrays: list, rows: int = 0) -> Any:
 
 def _stacked_input(name: str, items: Sequence[Series]) -> Input:
     for index, item in enumerate(items):
-        if name not in item.inputs:
+        if name not in item._inputs:
             where = f"Series {index}" if len(items) > 1 else "the data"
             raise ValueError(
                 f"Unknown name {name!r}: it is no component, no parameter, and no input of "
-                f"{where}. The data have {[*item.names, *item.inputs]}."
+                f"{where}. The data have {[*item.names, *item._inputs]}."
             )
-    parts = [item.inputs[name] for item in items]
+    parts = [item._inputs[name] for item in items]
     if len({part.hold for part in parts}) > 1:
         raise ValueError(f"Input {name!r} is held in one Series and interpolated in another.")
     offsets, values = [part.offsets for part in parts], [part.values for part in parts]

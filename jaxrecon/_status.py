@@ -5,11 +5,12 @@ from collections import Counter
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ._arrays import is_traced
+from ._arrays import float_dtype, is_traced
 
 
 class Code(enum.IntEnum):
@@ -32,6 +33,7 @@ class Code(enum.IntEnum):
     INFEASIBLE = enum.auto()
     NO_DYNAMICS = enum.auto()
     OUT_OF_TIME = enum.auto()
+    ERROR = enum.auto()
 
 
 _MESSAGES = {
@@ -94,6 +96,7 @@ _MESSAGES = {
         "The data look like noise around a constant, so no dynamics were found. If there should "
         "be some, sample more densely or for longer."
     ),
+    Code.ERROR: "The call raised {subject}.",
 }
 
 
@@ -103,32 +106,33 @@ class Status(eqx.Module):
     A batched status has one entry per dataset; `status[i]` picks one.
     """
 
-    code: Int[Array, ""]
-    subject: Int[Array, ""]  # what the message is about, as an index into `labels`
-    time: Float[Array, ""]
-    labels: tuple[str, ...] = eqx.field(static=True)
+    _code: Int[Array, ""]
+    _subject: Int[Array, ""]  # what the message is about, as an index into `_labels`
+    _time: Float[Array, ""]
+    _labels: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        return self.code == Code.OK.value
+        return self._code == Code.OK.value
 
     @property
-    def name(self) -> str:
-        """A short fixed identifier for programs, such as `"blow_up"`."""
-        return Code(int(self.code)).name.lower()
+    def name(self) -> Any:
+        """A short fixed identifier for programs, such as `"blow_up"`; for a batch, an array."""
+        names = np.array([code.name.lower() for code in Code])[np.asarray(self._code)]
+        return names if names.ndim else str(names)
 
     @property
     def message(self) -> str:
         if is_traced(self):
             return "Not known yet: the status is being traced."
-        if np.ndim(self.code):
+        if np.ndim(self._code):
             return self._summary()
-        subject = repr(self.labels[int(self.subject)]) if self.labels else ""
-        text = _MESSAGES[Code(int(self.code))]
-        return text.format(subject=subject, time=f"{float(self.time):.6g}")
+        subject = repr(self._labels[int(self._subject)]) if self._labels else ""
+        text = _MESSAGES[Code(int(self._code))]
+        return text.format(subject=subject, time=f"{float(self._time):.6g}")
 
     def __getitem__(self, index: Any) -> "Status":
-        return Status(self.code[index], self.subject[index], self.time[index], self.labels)
+        return jax.tree.map(lambda x: x[index], self)
 
     def __str__(self) -> str:
         return self.message
@@ -137,12 +141,18 @@ class Status(eqx.Module):
         return f"Status({self.message!r})"
 
     def _summary(self) -> str:
-        codes = np.asarray(self.code)
+        codes = np.asarray(self._code)
         lines = []
         for code, count in Counter(codes.ravel().tolist()).most_common():
             first = tuple(np.argwhere(codes == code)[0])
             lines.append(f"{count} of {codes.size}: {self[first].message}")
         return "\n".join(lines)
+
+
+def known_status(code: Code, labels: tuple[str, ...], subject: int = 0) -> Status:
+    """For a failure that was found outside any compiled code."""
+    numbers: list = [np.int32(code), np.int32(subject), np.zeros((), float_dtype())]
+    return Status(*numbers, _labels=labels)
 
 
 class Check(eqx.Module):
@@ -175,5 +185,5 @@ _BAD_INPUT = range(Code.INFINITE_DATA, Code.UNDEFINED_TERM + 1)
 
 def raise_bad_input(status: Status) -> None:
     """Outside a trace, bad input is an error rather than a status."""
-    if not is_traced(status) and int(status.code) in _BAD_INPUT:
+    if not is_traced(status) and int(status._code) in _BAD_INPUT:
         raise ValueError(status.message)

@@ -86,12 +86,12 @@ class Timeline(NamedTuple):
         """Values at the knots, in the places that the data have in `ys`. Padding is NaN."""
         shape = (*runs.ys.shape[:2], -1)
         values = jnp.take_along_axis(states.swapaxes(0, 1), self.rank.reshape(shape), 1)
-        return jnp.where(jnp.isnan(runs.offsets.reshape(shape)), jnp.nan, values)
+        return jnp.where(jnp.isnan(runs._offsets.reshape(shape)), jnp.nan, values)
 
 
 def knot_count(runs: Series) -> int:
-    own = runs.offsets[0].size
-    return own + sum(given.offsets.shape[1] for given in runs.inputs.values())
+    own = runs._offsets[0].size
+    return own + sum(given.offsets.shape[1] for given in runs._inputs.values())
 
 
 def timeline(runs: Series) -> Timeline:
@@ -99,12 +99,12 @@ def timeline(runs: Series) -> Timeline:
     _, measured = sample_times(runs)
     columns = [jnp.where(measured, runs.ys, 0), measured]
     columns += [] if runs.sigma is None else [jnp.where(measured, runs.sigma, 0)]
-    if runs.offsets.ndim == 3:  # one knot for each value
+    if runs._offsets.ndim == 3:  # one knot for each value
         own = jnp.eye(size, dtype=bool)
         columns = [(x[:, :, None] * own).reshape(count, -1, size) for x in columns]
-    ts = runs.offsets.reshape(count, -1)
+    ts = runs._offsets.reshape(count, -1)
     rows = ts.shape[1]
-    ts = jnp.concatenate([ts, *(given.offsets for given in runs.inputs.values())], 1)
+    ts = jnp.concatenate([ts, *(given.offsets for given in runs._inputs.values())], 1)
     first, last = (x[:, None] for x in extent(runs))
     ts = jnp.where(ts < first, first, jnp.where(ts <= last, ts, last))
     order = jnp.argsort(ts, axis=1, stable=True)
@@ -116,7 +116,7 @@ def timeline(runs: Series) -> Timeline:
 
     ys, measured, *sigma = map(sort, columns)
     inputs = (x.swapaxes(1, 2) for x in inputs_at(runs, ts))
-    intervals = Intervals(ts.T + runs.origin, jnp.diff(ts, append=last).T, *inputs)
+    intervals = Intervals(ts.T + runs._origin, jnp.diff(ts, append=last).T, *inputs)
     rank = jnp.argsort(order, axis=1)[:, :rows]
     return Timeline(ts.T, intervals, ys, measured, sigma[0] if sigma else None, rank)
 

@@ -15,9 +15,9 @@ from ._flow import MAX_STEPS, Control, advance
 from ._model.checks import definition_check, precision_check
 from ._model.field import Field
 from ._model.model import Model, check_model, field_of
-from ._model.solve import Path, checked_solver, integrate
+from ._model.solve import Path, checked_solver, integrate_runs
 from ._presentation import Result
-from ._runs import Data, Signal, anonymous, as_list, data_checks, stack_runs
+from ._runs import Data, anonymous, as_list, data_checks, stack_runs
 from ._series import Series
 from ._smoothing.spline import smooth
 from ._status import Check, Code, Status, first_failure, raise_bad_input
@@ -93,10 +93,21 @@ def verify(
     poor = evidence[0]
     if is_traced(poor) or (poor.any() and not path.failed.any()):  # else it need not compile
         poor = _poor_over_horizons(field_of(model), line, path, evidence, solver=solver)
-    *arrays, status = _summarise(
-        line, path, start, runs, checks, poor, single=isinstance(data, Series)
+    single = isinstance(data, Series)
+    trajectory, rms, r2, y0, t0, status = _summarise(
+        line, path, start, runs, checks, poor, single=single
     )
-    return Verification(model, *arrays, status, data if isinstance(data, Series) else items, solver)  # type: ignore
+    return Verification(
+        model=model,
+        trajectory=trajectory,
+        rms=rms,
+        r2=r2,
+        initial_state=y0,
+        initial_time=t0,
+        status=status,
+        data=data if single else items,
+        _solver=solver,
+    )
 
 
 def unexplained(
@@ -147,14 +158,7 @@ def _compare(
     # A given value holds at the run's first time, so it cannot start a later solution.
     usable = told & (t0 == line.ts[0])[:, None]
     y0 = jnp.where(usable, given, y0)
-
-    def one(y0: Array, t0: Array, ts: Array, origin: Array, inputs: dict) -> Path:
-        signals = [Signal.of(given) for given in inputs.values()]
-        return integrate(
-            field_of(model), y0, t0, jnp.where(ts < t0, t0, ts), origin, signals, solver
-        )
-
-    path = jax.vmap(one)(y0, t0, line.ts.T, runs.origin, runs.inputs)
+    path = integrate_runs(field_of(model), y0, t0, line.ts, runs, solver)
     ended = jnp.where(line.measured, line.ts[..., None], -jnp.inf).max(0) < t0[:, None]
     line = line._replace(measured=line.measured & (line.ts >= t0)[..., None])
     inputs = line.intervals.inputs[:, *begin]
@@ -164,7 +168,7 @@ def _compare(
         Check(Code.NO_COMMON_TIME, jnp.any(ended & ~usable, 0), model.names),
         Check(Code.NO_MODEL, ~jnp.isfinite(field_of(model).unknowns).all()),
         definition_check(
-            model, t0 + runs.origin, y0.T, inputs, jnp.any(model.coefficients != 0, 0)
+            model, t0 + runs._origin, y0.T, inputs, jnp.any(model.coefficients != 0, 0)
         ),
         precision_check(model, runs),
     ]
@@ -233,12 +237,12 @@ def _summarise(
     rms, r2 = line.scores(jnp.where(jnp.isnan(states), line.ys, states))
     early = first_failure(*checks)
     status = first_failure(
-        *checks, *path.checks(runs.origin), Check(Code.POOR_FIT, poor, runs.names)
+        *checks, *path.checks(runs._origin), Check(Code.POOR_FIT, poor, runs.names)
     )
     failed = path.failed.any()
     rms = jnp.where(early.ok, jnp.where(failed, jnp.inf, rms), jnp.nan)
     r2 = jnp.where(early.ok, jnp.where(failed, -jnp.inf, r2), jnp.nan)
     states = jnp.where((line.ts >= t0)[..., None], states, jnp.nan)
     trajectory = line.like_data(states, runs)
-    trajectory, y0, t0 = (x[0] if single else x for x in (trajectory, y0, t0 + runs.origin))
+    trajectory, y0, t0 = (x[0] if single else x for x in (trajectory, y0, t0 + runs._origin))
     return trajectory, rms, r2, y0, t0, status

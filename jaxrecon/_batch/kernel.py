@@ -23,7 +23,7 @@ _BLOCK_BYTES = 1 << 21  # in and out, for one call
 class Kernel(NamedTuple):
     """`run(leaves, count)` maps over the first `count` datasets of a block of `size`."""
 
-    run: Callable[[list[np.ndarray], int], list[np.ndarray]]
+    run: Callable[..., list[np.ndarray]]
     size: int
     chunk: int  # datasets that are vectorised together
     shapes: list[jax.ShapeDtypeStruct]  # of one dataset's results
@@ -41,7 +41,7 @@ def kernel_for(fn: Callable, structure: Any, shapes: tuple[jax.ShapeDtypeStruct,
         jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in weights
     )
     kernel = _compile(rest, layout, held, structure, shapes, jax.config.read("jax_enable_x64"))
-    return kernel._replace(run=functools.partial(kernel.run, weights))  # type: ignore[arg-type]
+    return kernel._replace(run=functools.partial(kernel.run, weights))
 
 
 class _ByIdentity:
@@ -99,7 +99,7 @@ def _compile(
         values = compiled(weights, leaves, np.array([count], np.int32))
         return [np.asarray(x)[:count] for x in values]
 
-    return Kernel(run_here, size, chunk, results, output.unflatten)  # type: ignore[arg-type]
+    return Kernel(run_here, size, chunk, results, output.unflatten)
 
 
 def _across_devices(block: Callable, size: int) -> Any:

@@ -1,6 +1,7 @@
 """`map_datasets`: feeding blocks of datasets to a kernel, and gathering the results."""
 
 import itertools
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +14,8 @@ import numpy as np
 from .._arrays import NeedsValues, bucket, cores, is_traced
 from .._control import under_trace
 from .._progress import progress_bar
-from .._series import Series, assemble, check_series, padded_inputs, stack_as, unpadded
+from .._series import Series, check_series, padded_inputs, stack_as, unpadded, with_fields
+from .._status import Code, Status, known_status
 from .kernel import Kernel, kernel_for
 
 _STREAM_BYTES = 1 << 25  # read from an iterator at a time
@@ -28,8 +30,8 @@ class Failure:
     ok: bool = False
 
     @property
-    def status(self) -> str:
-        return str(self.error)
+    def status(self) -> Status:
+        return known_status(Code.ERROR, (f"{type(self.error).__name__}: {self.error}",))
 
 
 def map_datasets(fn: Callable[[Any], Any], batch: Any) -> Any:
@@ -53,7 +55,7 @@ def map_datasets(fn: Callable[[Any], Any], batch: Any) -> Any:
     if not is_list and not isinstance(batch, Iterator):
         with progress_bar("datasets", _length(batch), "datasets") as bar:
             return _map_stack(fn, batch, bar)
-    with progress_bar("datasets", len(batch) if is_list else None, "datasets") as bar:  # type: ignore
+    with progress_bar("datasets", operator.length_hint(batch) or None, "datasets") as bar:
         parts = [(places, _map_stack(fn, group, bar)) for places, group in _groups(batch)]
     if not parts:
         raise ValueError("map_datasets got no datasets.")
@@ -133,14 +135,12 @@ def _run_blocks(
 def _one_by_one(fn: Callable, batch: Any, bar: Any) -> _Results:
     results = _Results()
     is_series = lambda node: isinstance(node, Series)
+    own = lambda node: unpadded(node) if is_series(node) else node
     for index in range(_length(batch)):
         dataset = jax.tree.map(lambda x: np.asarray(x[index]), batch)  # noqa: B023
-        dataset = jax.tree.map(
-            lambda x: unpadded(x) if is_series(x) else x, dataset, is_leaf=is_series
-        )
         try:
-            results.append(fn(dataset))
-        except ValueError as error:
+            results.append(fn(jax.tree.map(own, dataset, is_leaf=is_series)))
+        except Exception as error:
             results.append(Failure(error))
         bar.update()
     return results
@@ -177,7 +177,7 @@ def _stacked(group: Any, rows: int = 0, like: Series | None = None) -> Series:
     check_series(group, "map_datasets")
     if odd := [item.names for item in group if set(item.names) != set(like.names)]:
         raise ValueError(f"One dataset has components {odd[0]}, and another {like.names}.")
-    stacked = assemble(vars(stack_as(group, like.names, rows=rows)) | {"_units": like._units})
+    stacked = with_fields(stack_as(group, like.names, rows=rows), _units=like._units)
     return padded_inputs(stacked) if rows else stacked
 
 

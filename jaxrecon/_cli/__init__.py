@@ -1,5 +1,5 @@
 """The command line: arguments to library calls, and results to output and an exit code."""
 
-from ._main import main
+from .entry import main
 
 __all__ = ["main"]

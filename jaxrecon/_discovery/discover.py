@@ -23,7 +23,7 @@ from .._progress import progress_bar
 from .._refinement.problem import NOISE_MODELS
 from .._refinement.refine import check_size
 from .._runs import Data, as_list, component_names, input_names, stack_runs
-from .._series import padded_inputs
+from .._series import Series, padded_inputs
 from .._status import raise_bad_input
 from . import kernels
 from .fitter import Fitter
@@ -108,14 +108,8 @@ def discover(
         library = Library.of(model._structure, limits, given, np.isfinite(runs.ys).sum())
         search = Search(Fitter.of(problem, sketch, library), each, deadline)
         search = run(search, adapt_noise=noise is None and runs.sigma is None)
-        return conclude(
-            search,
-            model,
-            runs,
-            status,
-            data if not isinstance(data, Sequence) else items,
-            options["noise"],
-        )
+        kept = data if isinstance(data, Series) else items
+        return conclude(search, model, runs, status, kept, options["noise"])
 
 
 def _default_ansatz(components: int, inputs: int) -> Polynomial:

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._refinement.levenberg_marquardt import Outcome, Plan
+from .._refinement.fit import Outcome
+from .._refinement.levenberg_marquardt import Plan
 from .._refinement.problem import Problem, columns_for
 from .._refinement.shooting import FINE, Point, Stage
 from . import kernels

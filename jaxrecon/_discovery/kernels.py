@@ -15,7 +15,8 @@ from .._model.model import Model, field_of
 from .._quadratic import Constraints
 from .._refinement.attempts import misfit
 from .._refinement.derivative import Solution, Summary, solution_of
-from .._refinement.levenberg_marquardt import History, LevenbergMarquardt, Plan, minimise
+from .._refinement.fit import History
+from .._refinement.levenberg_marquardt import LevenbergMarquardt, Plan, minimise
 from .._refinement.problem import Problem, Starts, complete_starts, make_problem, narrowed
 from .._refinement.refine import Settings, assemble
 from .._refinement.result import Refinement

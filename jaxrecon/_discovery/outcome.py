@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from .._model.model import Model
-from .._refinement.levenberg_marquardt import Outcome
+from .._refinement.fit import Outcome
 from .._series import Series
-from .._status import Code, Status
+from .._status import Code, Status, known_status
 from . import kernels
 from .fitter import Fitter, Trial
 from .invariants import conserved_totals
 from .result import Discovery
-from .search import Search
+from .search import FAILED, Search
 
 CANDIDATES = 12
 
@@ -24,8 +24,8 @@ def conclude(
     search: Search, model: Model, runs: Series, early: Status, data: Any, noise: str
 ) -> Discovery:
     fitter, ranked = search.fitter, search.ranked()[:CANDIDATES]
-    timed_out = search.timed_out
-    rows = max(len(item.ys) for item in ([data] if isinstance(data, Series) else data))
+    timed_out, single = search.timed_out, isinstance(data, Series)
+    rows = max(len(item.ys) for item in ([data] if single else data))
 
     def finish(trial: Trial) -> Discovery:
         steps = 100 if trial is ranked[0] else 2 if timed_out else 15
@@ -34,35 +34,19 @@ def conclude(
             polished = trial._replace(
                 fitted=trial.fitted._replace(outcome=np.int32(Outcome.STALLED))
             )
-        arguments = (
-            fitter.exact,
-            fitter.library.free(trial.subset),
-            polished.columns,
-            polished.fitted,
+        fit = fitter.exact, fitter.library.free(trial.subset), polished.columns, polished.fitted
+        result, poor = jax.device_get(
+            kernels.finish(model, runs, *fit, fitter.sketch.noise, noise=noise, single=single)
         )
-        result, poor = jax.tree.map(
-            np.asarray,
-            kernels.finish(
-                model,
-                runs,
-                *arguments,
-                fitter.sketch.noise,
-                noise=noise,
-                single=isinstance(data, Series),
-            ),
-        )
-        result = dataclasses.replace(
-            result,
-            trajectory=result.trajectory[..., :rows, :],
-            status=early
-            if not early.ok
-            else _verdict(result.status, poor, fitter, polished, model.names, timed_out),
-            data=data,
-        )
-        extra = {"score": np.float64(search.score(trial)), "support": _support(search, trial)}
-        return Discovery(
-            **vars(result), **extra, candidates=(), conserved=totals, timed_out=timed_out
-        )  # type: ignore
+        verdict = _verdict(result.status, poor, fitter, polished, model.names, timed_out)
+        fields: dict[str, Any] = vars(result) | {
+            "trajectory": result.trajectory[..., :rows, :],
+            "status": verdict if early.ok else early,
+            "data": data,
+            "score": np.float64(search.score(trial)),
+            "support": _support(search, trial),
+        }
+        return Discovery(**fields, candidates=(), conserved=totals, timed_out=timed_out)
 
     totals = _totals(fitter, ranked[0], model.names)
     # The first compiles what the others use.
@@ -104,8 +88,7 @@ def _verdict(
         code = Code.OUT_OF_TIME
     if code is None or (not status.ok and code == Code.NO_DYNAMICS and trial.subset):
         return status
-    subject = np.argmax(np.where(poor, shares + 1, 0))
-    return Status(np.int32(code), np.int32(subject), status.time, names)  # type: ignore[arg-type]
+    return known_status(code, names, int(np.argmax(np.where(poor, shares + 1, 0))))
 
 
 def _support(search: Search, trial: Trial) -> Float[np.ndarray, "n terms"]:
@@ -125,7 +108,7 @@ def _support(search: Search, trial: Trial) -> Float[np.ndarray, "n terms"]:
         rest = tuple(k for k in trial.subset if k != place)
         saved = library.charge(trial.subset) - library.charge(rest)
         support[place] = count * np.log1p(rises[place] / count) / search.temperature - saved
-        if rest in search.trials and (score := search.score(search.trials[rest])) < 1e20:
+        if rest in search.trials and (score := search.score(search.trials[rest])) < FAILED:
             support[place] = score - search.score(trial)
     coefficients = fitter.exact.field.coefficients
     return support[: coefficients.size].reshape(coefficients.shape)

@@ -7,17 +7,16 @@ machine's speed or on its number of cores.
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from .._refinement.levenberg_marquardt import Outcome
+from .._refinement.fit import Outcome
 from .fitter import Fitter, Start, Trial
 from .fragility import fragility, surcharge
 from .library import Subset
 from .proposals import Neighbourhood, Proposal
 
-_FAILED = 1e20  # any score above this belongs to a fit whose gaps did not close
+FAILED = 1e20  # any score above this belongs to a fit whose gaps did not close
 _ROUNDS, _WORK = 30, 15_000  # limits of one descent
 
 
@@ -48,7 +47,7 @@ class Search:
     def ranked(self) -> list[Trial]:
         """Those whose gaps closed, or failing that all."""
         ranked = sorted(self.trials.values(), key=self.score)
-        return [trial for trial in ranked if self.score(trial) < _FAILED] or ranked
+        return [trial for trial in ranked if self.score(trial) < FAILED] or ranked
 
     @property
     def winner(self) -> Trial:
@@ -237,7 +236,7 @@ class Search:
         vanished = {k for k in trial.subset if trial.x[k] == 0}
         trial = trial._replace(subset=tuple(k for k in trial.subset if k not in vanished))
         self.work += int(trial.fitted.work)
-        old: Any = self.trials.get(trial.subset)
+        old = self.trials.get(trial.subset)
         if old is None or self.score(trial) < self.score(old):
             if old is not None and self.score(trial) < self.score(old) - 2:
                 self._expanded.discard(trial.subset)

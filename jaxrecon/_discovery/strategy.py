@@ -72,14 +72,14 @@ def _with_robust_winner(search: Search) -> Search:
     fitter, old = search.fitter, search.winner
     limit = old.fitted.misfit + nearly_as_well(fitter)
     rivals = [fragility(fitter, trial) for trial in search.ranked() if trial.fitted.misfit < limit]
-    robust = min(rivals, default=np.inf)
-    if not surcharge(fragility(fitter, old), robust, 1) or not matters(fitter, old):
+    robust, before = min(rivals, default=np.inf), fragility(fitter, old)
+    if not surcharge(before, robust, 1) or not matters(fitter, old):
         return search
     other = search.rescored(robust=robust)
     other.improve()
     new = other.winner
     # If only further terms cure it, or it is barely eased, the sensitivity is the system's own.
-    before, after = fragility(fitter, old), fragility(fitter, new)
+    after = fragility(fitter, new)
     cured = not set(new.subset) >= set(old.subset) and (after < before - 2 or after < before / 2)
     return other if cured and _explains_as_much(other, search) else search
 

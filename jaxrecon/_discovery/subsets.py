@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-Subset = tuple[int, ...]  # sorted
+from .library import Subset
+
 _Sets = Int[np.ndarray, "sets size"]
 
 

@@ -34,7 +34,7 @@ class Ansatz(abc.ABC):
     """`a + b` has the terms of both, and `a * b` all their products."""
 
     @abc.abstractmethod
-    def expand(self, variables: tuple[str, ...]) -> Expansion:
+    def _expand(self, variables: tuple[str, ...]) -> Expansion:
         """The terms, given the names of the components and inputs."""
 
     def __add__(self, other: "Ansatz") -> "Ansatz":
@@ -63,7 +63,7 @@ class Polynomial(Ansatz):
         names = (variables,) if isinstance(variables, str) else variables
         self.variables = None if names is None else tuple(names)
 
-    def expand(self, variables: tuple[str, ...]) -> Expansion:
+    def _expand(self, variables: tuple[str, ...]) -> Expansion:
         names = variables if self.variables is None else self.variables
         count = math.comb(len(names) + self.degree, self.degree)
         _check_size(count, f"A Polynomial of degree {self.degree} in {len(names)} variables")
@@ -130,7 +130,7 @@ class Terms(Ansatz):
         parameters = {f"Kh_{s}": K for s in names} | {f"h_{s}": h for s in names}
         return cls(*(f"{s}/({half} + {s})" for s, half in powers), parameters=parameters)
 
-    def expand(self, variables: tuple[str, ...]) -> Expansion:
+    def _expand(self, variables: tuple[str, ...]) -> Expansion:
         return self._expansion
 
     def __repr__(self) -> str:
@@ -143,8 +143,8 @@ class _Combination(Ansatz):
     left: Ansatz
     right: Ansatz
 
-    def expand(self, variables: tuple[str, ...]) -> Expansion:
-        left, right = self.left.expand(variables), self.right.expand(variables)
+    def _expand(self, variables: tuple[str, ...]) -> Expansion:
+        left, right = self.left._expand(variables), self.right._expand(variables)
         both = union([left, right])
         if self.sign == "+":
             return both

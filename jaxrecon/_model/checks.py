@@ -33,7 +33,7 @@ def precision_check(model: Model, runs: Series) -> Check:
     first, last = extent(runs)
     size = jnp.maximum(abs(first), abs(last))
     if "t" in symbols(*model._structure.terms, *filter(None, model._structure.known)):
-        size += abs(runs.origin)
+        size += abs(runs._origin)
     _, measured = sample_times(runs)
     coarse_time = (last > first) & (eps * size > 0.01 * (last - first) / measured.sum(1).max(1))
     high = jnp.where(measured, runs.ys, -jnp.inf).max((0, 1))

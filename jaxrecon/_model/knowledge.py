@@ -43,7 +43,7 @@ def read_knowledge(
     ]
     names = tuple(map(canonical, as_texts(fixed, "fixed")))
     texts = as_texts(constraints, "constraints"), as_texts(conserved, "conserved")
-    return Knowledge(names, tuple(limits), *texts), values  # type: ignore[arg-type]
+    return Knowledge(names, tuple(limits), *texts), values
 
 
 def as_texts(given: Any, option: str) -> tuple[str, ...]:

@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import ratio
 from .._runs import Signal
+from .._series import Series
 from .._status import Check, Code
 from .field import Field
 
@@ -108,6 +110,25 @@ def integrate(
         slope, y0, xs, 1e-3 * size, attainable(solver, tolerance), solver, adjoint, knots, steps
     )
     return path._replace(reached=start + unit * path.reached)
+
+
+def integrate_runs(
+    field: Field,
+    y0: Float[Array, "r n"],
+    t0: Float[Array, " r"],
+    ts: Float[Array, "m r"],
+    runs: Series,
+    solver: diffrax.AbstractSolver,
+    quick: bool = False,
+) -> Path:
+    """A stack of paths, each under its run's inputs. Before `t0` they stay at `y0`."""
+
+    def one(y0: Array, t0: Array, ts: Array, origin: Array, inputs: dict) -> Path:
+        signals = [Signal.of(given) for given in inputs.values()]
+        ts = jnp.where(ts < t0, t0, ts)
+        return integrate(field, y0, t0, ts, origin, signals, solver, quick=quick)
+
+    return jax.vmap(one)(y0, t0, ts.T, runs._origin, runs._inputs)
 
 
 def solve(

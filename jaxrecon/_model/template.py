@@ -107,7 +107,7 @@ def _expand(
             "'+ ...' if a remainder is to be found."
         )
     distinct = {id(each[name]): each[name] for name in sought}
-    expanded = {key: part.expand(names + inputs) for key, part in distinct.items()}
+    expanded = {key: part._expand(names + inputs) for key, part in distinct.items()}
     return {name: expanded[id(each[name])] for name in sought}
 
 

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import choose, ratio, root
 from .._flow import MAX_STEPS
-from .levenberg_marquardt import BRIEF, Fit, History, Outcome, Plan, minimise, unevaluated
+from .fit import Fit, History, Outcome, unevaluated
+from .levenberg_marquardt import BRIEF, Plan, minimise
 from .problem import Problem
 from .shooting import Point, Stage, shoot, state_units, tolerance
 
@@ -57,7 +58,7 @@ def fit_from_any_start(problem: Problem, plan: Plan, history: History) -> tuple[
         return jnp.where(finished, _ATTEMPTS, number + 1), best, skipped, history
 
     point = Point(x, problem.starts.values, problem.line.ys)
-    stage = Stage(problem.noise.levels, *jnp.array([0, 1], x.dtype))
+    stage = Stage.closed(problem.noise.levels)
     blank = Best(unevaluated(problem, point, stage), problem.scale, jnp.array(jnp.inf, x.dtype))
     start = jnp.int32(0), blank, jnp.array(False), history
     _, best, _, history = lax.while_loop(lambda state: state[0] < _ATTEMPTS, attempt, start)

@@ -14,7 +14,7 @@ from .._arrays import ratio, root
 from .._flow import Control, Flow, advance
 from .._model.field import Field
 from .._timeline import Intervals
-from .levenberg_marquardt import Fit
+from .fit import Fit
 from .problem import Problem
 from .shooting import (
     Linearisation,
@@ -54,7 +54,7 @@ def conditions(
     """The Gauss-Newton step in everything that was fitted, and a typical size for it."""
     problem = dataclasses.replace(problem, scale=scale)
     point, levels = solution.point, jnp.exp(solution.log_levels)
-    stage = Stage(levels, *jnp.array([0, 1], levels.dtype))
+    stage = Stage.closed(levels)
     at = linearise(problem, point, stage, first_effort(problem), integrator=_transposable_advance)
     step = solve_step(problem, point, at.normal, 0.0, 0.0)
     # What is held follows its given value.

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import choose, ratio, root
 from .._linalg import matmul, pivoted_qr, truncated_inverse
 from .._quadratic import null_projector
-from .levenberg_marquardt import History, Outcome
+from .fit import History, Outcome
 
 COLUMNS = ("Normf", "Normx", "damping", "Normx*", "rank", "accepted")
 # First damping factor, least one, and the factor within which it may change.

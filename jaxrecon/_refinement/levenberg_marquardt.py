@@ -5,7 +5,6 @@ scaling, needs a dense Jacobian where ours is eliminated in linear time, and rep
 edge of a region where the solve fails.
 """
 
-import enum
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
@@ -16,15 +15,14 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import choose, ratio, root
 from .._flow import MAX_STEPS
 from .._linalg import matmul
+from .fit import Fit, History, Outcome, unevaluated
 from .problem import Problem
 from .shooting import (
     FINE,
     Linearisation,
-    Normal,
     Point,
     Stage,
     Step,
-    first_effort,
     linearise,
     moved,
     solve_step,
@@ -55,14 +53,6 @@ class LevenbergMarquardt:
             raise ValueError(f"tolerance must be above 0 and at most 0.1, not {self.tolerance}.")
 
 
-class Outcome(enum.IntEnum):
-    RUNNING = 0
-    CONVERGED = enum.auto()
-    OUT_OF_STEPS = enum.auto()
-    STALLED = enum.auto()
-    NO_START = enum.auto()  # the first point could not be integrated
-
-
 class Plan(NamedTuple):
     tolerance: Float[Array, ""] | float
     max_steps: Int[Array, ""] | int
@@ -71,30 +61,6 @@ class Plan(NamedTuple):
     max_substeps: Int[Array, ""] | int = MAX_STEPS  # of the integrator, in one interval
     # A penalty Σ (prior · x)², in units of the noise variance.
     prior: Float[Array, " x"] | float = 0.0
-
-
-class History(NamedTuple):
-    rows: Float[Array, "rows columns"]
-    count: Int[Array, ""]
-
-    @classmethod
-    def empty(cls, rows: int, columns: int) -> "History":
-        return cls(jnp.full((rows, columns), jnp.nan), jnp.int32(0))
-
-    def append(self, *row: Array | float) -> "History":
-        if not len(self.rows):
-            return self._replace(count=self.count + 1)
-        values = jnp.array(row, self.rows.dtype)
-        return History(self.rows.at[self.count].set(values, mode="drop"), self.count + 1)
-
-
-class Fit(NamedTuple):
-    point: Point
-    stage: Stage
-    at: Linearisation
-    outcome: Int[Array, ""]
-    kappa: Float[Array, ""]
-    work: Int[Array, ""]  # steps of the integrator
 
 
 class _Trust(NamedTuple):
@@ -122,25 +88,6 @@ class _State(NamedTuple):
     counts: Int[Array, " 5"]
     accuracy: Float[Array, ""]  # of the trial's integration
     history: History
-
-
-def unevaluated(problem: Problem, point: Point, stage: Stage) -> Fit:
-    """A fit that has not begun."""
-    zeros = lambda *shape: jnp.zeros(shape, point.x.dtype)
-    count, (runs, size) = len(point.x), point.starts.shape
-    blocks = (count, count), (runs, size, count), (runs, size, size), (count,), (runs, size)
-    at = Linearisation(
-        normal=Normal(*(zeros(*shape) for shape in blocks)),
-        response=zeros(*point.states.shape, 1 + size + count),
-        units=stage.levels,
-        costs=jnp.full_like(stage.levels, jnp.inf),
-        defect=zeros(),
-        present=zeros(),
-        leaks=jnp.array(False),
-        failed=jnp.array(True),
-        effort=first_effort(problem),
-    )
-    return Fit(point, stage, at, jnp.int32(Outcome.NO_START), zeros(), jnp.int32(0))
 
 
 def minimise(

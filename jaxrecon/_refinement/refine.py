@@ -34,8 +34,9 @@ from .._timeline import given_states, knot_count, timeline
 from . import gauss_newton, levenberg_marquardt
 from .attempts import fit_from_any_start
 from .derivative import Solution, Summary, conditions, solution_of
+from .fit import History, Outcome
 from .gauss_newton import GaussNewton
-from .levenberg_marquardt import History, LevenbergMarquardt, Outcome, Plan
+from .levenberg_marquardt import LevenbergMarquardt, Plan
 from .problem import (
     NOISE_MODELS,
     Problem,

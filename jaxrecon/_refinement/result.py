@@ -14,9 +14,9 @@ from .._arrays import as_floats, is_traced, namespace, ratio, root
 from .._linalg import matmul
 from .._model.model import Model, field_of, state_vector, with_field
 from .._presentation import Result, report
-from .._series import Series, input_tables
+from .._series import Series
 from .._status import Status
-from .levenberg_marquardt import History
+from .fit import History
 from .statistics import Uncertainty, quantile
 
 
@@ -144,7 +144,7 @@ class Refinement(Result):
         if not -len(runs) <= run < len(runs):
             raise ValueError(f"There is no run {run} among {len(runs)}.")
         series, details, times = runs[run], self._details, as_floats(ts, "ts")
-        inputs = input_tables(series) | dict(inputs or {})
+        inputs = series.inputs | dict(inputs or {})
         if initial_state is None:
             y0 = jnp.atleast_2d(self.initial_state)[run]
             xp = namespace(times, series)

@@ -39,6 +39,10 @@ class Stage(NamedTuple):
     # held too, so that the problem is close to a regression of differences on terms.
     reach: Float[Array, ""]
 
+    @classmethod
+    def closed(cls, levels: Float[Array, " n"]) -> "Stage":
+        return cls(levels, jnp.zeros((), levels.dtype), jnp.ones((), levels.dtype))
+
 
 class Effort(NamedTuple):
     """What one integration hands on to the next."""
@@ -143,8 +147,7 @@ def linearise(
     integrator: Callable = advance,
 ) -> Linearisation:
     """`accuracy` is the error allowed per step, in noise levels."""
-    rows, normal_free = whitened(problem, point, stage, effort, accuracy, integrator)
-    return normal_free._replace(normal=_normal(rows))
+    return whitened(problem, point, stage, effort, accuracy, integrator)[1]
 
 
 def whitened(
@@ -155,7 +158,7 @@ def whitened(
     accuracy: float | Array,
     integrator: Callable,
 ) -> tuple[Float[Array, "m r n c"], Linearisation]:
-    """The residuals and their Jacobian, and a linearisation that lacks only their products."""
+    """The residuals beside their Jacobian, and the linearisation that they give."""
     line, (knots, runs, size) = problem.line, point.states.shape
     units = lax.stop_gradient(state_units(problem, stage.levels))
     control = Control(tolerance(problem, units, accuracy), effort.steps, effort.first_step)
@@ -203,7 +206,8 @@ def whitened(
     leaks &= stage.gap == 0
     failed = flow.failed.any() | ~jnp.isfinite(costs.sum() + defect)
     effort = Effort(flow.first_step, flow.steps, jnp.asarray(accuracy, units.dtype))
-    return rows, Linearisation(None, response, units, costs, defect, present, leaks, failed, effort)  # type: ignore[arg-type]
+    facts = response, units, costs, defect, present, leaks, failed, effort
+    return rows, Linearisation(_normal(rows), *facts)
 
 
 def _integrate(

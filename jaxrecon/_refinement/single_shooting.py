@@ -13,13 +13,12 @@ from jaxtyping import Array
 from .._arrays import choose, ratio, root
 from .._flow import MAX_STEPS, advance
 from .._linalg import matmul
-from .._model.solve import integrate
+from .._model.solve import integrate_runs
 from .._quadratic import null_projector
-from .._runs import Signal
 from .._series import Series
 from .attempts import Best, first_point, misfit
+from .fit import Fit, History, Outcome, unevaluated
 from .gauss_newton import Evaluation, GaussNewton, gauss_newton
-from .levenberg_marquardt import Fit, History, Outcome, unevaluated
 from .problem import Problem
 from .shooting import (
     Stage,
@@ -56,7 +55,7 @@ def by_gauss_newton(
             problem, z[:count], z[count:].reshape(runs, size), False, allowed, MAX_STEPS // 10
         )
         effort = first_effort(problem)._replace(steps=jnp.where(failed, 0, jnp.int32(MAX_STEPS)))
-        stage = Stage(levels, *jnp.array([0, 1], levels.dtype))
+        stage = Stage.closed(levels)
         rows, at = whitened(pinned, point, stage, effort, 1e-7, advance)
         by_start = (
             rows[..., None, 1 : size + 1]
@@ -94,7 +93,7 @@ def by_gauss_newton(
         fit = fit._replace(kappa=jnp.where(rounds == 0, answer.kappa, state[1].kappa))
         return answer.x, fit, stale & (answer.outcome == Outcome.CONVERGED), rounds + 1, history
 
-    fit = unevaluated(problem, point, Stage(levels, *jnp.array([0, 1], levels.dtype)))
+    fit = unevaluated(problem, point, Stage.closed(levels))
     start = jnp.append(point.x, point.starts), fit, jnp.array(True), 0, history
     _, fit, _, _, history = lax.while_loop(
         lambda state: state[2] & (state[3] < _REWEIGHTINGS), fit_once, start
@@ -119,14 +118,8 @@ def by_optax(
 
     def simulate(values: tuple) -> Array:
         own, x, y0 = unpack(values)
-
-        def one(y0: Array, ts: Array, origin: Array, inputs: dict) -> Array:
-            signals = [Signal.of(given) for given in inputs.values()]
-            return integrate(
-                own.field_at(x), y0, ts[0], ts, origin, signals, problem.solver, quick=True
-            ).ys
-
-        return jax.vmap(one, (0, 1, 0, 0), 1)(y0, line.ts, runs.origin, runs.inputs)
+        paths = integrate_runs(own.field_at(x), y0, line.ts[0], line.ts, runs, own.solver, True)
+        return paths.ys.swapaxes(0, 1)
 
     def loss(values: tuple) -> tuple[Array, tuple]:
         states = simulate(values)
@@ -136,7 +129,7 @@ def by_optax(
         return value / line.counts.sum(), (line.scores(lax.stop_gradient(states))[0], fitted)
 
     # A change of one moves the solution by about the size of the signal.
-    stage = Stage(levels, *jnp.array([0, 1], levels.dtype))
+    stage = Stage.closed(levels)
     sensitivity = jnp.diagonal(linearise(problem, point, stage, first_effort(problem)).normal.xx)
     signal = jnp.sum((weights * problem.scale) ** 2)
     x_unit = jnp.where(problem.constraints.free, root(ratio(signal, sensitivity, 1.0)), 0)
@@ -218,7 +211,7 @@ def _judge(
     """
     allowed = tolerance(problem, state_units(problem, levels), 1e-6)
     point, failed = shoot(problem, x, starts, False, allowed, MAX_STEPS)
-    stage = Stage(levels, *jnp.array([0, 1], levels.dtype))
+    stage = Stage.closed(levels)
     at = linearise(problem, point, stage, first_effort(problem))
     settled = problem.new_levels(levels, at.costs, False)
     drift = jnp.where(problem.line.counts > 0, settled / levels, jnp.nan)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._reconstruction import Reconstruction
 from .._refinement.result import Refinement
-from .._series import Series, input_tables
+from .._series import Series
 from . import curves
 from .formatting import number
 from .panels import (
@@ -176,7 +176,7 @@ def _noise(result: Any, run: curves.Run, column: int) -> np.ndarray:
 
 
 def _input(panel: Any, series: Series, name: str, colour: str) -> None:
-    ts, values, mode = input_tables(series)[name]
+    ts, values, mode = series.inputs[name]
     order = [k for k in np.argsort(ts, kind="stable") if np.isfinite(values[k])]
     ts, values = ts[order], values[order]
     first, last = np.nanmin(series.ts), np.nanmax(series.ts)

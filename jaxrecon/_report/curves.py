@@ -14,7 +14,7 @@ from .._model.model import Model, field_of
 from .._reconstruction import Reconstruction
 from .._refinement.result import Refinement
 from .._runs import stack_runs
-from .._series import Series, input_tables, stack_as
+from .._series import Series, stack_as
 from .._smoothing.chebyshev import Chebyshev
 from .._smoothing.points import sample_curves, window
 from .unknowns import LEVEL, is_finite, runs_of
@@ -73,7 +73,7 @@ def solution(result: Any, index: int, run: Run) -> Curve:
         if not isinstance(result, Refinement):
             start = max(float(np.ravel(result.initial_time)[index]), times[0])
             ts = _grid(np.append(start, times[times > start]))
-            y0, inputs = np.atleast_2d(result.initial_state)[index], input_tables(run.series)
+            y0, inputs = np.atleast_2d(result.initial_state)[index], run.series.inputs
             ys = result.model.simulate(y0, ts, inputs=inputs, solver=result._solver)
             return Curve(ts, np.asarray(ys))
         ts = _grid(times)
@@ -92,7 +92,7 @@ def smoothed(result: Reconstruction) -> list[Smoothed]:
     )
     return [
         Smoothed(origin + start + length * np.linspace(0, 1 if length else np.nan, count), *own)
-        for origin, start, length, *own in zip(np.asarray(runs.origin, float), *span, *curves)
+        for origin, start, length, *own in zip(np.asarray(runs._origin, float), *span, *curves)
     ]
 
 

@@ -15,7 +15,7 @@ def to_pandas(result: Any) -> Any:
     import pandas as pd
 
     result = jax.device_get(result)
-    if shape := np.shape(result.status.code):
+    if shape := np.shape(result.ok):
         table = {name: np.broadcast_to(x, shape).ravel() for name, x in columns(result).items()}
         if len(shape) > 1:
             return pd.DataFrame(table, pd.MultiIndex.from_product([range(k) for k in shape]))

@@ -32,7 +32,7 @@ def describe_batch(item: Any) -> str:
     item = jax.device_get(item)
     is_model = isinstance(item, Model)
     model = item if is_model else item.model
-    shape = np.shape(model.coefficients)[:-2] if is_model else np.shape(item.status.code)
+    shape = np.shape(model.coefficients)[:-2] if is_model else np.shape(item.ok)
     ok = np.ones(shape, bool) if is_model else np.asarray(item.ok)
     size = " × ".join(f"{length:,}" for length in shape)
     title = f"{type(item).__name__} batch of {size}, with components {listed(model.names)}"

@@ -10,7 +10,6 @@ from .._discovery.result import Discovery
 from .._model.model import Model
 from .._refinement.result import Refinement
 from .._series import Series
-from .._status import Code
 
 LEVEL = 0.95
 
@@ -29,7 +28,7 @@ class Unknown(NamedTuple):
 
 def single(result: Any, method: str) -> Any:
     """The result with NumPy arrays in it. A batch is refused."""
-    if np.ndim(result.status.code):
+    if np.ndim(result.ok):
         raise ValueError(
             f"{method} needs one result, and this is a batch. Pick one with "
             "jax.tree.map(lambda x: x[i], results)."
@@ -76,8 +75,7 @@ def unknowns(result: Any) -> list[Unknown]:
 
 def columns(result: Any) -> dict[str, Any]:
     """A result as one row of a table, or a batch as its columns."""
-    codes = np.asarray(result.status.code)
-    table = {"ok": codes == Code.OK, "status": np.array([x.name.lower() for x in Code])[codes]}
+    table = {"ok": np.asarray(result.ok), "status": result.status.name}
     for field in ("rms", "kappa", "score"):
         if hasattr(result, field):
             table[field] = np.asarray(getattr(result, field))

@@ -46,7 +46,7 @@ def _knot_slopes(widths: Array, chords: Array, count: Array) -> Array:
     lower, diagonal, upper = share, jnp.full_like(share, 2), 1 - share
     right = 3 * (share * jnp.pad(chords, (1, 0)) + (1 - share) * jnp.pad(chords, (0, 1)))
 
-    def end_row(outer: Array, inner: Array) -> tuple[Array, Array, Array]:
+    def end_row(outer: Array, inner: Array) -> Float[Array, " 3"]:
         """Weights of the end slope and its neighbour, and the right-hand side."""
         part = ratio(widths[inner], widths[outer] + widths[inner])
         knot = jnp.stack(
@@ -56,7 +56,7 @@ def _knot_slopes(widths: Array, chords: Array, count: Array) -> Array:
             jnp.stack([1.0, 1.0, 2 * chords[outer]]),
             jnp.stack([1.0, 0.0, chords[outer]]),
         )
-        return tuple(jnp.where(count > 3, knot, jnp.where(count == 3, parabola, line)))  # type: ignore
+        return jnp.where(count > 3, knot, jnp.where(count == 3, parabola, line))
 
     top = end_row(jnp.array(0), jnp.minimum(1, len(widths) - 1))
     bottom = end_row(jnp.maximum(last - 1, 0), jnp.maximum(last - 2, 0))

@@ -53,7 +53,7 @@ def sample_curves(runs: Series, smoother: Chebyshev | None, count: int | None) -
     start, length = window(runs)
     if count is None:
         end = (start + length)[:, None]
-        knots = runs.offsets.reshape(len(start), -1)
+        knots = runs._offsets.reshape(len(start), -1)
         knots = jnp.sort(jnp.clip(jnp.where(jnp.isfinite(knots), knots, end), start[:, None], end))
         widths = jnp.repeat(jnp.diff(knots), 2, 1)
         shares = np.tile(_GAUSS, knots.shape[1] - 1).astype(knots.dtype)
@@ -67,7 +67,7 @@ def sample_curves(runs: Series, smoother: Chebyshev | None, count: int | None) -
         assert count is not None
         ys, slopes = chebyshev_curves(smoother, runs, start, length, count)
     columns = [
-        ts + runs.origin[:, None],
+        ts + runs._origin[:, None],
         ys.swapaxes(0, 1),
         slopes.swapaxes(0, 1),
         inputs_at(runs, ts)[0],

@@ -5,6 +5,7 @@ A Kalman filter computes it in linear time on any spacing, and gives the likelih
 bandwidth on the way. Covariances are kept as L D Lᵀ, which stays positive in float32.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -96,7 +97,8 @@ def _time_units(widths: Float[Array, "r n m"]) -> Float[Array, "2 r n m"]:
 
     def nearby(values: Array) -> Array:
         padded = jnp.pad(values, ((0, 0), (0, 0), (_NEIGHBOURS, _NEIGHBOURS)))
-        return sum(padded[..., k : k + values.shape[-1]] for k in range(2 * _NEIGHBOURS + 1))  # type: ignore
+        shifted = (padded[..., k : k + values.shape[-1]] for k in range(2 * _NEIGHBOURS + 1))
+        return functools.reduce(jnp.add, shifted)
 
     local = ratio(nearby(widths), nearby(real), mean)
     return jnp.stack([jnp.broadcast_to(mean, local.shape), local])

@@ -1,11 +1,11 @@
 """Tables in and out.
 
-A source becomes rows of cells (`_text`, `_sheets`), rows become named columns (`_layout`), columns
-get their roles (`_roles`), and the result is cut into runs (`_split`).
+A source becomes rows of cells (`text`, `sheets`), rows become named columns (`layout`), columns
+get their roles (`roles`), and the result is cut into runs (`split`).
 """
 
-from ._messages import TableNote
-from ._read import read_table
-from ._write import write_csv
+from .messages import TableNote
+from .read import read_table
+from .write import as_csv, write_csv
 
-__all__ = ["TableNote", "read_table", "write_csv"]
+__all__ = ["TableNote", "as_csv", "read_table", "write_csv"]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 import pytest
 
 import jaxrecon as rc
-from jaxrecon._cli import _cache, main
+from jaxrecon._cli import cache, main
 
 
 class Run(NamedTuple):
@@ -30,5 +30,5 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def run(folder, monkeypatch, capsys):
     """Runs a command in this process, whose compilation cache it leaves alone."""
-    monkeypatch.setattr(_cache, "enable", lambda: None)
+    monkeypatch.setattr(cache, "enable", lambda: None)
     return lambda line: Run(main(shlex.split(line)), *capsys.readouterr())

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxrecon as rc
-from jaxrecon._cli import _demo
+from jaxrecon._cli import demo
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")
 EXAMPLES = re.findall(r"^\$ jaxrecon (.*)$", MANUAL, re.MULTILINE)
@@ -114,8 +114,8 @@ def test_demo(run, folder, monkeypatch):
         start = rc.reconstruct(data, ansatz, smoother=rc.Chebyshev()).model
         return rc.refine(start, data, noise="equal", fit_initial_state=False)
 
-    monkeypatch.setattr(_demo, "discover", stand_in)
-    monkeypatch.setattr(_demo, "_pendulum", _demo._hare_lynx)
+    monkeypatch.setattr(demo, "discover", stand_in)
+    monkeypatch.setattr(demo, "_pendulum", demo._hare_lynx)
     code, out, _ = run(example("demo"))
     assert code == 0 and "Normf went from 8.345461 to 3.071220" in out
     assert "c_k = -9.800874e-01" in out and "3. Hare and lynx, discovered" in out

@@ -3,7 +3,7 @@ import os
 import pytest
 from matplotlib.figure import Figure
 
-from jaxrecon._cli import _outputs, _stages
+from jaxrecon._cli import jobs, outputs
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_notes_are_plain_and_each_ending_has_its_code(run, folder, monkeypatch, 
     def stop(*_, **__):
         raise error
 
-    monkeypatch.setattr(_stages, "discover", stop)
+    monkeypatch.setattr(jobs, "discover", stop)
     (folder / "bare.csv").write_text("0,1\n1,2\n2,4\n")
     code, out, err = run("discover bare.csv --save m.json")
     assert (code, out) == (expected, "") and not (folder / "m.json").exists()
@@ -74,5 +74,5 @@ def test_an_interrupted_figure_leaves_the_old_one(tmp_path, monkeypatch):
     monkeypatch.setattr(Figure, "savefig", half)
     (tmp_path / "fit.png").write_text("old")
     with pytest.raises(KeyboardInterrupt):
-        _outputs.write_figure(lambda figure: None, tmp_path / "fit.png")
+        outputs.write_figure(lambda figure: None, tmp_path / "fit.png")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

@@ -1,4 +1,4 @@
-"""What belongs to a whole process: its streams and its compilation cache."""
+"""What belongs to a whole process: its streams, Ctrl-C and its compilation cache."""
 
 import io
 import os
@@ -11,7 +11,7 @@ import jax
 import matplotlib
 import pytest
 
-from jaxrecon._cli import _cache, _console
+from jaxrecon._cli import cache, console
 
 
 def test_a_closed_pipe_in_ascii_still_gives_the_figure_and_fills_the_cache(tmp_path):
@@ -28,10 +28,52 @@ def test_a_closed_pipe_in_ascii_still_gives_the_figure_and_fills_the_cache(tmp_p
     assert list((tmp_path / "jaxrecon").glob("*simulate*"))
 
 
+CTRL_C = {
+    "while JAX is imported": """
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def watch(event, arguments):
+    if event == "import" and arguments[0] == "jaxlib":
+        signal.raise_signal(signal.SIGINT)
+sys.addaudithook(watch)
+""",
+    "while a file is written": """
+import os, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+os.fsync = lambda _: signal.raise_signal(signal.SIGINT)
+""",
+}
+
+
+@pytest.mark.parametrize("moment", CTRL_C)
+def test_ctrl_c_leaves_no_traceback_and_no_file(tmp_path, moment):
+    (tmp_path / "sitecustomize.py").write_text(CTRL_C[moment])
+    (work := tmp_path / "work").mkdir()
+    (work / "a.csv").write_text("old")
+    line = "-m jaxrecon simulate --equations x=-x --initial-state 1 --times 0:1 --save a.csv"
+    done = subprocess.run(
+        [sys.executable, *line.split()],
+        cwd=work,
+        env=os.environ | {"PYTHONPATH": str(tmp_path), "JAX_ENABLE_COMPILATION_CACHE": "false"},
+        capture_output=True,
+    )
+    assert (done.returncode, done.stdout, done.stderr) == (130, b"", b"jaxrecon: interrupted\n")
+    assert [path.read_text() for path in work.iterdir()] == ["old"]
+
+
+def test_importing_the_library_leaves_the_process_alone():
+    code = (
+        "import os, signal; before = signal.getsignal(signal.SIGINT); import jaxrecon\n"
+        "assert signal.getsignal(signal.SIGINT) is before and 'EQX_ON_ERROR' not in os.environ"
+    )
+    environment = {k: v for k, v in os.environ.items() if k != "EQX_ON_ERROR"}
+    assert subprocess.run([sys.executable, "-c", code, "jaxrecon"], env=environment).returncode == 0
+
+
 def test_signs_are_spelled_out_where_they_cannot_be_shown(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(raw := io.BytesIO(), "ascii"))
-    _console.tolerate_any_encoding()
-    _console.write("R² = 1 ± 2, café")
+    console.tolerate_any_encoding()
+    console.write("R² = 1 ± 2, café")
     assert raw.getvalue() == rb"R^2 = 1 +/- 2, caf\xe9"
 
 
@@ -43,10 +85,9 @@ def enabled(tmp_path, monkeypatch):
         values = {"jax_enable_compilation_cache": True, "jax_compilation_cache_dir": folder}
         monkeypatch.setenv("XDG_CACHE_HOME", str(home))
         monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", raising=False)
-        monkeypatch.setattr(_cache, "_tune_older_jax", lambda: None)
         with monkeypatch.context() as patch:
             patch.setattr(jax, "config", SimpleNamespace(values=values, update=values.__setitem__))
-            _cache.enable()
+            cache.enable()
         return values
 
     with warnings.catch_warnings():
@@ -77,5 +118,5 @@ def test_pruning_keeps_what_was_used_last(tmp_path):
     for name, used in {"a-cache": 30, "b-cache": 10, "c-cache": 20, "notes": 0}.items():
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (used, 0))
-    _cache.prune(tmp_path, 250)
+    cache.prune(tmp_path, 250)
     assert sorted(os.listdir(tmp_path)) == ["a-cache", "c-cache", "notes"]

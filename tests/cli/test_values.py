@@ -4,8 +4,8 @@ import shlex
 import pytest
 
 import jaxrecon as rc
-from jaxrecon._cli._flags import TABLE_OPTIONS
-from jaxrecon._cli._parser import make_parser
+from jaxrecon._cli.flags import TABLE_OPTIONS
+from jaxrecon._cli.parser import make_parser
 
 
 def parsed(flags):

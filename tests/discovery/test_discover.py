@@ -115,6 +115,20 @@ def test_many_datasets_and_one_that_fails():
         jax.jit(rc.discover)(PELTS)
 
 
+@pytest.mark.parametrize("spoilt", [np.nan, np.inf])
+def test_no_failure_stops_the_other_datasets(spoilt):
+    def job(data):
+        if not isinstance(data.ys, np.ndarray):
+            return rc.discover(data)
+        return {2: "fine"}[int(data.ys[0, 0])]
+
+    tables = np.stack([np.full((21, 2), value) for value in (spoilt, 1, 2)])
+    bad_data, bad_code, good = rc.map_datasets(job, jax.vmap(like_pelts)(tables))
+    assert (bad_data.ok, bad_code.ok, good) == (False, False, "fine")
+    assert isinstance(bad_data.error, ValueError) and bad_code.status.name == "error"
+    assert "KeyError" in bad_code.status.message
+
+
 def test_an_ansatz_that_lacks_a_term_is_not_ok():
     ys = solve(lambda t, y: [y[1], 2 * (1 - y[0] ** 2) * y[1] - y[0]], [1, 2], TS)
     found = rc.discover(rc.Series(TS, ys), rc.Polynomial(1))

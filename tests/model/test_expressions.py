@@ -92,7 +92,7 @@ def test_names_are_the_users_own():
 
 
 def expanded(ansatz, *names):
-    return [to_text(term) for term in ansatz.expand(names).terms]
+    return [to_text(term) for term in ansatz._expand(names).terms]
 
 
 def test_monomials_come_in_the_papers_order():
@@ -116,7 +116,7 @@ def test_ready_made_families():
         "sin(2*x)",
         "cos(2*x)",
     ]
-    family = (rc.Terms.michaelis_menten("s", K=2.0) + rc.Terms.hill("s", K=1.0, h=3.0)).expand(())
+    family = (rc.Terms.michaelis_menten("s", K=2.0) + rc.Terms.hill("s", K=1.0, h=3.0))._expand(())
     evaluate = evaluator({"s": 2.0, **family.parameters}, {})
     assert [evaluate(term) for term in family.terms] == pytest.approx([1 / 2, 8 / 9])
 
@@ -126,7 +126,7 @@ def test_ready_made_families():
     [
         (lambda: rc.Polynomial(-1), "from 0 to"),
         (lambda: rc.Polynomial(1.5), "whole number"),
-        (lambda: rc.Polynomial(20).expand(tuple("abcdefghij")), "30,045,015 terms"),
+        (lambda: rc.Polynomial(20)._expand(tuple("abcdefghij")), "30,045,015 terms"),
         (lambda: rc.Terms(), "at least one"),
         (lambda: rc.Terms("k*x", parameters={"k": np.nan}), "finite"),
         (lambda: rc.Terms(lambda x: x * np.ones(2)), "one scalar"),

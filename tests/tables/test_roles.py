@@ -88,15 +88,15 @@ def test_long_format_with_every_other_role(read):
     assert len(runs) == 2 and runs[1].units == {"prey": "g", "y": "g", "u": "g"}
     assert_array_equal(runs[1].ys, [[1, 2], [3, 4]])
     assert_array_equal(runs[1].sigma, [[0.1, 0.2], [0.1, 0.2]])
-    assert_array_equal(runs[1].inputs["u"].values, [0, 2])
+    assert_array_equal(runs[1].inputs["u"][1], [0, 2])
 
 
 def test_columns_and_inputs(read):
     content = "t,x,y,u (V),note\n0,1,2,5,a\n1,3,4,,b\n2,5,6,0,c\n"
     data = read(content, columns=["y", 2], inputs={"u": "hold"}, names={"y": "b"})
-    assert data.names == ("b", "x") and data.units == {"u": "V"} and data.inputs["u"].hold
+    assert data.names == ("b", "x") and data.units == {"u": "V"} and data.inputs["u"][2] == "hold"
     assert_array_equal(data.ys, [[2, 1], [4, 3], [6, 5]])
-    assert_array_equal(data.inputs["u"].values, [5, np.nan, 0])
+    assert_array_equal(data.inputs["u"][1], [5, np.nan, 0])
     with pytest.raises(ValueError, match="line 2, column 'note': 'a'"):
         read(content, columns="note")
     with pytest.raises(ValueError, match="names names 'z'"):

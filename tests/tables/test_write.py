@@ -1,5 +1,3 @@
-import io
-
 import numpy as np
 import pytest
 from hypothesis import example, given
@@ -7,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxrecon as rc
-from jaxrecon._tables import write_csv
+from jaxrecon._tables import as_csv, write_csv
 
 pytestmark = pytest.mark.filterwarnings("error::jaxrecon._tables.TableNote")
 floats = st.floats(-99, allow_infinity=False)  # -999 gives a note
@@ -15,9 +13,8 @@ names = st.text("aé藻 1=+-@'\"#,;()[].", min_size=1, max_size=8).map(str.split
 
 
 def test_text_stays_text():
-    file = io.StringIO()
-    write_csv([["=A1", "1", "x"], ["@a", "a;=b", None], [-1.5, np.int64(2), np.nan]], file)
-    assert file.getvalue() == "'=A1,'1,x\n'@a,\"a;=b\",\n-1.5,2,\n"
+    text = as_csv([["=A1", "1", "x"], ["@a", "a;=b", None], [-1.5, np.int64(2), np.nan]])
+    assert text == "'=A1,'1,x\n'@a,\"a;=b\",\n-1.5,2,\n"
 
 
 def test_accents_and_units_survive(tmp_path):
@@ -47,7 +44,7 @@ def test_names_come_back(tmp_path_factory, names):
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,"]),
 )
 def test_numbers_come_back_to_the_bit(tmp_path_factory, rows, marks):
-    file, path = io.StringIO(), tmp_path_factory.mktemp("numbers") / "a.txt"
-    write_csv([["t", "x", "y"], *([t / 2, *row] for t, row in enumerate(rows))], file)
-    path.write_text(file.getvalue().translate(str.maketrans(",.", marks)))
+    path = tmp_path_factory.mktemp("numbers") / "a.txt"
+    text = as_csv([["t", "x", "y"], *([t / 2, *row] for t, row in enumerate(rows))])
+    path.write_text(text.translate(str.maketrans(",.", marks)))
     assert_array_equal(rc.read_table(path).ys, rows)

@@ -6,8 +6,8 @@ import re
 from importlib import metadata
 from typing import Any, NoReturn
 
-from . import _flags, _values
-from ._console import Exit
+from . import flags, values
+from .console import Exit
 
 _KINDS = ["solution", "residuals", "phase"]
 _EPILOG = """\
@@ -79,20 +79,20 @@ def _discover(commands: Any) -> None:
         "swing.csv --known x=v --degree 1 --terms 'sin(x)'",
         "dishes/*.csv --csv results.csv --plot '{name}.png'",
     )
-    _flags.add_files(parser)
-    _flags.add_output(parser, [*_KINDS, "candidates"])
-    _flags.add_ansatz(parser, "polynomials of a degree that suits the data")
+    flags.add_files(parser)
+    flags.add_output(parser, [*_KINDS, "candidates"])
+    flags.add_ansatz(parser, "polynomials of a degree that suits the data")
     group = parser.add_argument_group("search")
-    _flags.add_noise(group, "chosen from the data")
-    _flags.add_solver(group)
+    flags.add_noise(group, "chosen from the data")
+    flags.add_solver(group)
     group.add_argument(
         "--time-budget",
-        type=_values.number,
+        type=values.number,
         metavar="SECONDS",
         help="stop the search after this time, with the best model so far",
     )
-    _flags.add_knowledge(parser)
-    _flags.add_table(parser)
+    flags.add_knowledge(parser)
+    flags.add_table(parser)
 
 
 def _reconstruct(commands: Any) -> None:
@@ -104,9 +104,9 @@ def _reconstruct(commands: Any) -> None:
         "pelts.csv --degree 3 --no-constant --smoother chebyshev",
         "pelts.csv --no-constant --smoother chebyshev --refine",
     )
-    _flags.add_files(parser)
-    _flags.add_output(parser, [*_KINDS, "approximation", "derivative"])
-    _flags.add_ansatz(parser, "degree 2")
+    flags.add_files(parser)
+    flags.add_output(parser, [*_KINDS, "approximation", "derivative"])
+    flags.add_ansatz(parser, "degree 2")
     add = parser.add_argument_group("smoothing and protocol").add_argument
     add(
         "--smoother",
@@ -124,16 +124,16 @@ def _reconstruct(commands: Any) -> None:
     add("--points", type=int, metavar="N", help="fit at N equidistant times (chebyshev: 150)")
     add(
         "--threshold",
-        type=_values.number,
+        type=values.number,
         default=0.1,
         metavar="PERCENT",
         help="the protocol leaves out smaller terms; the model keeps them (default: 0.1)",
     )
     group = parser.add_argument_group("verification and refinement")
     group.add_argument("--refine", action="store_true", help="then fit the solution to the data")
-    _flags.add_refinement(group)
-    _flags.add_knowledge(parser)
-    _flags.add_table(parser)
+    flags.add_refinement(group)
+    flags.add_knowledge(parser)
+    flags.add_table(parser)
 
 
 def _fit(commands: Any) -> None:
@@ -145,16 +145,16 @@ def _fit(commands: Any) -> None:
         "growth.csv --equations 'n = r*n*(1 - n/K)' --parameters r=1,K=100",
         "other.csv --model model.json --plot fit.png",
     )
-    _flags.add_files(parser)
+    flags.add_files(parser)
     group = parser.add_argument_group("model")
     source = group.add_mutually_exclusive_group(required=True)
-    _flags.add_equations(source)
+    flags.add_equations(source)
     source.add_argument("--model", metavar="PATH", help="start from a saved model")
-    _flags.add_parameters(group, "the starting value of each parameter")
-    _flags.add_output(parser, _KINDS)
-    _flags.add_refinement(parser.add_argument_group("fitting"))
-    _flags.add_knowledge(parser)
-    _flags.add_table(parser)
+    flags.add_parameters(group, "the starting value of each parameter")
+    flags.add_output(parser, _KINDS)
+    flags.add_refinement(parser.add_argument_group("fitting"))
+    flags.add_knowledge(parser)
+    flags.add_table(parser)
 
 
 def _simulate(commands: Any) -> None:
@@ -169,20 +169,20 @@ def _simulate(commands: Any) -> None:
     group = parser.add_argument_group("model")
     source = group.add_mutually_exclusive_group(required=True)
     source.add_argument("model", nargs="?", metavar="MODEL", help="a file that --save wrote")
-    _flags.add_equations(source)
-    _flags.add_parameters(group, "values of parameters, in place of the saved ones")
+    flags.add_equations(source)
+    flags.add_parameters(group, "values of parameters, in place of the saved ones")
     group = parser.add_argument_group("simulation")
-    _flags.add_initial_state(group, "it holds at the first time")
-    _flags.several(group, "--times", _values.times, "TIMES", "START:STOP, or a list")
+    flags.add_initial_state(group, "it holds at the first time")
+    flags.several(group, "--times", values.times, "TIMES", "START:STOP, or a list")
     add = group.add_argument
     add("--points", type=int, metavar="N", help="how many times START:STOP has (default: 201)")
     add("--data", metavar="FILE", help="a table for the inputs, and any times or state not given")
-    _flags.add_solver(group)
+    flags.add_solver(group)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON instead of CSV")
     add("--save", metavar="PATH", help="write the CSV here instead of printing it")
     add("--plot", metavar="PATH", help="write a figure: png, pdf, svg and others")
-    _flags.add_table(parser)
+    flags.add_table(parser)
 
 
 def _demo(commands: Any) -> None:

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ._cells import Cell, as_text, folded, is_missing, is_number, parse_number
-from ._messages import option
-from ._table import Column
+from .cells import Cell, as_text, folded, is_missing, is_number, parse_number
+from .messages import option
+from .table import Column
 
 _SWITCH = {"true": 1.0, "false": 0.0}
 _STAND_INS = (-999.0, -9999.0, -99999.0, -999.9, -99.99)

@@ -15,7 +15,7 @@ from .. import Chebyshev, Model, Polynomial, Terms, discover, reconstruct, refin
 from .._model.ansatz import Ansatz
 from .._reconstruction import Reconstruction
 from .._runs import Data, as_list, input_names
-from ._flags import METHODS, given, solver_of
+from .flags import METHODS, given, solver_of
 
 _KNOWLEDGE = ("bounds", "constraints", "conserved")
 _REFINEMENT = ("method", "noise", "fit_initial_state", "max_steps", "history")

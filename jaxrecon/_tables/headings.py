@@ -2,7 +2,7 @@
 
 import re
 
-from ._cells import clean, folded, is_missing, is_value
+from .cells import clean, folded, is_missing, is_value
 
 SECONDS = {
     "milliseconds": 1e-3,

@@ -11,15 +11,15 @@ from .._report.formatting import Table, aligned, number
 from .._report.unknowns import is_finite
 from .._runs import Data
 from .._tables import read_table
-from . import _console, _outputs, _records, _stages
-from ._console import MISTAKES, Exit
-from ._flags import TABLE_OPTIONS, given
-from ._stages import Job, Stages
+from . import console, jobs, outputs, records
+from .console import MISTAKES, Exit
+from .flags import TABLE_OPTIONS, given
+from .jobs import Job, Stages
 
 _PLANNERS = {
-    "discover": _stages.plan_discover,
-    "reconstruct": _stages.plan_reconstruct,
-    "fit": _stages.plan_fit,
+    "discover": jobs.plan_discover,
+    "reconstruct": jobs.plan_reconstruct,
+    "fit": jobs.plan_fit,
 }
 
 
@@ -45,16 +45,16 @@ def run(args: Namespace) -> Exit:
         raise ValueError("--plot-kind needs --plot.")
     groups = [args.files] if args.as_runs else [[file] for file in args.files]
     tasks = [
-        _Task(files, *(_outputs.path_for(path, files[0]) for path in (args.save, args.plot)))
+        _Task(files, *(outputs.path_for(path, files[0]) for path in (args.save, args.plot)))
         for files in groups
     ]
-    table = None if args.csv == "-" else _outputs.path_for(args.csv)
+    table = None if args.csv == "-" else outputs.path_for(args.csv)
     sources = [*args.files, getattr(args, "model", None)]
-    _outputs.check([table, *(x.save for x in tasks)], [x.plot for x in tasks], sources)
+    outputs.check([table, *(x.save for x in tasks)], [x.plot for x in tasks], sources)
     job = _PLANNERS[args.command](args)
     outcomes = [_one(job, tasks[0], args)] if len(tasks) == 1 else _many(job, tasks, args)
     if args.csv is not None:
-        _outputs.write_table(_records.table([outcome.row for outcome in outcomes]), table)
+        outputs.write_table(records.table([outcome.row for outcome in outcomes]), table)
     return max(outcome.code for outcome in outcomes)
 
 
@@ -62,11 +62,11 @@ def _one(job: Job, task: _Task, args: Namespace) -> _Outcome:
     stages = job(_read(task.files, args))
     outcome = _outcome(stages, task, args)
     if args.json:
-        _console.write(_records.as_json(outcome.record))
+        console.write(records.as_json(outcome.record))
     elif args.csv != "-":
-        _console.write(_console.with_flags(_text(stages, args)) + "\n")
+        console.write(console.with_flags(_text(stages, args)) + "\n")
     if outcome.code and (args.json or args.csv == "-"):
-        _console.tell(f"not ok: {outcome.record['message']}")
+        console.tell(f"not ok: {outcome.record['message']}")
     _write_files(stages, task, args.plot_kind)
     return outcome
 
@@ -78,10 +78,10 @@ def _many(job: Job, tasks: list[_Task], args: Namespace) -> list[_Outcome]:
             outcomes.append(_attempt(job, task, args))
             bar.update()
     if args.json:
-        _console.write(_records.as_json([outcome.record for outcome in outcomes]))
+        console.write(records.as_json([outcome.record for outcome in outcomes]))
     elif args.csv != "-":
         rows = [_line(outcome) for outcome in outcomes]
-        _console.write(
+        console.write(
             aligned(Table(("file", "status", "rms", "result"), rows, (0, 1, 3)), "") + "\n"
         )
     return outcomes
@@ -96,12 +96,12 @@ def _attempt(job: Job, task: _Task, args: Namespace) -> _Outcome:
         _write_files(stages, task, args.plot_kind)
     except Exception as error:
         code = Exit.BAD_INPUT if isinstance(error, MISTAKES) else Exit.INTERNAL
-        message = _console.explain(error).removeprefix(f"{task.files[0]}: ")
-        _console.tell(f"error: {task.files[0]}: {message}")
+        message = console.explain(error).removeprefix(f"{task.files[0]}: ")
+        console.tell(f"error: {task.files[0]}: {message}")
         if outcome is not None:
             return outcome._replace(code=code)
-        record = {"file": task.files[0], **_records.failure_record(message)}
-        return _Outcome(code, record, _records.row(None, record), message)
+        record = {"file": task.files[0], **records.failure_record(message)}
+        return _Outcome(code, record, records.row(None, record), message)
     return outcome
 
 
@@ -114,12 +114,12 @@ def _read(files: list[str], args: Namespace) -> Data:
 def _outcome(stages: Stages, task: _Task, args: Namespace) -> _Outcome:
     result = stages.results[-1]
     record = {"file": task.files if args.as_runs else task.files[0]}
-    record |= _records.record(result, stages.linear, getattr(args, "threshold", 0.0))
+    record |= records.record(result, stages.linear, getattr(args, "threshold", 0.0))
     summary = str(record["message"])
     if result.ok:
         summary = "; ".join(f"{x}' = {side}" for x, side in self_contained(result.model, 4).items())
     return _Outcome(
-        Exit.OK if result.ok else Exit.NOT_OK, record, _records.row(result, record), summary
+        Exit.OK if result.ok else Exit.NOT_OK, record, records.row(result, record), summary
     )
 
 
@@ -144,7 +144,7 @@ def _write_files(stages: Stages, task: _Task, kind: str | None) -> None:
     if task.save is not None and is_finite(result.model):
         result.model.save(task.save)
     elif task.save is not None:
-        _console.tell(f"note: {task.save} was not written, since the fit left no model.")
+        console.tell(f"note: {task.save} was not written, since the fit left no model.")
     if task.plot is not None:
         shown = stages.linear if kind in ("approximation", "derivative") else result
-        _outputs.write_figure(lambda figure: report("plots").draw(figure, shown, kind), task.plot)
+        outputs.write_figure(lambda figure: report("plots").draw(figure, shown, kind), task.plot)

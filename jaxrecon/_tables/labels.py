@@ -5,10 +5,10 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from ._cells import as_text, folded
-from ._headings import unescape
-from ._messages import listed, option
-from ._table import Column
+from .cells import as_text, folded
+from .headings import unescape
+from .messages import listed, option
+from .table import Column
 
 _RUN = re.compile("run|trial|experiment|trajectory")
 _REPLICATE = re.compile("rep|replicate|replication|repeat")

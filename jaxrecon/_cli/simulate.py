@@ -11,15 +11,15 @@ from .._model.model import Model, state_vector
 from .._presentation import report
 from .._series import Series
 from .._tables import read_table
-from . import _console, _outputs, _records
-from ._console import Exit
-from ._flags import TABLE_OPTIONS, given, solver_of
-from ._stages import model_of, require_inputs
+from . import console, outputs, records
+from .console import Exit
+from .flags import TABLE_OPTIONS, given, solver_of
+from .jobs import model_of, require_inputs
 
 
 def run(args: Namespace) -> Exit:
-    save, plot = _outputs.path_for(args.save), _outputs.path_for(args.plot)
-    _outputs.check([save], [plot], [args.model, args.data])
+    save, plot = outputs.path_for(args.save), outputs.path_for(args.plot)
+    outputs.check([save], [plot], [args.model, args.data])
     model, data = model_of(args), _read(args)
     require_inputs(model, data.names if data else (), "--data FILE")
     ts = _times(args, data)
@@ -28,16 +28,16 @@ def run(args: Namespace) -> Exit:
     units = data.units if data else {}
     if args.json:
         record = {"ok": not failure, "message": failure or "Success."}
-        record |= _records.model_record(model) | {"initial_state": y0, "ts": ts, "ys": ys}
-        _console.write(_records.as_json(record))
+        record |= records.model_record(model) | {"initial_state": y0, "ts": ts, "ys": ys}
+        console.write(records.as_json(record))
     if save is not None or not args.json:
         rows = [["t", *model.names], *np.column_stack([ts, ys]).tolist()]
-        _outputs.write_table(rows, save, units)
+        outputs.write_table(rows, save, units)
     if plot is not None:
         draw = report("courses").simulation
-        _outputs.write_figure(lambda figure: draw(figure, model.names, ts, ys, units), plot)
+        outputs.write_figure(lambda figure: draw(figure, model.names, ts, ys, units), plot)
     if failure:
-        _console.tell(f"not ok: {failure}")
+        console.tell(f"not ok: {failure}")
     return Exit.NOT_OK if failure else Exit.OK
 
 
@@ -53,7 +53,7 @@ def _read(args: Namespace) -> Series | None:
         options["columns"] = [*options["columns"], *inputs]
     data = read_table(args.data, **options)
     if isinstance(data, list):
-        _console.tell(f"note: {args.data} has {len(data)} runs, of which the first is used.")
+        console.tell(f"note: {args.data} has {len(data)} runs, of which the first is used.")
         return data[0]
     return data
 
@@ -97,9 +97,9 @@ def _times(args: Namespace, data: Series | None) -> np.ndarray:
 def _initial_state(state: Any, model: Model, data: Series | None, start: float) -> np.ndarray:
     """What is not given comes from the table's values at the first time."""
     if not isinstance(state, list):
+        columns = {x: _samples(data, x) for x in data.names if x in model.names} if data else {}
         measured = {}
-        for name in set(model.names) & set(data.names if data else ()):
-            ts, ys = _samples(data, name)  # type: ignore[arg-type]
+        for name, (ts, ys) in columns.items():
             if np.any(ts == start):
                 measured[name] = ys[ts == start].mean()
         state = measured | (state or {})
@@ -118,4 +118,4 @@ def _solve(model: Model, y0: Any, ts: Any, inputs: dict, solver: Any) -> tuple[n
     failures = [str(x.message) for x in caught if x.category is RuntimeWarning]
     for other in (x for x in caught if x.category is not RuntimeWarning):
         warnings.showwarning(other.message, other.category, other.filename, other.lineno)
-    return ys, _console.with_flags(failures[-1]) if failures else ""
+    return ys, console.with_flags(failures[-1]) if failures else ""

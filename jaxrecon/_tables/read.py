@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._series import Series
-from . import _layout, _sheets, _split
-from ._messages import TableNote
-from ._roles import Roles
-from ._split import Track
-from ._table import Column, Reference, as_list
-from ._text import text_rows
+from . import layout, sheets, split
+from .messages import TableNote
+from .roles import Roles
+from .split import Track
+from .table import Column, Reference, as_list
+from .text import text_rows
 
 _References = Reference | Sequence[Reference]
 
@@ -96,22 +96,22 @@ def _file_columns(
 ) -> list[Column]:
     content = path.expanduser().read_bytes()
     if content.startswith(b"PK\x03\x04"):
-        rows = _sheets.workbook_rows(content, sheet, notes)
+        rows = sheets.workbook_rows(content, sheet, notes)
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an xls workbook, or has a password. Save it as xlsx or CSV.")
     elif sheet is not None:
         raise ValueError(f"there is no sheet {sheet!r}, since this is not a workbook.")
     else:
         rows = text_rows(content, encoding, delimiter, notes)
-    header, units, body = _layout.find_table(rows, notes)
-    return _layout.to_columns(header, units, _layout.blank_out(body, missing))
+    header, units, body = layout.find_table(rows, notes)
+    return layout.to_columns(header, units, layout.blank_out(body, missing))
 
 
 def _frame_columns(frame: Any, missing: list) -> list[Column]:
-    header, body = _sheets.frame_rows(frame)
+    header, body = sheets.frame_rows(frame)
     if not body:
         raise ValueError("the table is empty.")
-    return _layout.to_columns(header, None, _layout.blank_out(body, missing))
+    return layout.to_columns(header, None, layout.blank_out(body, missing))
 
 
 def _series(
@@ -124,14 +124,14 @@ def _series(
     """`table` is given if runs may also be found where time starts again."""
     parts = {label: [track.within(rows) for track in tracks] for label, rows in runs.items()}
     if table is not None and len(parts) == 1:
-        found = _split.split_at_restarts(tracks, table, notes)
+        found = split.split_at_restarts(tracks, table, notes)
         parts = {str(number): run for number, run in enumerate(found, 1)}
     series = []
     for label, run in parts.items():
         if table is not None or len(parts) > 1:
-            _split.note_disorder(run, notes)
+            split.note_disorder(run, notes)
         try:
-            series.append(_split.to_series(run, time_unit))
+            series.append(split.to_series(run, time_unit))
         except ValueError as error:
             raise ValueError(f"in run {label}: {error}" if len(parts) > 1 else str(error)) from None
     return series

@@ -9,7 +9,7 @@ import diffrax
 from .._refinement.gauss_newton import GaussNewton
 from .._refinement.levenberg_marquardt import LevenbergMarquardt
 from .._refinement.problem import NOISE_MODELS
-from . import _values
+from . import values
 
 SOLVERS = {
     "tsit5": diffrax.Tsit5,
@@ -29,9 +29,9 @@ SWITCH = argparse.BooleanOptionalAction
 class _Several(argparse.Action):
     """Converts the texts of all occurrences of a flag together."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+    def __call__(self, parser: Any, namespace: Any, text: Any, option_string: Any = None) -> None:
         texts = vars(namespace).setdefault("_texts", {}).setdefault(self.dest, [])
-        texts.append(values)
+        texts.append(text)
         try:
             setattr(namespace, self.dest, self.const(texts))
         except ValueError as error:
@@ -66,16 +66,16 @@ def add_table(parser: argparse.ArgumentParser) -> None:
         "These are detected where the file allows. A column is a name, or a number from 1.",
     )
     add = group.add_argument
-    several(group, "--time", _values.names_or_pairs, "COLUMN", "the times; x=tx for x's own")
-    several(group, "--columns", _values.names, "COLUMNS", "the components, in this order")
-    several(group, "--run", _values.columns, "COLUMN", "names the runs; '' for a single run")
-    several(group, "--inputs", _values.inputs, "COLUMNS", "measured inputs; u=hold for steps")
-    several(group, "--sigma", _values.renaming, "X=COLUMN", "columns of standard deviations")
-    several(group, "--names", _values.names_or_pairs, "NAMES", "new names: a list, or OLD=NEW")
+    several(group, "--time", values.names_or_pairs, "COLUMN", "the times; x=tx for x's own")
+    several(group, "--columns", values.names, "COLUMNS", "the components, in this order")
+    several(group, "--run", values.columns, "COLUMN", "names the runs; '' for a single run")
+    several(group, "--inputs", values.inputs, "COLUMNS", "measured inputs; u=hold for steps")
+    several(group, "--sigma", values.renaming, "X=COLUMN", "columns of standard deviations")
+    several(group, "--names", values.names_or_pairs, "NAMES", "new names: a list, or OLD=NEW")
     several(
         group,
         "--long",
-        _values.columns,
+        values.columns,
         "NAMES[,VALUES]",
         "the columns of a table with one value per row; '' if it is not one",
     )
@@ -85,32 +85,32 @@ def add_table(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
     add("--dayfirst", action=SWITCH, help="whether 01/02/2024 is in February")
     add("--time-unit", metavar="UNIT", help="convert times to this, from milliseconds to years")
-    several(group, "--missing", _values.spellings, "TEXT", "more spellings of a missing value")
+    several(group, "--missing", values.spellings, "TEXT", "more spellings of a missing value")
 
 
 def add_ansatz(parser: argparse.ArgumentParser, default: str) -> None:
     group = parser.add_argument_group("terms", f"Without --degree and --terms: {default}.")
     group.add_argument("--degree", type=int, metavar="N", help="all monomials up to this degree")
     group.add_argument("--constant", action=SWITCH, help="whether 1 is among them (default: yes)")
-    several(group, "--terms", _values.items, "TERMS", "any terms, such as 'x, sin(x), s/(K+s)'")
-    several(group, "--known", _values.equations, "X=TEXT", "an equation x=v, or a part 'v=-x+...'")
+    several(group, "--terms", values.items, "TERMS", "any terms, such as 'x, sin(x), s/(K+s)'")
+    several(group, "--known", values.equations, "X=TEXT", "an equation x=v, or a part 'v=-x+...'")
     add_parameters(group, "starting values of the parameters in --terms and --known")
 
 
 def add_parameters(group: Any, text: str) -> None:
-    several(group, "--parameters", _values.numbers_by_name, "NAME=VALUE", text)
+    several(group, "--parameters", values.numbers_by_name, "NAME=VALUE", text)
 
 
 def add_equations(group: Any) -> None:
-    several(group, "--equations", _values.equations, "X=TEXT", "such as 'x = v, v = -k*x'")
+    several(group, "--equations", values.equations, "X=TEXT", "such as 'x = v, v = -k*x'")
 
 
 def add_knowledge(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("prior knowledge", "A coefficient is named equation[term].")
-    several(group, "--fixed", _values.fixed, "NAME[=VALUE]", "hold an unknown, such as 'x[v]=1'")
-    several(group, "--bounds", _values.bounds, "NAME=LOW:HIGH", "such as k=0:1, or k=0: for k >= 0")
-    several(group, "--constraints", _values.items, "TEXT", "linear equations, such as 'a + b = 1'")
-    several(group, "--conserved", _values.items, "TEXT", "constant totals, such as 'S + I + R'")
+    several(group, "--fixed", values.fixed, "NAME[=VALUE]", "hold an unknown, such as 'x[v]=1'")
+    several(group, "--bounds", values.bounds, "NAME=LOW:HIGH", "such as k=0:1, or k=0: for k >= 0")
+    several(group, "--constraints", values.items, "TEXT", "linear equations, such as 'a + b = 1'")
+    several(group, "--conserved", values.items, "TEXT", "constant totals, such as 'S + I + R'")
 
 
 def add_noise(group: Any, default: str) -> None:
@@ -132,7 +132,7 @@ def add_solver(group: Any) -> None:
 
 
 def add_initial_state(group: Any, text: str) -> None:
-    several(group, "--initial-state", _values.state, "VALUES", f"30,4 or hare=30,lynx=4; {text}")
+    several(group, "--initial-state", values.state, "VALUES", f"30,4 or hare=30,lynx=4; {text}")
 
 
 def add_refinement(group: Any) -> None:
@@ -144,7 +144,7 @@ def add_refinement(group: Any) -> None:
         "--fit-initial-state",
         nargs="?",
         const=True,
-        type=lambda text: _values.names([text]),
+        type=lambda text: values.names([text]),
         metavar="NAMES",
         help="fit the initial values of only these components (default: all)",
     )

@@ -6,11 +6,11 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from ._cells import as_text, folded, is_date, is_missing, parse_clock, parse_date, parse_number
-from ._headings import DATE_WORD, SECONDS, is_time_name, time_unit_named, time_word, words
-from ._messages import listed, option
-from ._numbers import NumberReader
-from ._table import Column
+from .cells import as_text, folded, is_date, is_missing, parse_clock, parse_date, parse_number
+from .headings import DATE_WORD, SECONDS, is_time_name, time_unit_named, time_word, words
+from .messages import listed, option
+from .numbers import NumberReader
+from .table import Column
 
 _DAY = SECONDS["days"]
 _OTHERWISE = f"To choose another, set {option('time', 'NAME')}."

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from ._cells import Cell, as_text, clean, is_clock, is_date, is_missing, is_number
-from ._messages import listed, quoted
+from .cells import Cell, as_text, clean, is_clock, is_date, is_missing, is_number
+from .messages import listed, quoted
 
 # A column's name, or its number counted from 1.
 Reference = str | int

@@ -13,7 +13,7 @@ from .._reconstruction import Reconstruction
 from .._refinement.result import Refinement
 from .._report.equations import self_contained
 from .._report.unknowns import columns, is_finite, runs_of, term_count, unknowns
-from ._console import with_flags
+from .console import with_flags
 
 
 def as_json(record: Any) -> str:

@@ -5,10 +5,10 @@ from collections import Counter
 from dataclasses import replace
 from itertools import accumulate
 
-from ._cells import Cell, as_text, folded, is_missing, is_value, parse_number
-from ._headings import is_time_name, is_unit, split_unit, time_word, unescape
-from ._messages import listed, option
-from ._table import Column, Row
+from .cells import Cell, as_text, folded, is_missing, is_value, parse_number
+from .headings import is_time_name, is_unit, split_unit, time_word, unescape
+from .messages import listed, option
+from .table import Column, Row
 
 _SUMMARY = re.compile(
     r"((grand )?totals?|sum|summe|gesamt|mean|average|avg|median|sd|std|stdev|sem?|min|max|n):?"

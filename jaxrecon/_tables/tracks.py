@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ._cells import clean, is_missing
-from ._headings import is_time_name, split_unit
-from ._labels import groups, is_identifier
-from ._messages import listed, option, quoted
-from ._numbers import NumberReader
-from ._split import Track
-from ._table import Column, as_list, find
-from ._times import Times
+from .cells import clean, is_missing
+from .headings import is_time_name, split_unit
+from .labels import groups, is_identifier
+from .messages import listed, option, quoted
+from .numbers import NumberReader
+from .split import Track
+from .table import Column, as_list, find
+from .times import Times
 
 _SPREAD = re.compile(r"(.+)[ _.](sd|std|stdev|se|sem|sigma|err|error)", re.IGNORECASE)
 

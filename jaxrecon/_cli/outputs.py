@@ -1,14 +1,13 @@
 """Files that a command writes: checked before the work, and written whole or not at all."""
 
-import io
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from .._files import replacing
-from .._tables import write_csv
-from . import _console
+from .._tables import as_csv, write_csv
+from . import console
 
 
 def path_for(pattern: str | None, source: str = "") -> Path | None:
@@ -44,16 +43,10 @@ def check(
 
 def write_table(rows: list, path: Path | None, units: Mapping[str, str] | None = None) -> None:
     """As CSV; to standard output if there is no path."""
-    if path is None or (path.exists() and not path.is_file()):  # a pipe cannot be replaced
-        text = io.StringIO()
-        write_csv(rows, text, units=units)
-        if path is None:
-            _console.write(text.getvalue())
-        else:
-            path.write_text(text.getvalue(), "utf-8")
-        return
-    with replacing(path) as scratch:
-        write_csv(rows, scratch, units=units)
+    if path is None:
+        console.write(as_csv(rows, units))
+    else:
+        write_csv(rows, path, units)
 
 
 def write_figure(draw: Callable[[Any], None], path: Path) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._series import Series
-from ._messages import listed, option
-from ._table import Column
+from .messages import listed, option
+from .table import Column
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,41 +1,44 @@
 """Run a command, and turn whatever happens into an exit code."""
 
+import os
 import traceback
 import warnings
 from collections.abc import Sequence
 
 import jax
 
-from . import _cache, _console, _demo, _fitting, _simulate
-from ._console import MISTAKES, Exit
-from ._parser import make_parser
+from . import cache, console, demo, fitting, simulate
+from .console import MISTAKES, Exit
+from .parser import make_parser
 
-_COMMANDS = {"demo": _demo.run, "simulate": _simulate.run}
+_COMMANDS = {"demo": demo.run, "simulate": simulate.run}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `jaxrecon` with these arguments, by default the process's own."""
-    _console.tolerate_any_encoding()
+    console.tolerate_any_encoding()
     try:
         return int(_run(argv))
     except SystemExit as stop:  # how argparse ends
-        _console.write("")
+        console.write("")
         return int(stop.code or 0)
     except KeyboardInterrupt:
-        _console.tell("interrupted")
+        console.tell("interrupted")
         return int(Exit.INTERRUPTED)
     except MISTAKES as error:
-        _console.tell(f"error: {_console.explain(error)}")
+        console.tell(f"error: {console.explain(error)}")
         return int(Exit.BAD_INPUT)
     except Exception:
-        _console.tell(f"internal error. Please report it.\n{traceback.format_exc()}")
+        console.tell(f"internal error. Please report it.\n{traceback.format_exc()}")
         return int(Exit.INTERNAL)
 
 
 def _run(argv: Sequence[str] | None) -> Exit:
     with warnings.catch_warnings():
-        _console.show_warnings_as_notes()
+        console.show_warnings_as_notes()
         args = make_parser().parse_args(argv)
         jax.config.update("jax_enable_x64", True)
-        _cache.enable()
-        return _COMMANDS.get(args.command, _fitting.run)(args)
+        if jax.__version_info__ < (0, 11):  # as in `compiler_options`, but for every program
+            os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        cache.enable()
+        return _COMMANDS.get(args.command, fitting.run)(args)

@@ -7,9 +7,9 @@ import re
 from collections import Counter
 from itertools import islice
 
-from ._cells import clean, is_clock, is_date, is_value
-from ._messages import option, quoted
-from ._table import Row
+from .cells import clean, is_clock, is_date, is_value
+from .messages import option, quoted
+from .table import Row
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

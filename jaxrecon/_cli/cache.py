@@ -16,7 +16,6 @@ _TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache ent
 
 def enable() -> None:
     """Use the folder that JAX was given, or else our own. Without one, commands are only slower."""
-    _tune_older_jax()
     if not jax.config.values["jax_enable_compilation_cache"]:
         return
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
@@ -51,18 +50,6 @@ def prune(cache: Path, limit: int) -> None:
             limit -= facts.st_size
             if limit < 0:
                 path.unlink()
-
-
-def _tune_older_jax() -> None:
-    """Two settings for jax 0.10 that only the owner of a process may change."""
-    if jax.__version_info__ >= (0, 11):
-        return
-    # As in `compiler_options`, but for every program.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-    # It caches no program with a callback, and diffrax has one to check times that we have checked
-    # already. EQX_ON_ERROR=nan removes it, but equinox read that variable on import.
-    if (errors := sys.modules.get("equinox._errors")) and "EQX_ON_ERROR" not in os.environ:
-        vars(errors)["EQX_ON_ERROR"] = "nan"
 
 
 def _handle_trouble(own: Path | None) -> None:

@@ -9,6 +9,7 @@ import sys
 import warnings
 from typing import Any, TextIO
 
+from .. import _process
 from .._tables import TableNote
 
 # What the library raises for bad input.
@@ -30,7 +31,7 @@ class Exit(enum.IntEnum):
     NOT_OK = 1
     BAD_INPUT = 2
     INTERNAL = 3
-    INTERRUPTED = 130
+    INTERRUPTED = _process.INTERRUPTED
 
 
 def write(text: str) -> None:

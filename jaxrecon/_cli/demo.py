@@ -6,8 +6,8 @@ from typing import Any
 
 from .. import Chebyshev, Polynomial, datasets, discover, reconstruct, refine, verify
 from .._presentation import report
-from . import _console, _outputs
-from ._console import Exit
+from . import console, outputs
+from .console import Exit
 
 _TITLES = (
     "Hare and lynx, by the paper's method",
@@ -24,9 +24,9 @@ _PLAIN: dict[str, Any] = {"noise": "equal", "fit_initial_state": False}
 
 
 def run(args: Namespace) -> Exit:
-    path = _outputs.path_for(args.plot)
+    path = outputs.path_for(args.plot)
     assert path is not None
-    _outputs.check([], [path], [])
+    outputs.check([], [path], [])
     # Nearly all the time goes to compiling, which threads do side by side.
     pool = ThreadPoolExecutor(2)
     try:
@@ -35,11 +35,11 @@ def run(args: Namespace) -> Exit:
         pool.submit(_prepare_plots, tuple(results))
         _heading(2)
         results.append(discover(datasets.hare_lynx()))
-        _console.write(f"{results[-1]}\n\n")
-        _outputs.write_figure(lambda figure: _draw(figure, results), path)
+        console.write(f"{results[-1]}\n\n")
+        outputs.write_figure(lambda figure: _draw(figure, results), path)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    _console.write(f"The figure is in {path}. For your own data: jaxrecon discover FILE\n")
+    console.write(f"The figure is in {path}. For your own data: jaxrecon discover FILE\n")
     return Exit.OK if all(result.ok for result in results) else Exit.NOT_OK
 
 
@@ -61,20 +61,20 @@ def _example(
 
 def _heading(index: int) -> None:
     title = f"{index + 1}. {_TITLES[index]}"
-    _console.write(f"{title}\n{'=' * len(title)}\n{_INTRODUCTIONS[index]}\n\n")
+    console.write(f"{title}\n{'=' * len(title)}\n{_INTRODUCTIONS[index]}\n\n")
 
 
 def _show(index: int, stages: tuple[Future, Future, Future], threshold: float) -> Any:
     """Print each stage as it ends, and return the verification of the refined model."""
     linear, check, best = stages
     _heading(index)
-    _console.write(f"{linear.result().protocol(threshold=threshold)}\n\n")
-    _console.write(f"{check.result()}\n\n")
+    console.write(f"{linear.result().protocol(threshold=threshold)}\n\n")
+    console.write(f"{check.result()}\n\n")
     result = best.result()
-    _console.write(f"{result}\n\n")
+    console.write(f"{result}\n\n")
     again = verify(result.model, result.data)
     before, after = float(check.result().rms), float(again.rms)
-    _console.write(f"Verified again: Normf went from {before:#.7g} to {after:#.7g}.\n\n")
+    console.write(f"Verified again: Normf went from {before:#.7g} to {after:#.7g}.\n\n")
     return again
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from . import _labels, _tracks
-from ._messages import listed, option
-from ._numbers import NumberReader
-from ._split import Track
-from ._table import Column, as_list, find, find_all, matching
-from ._times import guess_time_columns, read_times
+from . import labels, tracks
+from .messages import listed, option
+from .numbers import NumberReader
+from .split import Track
+from .table import Column, as_list, find, find_all, matching
+from .times import guess_time_columns, read_times
 
 
 class Roles:
@@ -40,13 +40,13 @@ class Roles:
     def take_runs(self, run: Any) -> dict[str, np.ndarray]:
         """The rows of each run, by its label."""
         if run is None:
-            found = _labels.guess_run(self._left, self._ts)
+            found = labels.guess_run(self._left, self._ts)
         else:
             found = [find(self._left, name, "run") for name in as_list(run) if name != ""]
         self._take(found)
-        labels = [_labels.labels(column, self._notes) for column in found]
-        self._keys = [" ".join(map(repr, row)) for row in zip(*labels)] or [""] * len(self._ts)
-        runs = _labels.groups(self._keys)
+        texts = [labels.labels(column, self._notes) for column in found]
+        self._keys = [" ".join(map(repr, row)) for row in zip(*texts)] or [""] * len(self._ts)
+        runs = labels.groups(self._keys)
         if found and run is None:
             self._notes.append(
                 f"column {listed(found)} names {len(runs)} runs: {listed(runs)}. If all rows are "
@@ -62,11 +62,11 @@ class Roles:
         self._take(list(spreads.values()))
         rows = self._take_long(long, inputs)
         if not pool:
-            _labels.check_replicates(self._left, self._ts, self._keys)
-        modes = _tracks.input_modes(self._left, inputs)
+            labels.check_replicates(self._left, self._ts, self._keys)
+        modes = tracks.input_modes(self._left, inputs)
         self._take(list(modes))
         states = [find(self._left, name, "columns") for name in as_list(columns)]
-        states = list(dict.fromkeys(states)) or _tracks.measured(self._left, self._notes)
+        states = list(dict.fromkeys(states)) or tracks.measured(self._left, self._notes)
         chosen = [*states, *modes]
 
         time_of = {
@@ -79,15 +79,15 @@ class Roles:
             for key, spread in spreads.items()
             for state in matching(states, key) or self._long_states(states, key)
         }
-        tracks = []
+        made = []
         for column, name in zip(chosen, self._final_names(states, list(modes))):
-            track = _tracks.make_track(
+            track = tracks.make_track(
                 column, time_of.get(column), self._times, rows.get(column.heading), self._numbers
             )
             if spreads and column in states:
-                track = _tracks.with_sigma(track, spread_of.get(column), self._numbers)
-            tracks.append(replace(track, column=column.renamed(name), mode=modes.get(column)))
-        return tracks
+                track = tracks.with_sigma(track, spread_of.get(column), self._numbers)
+            made.append(replace(track, column=column.renamed(name), mode=modes.get(column)))
+        return made
 
     def _take(self, columns: list[Column]) -> None:
         self._left = [column for column in self._left if column not in columns]
@@ -100,9 +100,9 @@ class Roles:
         driving = [column for name in as_list(inputs) for column in matching(self._left, name)]
         free = [column for column in self._left if column not in (*found, *driving)]
         if len(found) == 1:
-            found.append(_tracks.value_column(free, found[0]))
+            found.append(tracks.value_column(free, found[0]))
         if long is None:
-            found = _labels.guess_long(free, self._ts)
+            found = labels.guess_long(free, self._ts)
         if not found:
             return {}
         names, values = found
@@ -111,9 +111,9 @@ class Roles:
                 f"column {names} names the components, and {values} holds their values. If not, "
                 f"set {option('long', '')}."
             )
-        labels = _labels.labels(names, self._notes)
-        self._keys = [f"{run} {label}" for run, label in zip(self._keys, labels)]
-        wide = _tracks.widen(values, labels)
+        texts = labels.labels(names, self._notes)
+        self._keys = [f"{run} {label}" for run, label in zip(self._keys, texts)]
+        wide = tracks.widen(values, texts)
         self._take(found)
         self._left = self._rename([*wide, *self._left], list(wide))
         return {column.heading: rows for column, rows in wide.items()}
@@ -129,11 +129,11 @@ class Roles:
         if isinstance(self._names, dict):
             keys = [key for key in self._names if matching(targets, key)]
             targets = [find(targets, key, "names") for key in keys]
-            return _tracks.renamed(columns, targets, [self._names.pop(key) for key in keys])
+            return tracks.renamed(columns, targets, [self._names.pop(key) for key in keys])
         if len(self._names) != len(targets):
             return columns
         names, self._names = self._names, []
-        return _tracks.renamed(columns, targets, names)
+        return tracks.renamed(columns, targets, names)
 
     def _name_the_unnamed(self, columns: list[Column]) -> list[Column]:
         has_header = any(column.heading for column in self.table)
@@ -142,7 +142,7 @@ class Roles:
             for column in columns
             if not column.name
             and column.kind == "number"
-            and not (has_header and _tracks.is_row_label(column))
+            and not (has_header and tracks.is_row_label(column))
         ]
         taken = {column.name for column in columns}
         free = (name for index in count() if (name := f"y{index}") not in taken)
@@ -152,7 +152,7 @@ class Roles:
                 f"columns without a header are called {listed(names)}. To name them, set "
                 f"{option('names', {names[0]: 'NAME'})}."
             )
-        return _tracks.renamed(columns, unnamed, names)
+        return tracks.renamed(columns, unnamed, names)
 
     def _final_names(self, states: list[Column], inputs: list[Column]) -> list[str]:
         columns = self._rename([*states, *inputs], states)
@@ -164,4 +164,4 @@ class Roles:
                 f"there are {len(self._names)} names for {len(self.table)} columns, of which "
                 f"{len(states)} are components: {listed(states)}."
             )
-        return _tracks.distinct_names(columns)
+        return tracks.distinct_names(columns)

@@ -8,10 +8,10 @@ import warnings
 from decimal import Decimal
 from typing import Any
 
-from ._cells import Cell, clean, is_value
-from ._headings import split_unit, time_word
-from ._messages import listed, option
-from ._table import Row
+from .cells import Cell, clean, is_value
+from .headings import split_unit, time_word
+from .messages import listed, option
+from .table import Row
 
 
 def to_cell(value: Any) -> Cell:
