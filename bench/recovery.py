@@ -90,10 +90,10 @@ def exact_terms(seed: int) -> Iterator[str]:
         yield f"  missed: {', '.join(missed) or 'none'}"
 
 
-def run_lorenz96(seed: int) -> None:
+def run_lorenz96(seed: int, size: int = 10) -> None:
     random, ts = np.random.default_rng(seed), np.linspace(5, 15, 500)
     field = lambda t, y: (np.roll(y, -1) - np.roll(y, 2)) * np.roll(y, 1) - y + 8
-    ys = solve_ivp(field, (0, 15), 8 + random.standard_normal(10), "DOP853", ts, rtol=1e-10).y.T
+    ys = solve_ivp(field, (0, 15), 8 + random.standard_normal(size), "DOP853", ts, rtol=1e-10).y.T
     data = rc.Series(ts, ys + 0.02 * ys.std(0) * random.standard_normal(ys.shape))
     start = time.perf_counter()
     found = rc.discover(data, rc.Polynomial(2))

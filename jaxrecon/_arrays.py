@@ -62,9 +62,13 @@ def pad_to(array: Any, length: int, fill: float = np.nan) -> Any:
 
 
 def bucket(size: int) -> int:
-    """Round up to 2^k or 3·2^(k-1), at least 8, so that similar sizes share a compilation."""
+    """Round up to 2^k or 3·2^(k-1), at least 8, so that similar sizes share a compilation.
+
+    From 1024 on, where padding costs more than compiling, it adds at most a sixteenth.
+    """
     power = max(8, 1 << (size - 1).bit_length())
-    return power * 3 // 4 if power > 8 and size <= power * 3 // 4 else power
+    step = power // (32 if size > 1024 else 4 if size > 8 else 1)
+    return max(-(-size // step), 1) * step
 
 
 def check_integer(value: Any, what: str, least: int, most: int) -> int:
@@ -92,11 +96,15 @@ def choose(condition: Any, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def check_memory(floats: int, stage: str, remedy: str) -> None:
-    """Refuse a problem that would exhaust the machine, before anything is allocated."""
+def check_memory(floats: int, stage: str, remedy: str) -> int:
+    """Refuse a problem that would exhaust the machine, before anything is allocated.
+
+    Returns how many such problems may be held at once.
+    """
     needed = floats * float_dtype().itemsize
     if needed > MEMORY_LIMIT:
         raise ValueError(
             f"{stage} would need about {needed / 1e9:,.0f} GB for this problem, and the limit is "
             f"{MEMORY_LIMIT / 1e9:.0f} GB. Use {remedy}."
         )
+    return int(MEMORY_LIMIT // max(needed, 1))

@@ -18,6 +18,7 @@ from ._control import any_in_batch
 
 # Up to this size a loop of array operations beats a library call for each matrix.
 _SMALL = 16
+UNROLLED = 6  # components, up to which sums beat matrix products
 
 
 class LeastSquares(NamedTuple):
@@ -80,7 +81,7 @@ def _solve(a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
     inverse = solve_positive(gram / scale / scale[:, None], identity)
     solution = matmul(projected / scale, inverse)
     left = b - matmul(solution / scale, a)
-    solution += matmul(jnp.sum(left[:, None] * a, -1) / scale, inverse)
+    solution += matmul(matmul(left, a.T) / scale, inverse)
     quick = solution, inverse, 0 * identity, jnp.int32(size)
     safe = jnp.trace(inverse) < 1e-2 * eps**-0.7
 

@@ -33,7 +33,7 @@ from .result import Discovery
 from .search import Search
 from .strategy import run
 
-_MAX_UNKNOWNS = 3000
+_MAX_UNKNOWNS = 6000
 
 
 def discover(
@@ -98,9 +98,9 @@ def discover(
     runs = padded_inputs(
         stack_runs(items, names, model.inputs, bucket(max(len(x.ys) for x in items)))
     )
-    check_size(runs, 2 * len(limits.free), "discover")
+    at_once = min(check_size(runs, len(limits.free), "discover"), cores(), 8)
     options = {"noise": noise or "component", "solver": checked_solver(solver)}
-    with _workers() as each:
+    with _workers(at_once) as each:
         problem, sketch, status = kernels.prepare(model, runs, limits, **options)
         raise_bad_input(status)
         field = field_of(model)
@@ -124,9 +124,9 @@ def _default_ansatz(components: int, inputs: int) -> Polynomial:
 
 
 @contextlib.contextmanager
-def _workers() -> Iterator[Callable[[Callable, Sequence], list]]:
+def _workers(count: int) -> Iterator[Callable[[Callable, Sequence], list]]:
     """A parallel map that shows its progress. Compiled kernels release Python's lock."""
-    x64, pool = jax.config.read("jax_enable_x64"), ThreadPoolExecutor(min(cores(), 8))
+    x64, pool = jax.config.read("jax_enable_x64"), ThreadPoolExecutor(count)
 
     def each(function: Callable, items: Sequence) -> list:
         def work(item: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from .library import Subset
 
 _Sets = Int[np.ndarray, "sets size"]
+_BLOCK = 128
 
 
 @dataclass(frozen=True)
@@ -113,11 +114,16 @@ class SubsetSearch:
         quadratic = self.quadratic
         inverse = np.linalg.inv(quadratic.hessian)
         x, kept = quadratic.centre - inverse @ quadratic.gradient, np.ones(len(inverse), bool)
-        for _ in range(len(kept) - size):
-            loss = x**2 / np.maximum(np.diagonal(inverse), 1e-300) - self.charges
-            k = np.argmin(np.where(kept, loss, np.inf))
-            column = inverse[:, k] / max(inverse[k, k], 1e-300)
-            x, inverse, kept[k] = x - column * x[k], inverse - np.outer(column, inverse[k]), False
+        # The inverse takes its rank-one updates in blocks, or thousands of terms would take minutes.
+        for left in range(len(kept) - size, 0, -_BLOCK):
+            diagonal, updates = np.diagonal(inverse), np.zeros((min(left, _BLOCK), len(kept)))
+            for update in updates:
+                loss = x**2 / np.maximum(diagonal, 1e-300) - self.charges
+                k = np.argmin(np.where(kept, loss, np.inf))
+                pivot = np.sqrt(max(diagonal[k], 1e-300))
+                update[:] = (inverse[k] - updates[:, k] @ updates) / pivot
+                x, diagonal, kept[k] = x - update * x[k] / pivot, diagonal - update**2, False
+            inverse = inverse - updates.T @ updates
         return tuple(np.flatnonzero(kept).tolist())
 
     def _record(self, sets: _Sets) -> tuple:

@@ -4,7 +4,7 @@ Corrections to the states obey d[k+1] = A[k] d[k] + forcing[k] + gap[k], where t
 penalised. That is a linear state-space model, so a Kalman filter whitens the residuals and a
 smoother gives the best corrections (Durbin and Koopman 2012, sections 4.4, 6.2.3 and 6.4). Unlike
 a banded factorisation this is exact for gaps of zero variance, stays well conditioned on chaotic
-systems, and inverts no matrix.
+systems, and inverts no covariance.
 
 Everything is linear in the unknowns, and carries one column for each. Column 0 is the constant.
 """
@@ -16,15 +16,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._linalg import matmul
-
-_UNROLLED = 6  # components, up to which sums beat matrix products
+from .._linalg import UNROLLED, matmul
 
 
 class Eliminated(NamedTuple):
     rows: Float[Array, "m r n c"]  # whitened residuals
     response: Float[Array, "m r n c"]  # of the states
     costates: Float[Array, "m r n"]  # a gap before a knot is its variance times this
+
+
+class _Belief(NamedTuple):
+    mean: Float[Array, "r n c"]
+    covariance: Float[Array, "r n n"]
+
+
+class _Update(NamedTuple):
+    """What the measurements at one knot did."""
+
+    rows: Float[Array, "r n c"]
+    gains: Float[Array, "r n n"]
+    whitening: Float[Array, "r n k"]  # k = 1 if they were taken in turn
 
 
 def eliminate(
@@ -40,41 +51,70 @@ def eliminate(
     """
     _, count, size, width = forcing.shape
     identity = jnp.eye(size, dtype=forcing.dtype)
-    constant = jnp.arange(width) == 0
+    measure, undo = (_in_turn, _undo_in_turn) if size <= UNROLLED else (_together, _undo_together)
 
-    def forward(state: tuple, knot: tuple) -> tuple[tuple, tuple]:
-        (mean, covariance), (transition, force, gap, miss, weight) = state, knot
-        mean = _times(transition, mean) + force
-        covariance = _times(transition, _times(transition, covariance).mT)
+    def forward(belief: _Belief, knot: tuple) -> tuple[_Belief, tuple]:
+        transition, force, gap, miss, weight = knot
+        covariance = _times(transition, _times(transition, belief.covariance).mT)
         covariance = (covariance + covariance.mT) / 2 + identity * gap[..., None]
-        predicted, rows, gains, scales = (mean, covariance), [], [], []
-        for i in range(size):  # one measurement at a time
-            scale = weight[:, i, None] * lax.rsqrt(
-                1 + weight[:, i, None] ** 2 * covariance[:, i, i, None]
-            )
-            row = scale * (mean[:, i] + jnp.where(constant, miss[:, i, None], 0))
-            gain = scale * covariance[:, i]
-            mean = mean - gain[..., None] * row[:, None]
-            covariance = covariance - gain[..., None] * gain[:, None]
-            rows, gains, scales = [*rows, row], [*gains, gain], [*scales, scale]
-        return (mean, covariance), (*predicted, *(jnp.stack(x, 1) for x in (rows, gains, scales)))
+        predicted = _Belief(_times(transition, belief.mean) + force, covariance)
+        miss = jnp.where(jnp.arange(width) == 0, miss[..., None], 0)
+        belief, update = measure(predicted, miss, weight)
+        return belief, (predicted, update)
 
     def backward(costate: Array, knot: tuple) -> tuple[Array, tuple]:
-        transition, mean, covariance, rows, gains, scales = knot
-        for i in reversed(range(size)):
-            pull = scales[:, i] * (rows[:, i] + _times(gains[:, i, None], costate)[:, 0])
-            costate = costate - identity[i, :, None] * pull[:, None]
-        response = mean + _times(covariance, costate)
+        transition, predicted, update = knot
+        costate = undo(costate, update)
+        response = predicted.mean + _times(predicted.covariance, costate)
         return _times(transition.mT, costate), (response, costate[..., 0])
 
-    start = jnp.zeros_like(forcing[0]), jnp.zeros((count, size, size), forcing.dtype)
+    start = _Belief(jnp.zeros_like(forcing[0]), jnp.zeros((count, size, size), forcing.dtype))
     _, filtered = lax.scan(forward, start, (transitions, forcing, gap_variance, misfit, weights))
-    _, (response, costates) = lax.scan(backward, start[0], (transitions, *filtered), reverse=True)
-    return Eliminated(filtered[2], response, costates)
+    _, (response, costates) = lax.scan(backward, start.mean, (transitions, *filtered), reverse=True)
+    return Eliminated(filtered[1].rows, response, costates)
+
+
+def _in_turn(belief: _Belief, miss: Array, weight: Array) -> tuple[_Belief, _Update]:
+    """One measurement at a time, which needs no factorisation."""
+    (mean, covariance), updates = belief, []
+    for i in range(mean.shape[1]):
+        own = weight[:, i, None]
+        scale = own * lax.rsqrt(1 + own**2 * covariance[:, i, i, None])
+        row, gain = scale * (mean[:, i] + miss[:, i]), scale * covariance[:, i]
+        mean = mean - gain[..., None] * row[:, None]
+        covariance = covariance - gain[..., None] * gain[:, None]
+        updates.append((row, gain, scale))
+    return _Belief(mean, covariance), _Update(*(jnp.stack(x, 1) for x in zip(*updates)))
+
+
+def _undo_in_turn(costate: Array, update: _Update) -> Array:
+    identity = jnp.eye(costate.shape[1], dtype=costate.dtype)
+    for i in reversed(range(len(identity))):
+        innovation = update.rows[:, i] + _times(update.gains[:, i, None], costate)[:, 0]
+        costate = costate - identity[i, :, None] * (update.whitening[:, i] * innovation)[:, None]
+    return costate
+
+
+def _together(belief: _Belief, miss: Array, weight: Array) -> tuple[_Belief, _Update]:
+    """The same numbers by a Cholesky factor, so that the wide arrays meet only matrix products."""
+    mean, covariance = belief
+    identity = jnp.eye(mean.shape[1], dtype=mean.dtype)
+    spread = identity + weight[..., None] * covariance * weight[:, None]
+    factor = lax.linalg.cholesky(spread, symmetrize_input=False)
+    whitening = lax.linalg.triangular_solve(
+        factor, identity * weight[:, None], left_side=True, lower=True
+    )
+    rows, gains = matmul(whitening, mean + miss), matmul(whitening, covariance)
+    belief = _Belief(mean - matmul(gains.mT, rows), covariance - matmul(gains.mT, gains))
+    return belief, _Update(rows, gains, whitening)
+
+
+def _undo_together(costate: Array, update: _Update) -> Array:
+    return costate - matmul(update.whitening.mT, update.rows + matmul(update.gains, costate))
 
 
 def _times(left: Array, right: Array) -> Array:
     size = left.shape[-1]
-    if size > _UNROLLED:
+    if size > UNROLLED:
         return matmul(left, right)
     return functools.reduce(jnp.add, (left[..., j, None] * right[:, None, j] for j in range(size)))

@@ -140,11 +140,11 @@ def refine(
     return dataclasses.replace(result, data=data if isinstance(data, Series) else items)
 
 
-def check_size(runs: Series, unknowns: int, stage: str) -> None:
+def check_size(runs: Series, unknowns: int, stage: str) -> int:
     count, _, size = runs.ys.shape
     width = 1 + size + unknowns
     floats = 9 * count * knot_count(runs) * size * width + 20 * width**2
-    check_memory(floats, stage, "fewer terms, or fewer samples")
+    return check_memory(floats, stage, "fewer terms, or fewer samples")
 
 
 def _usual_steps(method: Any) -> int:
