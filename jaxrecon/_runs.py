@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ._arrays import ratio
 from ._series import Input, Series, check_series, stack_as, with_fields
 from ._status import Check, Code
+from ._units import check_units
 
 Data = Series | Sequence[Series]
 
@@ -17,6 +18,7 @@ Data = Series | Sequence[Series]
 def as_list(data: Data, caller: str) -> list[Series]:
     runs: list = list(data) if isinstance(data, list | tuple) else [data]
     check_series(runs, caller)
+    check_units(run.units for run in runs)
     return runs
 
 

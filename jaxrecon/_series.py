@@ -1,5 +1,6 @@
 """Measurements: one run of a system, and stacks of them."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ._arrays import as_floats, bucket, is_traced, namespace, pad_to
+from ._units import same_unit
 
 
 class Input(eqx.Module):
@@ -26,11 +28,11 @@ class Series(eqx.Module):
         ts: Times, `(m,)`, or `(m, n)` if each component has its own. They may repeat and come in
             any order.
         ys: Values, `(m, n)` or `(m,)`. NaN means not measured.
-        names: The components' names; `y0, y1, …` by default.
+        names: The components' names; those of a data frame's columns, or else `y0, y1, …`.
         sigma: Known standard deviations of the values: a number, one per component, or one per
             value.
         inputs: Measured inputs by name. `(ts, values)` is interpolated linearly, and
-            `(ts, values, "hold")` keeps each value until the next.
+            `(ts, values, "hold")` keeps each value until the next. A number is a constant.
         units: Labels for plots and reports, by the name of a component, an input or `"t"`.
 
     A `Series` is a pytree and can be built from traced arrays. Bad values then give a failed
@@ -53,16 +55,18 @@ class Series(eqx.Module):
         *,
         names: Sequence[str] | None = None,
         sigma: Any = None,
-        inputs: Mapping[str, tuple] | None = None,
+        inputs: Mapping[str, Any] | None = None,
         units: Mapping[str, str] | None = None,
     ):
+        if names is None and all(isinstance(x, str) for x in getattr(ys, "columns", [None])):
+            names = list(ys.columns)
         ts, ys = _checked_shapes(as_floats(ts, "ts"), as_floats(ys, "ys"))
         self.names = _checked_names(names, ys.shape[1])
         self._origin = time_origin(ts)
         self._offsets = ts - self._origin
         self.ys = ys
         self.sigma = None if sigma is None else _broadcast_sigma(sigma, ys.shape)
-        self._inputs = parse_inputs(inputs, self._origin)
+        self._inputs = parse_inputs(inputs, ts, self._origin)
         self._units = tuple((units or {}).items())
         if clash := set(self._inputs) & {*self.names, "t"}:
             raise ValueError(f"Input {clash.pop()!r} has the name of a component or of time.")
@@ -74,7 +78,7 @@ class Series(eqx.Module):
         components: Mapping[str, tuple[ArrayLike, ArrayLike]],
         *,
         sigma: Mapping[str, ArrayLike] | None = None,
-        inputs: Mapping[str, tuple] | None = None,
+        inputs: Mapping[str, Any] | None = None,
         units: Mapping[str, str] | None = None,
     ) -> "Series":
         """Each component on its own times: `{"x": (ts, values), …}`. `sigma` is by name too."""
@@ -148,7 +152,10 @@ def check_series(items: Sequence[Any], caller: str) -> None:
         raise ValueError(f"{caller} needs at least one Series.")
     for item in items:
         if not isinstance(item, Series):
-            raise TypeError(f"{caller} takes Series(ts, ys), not {type(item).__name__}.")
+            raise TypeError(
+                f"{caller} takes Series, not {type(item).__name__}. Make one with Series(ts, ys), "
+                "or from a file or a data frame with read_table."
+            )
         if item.ys.ndim != 2:
             raise ValueError(
                 f"{caller} got a stack of datasets. Use map_datasets or jax.vmap for independent "
@@ -194,7 +201,15 @@ def stack_as(
         sigma=sigma and _padded_stack(sigma, rows),
         _inputs={name: _stacked_input(name, items) for name in inputs},
         names=names,
+        _units=_shared_units(items),
     )
+
+
+def _shared_units(items: Sequence[Series]) -> tuple[tuple[str, str], ...]:
+    """The first one's, but for those that another contradicts."""
+    others = {pair for item in items for pair in item._units}
+    disputed = lambda name, unit: any(key == name and not same_unit(unit, x) for key, x in others)
+    return tuple(pair for pair in items[0]._units if not disputed(*pair))
 
 
 def padded_inputs(stacked: Series) -> Series:
@@ -229,12 +244,15 @@ def time_origin(ts: Any) -> Any:
     return np.asarray(finite.min() if far else 0.0)
 
 
-def parse_inputs(inputs: Mapping[str, tuple] | None, origin: Any) -> dict[str, Input]:
+def parse_inputs(inputs: Mapping[str, Any] | None, times: Any, origin: Any) -> dict[str, Input]:
     if inputs is not None and not isinstance(inputs, Mapping):
         raise TypeError('inputs must be a mapping such as {"u": (ts, values)}.')
     parsed = {}
     for name, entry in sorted((inputs or {}).items()):
         mode = "linear"
+        if isinstance(entry, numbers.Real) or getattr(entry, "shape", None) == ():
+            first = namespace(times).nanmin(times)
+            entry = first[None], as_floats(entry, f"input {name!r}")[None], "hold"
         if isinstance(entry, tuple | list) and len(entry) == 3 and isinstance(entry[2], str):
             *entry, mode = entry
         if mode not in ("linear", "hold"):

@@ -28,6 +28,7 @@ class Code(enum.IntEnum):
     BLOW_UP = enum.auto()
     TOO_MANY_STEPS = enum.auto()
     POOR_FIT = enum.auto()
+    NO_SOLUTION = enum.auto()
     NOT_CONVERGED = enum.auto()
     STALLED = enum.auto()
     INFEASIBLE = enum.auto()
@@ -44,8 +45,8 @@ _MESSAGES = {
     Code.TOO_FEW_TIMES: "The data have fewer than two distinct times. Measure at more times.",
     Code.BAD_SIGMA: "`sigma` must be positive and finite at every measured value.",
     Code.NOT_MEASURED: (
-        "Component {subject} has too few measurements. Measure it, stipulate its course, "
-        "or write a model and give its `initial_state`."
+        "Component {subject} has too few measurements. Measure it or stipulate its course. In a "
+        "model that you write, giving its `initial_state` is enough."
     ),
     Code.NO_COMMON_TIME: (
         "Component {subject} has no span of time in common with the others, so their relation "
@@ -57,7 +58,8 @@ _MESSAGES = {
     ),
     Code.UNDEFINED_TERM: (
         "{subject} is undefined or overflows on the data, as the log of a negative value or a "
-        "division by zero would. Change the term, or the starting values of its parameters."
+        "division by zero would. Change the terms, or the starting values of their parameters. "
+        "In float32, powers of large values overflow: rescale the data, or turn on float64."
     ),
     Code.PRECISION: (
         "float32 cannot resolve this problem. Rescale the data, or turn on float64 with "
@@ -80,9 +82,13 @@ _MESSAGES = {
         "The model does not explain component {subject}. Try other or more terms, and look for "
         "an input or a component that is missing from the data."
     ),
+    Code.NO_SOLUTION: (
+        "The fit found no solution of the model near the data. Try starting values of the right "
+        "order of magnitude, more steps, or another model."
+    ),
     Code.NOT_CONVERGED: (
         "The fit had not converged after the allowed number of steps. Refine the result again, "
-        "allow more steps, or fit fewer unknowns."
+        "or try other starting values, more steps or fewer unknowns."
     ),
     Code.STALLED: (
         "The fit stalled away from a minimum, perhaps at the edge of a region where the model "

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -69,3 +70,33 @@ def test_the_pendulum_solves_its_equation():
     data = rc.datasets.pendulum()
     expected = solve(lambda t, y: [y[1], -0.25 * y[1] - 4.905 * np.sin(y[0])], [1, 0], data.ts)
     np.testing.assert_allclose(data.ys, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "first, second, remedy",
+    [({"t": "h"}, {"t": "min"}, "time_unit"), ({"y0": "mM"}, {"y0": "µM"}, "Convert")],
+)
+def test_runs_in_different_units_are_not_pooled(first, second, remedy):
+    runs = [rc.Series([0, 1, 2], [1, 2, 4], units=units) for units in (first, {}, second)]
+    model = rc.Model.from_equations({"y0": "y0"})
+    stages = rc.discover, lambda data: rc.refine(model, data), lambda data: rc.verify(model, data)
+    for stage in (*stages, lambda data: rc.reconstruct(data, rc.Polynomial(1))):
+        with pytest.raises(ValueError, match=f"in run 1.*in run 3.*{remedy}"):
+            stage(runs)
+    assert rc.stack(runs).units == {}
+
+
+def test_spellings_of_one_unit_agree():
+    first, second = {"t": "d", "y0": "µg/mL"}, {"t": "days since 2024-01-31", "y0": "ug / ml"}
+    runs = [rc.Series([0, 1], [1, 2], units=units) for units in (first, second)]
+    assert rc.stack(runs).units == first
+
+
+def test_what_went_in_comes_out():
+    ts, inputs = 1e9 + np.arange(3.0), {"c": 2, "u": ([1e9, 2e9], [0, 1])}
+    data = rc.Series(ts, pd.DataFrame({"a": [1, 2, 3], "b": [4, 5, 6]}), inputs=inputs)
+    again = rc.Series(data.ts, data.ys, names=data.names, inputs=data.inputs)
+    assert again.names == ("a", "b")
+    np.testing.assert_equal(
+        again.inputs, {"c": ([1e9], [2], "hold"), "u": ([1e9, 2e9], [0, 1], "linear")}
+    )

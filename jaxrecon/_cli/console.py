@@ -19,6 +19,8 @@ _PLAIN = {"±": "+/-", "²": "^2", "×": "x", "…": "..."}
 # The library's advice is in terms of Python.
 _FLAGS = {
     "solver=diffrax.Kvaerno5()": "--solver kvaerno5",
+    "`fit_initial_state`": "--fit-initial-state",
+    "`time_budget`": "--time-budget",
     "`initial_state`": "--initial-state",
     "initial_state must": "--initial-state must",
     "use `refine`": "use `jaxrecon fit`",

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 from .._presentation import report
 from .._progress import progress_bar
 from .._report.equations import self_contained
-from .._report.formatting import Table, aligned, number
+from .._report.formatting import Table, aligned, listed, number
 from .._report.unknowns import is_finite
-from .._runs import Data
-from .._tables import read_table
+from .._tables import labelled_runs
 from . import console, jobs, outputs, records
 from .console import MISTAKES, Exit
 from .flags import TABLE_OPTIONS, given
@@ -59,12 +58,11 @@ def run(args: Namespace) -> Exit:
 
 
 def _one(job: Job, task: _Task, args: Namespace) -> _Outcome:
-    stages = job(_read(task.files, args))
-    outcome = _outcome(stages, task, args)
+    stages, outcome = _solve(job, task, args)
     if args.json:
         console.write(records.as_json(outcome.record))
     elif args.csv != "-":
-        console.write(console.with_flags(_text(stages, args)) + "\n")
+        console.write(console.with_flags(_text(stages, outcome, args)) + "\n")
     if outcome.code and (args.json or args.csv == "-"):
         console.tell(f"not ok: {outcome.record['message']}")
     _write_files(stages, task, args.plot_kind)
@@ -84,6 +82,8 @@ def _many(job: Job, tasks: list[_Task], args: Namespace) -> list[_Outcome]:
         console.write(
             aligned(Table(("file", "status", "rms", "result"), rows, (0, 1, 3)), "") + "\n"
         )
+        for record in (outcome.record for outcome in outcomes):
+            console.write("".join(f"\n{record['file']}: {text}\n" for text in record["caveats"]))
     return outcomes
 
 
@@ -91,8 +91,7 @@ def _attempt(job: Job, task: _Task, args: Namespace) -> _Outcome:
     """Whatever goes wrong with one file, the others get their turn."""
     outcome = None
     try:
-        stages = job(_read(task.files, args))
-        outcome = _outcome(stages, task, args)
+        stages, outcome = _solve(job, task, args)
         _write_files(stages, task, args.plot_kind)
     except Exception as error:
         code = Exit.BAD_INPUT if isinstance(error, MISTAKES) else Exit.INTERNAL
@@ -105,22 +104,21 @@ def _attempt(job: Job, task: _Task, args: Namespace) -> _Outcome:
     return outcome
 
 
-def _read(files: list[str], args: Namespace) -> Data:
-    tables = [read_table(file, **given(args, *TABLE_OPTIONS)) for file in files]
-    runs = [run for table in tables for run in (table if isinstance(table, list) else [table])]
-    return runs if len(runs) > 1 else runs[0]
-
-
-def _outcome(stages: Stages, task: _Task, args: Namespace) -> _Outcome:
+def _solve(job: Job, task: _Task, args: Namespace) -> tuple[Stages, _Outcome]:
+    labels, runs = [], []
+    for file in task.files:
+        for label, run in labelled_runs(file, **given(args, *TABLE_OPTIONS)).items():
+            labels.append(f"{file * args.as_runs} {label}".strip())
+            runs.append(run)
+    stages = job(runs if len(runs) > 1 else runs[0])
     result = stages.results[-1]
     record = {"file": task.files if args.as_runs else task.files[0]}
-    record |= records.record(result, stages.linear, getattr(args, "threshold", 0.0))
+    record |= records.record(result, stages.linear, getattr(args, "threshold", 0.0), labels)
     summary = str(record["message"])
     if result.ok:
         summary = "; ".join(f"{x}' = {side}" for x, side in self_contained(result.model, 4).items())
-    return _Outcome(
-        Exit.OK if result.ok else Exit.NOT_OK, record, records.row(result, record), summary
-    )
+    code = Exit.OK if result.ok else Exit.NOT_OK
+    return stages, _Outcome(code, record, records.row(result, record), summary)
 
 
 def _line(outcome: _Outcome) -> tuple[str, ...]:
@@ -129,9 +127,11 @@ def _line(outcome: _Outcome) -> tuple[str, ...]:
     return record["file"], record["status"], rms, outcome.summary
 
 
-def _text(stages: Stages, args: Namespace) -> str:
+def _text(stages: Stages, outcome: _Outcome, args: Namespace) -> str:
     *earlier, last = stages.results
-    parts = [] if stages.linear is None else [stages.linear.protocol(threshold=args.threshold)]
+    runs = [f"{k} is {run['label']}" for k, run in enumerate(outcome.record["runs"], 1)]
+    parts = [f"Run {listed(runs)}."] * (len(runs) > 1)
+    parts += [] if stages.linear is None else [outcome.record["protocol"]]
     parts += map(str, earlier)
     if getattr(args, "history", None):
         parts.append(last.iteration_table())

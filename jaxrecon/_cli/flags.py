@@ -20,8 +20,8 @@ SOLVERS = {
 }
 METHODS = {"levenberg-marquardt": LevenbergMarquardt, "gauss-newton": GaussNewton}
 TABLE_OPTIONS = (
-    *("time", "columns", "run", "inputs", "sigma", "names", "long", "sheet", "encoding"),
-    *("delimiter", "decimal", "dayfirst", "time_unit", "missing"),
+    *("time", "columns", "run", "inputs", "sigma", "names", "long", "replicates", "sheet"),
+    *("encoding", "delimiter", "decimal", "dayfirst", "time_unit", "missing"),
 )
 SWITCH = argparse.BooleanOptionalAction
 
@@ -79,6 +79,7 @@ def add_table(parser: argparse.ArgumentParser) -> None:
         "NAMES[,VALUES]",
         "the columns of a table with one value per row; '' if it is not one",
     )
+    add("--replicates", action=SWITCH, help="whether columns OD1, OD2, ... measure one component")
     add("--sheet", help="the name or number of a workbook's sheet")
     add("--encoding", help="the code page, such as cp1251")
     add("--delimiter", metavar="CHARACTER", help="what separates cells; also tab or space")

@@ -64,7 +64,12 @@ def plan_fit(args: Namespace) -> Job:
     options = _refine_options(args) | given(args, *_KNOWLEDGE) | _fixed(args, model)
 
     def job(data: Data) -> Stages:
-        require_inputs(model, input_names(as_list(data, "fit")))
+        present = input_names(as_list(data, "fit"))
+        if missing := [name for name in model.inputs if name not in present]:
+            raise ValueError(
+                f"The equations use {', '.join(map(repr, missing))}. Give a parameter its value, "
+                f"as in --parameters {missing[0]}=1, or take an input from the table with --inputs."
+            )
         return Stages(None, (refine(model, data, **options),))
 
     return job
@@ -80,14 +85,6 @@ def model_of(args: Namespace) -> Model:
         )
     changed = {name: np.asarray(value) for name, value in values.items()}
     return dataclasses.replace(model, parameters=model.parameters | changed)
-
-
-def require_inputs(model: Model, present: Any, where: str = "the table") -> None:
-    if missing := [name for name in model.inputs if name not in present]:
-        raise ValueError(
-            f"The equations use {', '.join(map(repr, missing))}. Give a parameter its value, as in "
-            f"--parameters {missing[0]}=1, or take an input from {where} with --inputs."
-        )
 
 
 def _ansatz(args: Namespace, default: int | None) -> Ansatz | None:

@@ -165,6 +165,7 @@ def _simulate(commands: Any) -> None:
         "solve a model, and print the solution as CSV",
         "model.json --initial-state hare=30,lynx=4 --times 1900:1930",
         "--equations 'x = -k*x' --parameters k=2 --initial-state 1 --times 0,1,2",
+        "model.json --inputs dose=2 --initial-state 1 --times 0:10",
     )
     group = parser.add_argument_group("model")
     source = group.add_mutually_exclusive_group(required=True)

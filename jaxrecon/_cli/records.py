@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from .._discovery.result import Discovery
 from .._model.model import Model
 from .._reconstruction import Reconstruction
 from .._refinement.result import Refinement
+from .._report.content import caveats
 from .._report.equations import self_contained
 from .._report.unknowns import columns, is_finite, runs_of, term_count, unknowns
 from .console import with_flags
@@ -30,7 +32,9 @@ def model_record(model: Model) -> dict[str, Any]:
     }
 
 
-def record(result: Any, linear: Reconstruction | None, threshold: float) -> dict[str, Any]:
+def record(
+    result: Any, linear: Reconstruction | None, threshold: float, labels: Sequence[str]
+) -> dict[str, Any]:
     """`result` is a verification or a fit, and `linear` the reconstruction that led to it."""
     result = jax.device_get(result)
     by_name = lambda values: dict(zip(result.model.names, values))
@@ -41,12 +45,16 @@ def record(result: Any, linear: Reconstruction | None, threshold: float) -> dict
         "ok": result.ok,
         "status": result.status.name,
         "message": with_flags(result.status.message),
+        "caveats": caveats(result),
         **model_record(result.model),
         "rms": result.rms,
         "r2": by_name(result.r2),
         "initial_state": starts[0],
         "initial_time": np.ravel(times)[0],
-        "runs": [{"initial_state": y, "initial_time": t} for y, t in zip(starts, np.ravel(times))],
+        "runs": [
+            {"label": label, "initial_state": y, "initial_time": t}
+            for label, y, t in zip(labels, starts, np.ravel(times))
+        ],
         "units": runs[0].units,
         "unknowns": [
             {key: value for key, value in unknown._asdict().items() if value is not None}
@@ -71,7 +79,7 @@ def record(result: Any, linear: Reconstruction | None, threshold: float) -> dict
 def failure_record(message: str) -> dict[str, Any]:
     """For one of many files, when it gave no result."""
     nothing = dict.fromkeys(("equations", "rms", "initial_state"))
-    return {"ok": False, "status": "error", "message": message, **nothing}
+    return {"ok": False, "status": "error", "message": message, "caveats": [], **nothing}
 
 
 def row(result: Any, report: dict[str, Any]) -> dict[str, Any]:
@@ -82,7 +90,11 @@ def row(result: Any, report: dict[str, Any]) -> dict[str, Any]:
     cells |= {f"{name}'": side for name, side in (report["equations"] or {}).items()}
     for key, value in ({} if result is None else columns(jax.device_get(result))).items():
         cells[f"parameter({key})" if key in ("file", "message") else key] = value
-    return cells | {"message": "" if report["ok"] else report["message"]}
+    if unit := report.get("units", {}).get("t"):
+        cells["unit(t)"] = unit
+    return cells | {
+        "message": " ".join([report["message"]] * (not report["ok"]) + report["caveats"])
+    }
 
 
 def table(rows: list[dict[str, Any]]) -> list[list[Any]]:

@@ -14,17 +14,20 @@ from .._tables import read_table
 from . import console, outputs, records
 from .console import Exit
 from .flags import TABLE_OPTIONS, given, solver_of
-from .jobs import model_of, require_inputs
+from .jobs import model_of
+from .values import number
+
+_MODES = ("linear", "hold")
 
 
 def run(args: Namespace) -> Exit:
     save, plot = outputs.path_for(args.save), outputs.path_for(args.plot)
     outputs.check([save], [plot], [args.model, args.data])
     model, data = model_of(args), _read(args)
-    require_inputs(model, data.names if data else (), "--data FILE")
+    inputs = _inputs(model, data, args.inputs or {})
     ts = _times(args, data)
     y0 = _initial_state(args.initial_state, model, data, ts[0])
-    ys, failure = _solve(model, y0, ts, _inputs(model, data, args.inputs or {}), solver_of(args))
+    ys, failure = _solve(model, y0, ts, inputs, solver_of(args))
     units = data.units if data else {}
     if args.json:
         record = {"ok": not failure, "message": failure or "Success."}
@@ -34,8 +37,11 @@ def run(args: Namespace) -> Exit:
         rows = [["t", *model.names], *np.column_stack([ts, ys]).tolist()]
         outputs.write_table(rows, save, units)
     if plot is not None:
+        fine = np.linspace(ts[0], ts[-1], 1000) if len(ts) < 1000 else ts
+        curve = fine, _solve(model, y0, fine, inputs, solver_of(args))[0]
         draw = report("courses").simulation
-        outputs.write_figure(lambda figure: draw(figure, model.names, ts, ys, units), plot)
+        points = _components(model, data)
+        outputs.write_figure(lambda figure: draw(figure, model.names, *curve, points, units), plot)
     if failure:
         console.tell(f"not ok: {failure}")
     return Exit.NOT_OK if failure else Exit.OK
@@ -43,12 +49,12 @@ def run(args: Namespace) -> Exit:
 
 def _read(args: Namespace) -> Series | None:
     options = given(args, *TABLE_OPTIONS)
+    inputs = [name for name, mode in options.pop("inputs", {}).items() if mode in _MODES]
     if args.data is None:
         if options:
             raise ValueError(f"--{next(iter(options)).replace('_', '-')} needs --data.")
         return None
     # Inputs are read as components, since the table may hold nothing else.
-    inputs = options.pop("inputs", {})
     if "columns" in options:
         options["columns"] = [*options["columns"], *inputs]
     data = read_table(args.data, **options)
@@ -65,14 +71,31 @@ def _samples(data: Series, name: str) -> tuple[np.ndarray, np.ndarray]:
     return ts[np.isfinite(ys)], ys[np.isfinite(ys)]
 
 
-def _inputs(model: Model, data: Series | None, modes: dict[str, str]) -> dict[str, tuple]:
+def _components(model: Model, data: Series | None) -> dict[str, tuple]:
+    return (
+        {name: _samples(data, name) for name in data.names if name in model.names} if data else {}
+    )
+
+
+def _inputs(model: Model, data: Series | None, modes: dict[str, str]) -> dict[str, Any]:
+    """`modes` says of an input how its column is read, or gives its constant value."""
     if strangers := [name for name in modes if name not in model.inputs]:
         raise ValueError(
             f"--inputs names {strangers[0]!r}, but the model's inputs are {list(model.inputs)}."
         )
-    if data is None:
-        return {}
-    return {name: (*_samples(data, name), modes.get(name, "linear")) for name in model.inputs}
+    inputs = {}
+    for name in model.inputs:
+        mode = modes.get(name, "linear")
+        if mode not in _MODES:
+            inputs[name] = number(mode)
+        elif data is not None and name in data.names:
+            inputs[name] = (*_samples(data, name), mode)
+        else:
+            raise ValueError(
+                f"The equations use {name!r}. Give it a value, as in --inputs {name}=1, or a "
+                "column in a table with --data FILE."
+            )
+    return inputs
 
 
 def _times(args: Namespace, data: Series | None) -> np.ndarray:
@@ -97,9 +120,8 @@ def _times(args: Namespace, data: Series | None) -> np.ndarray:
 def _initial_state(state: Any, model: Model, data: Series | None, start: float) -> np.ndarray:
     """What is not given comes from the table's values at the first time."""
     if not isinstance(state, list):
-        columns = {x: _samples(data, x) for x in data.names if x in model.names} if data else {}
         measured = {}
-        for name, (ts, ys) in columns.items():
+        for name, (ts, ys) in _components(model, data).items():
             if np.any(ts == start):
                 measured[name] = ys[ts == start].mean()
         state = measured | (state or {})

@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from .._model.parser import derivative_of
+
 Texts = Sequence[str]
 
 
@@ -114,8 +116,7 @@ def equations(texts: Texts) -> dict[str, str]:
     """`x = …`, `x' = …` or `dx/dt = …`."""
     found = {}
     for head, side in pairs(texts).items():
-        derivative = re.fullmatch(r"d\s*(.+?)\s*/\s*dt|(.+?)\s*['′]", head)
-        name = _unquoted(derivative[1] or derivative[2]) if derivative else head
+        name = _unquoted(derivative_of(head))
         if name in found:
             raise ValueError(f"{name!r} has two equations")
         found[name] = side

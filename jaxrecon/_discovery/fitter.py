@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._refinement.fit import Outcome
 from .._refinement.levenberg_marquardt import Plan
-from .._refinement.problem import Problem, columns_for
+from .._refinement.problem import Noise, Problem, columns_for
 from .._refinement.shooting import FINE, Point, Stage
 from . import kernels
 from .kernels import Fitted, Sketch
@@ -55,8 +55,7 @@ class Fitter:
         noise = exact.noise._replace(floor=np.maximum(exact.noise.floor, _RESOLUTION * exact.scale))
         return cls(exact, jax.device_put(dataclasses.replace(exact, noise=noise)), sketch, library)
 
-    def with_noise_shape(self, shape: np.ndarray) -> "Fitter":
-        noise = self.exact.noise._replace(shape=shape)
+    def with_noise(self, noise: Noise) -> "Fitter":
         return Fitter.of(dataclasses.replace(self.exact, noise=noise), self.sketch, self.library)
 
     @property

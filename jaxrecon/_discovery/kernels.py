@@ -15,7 +15,7 @@ from .._model.model import Model, field_of
 from .._quadratic import Constraints
 from .._refinement.attempts import misfit
 from .._refinement.derivative import Solution, Summary, solution_of
-from .._refinement.fit import History
+from .._refinement.fit import History, final_outcome
 from .._refinement.levenberg_marquardt import LevenbergMarquardt, Plan, minimise
 from .._refinement.problem import Problem, Starts, complete_starts, make_problem, narrowed
 from .._refinement.refine import Settings, assemble
@@ -143,7 +143,7 @@ def fit(
         newton.hessian - jnp.diag(precision),
         newton.gradient - precision * found.point.x,
         problem.line.autocorrelation((summary.states - problem.line.ys) / sigma),
-        found.outcome,
+        final_outcome(found),
         found.kappa,
         history.count,
         found.work,

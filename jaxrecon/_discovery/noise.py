@@ -1,36 +1,54 @@
 """What the residuals say about the noise: how it grows with the signal, and whether it is white."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
+
+from .._refinement.problem import Noise
+from .._timeline import Timeline
 
 # The additive part of the noise, as a share of each component's typical magnitude.
 _ADDITIVE_PARTS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
-_CONVINCING = 12.0  # a gain in twice the log likelihood
+CONVINCING = 12.0  # a gain in twice the log likelihood
+_WIDE = 30.0  # the ratio of the largest value to the smallest
 
 
-def noise_shape(
-    states: Float[np.ndarray, "m r n"],
-    ys: Float[np.ndarray, "m r n"],
-    measured: Bool[np.ndarray, "m r n"],
-    present: Float[np.ndarray, "m r n"],
-) -> Float[np.ndarray, "m r n"]:
-    """Each value's standard deviation relative to its component's geometric mean.
-
-    `present`, unless another share of noise that grows with the `states` is convincingly likelier.
-    """
-    # An exact zero, such as a species that was never there, says nothing about the noise.
-    telling = measured & (ys != 0)
+def likeliest_noise(present: Noise, line: Timeline, states: Float[np.ndarray, "m r n"]) -> Noise:
+    """`present`, unless another law of growth with the `states` is convincingly likelier."""
+    telling = np.asarray(line.ys != 0)
     counts = np.maximum(telling.sum((0, 1)), 1)
     mean = lambda values: np.where(telling, values, 0).sum((0, 1)) / counts
-    typical = np.sqrt(mean(states.astype(float) ** 2)) + 1e-300
-    shapes = [present, np.ones(ys.shape)]
-    for part in _ADDITIVE_PARTS:
-        sigma = np.hypot(states / typical, part)
-        shapes.append(np.where(telling, sigma / np.exp(mean(np.log(sigma))), 1))
-    errors = (states - ys) / typical
-    misfits = np.array([counts @ np.log(mean((errors / shape) ** 2) + 1e-30) for shape in shapes])
-    misfits[0] -= _CONVINCING
-    return shapes[np.argmin(np.nan_to_num(misfits, nan=np.inf))].astype(ys.dtype)
+    typical = np.sqrt(mean(states.astype(float) ** 2)) + 1e-30
+    ones = np.ones_like(present.slope)
+    options = [present, present._replace(shape=np.ones_like(states), constant=ones, slope=0 * ones)]
+    options += [_growing(present, line, states, part * typical) for part in _ADDITIVE_PARTS]
+    errors = (states - line.ys) / typical
+    misfits = np.array([counts @ np.log(mean((errors / x.shape) ** 2) + 1e-30) for x in options])
+    misfits[0] -= CONVINCING
+    return options[np.argmin(np.nan_to_num(misfits, nan=np.inf))]
+
+
+def proportional_noise(present: Noise, line: Timeline) -> Noise | None:
+    """In proportion to the values, for the components that keep their sign over decades."""
+    sizes = np.abs(np.asarray(line.ys))
+    smallest, largest = np.where(sizes > 0, sizes, np.inf).min((0, 1)), sizes.max((0, 1))
+    one_sign = np.all(line.ys >= 0, (0, 1)) | np.all(line.ys <= 0, (0, 1))
+    wide = one_sign & (largest > _WIDE * smallest)
+    offset = np.where(wide, smallest / 4, 100 * largest + 1e-30)
+    return _growing(present, line, np.asarray(line.ys), offset) if wide.any() else None
+
+
+def refreshed_noise(present: Noise, line: Timeline, states: np.ndarray) -> Noise:
+    """The same law of growth, at these states."""
+    if not np.any(present.slope):
+        return present
+    fresh = _growing(present, line, states, np.asarray(present.constant / present.slope))
+    return fresh if np.abs(np.log(fresh.shape / present.shape)).max() > 0.03 else present
+
+
+def _growing(present: Noise, line: Timeline, states: np.ndarray, offset: np.ndarray) -> Noise:
+    noise = present.growing(line, states, offset.astype(states.dtype))
+    # An exact zero is fitted exactly at no cost, which must not count for any law of the noise.
+    return noise._replace(shape=np.where(line.ys != 0, noise.shape, 1))
 
 
 def temperature(autocorrelation: Float[np.ndarray, " n"], counts: Float[np.ndarray, " n"]) -> float:

@@ -31,9 +31,8 @@ def conclude(
         steps = 100 if trial is ranked[0] else 2 if timed_out else 15
         polished = fitter.fit(trial.subset, trial.start, steps, polish=True)
         if not polished.fitted.misfit < trial.fitted.misfit + 1:
-            polished = trial._replace(
-                fitted=trial.fitted._replace(outcome=np.int32(Outcome.STALLED))
-            )
+            outcome = Outcome.STALLED if trial.fitted.misfit < FAILED else Outcome.GAPS_OPEN
+            polished = trial._replace(fitted=trial.fitted._replace(outcome=np.int32(outcome)))
         fit = fitter.exact, fitter.library.free(trial.subset), polished.columns, polished.fitted
         result, poor = jax.device_get(
             kernels.finish(model, runs, *fit, fitter.sketch.noise, noise=noise, single=single)
@@ -75,6 +74,8 @@ def _verdict(
     names: tuple[str, ...],
     timed_out: bool,
 ) -> Status:
+    if trial.fitted.outcome == Outcome.GAPS_OPEN:
+        return status
     line = fitter.exact.line
     varies = np.where(line.measured, line.ys, -np.inf).max((0, 1)) > np.where(
         line.measured, line.ys, np.inf

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._refinement.fit import Outcome
+from .._refinement.problem import Noise
 from .fitter import Fitter, Start, Trial
 from .fragility import fragility, surcharge
 from .library import Subset
@@ -94,10 +95,10 @@ class Search:
                 jobs += [(self._with_open_gaps, trial), (self._with_parameters, trial)]
             self._fit_all(self._gather(jobs))
 
-    def refitted(self, fitter: Fitter, count: int) -> "Search":
-        """A search under another noise model, which begins with the best few of this one."""
-        other = Search(fitter, self.each, self.deadline)
-        best = [Proposal(trial.subset, trial.start, 0, np.inf) for trial in self.ranked()[:count]]
+    def refitted(self, noise: Noise, trials: Sequence[Trial]) -> "Search":
+        """A search under another noise model, which begins with these models."""
+        other = Search(self.fitter.with_noise(noise), self.each, self.deadline)
+        best = [Proposal(trial.subset, trial.start, 0, np.inf) for trial in trials]
         for trial in self.each(other._fit, best):
             other._keep(trial)
         return other

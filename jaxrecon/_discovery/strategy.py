@@ -3,7 +3,7 @@
 import numpy as np
 
 from .fragility import fragility, matters, nearly_as_well, surcharge
-from .noise import noise_shape, temperature
+from .noise import CONVINCING, likeliest_noise, proportional_noise, refreshed_noise, temperature
 from .outcome import CANDIDATES
 from .search import Search
 
@@ -12,8 +12,9 @@ _RAW_ROUNDS, _RAW_WORK = 4, 25_000
 
 def run(search: Search, adapt_noise: bool) -> Search:
     _explore(search)
-    for _ in range(2 if adapt_noise else 0):
-        search = _with_noise_shape(search)
+    if adapt_noise:
+        search = _with_likeliest_noise(_with_proportional_noise(_with_likeliest_noise(search)))
+    search = _with_refreshed_noise(search)
     search = _with_robust_winner(_with_temperature(search))
     for _ in range(3):
         search.improve()
@@ -39,18 +40,51 @@ def _explore(search: Search) -> None:
         search.improve()
 
 
-def _with_noise_shape(search: Search) -> Search:
-    fitter, best = search.fitter, search.winner.start
-    line, present = fitter.exact.line, np.asarray(fitter.exact.noise.shape)
-    # Residuals show the noise only if the model is near the truth, and not if there is none.
-    if _unexplained(search).min() > 0.3 or np.any(
-        best.levels < 3 * np.asarray(fitter.problem.noise.floor)
-    ):
+def _with_likeliest_noise(search: Search) -> Search:
+    problem = search.fitter.exact
+    if not _shows_noise(search):
         return search
-    shape = noise_shape(best.states, np.asarray(line.ys), np.asarray(line.measured), present)
-    if np.array_equal(shape, present):
+    noise = likeliest_noise(problem.noise, problem.line, search.winner.start.states)
+    if noise is problem.noise:
         return search
-    other = search.refitted(fitter.with_noise_shape(shape), 8)
+    return _resumed(search.refitted(noise, search.ranked()[:8]), search)
+
+
+def _with_proportional_noise(search: Search) -> Search:
+    """Over decades, further terms can take up the noise of the few large values, and hide it."""
+    problem, ranked = search.fitter.exact, search.ranked()
+    noise = proportional_noise(problem.noise, problem.line)
+    if noise is None or np.any(problem.noise.slope) or not _shows_noise(search):
+        return search
+    by_size = {len(trial.subset): trial for trial in reversed(ranked)}
+    simpler = [by_size[size] for size in sorted(by_size) if 0 < size < len(ranked[0].subset)]
+    other = search.refitted(noise, [ranked[0], *simpler[-5:]])
+    gain = lambda: search.score(search.winner) - other.score(other.winner)
+    if not gain() > -2 * CONVINCING:
+        return search
+    return other if _resumed(other, search) is other and gain() > CONVINCING else search
+
+
+def _with_refreshed_noise(search: Search) -> Search:
+    """Weights from the measured values, or from an earlier winner, would bias the last one."""
+    problem = search.fitter.exact
+    noise = refreshed_noise(problem.noise, problem.line, search.winner.start.states)
+    if noise is problem.noise or _unexplained(search).min() > 0.3:
+        return search
+    other = search.refitted(noise, search.ranked()[:8])
+    other.improve()
+    return other if _explains_as_much(other, search) else search
+
+
+def _shows_noise(search: Search) -> bool:
+    """Residuals do so only if the model is near the truth, and not if there is no noise."""
+    is_exact = np.any(
+        search.winner.start.levels < 3 * np.asarray(search.fitter.problem.noise.floor)
+    )
+    return _unexplained(search).min() <= 0.3 and not is_exact
+
+
+def _resumed(other: Search, search: Search) -> Search:
     other.sweep(other.winner.start)
     other.improve()
     return other if _explains_as_much(other, search) else search

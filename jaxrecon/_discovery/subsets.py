@@ -114,7 +114,7 @@ class SubsetSearch:
         quadratic = self.quadratic
         inverse = np.linalg.inv(quadratic.hessian)
         x, kept = quadratic.centre - inverse @ quadratic.gradient, np.ones(len(inverse), bool)
-        # The inverse takes its rank-one updates in blocks, or thousands of terms would take minutes.
+        # The inverse takes its updates in blocks, or thousands of terms would take minutes.
         for left in range(len(kept) - size, 0, -_BLOCK):
             diagonal, updates = np.diagonal(inverse), np.zeros((min(left, _BLOCK), len(kept)))
             for update in updates:

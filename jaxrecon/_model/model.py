@@ -25,7 +25,7 @@ from .ansatz import checked_parameters
 from .expression import CONSTANTS, Expression, rename, symbols, to_text
 from .field import Field, slots
 from .function import Function
-from .parser import parse
+from .parser import derivative_of, parse
 from .solve import checked_solver, integrate
 from .structure import Structure
 from .symbolic import equations_as_sympy
@@ -59,14 +59,18 @@ class Model(Printable):
         """A model from text, such as `{"x": "v", "v": "-k*x"}` with `parameters={"k": 1.0}`.
 
         Any other name than a component, a parameter, `t` and `pi` is an input, which the data or
-        the call to `simulate` must supply. The text is parsed, and never run as code.
+        the call to `simulate` must supply. The text is parsed, and never run as code. A key may
+        also be written `x'` or `dx/dt`.
         """
         if not isinstance(equations, Mapping) or not equations:
             raise ValueError('equations must be a mapping such as {"x": "v", "v": "-k*x"}.')
         values = checked_parameters(parameters)
-        names = tuple(equations)
-        for name in names:
-            check_name(name, "component")
+        for head in equations:
+            check_name(head, "component")
+        # Beside x itself, x' can only be a name.
+        names = tuple(x if derivative_of(x) in equations else derivative_of(x) for x in equations)
+        if len(set(names)) < len(names):
+            raise ValueError(f"One component has two equations among {list(equations)}.")
         known = tuple(parse(text, [*names, *values]) for text in equations.values())
         inputs = symbols(*known) - {*names, *values, "t", *CONSTANTS}
         structure = Structure.checked(names, (), known, sorted(values), sorted(inputs))
@@ -112,7 +116,7 @@ class Model(Printable):
         y0: ArrayLike | Mapping[str, ArrayLike],
         ts: ArrayLike,
         *,
-        inputs: Mapping[str, tuple] | None = None,
+        inputs: Mapping[str, Any] | None = None,
         solver: diffrax.AbstractSolver | None = None,
         adjoint: diffrax.AbstractAdjoint | None = None,
     ) -> Float[Array, "m n"]:
@@ -129,7 +133,7 @@ class Model(Printable):
         """
         start, times = state_vector(y0, self.names, "y0"), _checked_times(ts)
         origin = time_origin(times)
-        given = parse_inputs(inputs, origin)
+        given = parse_inputs(inputs, times, origin)
         used = {name: _required(given, name) for name in self.inputs}
         arguments = field_of(self), start, times - origin, origin, used
         ys, status = _simulate(*arguments, solver=checked_solver(solver), adjoint=adjoint)

@@ -41,6 +41,12 @@ def parse(text: str, names: Iterable[str] = ()) -> Expression:
     return expression
 
 
+def derivative_of(head: str) -> str:
+    """The name in `x'` or `dx/dt`; any other text as it is."""
+    found = re.fullmatch(r"d\s*(.+?)\s*/\s*dt|(.+?)\s*['′]", head)
+    return found[1] or found[2] if found else head
+
+
 def _depth(expression: Expression) -> int:
     depths: dict[int, int] = {}
     for node in reversed(nodes(expression)):

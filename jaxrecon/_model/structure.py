@@ -100,6 +100,11 @@ class Structure:
                     for column, candidate in enumerate(self.terms):
                         if identity(candidate) == term:
                             return row * len(self.terms) + column
+        if str(label).removesuffix("(0)") in self.names:
+            raise ValueError(
+                f"{label!r} is an initial value. Set it with `initial_state`, hold it by leaving "
+                "it out of `fit_initial_state`, or bound it by the component's name."
+            )
         shown = ", ".join(self.unknowns[:12]) + (", …" if len(self.unknowns) > 12 else "")
         raise ValueError(
             f"{label!r} is no parameter or coefficient of the model. A coefficient is named "

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import choose, ratio, root
 from .._flow import MAX_STEPS
-from .fit import Fit, History, Outcome, unevaluated
+from .fit import Fit, History, Outcome, is_closed, unevaluated
 from .levenberg_marquardt import BRIEF, Plan, minimise
 from .problem import Problem
 from .shooting import Point, Stage, shoot, state_units, tolerance
@@ -90,8 +90,7 @@ def misfit(problem: Problem, fit: Fit) -> Float[Array, ""]:
         2 * problem.line.counts * jnp.log(levels) + fit.at.costs * (fit.stage.levels / levels) ** 2
     )
     value += jnp.where(fit.outcome == Outcome.CONVERGED, 0, 0.1 + fit.at.defect)
-    closed = (fit.stage.gap == 0) & (fit.stage.reach == 1) & jnp.isfinite(value)
-    closed &= ~fit.at.leaks
+    closed = is_closed(fit) & jnp.isfinite(value)
     return jnp.where(fit.at.failed, jnp.inf, jnp.where(closed, value, 1e30))
 
 

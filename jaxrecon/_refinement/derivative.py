@@ -1,6 +1,5 @@
 """What makes a fit differentiable: its optimality conditions, and an integrator to suit them."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -48,11 +47,8 @@ def solution_of(fit: Fit) -> tuple[Solution, Summary]:
     return Solution(fit.point, jnp.log(fit.stage.levels)), Summary.of(fit.point, fit.at)
 
 
-def conditions(
-    solution: Solution, problem: Problem, scale: Array
-) -> tuple[tuple[Solution, Summary], Solution]:
+def conditions(solution: Solution, problem: Problem) -> tuple[tuple[Solution, Summary], Solution]:
     """The Gauss-Newton step in everything that was fitted, and a typical size for it."""
-    problem = dataclasses.replace(problem, scale=scale)
     point, levels = solution.point, jnp.exp(solution.log_levels)
     stage = Stage.closed(levels)
     at = linearise(problem, point, stage, first_effort(problem), integrator=_transposable_advance)

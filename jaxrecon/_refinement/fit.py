@@ -4,7 +4,7 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .problem import Problem
 from .shooting import Linearisation, Normal, Point, Stage, first_effort
@@ -16,6 +16,7 @@ class Outcome(enum.IntEnum):
     OUT_OF_STEPS = enum.auto()
     STALLED = enum.auto()
     NO_START = enum.auto()  # the first point could not be integrated
+    GAPS_OPEN = enum.auto()  # it ended with states that are no solution of the model
 
 
 class History(NamedTuple):
@@ -40,6 +41,15 @@ class Fit(NamedTuple):
     outcome: Int[Array, ""]
     kappa: Float[Array, ""]
     work: Int[Array, ""]  # steps of the integrator
+
+
+def is_closed(fit: Fit) -> Bool[Array, ""]:
+    return (fit.stage.gap == 0) & (fit.stage.reach == 1) & ~fit.at.leaks
+
+
+def final_outcome(fit: Fit) -> Int[Array, ""]:
+    """For a fit that should have closed its gaps."""
+    return jnp.where(is_closed(fit) | fit.at.failed, fit.outcome, Outcome.GAPS_OPEN.value)
 
 
 def unevaluated(problem: Problem, point: Point, stage: Stage) -> Fit:

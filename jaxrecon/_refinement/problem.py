@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import bucket, ratio, root
+from .._arrays import bucket, namespace, ratio, root
 from .._model.field import Field
 from .._quadratic import Constraints, constrained_step
 from .._timeline import Timeline
@@ -34,6 +34,25 @@ class Noise(NamedTuple):
     levels: Float[Array, " n"]  # as given by `sigma`, or a first guess
     pooled: Bool[Array, ""]  # whether the ratios of the levels are known
     floor: Float[Array, " n"]  # the least level; below it, residuals are numerical error
+    # Without `sigma`, the shape at a state y is hypot(constant, slope · y).
+    constant: Float[Array, " n"]
+    slope: Float[Array, " n"]
+
+    def growing(self, line: Timeline, states: Any, offset: Any = None) -> "Noise":
+        """In proportion to hypot(offset, state), with a geometric mean of one in each component.
+
+        The default offset only keeps a state near zero from taking all the weight.
+        """
+        xp, sizes = namespace(line, states), abs(line.ys)
+        if offset is None:
+            smallest = xp.where(sizes > 0, sizes, np.inf).min((0, 1))
+            offset = xp.where(xp.isinf(smallest), 1, smallest / 4)
+        # An exact zero, such as a species that was never there, says nothing about the noise.
+        sigma, telling = xp.where(line.measured, xp.hypot(offset, states), 1), sizes > 0
+        logs = xp.where(telling, xp.log(sigma), 0).sum((0, 1))
+        mean = xp.exp(logs / xp.maximum(telling.sum((0, 1), dtype=logs.dtype), 1))
+        shape = xp.where(line.measured, sigma / mean, 1)
+        return self._replace(shape=shape, constant=offset / mean, slope=1 / mean)
 
 
 class Problem(eqx.Module):
@@ -68,6 +87,10 @@ class Problem(eqx.Module):
             metric = jnp.eye(len(x), dtype=x.dtype) * ratio(1, unit) ** 2
             x += constrained_step(metric, 0 * x, x, self.constraints)
         return self.constraints.clip(x)
+
+    def following(self, states: Float[Array, "m r n"]) -> "Problem":
+        """With noise that is relative to these states."""
+        return dataclasses.replace(self, noise=self.noise.growing(self.line, states))
 
     def new_levels(self, levels: Array, costs: Array, pooled: Array | bool) -> Float[Array, " n"]:
         """The levels of greatest likelihood, given each component's cost at the old `levels`."""
@@ -158,18 +181,28 @@ def component_scale(line: Timeline, starts: Float[Array, "r n"]) -> Float[Array,
 def noise_model(line: Timeline, kind: str, scale: Float[Array, " n"]) -> Noise:
     least = 1e-8 if scale.dtype == jnp.float64 else 2e-5
     floor = least * jnp.maximum(line.size(), scale)
-    if line.sigma is None and kind != "relative":
-        levels = 0.1 * (jnp.full_like(scale, scale.max()) if kind == "equal" else scale)
-        return Noise(jnp.ones_like(line.ys), levels, jnp.array(kind == "equal"), floor)
-    sigma = line.sigma
-    if sigma is None:  # a zero is as uncertain as the smallest other value
-        sizes = jnp.abs(line.ys)
-        smallest = jnp.where(sizes > 0, sizes, jnp.inf).min((0, 1))
-        sigma = 0.1 * jnp.where(sizes > 0, sizes, jnp.where(jnp.isinf(smallest), scale, smallest))
-    sigma = jnp.where(line.measured, sigma, 1)
-    levels = jnp.where(line.counts > 0, jnp.exp(line.mean(jnp.log(sigma))), 0.1 * scale)
-    shape = jnp.where(line.measured, sigma / levels, 1)
-    return Noise(shape, levels, jnp.array(line.sigma is not None), floor)
+    ones, zeros = jnp.ones_like(scale), jnp.zeros_like(scale)
+    if line.sigma is not None:
+        sigma = jnp.where(line.measured, line.sigma, 1)
+        levels = jnp.where(line.counts > 0, jnp.exp(line.mean(jnp.log(sigma))), 0.1 * scale)
+        shape = jnp.where(line.measured, sigma / levels, 1)
+        return Noise(shape, levels, jnp.array(True), floor, ones, zeros)
+    levels = 0.1 * (scale.max() * ones if kind == "equal" else scale)
+    noise = Noise(jnp.ones_like(line.ys), levels, jnp.array(kind == "equal"), floor, ones, zeros)
+    if kind != "relative":
+        return noise
+    noise = noise.growing(line, _guarded_sizes(line))  # until there is a fit to follow
+    return noise._replace(levels=jnp.where(line.size() > 0, 0.1 / noise.slope, levels))
+
+
+def _guarded_sizes(line: Timeline) -> Float[Array, "m r n"]:
+    """The size of each value, but not far below a neighbour's: it may be a faulty reading."""
+    sizes, count = jnp.abs(line.ys), len(line.ys)
+    knots = jnp.arange(count)[:, None, None]
+    before = lax.cummax(jnp.roll(jnp.where(line.measured, knots, 0), 1, 0).at[0].set(0))
+    after = jnp.roll(jnp.where(line.measured, knots, count - 1), -1, 0).at[-1].set(count - 1)
+    near = (jnp.take_along_axis(sizes, k, 0) for k in (before, lax.cummin(after, reverse=True)))
+    return jnp.maximum(sizes, jnp.maximum(*near) / 4)
 
 
 def _units(field: Field, line: Timeline, scale: Array) -> Float[Array, " unknowns"]:

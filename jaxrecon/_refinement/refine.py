@@ -1,6 +1,7 @@
 """`refine`: from its arguments to a problem, and from the optimum to a result."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import check_integer, check_memory, is_traced, ratio
+from .._arrays import check_integer, check_memory, is_traced
 from .._control import compiled
 from .._implicit import optimum
 from .._model.checks import definition_check, precision_check
@@ -34,7 +35,7 @@ from .._timeline import given_states, knot_count, timeline
 from . import gauss_newton, levenberg_marquardt
 from .attempts import fit_from_any_start
 from .derivative import Solution, Summary, conditions, solution_of
-from .fit import History, Outcome
+from .fit import History, Outcome, final_outcome
 from .gauss_newton import GaussNewton
 from .levenberg_marquardt import LevenbergMarquardt, Plan
 from .problem import (
@@ -47,6 +48,7 @@ from .problem import (
     narrowed,
 )
 from .result import Details, Estimates, Refinement
+from .reweighting import reweighted
 from .single_shooting import OPTAX_COLUMNS, by_gauss_newton, by_optax
 from .statistics import uncertainty
 
@@ -90,7 +92,7 @@ def refine(
         solver: Any diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
         noise: `"component"` estimates one level for each component, so that units do not matter.
             `"equal"` is plain least squares. `"relative"` takes each error to be proportional to
-            its measured value. A `Series` with `sigma` uses that instead.
+            the fitted value. A `Series` with `sigma` uses that instead.
         initial_state: Values at the first time, by name or in order, once or for each run. It
             must give the components that were not measured; the others start from the data.
         fit_initial_state: Whether the initial state is fitted, or the names of the components for
@@ -213,17 +215,27 @@ def _refine(
     hopeless = ~first_failure(*checks).ok
     undefined = definition_check(with_field(model, start), *where, present.any(0))
 
+    is_relative = settings.noise == "relative" and runs.sigma is None
+
     def search(arguments: tuple) -> tuple[Solution, Summary, tuple]:
         problem, runs, hopeless = arguments
-        best, history, correction = _optimise(problem, runs, hopeless, settings)
-        extras = best.scale, best.fit.outcome, best.fit.kappa, history, correction
+        optimise = functools.partial(_optimise, settings, runs, hopeless)
+        optimise = functools.partial(reweighted, optimise) if is_relative else optimise
+        best, history, correction = optimise(problem, _empty_history(settings))
+        extras = best.scale, final_outcome(best.fit), best.fit.kappa, history, correction
         return *solution_of(best.fit), extras
 
-    step = lambda solution, arguments, extras: conditions(solution, arguments[0], extras[0])
+    def settled(problem: Problem, solution: Solution, scale: Array) -> Problem:
+        problem = dataclasses.replace(problem, scale=scale)
+        return problem.following(solution.point.states) if is_relative else problem
+
+    def step(solution: Solution, arguments: tuple, extras: tuple) -> tuple:
+        return conditions(solution, settled(arguments[0], solution, extras[0]))
+
     solution, summary, extras = optimum(search, step, (problem, runs, hopeless))
     scale, outcome, kappa, history, correction = extras
-    problem = dataclasses.replace(problem, scale=scale)
-    if correction is not None:
+    problem = settled(problem, solution, scale)
+    if correction is not None and _is_optax(settings.method):
         problem = eqx.tree_at(lambda p: p.field.correction, problem, correction)
     never_began = outcome == Outcome.NO_START
     checks.append(dataclasses.replace(undefined, failed=undefined.failed & never_began))
@@ -232,16 +244,27 @@ def _refine(
     )
 
 
-def _optimise(problem: Problem, runs: Series, hopeless: Array, settings: Settings) -> tuple:
+def _optimise(
+    settings: Settings, runs: Series, hopeless: Array, problem: Problem, history: History
+) -> tuple:
     method, steps = settings.method, jnp.where(hopeless, 0, settings.max_steps)
-    # The first two methods may start afresh, from another point or with new noise levels.
-    rows = settings.max_steps * (4 if isinstance(method, LevenbergMarquardt | GaussNewton) else 1)
-    history = History.empty(rows if settings.history else 0, len(_history_columns(method)))
-    if isinstance(method, LevenbergMarquardt):
-        return *fit_from_any_start(problem, Plan(method.tolerance, steps), history), None
+    if _is_optax(method):
+        return by_optax(problem, runs, method, steps, history)
     if isinstance(method, GaussNewton):
-        return *by_gauss_newton(problem, method, steps, history), None
-    return by_optax(problem, runs, method, steps, history)
+        found = by_gauss_newton(problem, method, steps, history)
+    else:
+        found = fit_from_any_start(problem, Plan(method.tolerance, steps), history)
+    return *found, problem.field.correction
+
+
+def _is_optax(method: Any) -> bool:
+    return not isinstance(method, LevenbergMarquardt | GaussNewton)
+
+
+def _empty_history(settings: Settings) -> History:
+    # The other methods may start afresh, from another point or with new noise levels.
+    rows = settings.max_steps * (1 if _is_optax(settings.method) else 4)
+    return History.empty(rows if settings.history else 0, len(_history_columns(settings.method)))
 
 
 def _history_columns(method: Any) -> tuple[str, ...]:
@@ -264,10 +287,13 @@ def assemble(
 ) -> Refinement:
     """The result, without its data."""
     line, field = problem.line, problem.field_at(solution.point.x)
-    began = first_failure(*checks).ok & (outcome != Outcome.NO_START)
+    # With open gaps the states follow the data whatever the model is, and must not pass for a fit.
+    adrift = first_failure(*checks).ok & (outcome == Outcome.GAPS_OPEN)
+    began = first_failure(*checks).ok & (outcome != Outcome.NO_START) & ~adrift
     status = first_failure(
         *checks,
         Check(Code.NO_START, outcome == Outcome.NO_START),
+        Check(Code.NO_SOLUTION, outcome == Outcome.GAPS_OPEN),
         Check(Code.STALLED, outcome == Outcome.STALLED),
         Check(Code.INFEASIBLE, problem.constraints.violated(solution.point.x)),
         Check(Code.NOT_CONVERGED, outcome != Outcome.CONVERGED),
@@ -278,10 +304,10 @@ def assemble(
     if problem.columns is not None:
         errors = jnp.zeros_like(field.unknowns).at[columns].set(errors)
     errors = with_field(model, field.with_unknowns(jnp.where(began, errors, jnp.nan)))
-    noise = known.noise
     is_relative = settings.noise == "relative" and line.sigma is None
-    if is_relative:
-        noise = 0.1 * ratio(noise, problem.noise.levels)
+    noise = known.noise * (problem.noise.slope if is_relative else 1)
+    x, limits, starts = solution.point.x, problem.constraints, problem.starts
+    pressed = lambda value, own: own.free & ((value <= own.lower) | (value >= own.upper))
     rms, r2 = line.scores(summary.states)
     trajectory = line.like_data(summary.states, runs)
     blank = lambda value: jnp.where(began, value, jnp.nan)
@@ -295,20 +321,23 @@ def assemble(
         initial_state=own(start),
         stderr=Estimates(errors.coefficients, errors.parameters, own(blank(known.start_errors))),
         trajectory=own(blank(trajectory)),
-        rms=blank(rms),
-        r2=blank(r2),
+        rms=jnp.where(adrift, jnp.inf, blank(rms)),
+        r2=jnp.where(adrift, -jnp.inf, blank(r2)),
         noise=blank(noise),
         kappa=blank(kappa),
         steps=history.count,
         status=status,
         data=[],
         _details=Details(
-            known,
-            problem.unit,
-            columns,
-            history,
-            _history_columns(settings.method),
-            settings.solver,
-            is_relative,
+            uncertainty=known,
+            unit=problem.unit,
+            columns=columns,
+            at_bound=pressed(x, limits),
+            start_at_bound=pressed(solution.point.starts, starts).any(0),
+            noise_parts=known.noise * jnp.stack([problem.noise.constant, problem.noise.slope]),
+            history=history,
+            history_columns=_history_columns(settings.method),
+            solver=settings.solver,
+            is_relative=is_relative,
         ),
     )

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import as_floats, is_traced, namespace, ratio, root
 from .._linalg import matmul
@@ -40,10 +40,18 @@ class Details(eqx.Module):
     uncertainty: Uncertainty
     unit: Float[Array, " x"]
     columns: Int[Array, " x"]  # the places of x among the model's unknowns
+    at_bound: Bool[Array, " x"]
+    start_at_bound: Bool[Array, " n"]  # in any run
+    noise_parts: Float[Array, "2 n"]  # the constant one, and the share of the value
     history: History
     history_columns: tuple[str, ...] = eqx.field(static=True)
     solver: diffrax.AbstractSolver = eqx.field(static=True)
     is_relative: bool = eqx.field(static=True)  # of the noise
+
+    def noise_at(self, values: Float[Array, "m n"]) -> Float[Array, "m n"]:
+        """The standard deviation of a new measurement."""
+        constant, slope = self.noise_parts
+        return namespace(self, values).hypot(constant, slope * values)
 
 
 class Refinement(Result):
@@ -57,9 +65,10 @@ class Refinement(Result):
         stderr: Standard errors, as `.coefficients`, `.parameters` and `.initial_state`. They are
             zero for what was held, and infinite for what the data cannot identify.
         trajectory: The fitted solution at the times of the data, shaped like `ys`.
-        rms: The root mean square error over all values, unweighted (the paper's Normf).
+        rms: The root mean square error over all values, unweighted (the paper's Normf). It is
+            infinite if the fit ended without a solution of the model.
         r2: The share of each component's variance that the fit explains.
-        noise: Each component's estimated noise level; a share of the value if it is relative.
+        noise: Each component's typical noise level; a share of the value if `noise="relative"`.
         kappa: The incompatibility factor. Well below one, the model suits the data.
         steps: How often the residual was evaluated.
         status: `ok` only at a stationary point. Whether the fit is good is for `r2` to say.
@@ -102,7 +111,7 @@ class Refinement(Result):
         """Groups of unknowns that can change together without changing the fit."""
         uncertainty, columns = self._details.uncertainty, np.asarray(self._details.columns)
         lost = np.isinf(uncertainty.errors)
-        blind = np.asarray(uncertainty.blind)
+        blind = np.asarray(uncertainty.blind, float)
         blind = blind / np.maximum(np.linalg.norm(blind, axis=1, keepdims=True), 1e-300)
         linked = abs(blind @ blind.T) > 1e-3
         groups: list[set[int]] = []
@@ -112,6 +121,16 @@ class Refinement(Result):
         named = [tuple(self.unknowns[columns[k]] for k in sorted(group)) for group in groups]
         starts = np.isinf(np.atleast_2d(self.stderr.initial_state)).sum(0)
         return (*named, *((f"{name}(0)",) for name, flag in zip(self.model.names, starts) if flag))
+
+    @property
+    def at_bounds(self) -> tuple[str, ...]:
+        """The unknowns that ended on a bound. Their error bars ignore it."""
+        details = self._details
+        names = [
+            self.unknowns[k] for k in np.asarray(details.columns)[np.asarray(details.at_bound)]
+        ]
+        starts = zip(self.model.names, np.asarray(details.start_at_bound))
+        return (*names, *(f"{name}(0)" for name, flag in starts if flag))
 
     def intervals(self, level: float = 0.95) -> tuple[Estimates, Estimates]:
         """The lower and upper ends of each unknown's own confidence interval."""
@@ -125,17 +144,17 @@ class Refinement(Result):
         ts: ArrayLike,
         *,
         level: float = 0.95,
-        noise: bool = False,
+        with_noise: bool = False,
         run: int = 0,
         initial_state: Any = None,
-        inputs: Mapping[str, tuple] | None = None,
+        inputs: Mapping[str, Any] | None = None,
     ) -> Prediction:
         """Simulate, with a band from the linearised errors of the fit.
 
         Args:
             ts: Rising times, none before the start of the run.
             level: The probability that the band covers.
-            noise: Whether the band is for a new measurement, rather than for the solution.
+            with_noise: Whether the band is for a new measurement, rather than for the solution.
             run: Which run's initial state and inputs to use.
             initial_state: An exact state at `ts[0]` to start from instead.
             inputs: Other inputs, as for `Series`.
@@ -166,11 +185,9 @@ class Refinement(Result):
 
         origin = jnp.zeros_like(details.unit)
         (by_x, by_start), mean = jax.jacfwd(path, (0, 1), has_aux=True)(origin, jnp.asarray(y0))
-        sigma = self.noise * (jnp.abs(mean) if details.is_relative else 1)
+        sigma = details.noise_at(mean) * with_noise
         by_start *= initial_state is None
-        half = _half_width(
-            details.uncertainty, run, by_x, by_start, sigma * noise, _checked_level(level)
-        )
+        half = _half_width(details.uncertainty, run, by_x, by_start, sigma, _checked_level(level))
         return Prediction(mean, mean - half, mean + half)
 
     def iteration_table(self) -> str:

@@ -37,14 +37,14 @@ def content(item: Any) -> Content:
     title = f"{type(item).__name__} on {counted(values, 'value')}"
     title += f" in {len(runs):,} runs" if len(runs) > 1 else ""
     model = item.model if is_finite(item.model) else None
-    if model is None or np.isnan(getattr(item, "rms", 0.0)):
+    if model is None or not np.isfinite(getattr(item, "rms", 0.0)):
         return Content(title, model, None, [verdict(item)])
     if isinstance(item, Reconstruction):
         return Content(title, model, None, [*_reconstruction(item), verdict(item)])
     if isinstance(item, Verification):
         return Content(title, model, None, [*_verification(item), verdict(item)])
     blocks = _refinement(item) + (_discovery(item) if isinstance(item, Discovery) else [])
-    return Content(title, model, item.stderr.coefficients, [*blocks, verdict(item)])
+    return Content(title, model, item.stderr.coefficients, [*blocks, *caveats(item), verdict(item)])
 
 
 def verdict(result: Any) -> str:
@@ -57,12 +57,33 @@ def verdict(result: Any) -> str:
     if isinstance(result, Discovery):
         doubt = ", but it is not the only one that does" if result.rivals else ""
         return f"Ok. The fit converged and the model explains the data{doubt}."
-    if poor := [name for name, r2 in zip(result.model.names, result.r2) if r2 < 0.5]:
-        return (
-            f"Ok. The fit converged, but it explains under half of the variance of {listed(poor)}. "
-            "Try other starting values or another model."
+    return "Ok. The fit converged" + (", but the model fits poorly." if _poor(result) else ".")
+
+
+def caveats(result: Any) -> list[str]:
+    """What a reader of the numbers must know, even if the result is ok."""
+    if not isinstance(result, Refinement) or not np.isfinite(result.rms):
+        return []
+    found = [*map(_blind, result.unidentified)]
+    if names := result.at_bounds:
+        found.append(f"At a bound, which the error bars ignore: {listed(names)}.")
+    if not isinstance(result, Discovery):
+        advice = "Try other starting values or another model."
+        poor = f"The fit explains under half of the variance of {listed(_poor(result))}. {advice}"
+        return found + [poor] * bool(_poor(result))
+    if rivals := result.rivals:
+        found.append(
+            f"{counted(len(rivals), 'other model')} {'fits' if len(rivals) == 1 else 'fit'} about "
+            f"equally well, with a score less than {TIE:g} above the best. More data, or a run "
+            "from another initial state, could decide."
         )
-    return "Ok. The fit converged."
+    if result.timed_out:
+        found.append("The time budget ended the search early, so a better model may exist.")
+    return found
+
+
+def _poor(result: Refinement) -> list[str]:
+    return [name for name, r2 in zip(result.model.names, result.r2) if r2 < 0.5]
 
 
 def _reconstruction(result: Reconstruction) -> list[Table | str]:
@@ -83,8 +104,6 @@ def _reconstruction(result: Reconstruction) -> list[Table | str]:
 
 
 def _verification(result: Verification) -> list[Table | str]:
-    if not np.isfinite(result.rms):
-        return []
     header, cells = ["component", "R²"], [result.model.names, map(_r2, result.r2)]
     if len(runs_of(result)) == 1:
         header.append(f"at t = {instant(np.ravel(result.initial_time)[0])}")
@@ -102,7 +121,9 @@ def _refinement(result: Refinement) -> list[Table | str]:
         cells = [(*row, *_support(x)) for row, x in zip(table.rows, rows)]
         table = Table((*header, "support", ""), cells, (0, 5))
     blocks: list[Table | str] = [table] if rows else []
-    blocks += [_fit_table(result), _fit_sentence(result), *map(_blind, result.unidentified)]
+    blocks += [_fit_table(result), _fit_sentence(result)]
+    if np.any(result._details.noise_parts[1] > 0) and not result._details.is_relative:
+        blocks.append("The noise grows with the signal, and the fit is weighted accordingly.")
     return blocks
 
 
@@ -171,16 +192,8 @@ def _discovery(result: Discovery) -> list[Table | str]:
         ]
         header = ("candidate", "terms", "rms", "score", "above best", "differs by")
         blocks.append(Table(header, rows, (5,)))
-    if rivals := result.rivals:
-        blocks.append(
-            f"{counted(len(rivals), 'other model')} {'fits' if len(rivals) == 1 else 'fit'} about "
-            f"equally well, with a score less than {TIE:g} above the best. More data, or a run "
-            "from another initial state, could decide."
-        )
     if result.conserved:
         blocks.append(f"Conserved in the data: {'; '.join(result.conserved)}.")
-    if result.timed_out:
-        blocks.append("The time budget ended the search early, so a better model may exist.")
     return blocks
 
 

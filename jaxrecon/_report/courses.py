@@ -136,11 +136,18 @@ def derivative(figure: Any, result: Reconstruction) -> None:
 
 
 def simulation(
-    figure: Any, names: Sequence[str], ts: np.ndarray, ys: np.ndarray, units: Mapping[str, str]
+    figure: Any,
+    names: Sequence[str],
+    ts: np.ndarray,
+    ys: np.ndarray,
+    data: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    units: Mapping[str, str],
 ) -> None:
     panels = grid(figure, len(names))
     for name, panel, values in zip(names, panels, ys.T):
         panel.plot(ts, values, c=BLUE)
+        if name in data:
+            dots(panel, *data[name], INK, "data")
         panel.set_ylabel(label(name, units))
     label_time(panels, units)
     finish(figure, panels, "Simulation")
@@ -158,7 +165,7 @@ def _path(panel: Any, path: curves.Curve, column: int, colour: str, result: Any)
     if np.isfinite(lower).any():
         style = {"color": colour, "alpha": 0.25, "lw": 0}
         panel.fill_between(path.ts, lower, upper, label="95 % band", **style)
-        noise = result.noise[column] * (abs(ys) if result._details.is_relative else 1)
+        noise = result._details.noise_at(path.ys)[:, column]
         half = np.hypot(upper - ys, reach(result) * noise)
         if np.isfinite(half).any():
             lower, upper, style["alpha"] = ys - half, ys + half, 0.1
@@ -171,8 +178,7 @@ def _noise(result: Any, run: curves.Run, column: int) -> np.ndarray:
         return run.sigma[:, column]
     if not isinstance(result, Refinement):
         return np.full(len(run.ys), np.nan)
-    size = abs(run.ys[:, column]) if result._details.is_relative else np.ones(len(run.ys))
-    return float(result.noise[column]) * size
+    return result._details.noise_at(run.fitted)[:, column]
 
 
 def _input(panel: Any, series: Series, name: str, colour: str) -> None:

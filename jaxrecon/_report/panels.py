@@ -46,7 +46,7 @@ def slope_label(name: str) -> str:
 
 def label_time(panels: list[Any], units: Mapping[str, str]) -> None:
     columns = panels[0].get_gridspec().ncols
-    panels[0].locator_params(axis="x", steps=[1, 2, 5, 10])
+    panels[0].locator_params(axis="x", steps=[1, 2, 5, 10], nbins="auto" if columns == 1 else 5)
     for panel in panels[-columns:]:
         panel.set_xlabel(label("t", units))
 

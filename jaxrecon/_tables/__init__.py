@@ -5,7 +5,7 @@ get their roles (`roles`), and the result is cut into runs (`split`).
 """
 
 from .messages import TableNote
-from .read import read_table
+from .read import labelled_runs, read_table
 from .write import as_csv, write_csv
 
-__all__ = ["TableNote", "as_csv", "read_table", "write_csv"]
+__all__ = ["TableNote", "as_csv", "labelled_runs", "read_table", "write_csv"]

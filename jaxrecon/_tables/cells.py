@@ -5,6 +5,8 @@ import unicodedata
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
+from .._units import time_unit_named
+
 # Numbers from workbooks and frames stay floats, so that no decimal mark has to be guessed.
 Cell = str | float
 
@@ -30,6 +32,9 @@ _CLOCK = re.compile(
 _DATE = re.compile(
     r"(?P<day>.*?\d)(?:(?:t|,? )(?P<clock>\d\d?:\d\d(?::[\d.,]+)?(?: ?[ap]m)?)"
     r" ?(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
+)
+_DURATION = re.compile(
+    r"(?P<number>-?\d[\d.,]*) ?(?P<after>[a-z]+)|(?P<before>[a-z]{3,}) ?(?P<count>-?\d[\d.,]*)"
 )
 _NAMED_MONTHS = [
     pattern.replace("%b", month)
@@ -135,5 +140,16 @@ def is_clock(cell: Cell) -> bool:
     return parse_clock(cell) is not None
 
 
+def is_percentage(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.endswith("%") and is_number(cell[:-1].rstrip())
+
+
+def split_duration(cell: Cell) -> tuple[str, str] | None:
+    """The number and the unit of time in `30 min` or `Day 3`."""
+    match = _DURATION.fullmatch(folded(cell)) if isinstance(cell, str) else None
+    unit = match and time_unit_named(match["after"] or match["before"])
+    return (match["number"] or match["count"], unit) if match and unit else None
+
+
 def is_value(cell: Cell) -> bool:
-    return is_number(cell) or is_clock(cell) or is_date(cell)
+    return is_number(cell) or is_clock(cell) or is_date(cell) or is_percentage(cell)

@@ -2,26 +2,9 @@
 
 import re
 
+from .._units import time_unit_named
 from .cells import clean, folded, is_missing, is_value
 
-SECONDS = {
-    "milliseconds": 1e-3,
-    "seconds": 1.0,
-    "minutes": 60.0,
-    "hours": 3600.0,
-    "days": 86400.0,
-    "weeks": 7 * 86400.0,
-    "years": 365.25 * 86400.0,
-}
-_ABBREVIATIONS = {
-    "ms": "milliseconds",
-    **dict.fromkeys(("s", "sec", "secs"), "seconds"),
-    **dict.fromkeys(("min", "mins"), "minutes"),
-    **dict.fromkeys(("h", "hr", "hrs"), "hours"),
-    "d": "days",
-    "wk": "weeks",
-    **dict.fromkeys(("y", "yr", "yrs"), "years"),
-}
 DATE_WORD = re.compile("dates?|datetime|datum|fecha")
 _TIME_WORD = re.compile(
     rf"{DATE_WORD.pattern}|t|(time|timepoint|timestamp|year|yr|month|week|day|hour|minute|second)s?"
@@ -34,23 +17,17 @@ _UNIT = re.compile(
 _BRACKETS = re.compile(r"(.*?\S)( ?)(?:[(（]((?:[^()]|\([^()]*\))*)[)）]|[\[［]([^\[\]]*)[\]］])")
 
 
-def time_unit_named(text: str) -> str | None:
-    """The key of `SECONDS` that the text stands for."""
-    word = folded(text)
-    return next((key for key in SECONDS if key in (word, word + "s")), _ABBREVIATIONS.get(word))
-
-
 def is_unit(text: str) -> bool:
     return bool(_UNIT.fullmatch(folded(text)) or time_unit_named(text))
 
 
 def split_unit(heading: str) -> tuple[str, str]:
-    """`algae (cells/ml)` as name and unit. `log(x)` and `y[0]` are names."""
+    """`algae (cells/ml)` as name and unit. `log(x)`, `NAD(H)` and `y[0]` are names."""
     match = _BRACKETS.fullmatch(heading)
     if not match:
         return heading, ""
     unit = (match[3] or match[4] or "").strip()
-    if match[2] or is_unit(unit) or is_time_name(match[1]):
+    if match[2] or _UNIT.fullmatch(folded(unit)) or is_time_name(match[1]):
         return match[1], unit
     return heading, ""
 

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
@@ -27,20 +29,23 @@ def is_identifier(column: Column) -> bool:
 
 def labels(column: Column, notes: list[str]) -> list[str]:
     """The text in each row. An empty cell repeats the one above, as under a merged cell."""
-    texts = [unescape(as_text(cell)).replace("`", "'") for cell in column.cells]
+    texts = [unescape(as_text(cell)).replace("`", "'") for cell in filled_down(column).cells]
     if not texts[0]:
         raise ValueError(f"{column.places[0]} has no label in column {column}.")
-    if "" in texts:
-        place = column.places[texts.index("")]
+    if "" in column.cells:
+        place = column.places[column.cells.index("")]
         notes.append(f"empty cells in column {column}, as in {place}, repeat the label above.")
-    for row, text in enumerate(texts):
-        texts[row] = text or texts[row - 1]
     spellings: dict[str, str] = {}
     for text in dict.fromkeys(texts):
         first = spellings.setdefault(folded(text).rstrip("."), text)
         if first != text and len(text) > 2:
             notes.append(f"{first!r} and {text!r} in column {column} count as different labels.")
     return texts
+
+
+def filled_down(column: Column) -> Column:
+    cells = accumulate(column.cells, lambda above, cell: above if cell == "" else cell)
+    return replace(column, cells=list(cells))
 
 
 def groups(keys: Sequence[Hashable]) -> dict:
@@ -74,24 +79,54 @@ def guess_long(columns: list[Column], ts: np.ndarray) -> list[Column]:
     return []
 
 
-def check_replicates(columns: list[Column], ts: np.ndarray, keys: Sequence[Hashable]) -> None:
+def _is_condition(column: Column, columns: list[Column], ts: np.ndarray) -> bool:
+    """Whether a few numbers, such as doses, each label rows over most of the time."""
+    others = [c for c in columns if c.kind == "number" and c is not column]
+    if column.kind != "number" or not others or len(set(column.cells)) > len(ts) / 2:
+        return False
+    spans = [
+        np.ptp(times) for rows in groups(_keys(column)).values() if len(times := _known(ts[rows]))
+    ]
+    return len(spans) > 1 and min(spans) >= 0.25 * np.ptp(_known(ts)) > 0
+
+
+def _known(ts: np.ndarray) -> np.ndarray:
+    return ts[~np.isnan(ts)]
+
+
+def note_interleaved(columns: list[Column], ts: np.ndarray, notes: list[str]) -> None:
+    """Runs whose times never coincide show only in a column that keeps switching."""
+    for column in columns:
+        switches = sum(a != b for a, b in zip(column.cells, column.cells[1:]))
+        few = len(set(column.cells)) <= min(len(ts) / 4, 12)
+        if few and switches > 0.6 * len(ts) and _is_condition(column, columns, ts):
+            notes.append(
+                f"column {column} switches between a few values, yet is read as a component. If "
+                f"it names runs, set {option('run', column.reference)}."
+            )
+
+
+def check_replicates(
+    columns: list[Column], components: list[Column], ts: np.ndarray, keys: Sequence[Hashable]
+) -> None:
     """Refuse to pool rows of equal time and key if a column of labels tells them apart."""
     points = list(zip(keys, np.nan_to_num(ts)))
     distinct = len(set(points))
     found = [
         column
         for column in columns
-        if (column.kind == "text" or is_identifier(column))
-        and not _is_called(column, _REPLICATE)
+        if (column.kind == "text" or is_identifier(column) or _is_condition(column, columns, ts))
+        and not (_is_called(column, _REPLICATE) or column in components)
         and len(set(zip(points, _keys(column)))) > 1.2 * distinct
         and _forms_series(column, ts)
     ]
     if not found:
         return
     column = found[0]
+    long = f"; if components, {option('long', column.reference)}" * (column.kind == "text")
     raise ValueError(
         f"times repeat, with different labels in column {column} "
         f"({listed(map(repr, dict.fromkeys(_keys(column))), 4)}). If these name runs, set "
-        f"{option('run', column.reference)}; if components, {option('long', column.reference)}. "
+        f"{option('run', column.reference)}{long}. "
         f"If the rows are replicates, set {option('run', '')}."
     )

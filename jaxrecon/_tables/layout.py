@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import replace
 from itertools import accumulate
 
-from .cells import Cell, as_text, folded, is_missing, is_value, parse_number
+from .cells import Cell, as_text, folded, is_missing, is_percentage, is_value, parse_number
 from .headings import is_time_name, is_unit, split_unit, time_word, unescape
 from .messages import listed, option
 from .table import Column, Row
@@ -50,6 +50,7 @@ def find_table(rows: list[Row], notes: list[str]) -> tuple[Row | None, Row | Non
         notes.append(f"skipped above the table: {listed(titles, 3)}.")
     if hidden := [row for row in rows if row.comment and _is_data(row, valued)]:
         notes.append(f"skipped as comments, though they look like data: {listed(hidden, 3)}.")
+    _check_orientation(header, body)
     body = _without_remarks(body, header, valued, notes)
     if header and titles and rows.index(titles[-1]) + 1 == rows.index(header):
         header = _with_groups(header, titles[-1])
@@ -65,10 +66,23 @@ def to_columns(header: Row | None, units: Row | None, body: list[Row]) -> list[C
         name, unit = split_unit(heading)
         if units and not unit and not is_missing(units.at(index)):
             unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", as_text(units.at(index)))
-        column = Column(index + 1, heading, name, unit, [row.at(index) for row in body], places)
-        if heading or any(cell != "" for cell in column.cells):
-            columns.append(column)
+        cells = [row.at(index) for row in body]
+        if unit in ("", "%") and _are_percentages(cells):
+            cells, unit = [_without_percent(cell) for cell in cells], "%"
+        apart = bool(columns) and (columns[-1].follows_gap or columns[-1].number < index)
+        if heading or any(cell != "" for cell in cells):
+            columns.append(Column(index + 1, heading, name, unit, cells, places, apart))
     return columns
+
+
+def _without_percent(cell: Cell) -> Cell:
+    return cell.removesuffix("%").rstrip() if isinstance(cell, str) else cell
+
+
+def _are_percentages(cells: list[Cell]) -> bool:
+    """A bare number among them may be a share or a percentage, so it stays a bad cell."""
+    filled = [cell for cell in cells if not is_missing(cell)]
+    return bool(filled) and all(map(is_percentage, filled))
 
 
 def _value_columns(rows: list[Row]) -> list[int]:
@@ -123,6 +137,8 @@ def _is_heading(row: Row, valued: list[int]) -> bool:
 def _names_columns(row: Row, valued: list[int]) -> bool:
     """Whether the row covers the table, as a title does not. The corner may be empty."""
     named = sum(row.at(index) != "" for index in valued)
+    if named > 1 and is_time_name(split_unit(as_text(row.at(valued[0])))[0]):
+        return True  # further replicates may have no names of their own
     return 2 * named > len(valued) or (named > 0 and row.at(valued[0]) == "")
 
 
@@ -191,6 +207,20 @@ def _without_remarks(
     if skipped := [row for row in skipped if not all(map(is_missing, row.cells))]:
         notes.append(f"skipped rows that are not data: {listed(skipped, 3)}.")
     return kept
+
+
+def _check_orientation(header: Row | None, body: list[Row]) -> None:
+    """Refuse a table whose top row holds the times, with a row for each component below."""
+    top, rest = (header, body) if header else (body[0], body[1:])
+    times = [parse_number(cell, ".") for cell in top.cells[1:] if cell != ""]
+    numbers = [time for time in times if time is not None]
+    rising = len(numbers) == len(times) > 2 and numbers == sorted(set(numbers))
+    labelled = rest and not any(is_value(row.at(0)) for row in (top, *rest))
+    if rising and labelled and (header or len(times) > len(rest)):
+        raise ValueError(
+            f"time seems to run along {top}. Transpose the table, so that each time has a row and "
+            "each component a column."
+        )
 
 
 def _check_widths(header: Row | None, body: list[Row], notes: list[str]) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from .._series import Series
 from . import layout, sheets, split
 from .messages import TableNote
+from .replicates import pooled
 from .roles import Roles
 from .split import Track
 from .table import Column, Reference, as_list
@@ -29,6 +30,7 @@ def read_table(
     sigma: Mapping[Reference, Reference] | None = None,
     names: Sequence[str] | Mapping[Reference, str] | None = None,
     long: _References | None = None,
+    replicates: bool | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -53,6 +55,8 @@ def read_table(
         names: New names: `{"old": "new"}`, or a list for all columns or for those of numbers.
         long: For a table with one value per row, the column that names the component, or that and
             the column of values. `""` says that the table is not of this kind.
+        replicates: Whether columns whose names are equal, but for a number at the end, measure one
+            component. By default only those called like `OD_rep1` and `OD_rep2` do.
         sheet: The name or number of a workbook's sheet.
         encoding: The code page of a text file, such as `"cp1251"`.
         delimiter: The character between cells, or `"tab"` or `"space"`.
@@ -62,28 +66,40 @@ def read_table(
             whose header states no unit, it is only a label.
         missing: More spellings of a missing value, such as `-999`.
     """
-    if sigma is not None and not isinstance(sigma, Mapping):
+    runs = list(labelled_runs(**locals()).values())
+    return runs if len(runs) > 1 else runs[0]
+
+
+def labelled_runs(source: Any, **options: Any) -> dict[str, Series]:
+    """As `read_table`, by the label of each run."""
+    given = options.get
+    if given("sigma") is not None and not isinstance(given("sigma"), Mapping):
         raise TypeError('sigma must map components to columns, such as {"x": "x_sd"}.')
-    if dayfirst not in (None, True, False):
-        raise TypeError(f"dayfirst must be True or False, not {dayfirst!r}.")
+    for switch in ("dayfirst", "replicates"):
+        if given(switch) not in (None, True, False):
+            raise TypeError(f"{switch} must be True or False, not {given(switch)!r}.")
     is_path = isinstance(source, str | os.PathLike)
     origin = os.fspath(source) if is_path else "DataFrame"
     notes: list[str] = []
+    missing, run = as_list(given("missing")), given("run")
     try:
         if is_path:
-            table = _file_columns(Path(source), sheet, encoding, delimiter, as_list(missing), notes)
+            settings = given("sheet"), given("encoding"), given("delimiter")
+            table = _file_columns(Path(source), *settings, missing, notes)
         else:
-            table = _frame_columns(source, as_list(missing))
-        roles = Roles(table, names, decimal, notes)
-        time_label = roles.take_time(time, dayfirst, time_unit)
+            table = _frame_columns(source, missing)
+        roles = Roles(table, given("names"), given("decimal"), given("replicates"), notes)
+        time_label = roles.take_time(given("time"), given("dayfirst"), given("time_unit"))
         runs = roles.take_runs(run)
-        tracks = roles.take_tracks(columns, inputs, sigma or {}, long, pool=run == "")
+        tracks = roles.take_tracks(
+            given("columns"), given("inputs"), given("sigma") or {}, given("long"), pool=run == ""
+        )
         series = _series(tracks, runs, roles.table if run is None else None, time_label, notes)
     except ValueError as error:
         raise ValueError(f"{origin}: {error}") from None
     for note in dict.fromkeys(notes):
-        warnings.warn(f"{origin}: {note}", TableNote, stacklevel=2)
-    return series if len(series) > 1 else series[0]
+        warnings.warn(f"{origin}: {note}", TableNote, stacklevel=3)
+    return series
 
 
 def _file_columns(
@@ -120,18 +136,19 @@ def _series(
     table: list[Column] | None,
     time_unit: str,
     notes: list[str],
-) -> list[Series]:
+) -> dict[str, Series]:
     """`table` is given if runs may also be found where time starts again."""
     parts = {label: [track.within(rows) for track in tracks] for label, rows in runs.items()}
     if table is not None and len(parts) == 1:
         found = split.split_at_restarts(tracks, table, notes)
-        parts = {str(number): run for number, run in enumerate(found, 1)}
-    series = []
+        if len(found) > 1:
+            parts = {f"from {run[0].column.places[run[0].rows[0]]}": run for run in found}
+    series = {}
     for label, run in parts.items():
         if table is not None or len(parts) > 1:
             split.note_disorder(run, notes)
         try:
-            series.append(split.to_series(run, time_unit))
+            series[label] = split.to_series(pooled(run), time_unit)
         except ValueError as error:
             raise ValueError(f"in run {label}: {error}" if len(parts) > 1 else str(error)) from None
     return series

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import count
+from itertools import accumulate, count
 from typing import Any
 
 import numpy as np
 
-from . import labels, tracks
+from . import labels, replicates, tracks
 from .messages import listed, option
 from .numbers import NumberReader
 from .split import Track
@@ -18,8 +18,15 @@ from .times import guess_time_columns, read_times
 class Roles:
     """Takes time, then runs, then the measured quantities out of the columns that are left."""
 
-    def __init__(self, table: list[Column], names: Any, decimal: str | None, notes: list[str]):
-        self._notes = notes
+    def __init__(
+        self,
+        table: list[Column],
+        names: Any,
+        decimal: str | None,
+        replicates: bool | None,
+        notes: list[str],
+    ):
+        self._notes, self._replicates = notes, replicates
         self._numbers = NumberReader(table, decimal, notes)
         self._names = dict(names) if isinstance(names, Mapping) else as_list(names)
         self.table = self._left = self._rename(table, table)
@@ -44,13 +51,14 @@ class Roles:
         else:
             found = [find(self._left, name, "run") for name in as_list(run) if name != ""]
         self._take(found)
+        self._run_columns = found
         texts = [labels.labels(column, self._notes) for column in found]
-        self._keys = [" ".join(map(repr, row)) for row in zip(*texts)] or [""] * len(self._ts)
-        runs = labels.groups(self._keys)
+        self._keys = [" / ".join(row) for row in zip(*texts)] or [""] * len(self._ts)
+        self._runs = runs = labels.groups(self._keys)
         if found and run is None:
             self._notes.append(
-                f"column {listed(found)} names {len(runs)} runs: {listed(runs)}. If all rows are "
-                f"of one run, set {option('run', '')}."
+                f"column {listed(found)} names {len(runs)} runs: {listed(map(repr, runs))}. If all "
+                f"rows are of one run, set {option('run', '')}."
             )
         return runs
 
@@ -61,12 +69,19 @@ class Roles:
         spreads = {key: find(self._left, name, "sigma") for key, name in sigma.items()}
         self._take(list(spreads.values()))
         rows = self._take_long(long, inputs)
+        modes = tracks.input_modes(
+            [*self._left, *map(labels.filled_down, self._run_columns)], inputs
+        )
+        asked = [c for name in as_list(columns) for c in self._components(name)]
         if not pool:
-            labels.check_replicates(self._left, self._ts, self._keys)
-        modes = tracks.input_modes(self._left, inputs)
+            labels.check_replicates(self._left, asked, self._ts, self._keys)
         self._take(list(modes))
-        states = [find(self._left, name, "columns") for name in as_list(columns)]
-        states = list(dict.fromkeys(states)) or tracks.measured(self._left, self._notes)
+        states = [c for c in dict.fromkeys(asked) if c not in modes]
+        if not states:
+            states = tracks.measured(self._left, self._notes)
+            tracks.note_doubtful(states, self._runs.values(), self._notes)
+            if not pool:
+                labels.note_interleaved(states, self._ts, self._notes)
         chosen = [*states, *modes]
 
         time_of = {
@@ -88,6 +103,11 @@ class Roles:
                 track = tracks.with_sigma(track, spread_of.get(column), self._numbers)
             made.append(replace(track, column=column.renamed(name), mode=modes.get(column)))
         return made
+
+    def _components(self, reference: Any) -> list[Column]:
+        if self._replicates:
+            return find_all(self._left, reference, "columns")
+        return [find(self._left, reference, "columns")]
 
     def _take(self, columns: list[Column]) -> None:
         self._left = [column for column in self._left if column not in columns]
@@ -113,8 +133,9 @@ class Roles:
             )
         texts = labels.labels(names, self._notes)
         self._keys = [f"{run} {label}" for run, label in zip(self._keys, texts)]
-        wide = tracks.widen(values, texts)
-        self._take(found)
+        units = next((c for c in free if c.name.lower() in ("unit", "units")), None)
+        wide = tracks.widen(values, texts, units)
+        self._take([*found, *filter(None, [units])])
         self._left = self._rename([*wide, *self._left], list(wide))
         return {column.heading: rows for column, rows in wide.items()}
 
@@ -137,6 +158,11 @@ class Roles:
 
     def _name_the_unnamed(self, columns: list[Column]) -> list[Column]:
         has_header = any(column.heading for column in self.table)
+        if self._replicates and has_header:  # an unnamed column repeats the one before it
+            inherit = lambda before, c: (
+                c if c.name else replace(c, name=before.name, unit=before.unit)
+            )
+            columns = list(accumulate(columns, inherit))
         unnamed = [
             column
             for column in columns
@@ -148,14 +174,21 @@ class Roles:
         free = (name for index in count() if (name := f"y{index}") not in taken)
         names = [next(free) for _ in unnamed]
         if unnamed and not self._names:
+            pool = f" If they repeat the column before, set {option('replicates', True)}."
             self._notes.append(
                 f"columns without a header are called {listed(names)}. To name them, set "
-                f"{option('names', {names[0]: 'NAME'})}."
+                f"{option('names', {names[0]: 'NAME'})}.{pool * has_header}"
             )
         return tracks.renamed(columns, unnamed, names)
 
     def _final_names(self, states: list[Column], inputs: list[Column]) -> list[str]:
         columns = self._rename([*states, *inputs], states)
+        final = replicates.final_names(columns[: len(states)], self._replicates, self._notes)
+        final += replicates.final_names(columns[len(states) :], False, self._notes)
+        # A mapping may rename what the replicates have in common.
+        if isinstance(self._names, dict):
+            new = {key: str(self._names.pop(key)) for key in list(self._names) if key in final}
+            final = [new.get(name, name) for name in final]
         if isinstance(self._names, dict):
             for key in self._names:
                 find(self.table, key, "names")
@@ -164,4 +197,4 @@ class Roles:
                 f"there are {len(self._names)} names for {len(self.table)} columns, of which "
                 f"{len(states)} are components: {listed(states)}."
             )
-        return tracks.distinct_names(columns)
+        return final

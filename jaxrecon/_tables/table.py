@@ -34,6 +34,7 @@ class Column:
     unit: str
     cells: list[Cell]
     places: list[str]
+    follows_gap: bool = False  # an empty column sets it apart from those to its left
 
     @cached_property
     def filled(self) -> list[Cell]:

@@ -6,11 +6,21 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from .cells import as_text, folded, is_date, is_missing, parse_clock, parse_date, parse_number
-from .headings import DATE_WORD, SECONDS, is_time_name, time_unit_named, time_word, words
+from .._units import SECONDS, time_unit_named
+from .cells import (
+    as_text,
+    folded,
+    is_date,
+    is_missing,
+    parse_clock,
+    parse_date,
+    parse_number,
+    split_duration,
+)
+from .headings import DATE_WORD, is_time_name, time_word, words
 from .messages import listed, option
 from .numbers import NumberReader
-from .table import Column
+from .table import Column, Reference, matching
 
 _DAY = SECONDS["days"]
 _OTHERWISE = f"To choose another, set {option('time', 'NAME')}."
@@ -41,14 +51,18 @@ def guess_time_columns(columns: list[Column], notes: list[str]) -> list[Column]:
         return sure
     if len(found := sure or likely) > 1:
         raise ValueError(
-            f"the columns {listed(found)} could each be time. Choose one, such as "
-            f"{option('time', found[0].reference)}."
+            f"the columns {listed(repr(c.heading or c.number) for c in found)} could each be time. "
+            f"Choose one, such as {option('time', _unique(found[0], found))}."
         )
     if found and _is_ordered(found[0]):
         if not any(map(time_unit_named, words(found[0].name))):
             notes.append(f"took column {found[0]} as time. {_OTHERWISE}")
         return found
     return [_by_order([column for column in usable if column.kind == "number"], notes)]
+
+
+def _unique(column: Column, columns: list[Column]) -> Reference:
+    return column.reference if len(matching(columns, column.reference)) == 1 else column.number
 
 
 def _by_order(numeric: list[Column], notes: list[str]) -> Column:
@@ -60,17 +74,17 @@ def _by_order(numeric: list[Column], notes: list[str]) -> Column:
         )
     first = numeric[0]
     ordered = [column for column in numeric if _is_ordered(column, rising=True)]
-    rivalled = len(ordered) > 1 and ordered[1].name and (first.name or counts_rows(first))
+    rivalled = len(ordered) > 1 and ordered[1].name and (first.name or _counts_rows(first))
     if first not in ordered or rivalled:
         raise ValueError(
             f"none of the columns {listed(numeric)} is clearly time. Choose one, such as "
-            f"{option('time', (ordered or numeric)[0].reference)}."
+            f"{option('time', min(ordered or numeric, key=_counts_rows).reference)}."
         )
     notes.append(f"took column {first} as time. {_OTHERWISE}")
     return first
 
 
-def counts_rows(column: Column) -> bool:
+def _counts_rows(column: Column) -> bool:
     texts = list(map(as_text, column.cells))
     return any(texts == [str(start + row) for row in range(len(texts))] for start in (0, 1))
 
@@ -122,6 +136,7 @@ def read_times(
     notes: list[str],
 ) -> Times:
     columns = [_joined(columns)] if _are_parts(columns) else list(map(_with_dashes, columns))
+    columns = [_without_units(column, numbers) for column in columns]
     kinds = {column.kind for column in columns}
     if kinds == {"date"}:
         values, since = _seconds_of_dates(columns, dayfirst)
@@ -177,14 +192,43 @@ def _plain_times(
             if not (source := time_unit_named(unit)):
                 raise ValueError(f"time_unit cannot convert the {unit!r} of column {column}.")
             values[column.number] *= SECONDS[source] / SECONDS[_known_unit(time_unit)]
+        if _looks_like_clock(column):
+            notes.append(
+                f"{column.cell(0)} is read as a plain number. If it is a clock time, write a colon "
+                "between the hours and the minutes."
+            )
         if DATE_WORD.fullmatch(folded(column.name)):
             notes.append(f"column {column} holds numbers, not dates. They are used as they are.")
     return Times(values, time_unit or next(filter(None, stated), ""))
 
 
+def _looks_like_clock(column: Column) -> bool:
+    texts = list(map(as_text, column.filled))
+    fitting = all(re.fullmatch(r"([01]\d|2[0-3])[0-5]\d", text) for text in texts)
+    return fitting and any(text.startswith("0") for text in texts)
+
+
+def _without_units(column: Column, numbers: NumberReader) -> Column:
+    """Cells such as `30 min` and `Day 3` as numbers, in the heading's unit or else in the first."""
+    parts = [split_duration(cell) for cell in column.cells]
+    if not any(parts):
+        return column
+    stated = time_unit_named(_stated_unit(column))
+    unit = stated or next(part[1] for part in parts if part)
+    values = numbers(replace(column, cells=[p[0] if p else c for p, c in zip(parts, column.cells)]))
+    cells: list = []
+    for row, (part, value) in enumerate(zip(parts, values.tolist())):
+        if not (part or stated) and abs(value) > 0:
+            raise ValueError(f"{column.cell(row)} has no unit, though other times have one.")
+        factor = SECONDS[part[1]] / SECONDS[unit] if part else 1.0
+        cells.append("" if np.isnan(value) else value * factor)
+    return replace(column, cells=cells, unit=column.unit if stated else unit)
+
+
 def _with_dashes(column: Column) -> Column:
-    """20240131 as 2024-01-31, if the whole column is like that and its name allows it."""
-    dashed = lambda cell: re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", as_text(cell))
+    """20240131 as 2024-01-31 and 202401 as 2024-01, if the whole column is like that."""
+    parts = lambda match: "-".join(filter(None, match.groups()))
+    dashed = lambda cell: re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)?$", parts, as_text(cell))
     if column.kind != "number" or column.unit or not all(is_date(dashed(c)) for c in column.filled):
         return column
     return replace(column, cells=list(map(dashed, column.cells)))

@@ -81,6 +81,22 @@ def test_one_bad_file_among_many_stops_no_other(run, folder):
     assert [(x["file"], x["ok"]) for x in reports] == [("absent.csv", False), ("south.csv", True)]
 
 
+def test_no_form_of_output_drops_a_caveat(run):
+    line = "fit north.csv south.csv --model volterra.json --bounds a=:0.4"
+    text, table, reports = (run(f"{line} {flag}").out for flag in ("", "--csv -", "--json"))
+    assert text.count("At a bound") == 2 and "At a bound" in rows(table)[0]["message"]
+    assert strict(reports)[0]["caveats"] == ["At a bound, which the error bars ignore: a."]
+
+
+def test_runs_are_reported_by_their_labels(run, folder):
+    table = (folder / "pelts.csv").read_text().splitlines()
+    body = [f"{site},{row}" for site in ("north", "south") for row in table[1:]]
+    (folder / "sites.csv").write_text("\n".join(["site," + table[0], *body]))
+    assert "Run 1 is north and 2 is south." in run("reconstruct sites.csv --run site").out
+    report = strict(run("reconstruct north.csv south.csv --as-runs --json").out)
+    assert [x["label"] for x in report["runs"]] == ["north.csv", "south.csv"]
+
+
 def test_simulate(run, folder):
     code, out, _ = run(example("simulate"))
     assert code == 0 and (folder / "future.png").stat().st_size > 10_000
@@ -97,6 +113,10 @@ def test_simulate_takes_inputs_from_a_table_and_tells_of_a_blow_up(run, folder):
     code, out, err = run(f"{line} --times 0,1,1.5,3 --json")
     assert code == 1 and "near t = 2" in err
     assert [y for (y,) in strict(out)["ys"]] == pytest.approx([1, 1, 2, None])
+    out = run(
+        "simulate --equations x=u*x^2 --inputs u=-1 --initial-state 1 --times 0,1,3 --json"
+    ).out
+    assert [y for (y,) in strict(out)["ys"]] == pytest.approx([1, 1 / 2, 1 / 4])
 
 
 def test_discover(run, folder):

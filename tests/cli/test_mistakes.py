@@ -39,6 +39,8 @@ from jaxrecon._cli import jobs, outputs
         ("simulate volterra.json --initial-state 1,2", "--times"),
         ("simulate volterra.json --initial-state 1 --times 0:1", "one value for each"),
         ("simulate volterra.json --parameters z=1", "no parameter 'z'"),
+        ("simulate --equations x=u --initial-state 1 --times 0:1", "--inputs u=1"),
+        ("fit pelts.csv --model volterra.json --fixed 'hare(0)'", "--fit-initial-state"),
         ("demo --plot nowhere/demo.png", "folder does not exist"),
     ],
 )

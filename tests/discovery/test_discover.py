@@ -80,6 +80,17 @@ def test_exact_zeros_and_growing_noise_do_not_mislead():
     }
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("rate", [-1.2, 1.2])
+def test_no_term_is_spent_on_the_noise_of_the_largest_values(rate, seed):
+    ts = np.linspace(0, 10, 21)
+    ys = np.exp(rate * ts + 0.1 * np.random.default_rng(seed).normal(size=21))
+    found = rc.discover(rc.Series(ts, ys))
+    assert terms(found.model) == pytest.approx({"y0: y0": rate}, rel=0.03)
+    assert "noise grows" in str(found)
+    np.testing.assert_allclose(found._details.noise_at(ys[:, None])[4:17, 0] / ys[4:17], 0.1, 0.6)
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_cycle_that_no_model_matches_is_not_scored_away(seed):
     wander = np.cumsum(np.random.default_rng(seed).uniform(0.6, 1.4, 21))

@@ -124,3 +124,10 @@ def test_a_function_is_refused_by_name_and_the_old_file_survives(tmp_path):
     with pytest.raises(ValueError, match=r"'drag\(v\)'"):
         model.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_an_equation_may_be_headed_by_its_derivative():
+    assert rc.Model.from_equations({"dx/dt": "v", "v'": "-x"}).names == ("x", "v")
+    assert rc.Model.from_equations({"x": "`x'`", "x'": "-x"}).names == ("x", "x'")
+    with pytest.raises(ValueError, match="two equations"):
+        rc.Model.from_equations({"dx/dt": "1", "x'": "2"})

@@ -5,6 +5,7 @@ import diffrax
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 import scipy.stats
 from reference import (
@@ -108,9 +109,35 @@ def test_a_start_at_or_near_the_optimum_converges_too():
 
 def test_relative_noise():
     best = rc.refine(MODEL, PELTS, noise="relative")
-    peer = by_scipy(lambda r: r / PELTS.ys / np.asarray(best.noise))
+    sigma = np.hypot(best.trajectory, PELTS.ys.min(0) / 4) * np.asarray(best.noise)
+    peer = by_scipy(lambda r: r / sigma)
     np.testing.assert_allclose(estimates(best), peer.x, rtol=2e-4)
     assert 2 * peer.cost == pytest.approx(36, rel=1e-3)
+
+
+def test_relative_noise_is_unbiased_and_outlasts_a_low_reading():
+    tables = CLEAN * (1 + 0.2 * np.random.default_rng(0).normal(size=(300, 21, 2)))
+    fits = [rc.refine(MODEL, like_pelts(ys), noise="relative") for ys in tables]
+    assert np.mean([best.ok for best in fits]) > 0.98
+    assert np.mean([best.trajectory / CLEAN for best in fits]) == pytest.approx(1, abs=0.01)
+    tables[0, 0, 0] = 0.02
+    spoilt = rc.refine(MODEL, like_pelts(tables[0]), noise="relative")
+    assert spoilt.ok and np.all(abs(estimates(spoilt) - estimates(fits[0])) < 4 * errors(spoilt))
+
+
+@pytest.mark.parametrize("size, time", [(1e9, 3600), (1e12, 1), (1, 1e9)])
+def test_a_fit_that_found_no_solution_shows_none(size, time):
+    """Whatever the outcome, the reported error is that of the reported model."""
+    ts = np.linspace(0, 10, 21)
+    data = rc.Series(time * ts, size / (1 + 19 * np.exp(-ts)) * (1 + 0.02 * np.cos(9 * ts)))
+    model = rc.Model.from_equations({"y0": "r*y0*(1 - y0/K)"}, parameters={"r": 1, "K": 1})
+    best = rc.refine(model, data)
+    if best.status.name == "no_solution":
+        assert best.rms == np.inf and np.isnan(best.trajectory).all() and "R²" not in str(best)
+    else:
+        r, K = values(best.model.parameters, "rK")
+        exact = K / (1 + (K / best.initial_state[0] - 1) * np.exp(-r * data.ts))
+        assert best.rms == pytest.approx(np.sqrt(np.mean((exact - data.ys[:, 0]) ** 2)), rel=0.05)
 
 
 @pytest.mark.parametrize("factor", [10, 0.1])
@@ -138,6 +165,7 @@ def test_bounds_constraints_and_fixed_values_together():
     assert best.ok
     np.testing.assert_allclose(estimates(best), [a, b, 0.9, b, *start], rtol=2e-4)
     assert best.stderr.parameters["c"] == 0
+    assert (a, start[1]) == pytest.approx((0.45, 5)) and best.at_bounds == ("a", "lynx(0)")
     clash = rc.refine(
         MODEL,
         PELTS,
@@ -246,6 +274,26 @@ def test_robertsons_rates():
     np.testing.assert_allclose(
         values(best.model.parameters, ["k1", "k2", "k3"]), [0.04, 3e7, 1e4], rtol=1e-5
     )
+
+
+@pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Kvaerno5()], ids=["explicit", "stiff"])
+def test_many_components_match_the_closed_form(solver):
+    """Above six components the filter and the derivatives take another route."""
+    ts, random = np.linspace(0, 4, 12), np.random.default_rng(0)
+    flows = lambda k: np.diag(-k) + np.diag(k[:-1], -1)
+    path = lambda p: np.array([scipy.linalg.expm(flows(p[:7]) * t) @ p[7:] for t in ts])
+    truth = np.append(np.linspace(0.5, 1.5, 7), np.linspace(2, 1, 7))
+    ys = path(truth) + 0.02 * random.normal(size=(12, 7))
+    ys[random.random(ys.shape) < 0.1] = np.nan
+    equations = {f"y{i}": f"-k{i}*y{i}" + f" + k{i - 1}*y{i - 1}" * (i > 0) for i in range(7)}
+    model = rc.Model.from_equations(equations, parameters={f"k{i}": 1 for i in range(7)})
+    best = rc.refine(model, rc.Series(ts, ys), noise="equal", solver=solver)
+    peer = scipy.optimize.least_squares(lambda p: (path(p) - ys)[~np.isnan(ys)], truth, "3-point")
+    variances = np.diag(np.linalg.inv(peer.jac.T @ peer.jac)) * 2 * peer.cost / (len(peer.fun) - 14)
+    rates, spreads = (values(x.parameters, model.parameters) for x in (best.model, best.stderr))
+    assert best.ok
+    np.testing.assert_allclose(np.append(rates, best.initial_state), peer.x, rtol=1e-4)
+    np.testing.assert_allclose(spreads, np.sqrt(variances[:7]), rtol=1e-3)
 
 
 def test_a_solver_without_a_tableau():

@@ -56,6 +56,25 @@ def test_gradients_use_the_full_hessian():
     assert np.vdot(gradients[0], direction) == pytest.approx(expected, rel=5e-3)
 
 
+def test_gradients_follow_the_weights_of_relative_noise():
+    """Against the root of the estimating equations, for y = a exp(−k t)."""
+    ts, random = np.linspace(0, 2, 9), np.random.default_rng(0)
+    ys = np.exp(-ts + 0.3 * random.normal(size=9))
+
+    def by_scipy(ys):
+        def equations(p):
+            fit = p[0] * np.exp(-p[1] * ts)
+            return np.array([fit, ts * fit]) @ ((ys - fit) / (fit**2 + (ys.min() / 4) ** 2))
+
+        return scipy.optimize.root(equations, [1, 1], tol=1e-13).x[1]
+
+    model = rc.Model.from_equations({"y0": "-k*y0"}, parameters={"k": 2.0})
+    rate = lambda ys: rc.refine(model, rc.Series(ts, ys), noise="relative").model.parameters["k"]
+    value, gradient = jax.jit(jax.value_and_grad(rate))(ys)
+    assert value == pytest.approx(by_scipy(ys), rel=1e-3)
+    np.testing.assert_allclose(gradient, scipy.optimize.approx_fprime(ys, by_scipy), atol=3e-3)
+
+
 def test_forward_mode_through_a_closure_a_fixed_value_times_and_an_input():
     """y = exp(−r t) with r = k·c·g·u, so the fitted k is r / (c g u)."""
     ts = np.linspace(0, 2, 9)

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -103,9 +105,92 @@ def test_columns_and_inputs(read):
         read(content, names={"z": "b"})
 
 
+@pytest.mark.parametrize("order", [[0, 1, 2, 3, 4, 5], [0, 3, 1, 4, 2, 5]])
+def test_a_numeric_condition_is_no_component(read, order):
+    rows = ["0,10,9", "1,10,5", "2,10,2", "0,20,19", "1,20,11", "2,20,4"]
+    content = "t,dose,x\n" + "\n".join(rows[k] for k in order)
+    with pytest.raises(ValueError, match="--run dose"):
+        read(content)
+    low, high = read(content, run="dose", inputs="dose")
+    assert values([low, high]) == [[9, 5, 2], [19, 11, 4]] and set(high.inputs["dose"][1]) == {20}
+    assert read(content, columns=["dose", "x"], run="").ys.shape == (6, 2)
+
+
+def test_conditions_that_no_repeated_time_shows_get_a_note(read):
+    read("t,dose,x\n" + "".join(f"{t},{t % 2},{t}.5\n" for t in range(12)), ["--run dose"])
+    read("t,temp,x\n0,37,1\n1,37,2\n2,37,4\n", ["--inputs temp"])
+    read("t,x,,std conc\n0,1,,5\n1,2,,7\n2,4,,\n", ["'std conc' stands apart"])
+
+
+@pytest.mark.parametrize(
+    "header, options, notes",
+    [
+        ("x_rep1,x_rep2", {}, ["--no-replicates"]),
+        ("x Replicate A,x Replicate B", {}, ["--no-replicates"]),
+        ("Rep 1,Rep 2", {"names": {"y0": "x"}}, ["--no-replicates"]),
+        ("x,x", {"replicates": True}, []),
+        ("x,", {"replicates": True}, []),
+        ("x1,x2", {"replicates": True}, []),
+        ("a,b", {"replicates": True, "names": {"a": "x", "b": "x"}}, []),
+    ],
+)
+def test_replicate_columns_are_one_component(read, header, options, notes):
+    data = read(f"t,{header},z\n0,1,2,7\n1,3,4,8\n", notes, **options)
+    assert data.names == ("x", "z")
+    assert_array_equal([data.ts[:, 0], data.ys[:, 0]], [[0, 0, 1, 1], [1, 2, 3, 4]])
+    assert_array_equal([data.ts[:2, 1], data.ys[:2, 1]], [[0, 1], [7, 8]])
+
+
+@pytest.mark.parametrize(
+    "header, options",
+    [("x1,x2", {}), ("prep1,prep2", {}), ("x_rep1,x_rep2", {"replicates": False})],
+)
+def test_other_numbered_columns_stay_apart(read, header, options):
+    assert read(f"t,{header}\n0,1,2\n1,3,4\n", **options).names == tuple(header.split(","))
+
+
+@pytest.mark.parametrize("heading", ["SD", "StDev", "sem", "Std. Error", "mean_se"])
+def test_statistics_are_no_components(read, heading):
+    content = f"t,mean,{heading},n\n0,1,0.1,3\n1,2,0.2,2\n"
+    assert read(content, ["--sigma", "column 'n'"]).names == ("mean",)
+
+
+def test_a_long_table_with_a_column_of_units(read):
+    content = "t,name,n,unit\n0,x,1,mM\n0,y,3,g\n1,x,2,mM\n1,y,4,g\n"
+    assert read(content, long="name").units == {"x": "mM", "y": "g"}
+    with pytest.raises(ValueError, match="line 4, column 'unit': 'uM'"):
+        read(content.replace("2,mM", "2,uM"), long="name")
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        ("t,x,y\n0,1,<LOD\n1,2,<LOD\n2,3,0.5\n", "missing='<LOD'"),
+        ("t,x,y\n0,1,1.0 ± 0.1\n1,2,2.0 ± 0.2\n", "holds two numbers"),
+        ("kind,0,1,2,4\nprey,5,6,8,9\npredator,3,2,2,4\n", "Transpose"),
+        ("time,0,1,2\nA1,5,6,8\n", "Transpose"),
+        ("No.,age,x\n1,0,3\n2,2,2\n3,5,1\n", "--time age"),
+        ("time (h),time (s),x\n0,0,1\n1,3600,2\n", "--time 1"),
+        ("t,x\n0,1\n1,2\n24h,3\n", "line 3, column 't': '1' has no unit"),
+    ],
+)
+def test_measurements_are_not_skipped_and_the_advice_works(read, content, message):
+    with pytest.raises(ValueError, match=re.escape(message)):
+        read(content)
+
+
+def test_cells_that_carry_their_unit(read):
+    data = read("time,alive,NAD(H)\n0,98%,1\n30 min,80.5 %,2\n2 h,NA,4\n")
+    assert data.names == ("alive", "NAD(H)") and data.units == {"t": "minutes", "alive": "%"}
+    assert_array_equal([data.ts, data.ys[:, 0]], [[0, 30, 120], [98, 80.5, np.nan]])
+    assert_array_equal(read("time,x,y\nDay 0,1,2\nWeek 1,2,1\n").ts, [0, 7])
+    assert_array_equal(read("month,x\n202012,1\n202101,2\n", ["days since"]).ts, [0, 31])
+    read("time,x\n0930,1\n1000,2\n", ["write a colon"])
+
+
 def test_sigma(read):
     content = "t,x,x_sd\n0,1,0.1\n1,,\n2,3,0.2\n"
-    assert read(content, ["--sigma x=x_sd"]).names == ("x", "x_sd")
+    assert read(content, ["--sigma x=x_sd"]).names == ("x",)
     assert_array_equal(read(content, sigma={"x": "x_sd"}).sigma[:, 0], [0.1, np.nan, 0.2])
     with pytest.raises(ValueError, match="line 4, column 'x_sd': '0'"):
         read(content.replace("0.2", "0"), sigma={"x": "x_sd"})

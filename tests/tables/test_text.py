@@ -78,7 +78,7 @@ def test_one_table_saved_in_many_ways(read, content, notes):
         ('t,x,note\n0,1,"a\n1,2,b\n2,3,c\n', "line 2 ('0,1,\"a') opens a quote"),
         ("t;x\n0;1,234\n1;2,345\n", "decimal=',' (--decimal ,)"),
         ("t;x\n0;1,5\n1;2.5\n2;3,5\n", "line 3, column 'x': '2.5'"),
-        ("t,x,x\n0,1,2\n1,2,3\n", "names={2: 'NAME'} (--names 2=NAME)"),
+        ("t,x,x\n0,1,2\n1,2,3\n", "names={3: 'NAME'} (--names 3=NAME)"),
         ("t,Заяц\n0,1\n1,2\n".encode("cp1251"), "--encoding"),
         ("", "empty"),
         ("t,x\n", "no rows of numbers"),
