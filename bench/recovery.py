@@ -90,7 +90,7 @@ def exact_terms(seed: int) -> Iterator[str]:
         yield f"  missed: {', '.join(missed) or 'none'}"
 
 
-def run_lorenz96(seed: int, size: int = 10) -> None:
+def run_lorenz96(seed: int, size: int) -> None:
     random, ts = np.random.default_rng(seed), np.linspace(5, 15, 500)
     field = lambda t, y: (np.roll(y, -1) - np.roll(y, 2)) * np.roll(y, 1) - y + 8
     ys = solve_ivp(field, (0, 15), 8 + random.standard_normal(size), "DOP853", ts, rtol=1e-10).y.T
@@ -106,8 +106,9 @@ def run_lorenz96(seed: int, size: int = 10) -> None:
 
 
 def lorenz96(seed: int) -> Iterator[str]:
-    wrong, ok, took, memory = in_new_process(
-        f"from bench.recovery import run_lorenz96; run_lorenz96({seed})"
-    )
-    yield f"10 components, 660 terms on offer: {wrong:.0f} wrong, ok {bool(ok)}"
-    yield f"  {took:.0f} s from cold, {memory:.1f} GB"
+    for size in (10, 20):
+        code = f"from bench.recovery import run_lorenz96; run_lorenz96({seed}, {size})"
+        wrong, ok, took, memory = in_new_process(code)
+        offered = size * (size + 1) * (size + 2) // 2
+        yield f"{size} components, {offered} terms on offer: {wrong:.0f} wrong, ok {bool(ok)}"
+        yield f"  {took:.0f} s from cold, {memory:.1f} GB"

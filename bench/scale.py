@@ -81,22 +81,31 @@ def oscillators(size: int, samples: int, runs: int, seed: int) -> tuple[rc.Model
     return model, data
 
 
-def measure(size: int, samples: int, runs: int, seed: int) -> None:
+def measure(stage: str, size: int, samples: int, runs: int, seed: int) -> None:
     model, data = oscillators(size, samples, runs, seed)
-    print(seconds(lambda: rc.reconstruct(data, rc.Polynomial(1)).residual, 1))
-    print(seconds(lambda: rc.verify(model, data).rms, 1))
-    print(seconds(lambda: rc.refine(model, data).rms.item(), 1))
+    jobs = {
+        "reconstruct": lambda: rc.reconstruct(data, rc.Polynomial(1)),
+        "verify": lambda: rc.verify(model, data),
+        "refine": lambda: rc.refine(model, data),
+        "discover": lambda: rc.discover(data, rc.Polynomial(3 if size == 2 else 1)),
+    }
+    results = []
+    print(seconds(lambda: results.append(bool(jobs[stage]().ok)), 1), int(all(results)))
 
 
 def growth(seed: int) -> Iterator[str]:
-    yield "components, samples, runs: seconds for reconstruct, verify, refine; peak GB"
-    for shape in (
-        (2, 10_000, 1),
-        (2, 100_000, 1),
-        (2, 20, 200),
-        (2, 20, 2000),
-        (20, 10_000, 1),
-        (20, 100_000, 1),
-    ):
-        figures = in_new_process(f"from bench.scale import measure; measure(*{shape}, {seed})")
-        yield f"{shape}: " + ", ".join(f"{figure:.3g}" for figure in figures)
+    for stage in ("reconstruct", "verify", "refine", "discover"):
+        yield f"{stage}: components, samples, runs"
+        most = 10_000 if stage == "discover" else 100_000  # beyond it, over the limit of memory
+        for small, large in (
+            ((2, 10_000, 1), (2, 100_000, 1)),
+            ((2, 20, 200), (2, 20, 2000)),
+            ((20, most // 10, 1), (20, most, 1)),
+        ):
+            code = "from bench.scale import measure; measure({!r}, *{}, {})"
+            before, after = (in_new_process(code.format(stage, x, seed)) for x in (small, large))
+            yield (
+                f"  {small} to {large}: {before[0]:.3g} to {after[0]:.3g} s "
+                f"({after[0] / before[0]:.1f}x), {before[2]:.1f} to {after[2]:.1f} GB, "
+                f"ok {bool(before[1] and after[1])}"
+            )

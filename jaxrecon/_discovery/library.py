@@ -11,6 +11,7 @@ from .._model.structure import Structure
 from .._quadratic import Constraints
 
 Subset = tuple[int, ...]  # sorted places among the unknowns
+MANY_TERMS = 1000  # beyond so many, a fit of all of them at once is dear
 
 # Charges are minus twice the log of prior odds, and none depends on units. They are round numbers
 # near the best for textbook systems (see docs/method.md).

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .fitter import Fitter, Start, Trial
-from .library import Subset
+from .library import MANY_TERMS, Subset
 from .subsets import Quadratic, SubsetSearch
 
 
@@ -69,7 +69,9 @@ class Neighbourhood:
         most = int(min(len(places), 6 * size + 2, max(self.count / 2 - size, 1)))
         width = int(np.clip(1500 // max(len(places), 1), 4, 32))
         charges = library.separate_charges()[places]
-        beams = SubsetSearch(self.quadratic, self.misfit, charges, library.equations[places], width)
+        is_dense = np.count_nonzero(self.quadratic.centre) > MANY_TERMS
+        quadratic = self.quadratic.around_zero() if is_dense else self.quadratic
+        beams = SubsetSearch(quadratic, self.misfit, charges, library.equations[places], width)
         here = tuple(np.searchsorted(places, self.trial.subset).tolist())
         try:
             beams.run(None if from_scratch else here, most)

@@ -14,7 +14,7 @@ from .._refinement.fit import Outcome
 from .._refinement.problem import Noise
 from .fitter import Fitter, Start, Trial
 from .fragility import fragility, surcharge
-from .library import Subset
+from .library import MANY_TERMS, Subset
 from .proposals import Neighbourhood, Proposal
 
 FAILED = 1e20  # any score above this belongs to a fit whose gaps did not close
@@ -160,8 +160,10 @@ class Search:
     ) -> list[Proposal]:
         """Fit every term up to a degree while the gaps narrow, and propose from each rung."""
         offered, found = self.fitter.library.up_to(degree), []
+        # Further steps with thousands of terms take minutes, and only fit the noise.
+        steps = 3 if len(offered) > MANY_TERMS else 25
         for pair in gaps:
-            trial = self.fitter.fit(offered, start, 25, pair, prior, all_columns=True)
+            trial = self.fitter.fit(offered, start, steps, pair, prior, all_columns=True)
             if not trial.began or self.timed_out:
                 break
             start = trial.start

@@ -31,11 +31,23 @@ class Quadratic:
         # Working with the distance from the centre keeps the digits that exact data need.
         shift = np.tile(-self.centre, (len(sets), 1))
         shift[rows, sets] = 0
-        gradient = self.gradient + shift @ self.hessian
+        gradient = self._gradient_at(shift)
         shift[rows, sets] = -(inverse @ gradient[rows, sets][..., None])[..., 0]
-        gradient = self.gradient + shift @ self.hessian
+        gradient = self._gradient_at(shift)
         cost = self.cost + np.sum(shift * (gradient + self.gradient), 1)
         return self.centre + shift, cost, gradient, inverse
+
+    def around_zero(self) -> "Quadratic":
+        """The same function. It is cheaper to solve for small subsets, but loses digits."""
+        gradient = self._gradient_at(-self.centre[None])[0]
+        cost = self.cost - self.centre @ (gradient + self.gradient)
+        return Quadratic(self.hessian, gradient, 0 * self.centre, float(cost))
+
+    def _gradient_at(self, shift: Float[np.ndarray, "sets x"]) -> Float[np.ndarray, "sets x"]:
+        moved = np.flatnonzero(shift.any(0))
+        if 4 * len(moved) > len(self.centre):
+            return self.gradient + shift @ self.hessian
+        return self.gradient + shift[:, moved] @ self.hessian[moved]
 
 
 class SubsetSearch:

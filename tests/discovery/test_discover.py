@@ -32,6 +32,20 @@ def test_the_subset_search_finds_what_enumeration_finds(seed):
 
     best = min((s for size in range(10) for s in itertools.combinations(range(9), size)), key=score)
     assert search.best() == best and search.scores[best] == pytest.approx(score(best))
+    assert quadratic.around_zero().solve(np.array([[0, 4]]))[1] == pytest.approx(score((0, 4)) - 8)
+
+
+@given(st.integers(0, 1000))
+def test_pruning_in_blocks_removes_the_least_useful_term_each_time(seed):
+    random = np.random.default_rng(seed)
+    columns, target = random.normal(size=(200, 140)), random.normal(size=200)
+    gram, kept = columns.T @ columns, list(range(140))
+    while len(kept) > 5:
+        inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
+        del kept[np.argmin((inverse @ columns.T[kept] @ target) ** 2 / np.diagonal(inverse))]
+    quadratic = Quadratic(gram, -columns.T @ target, np.zeros(140), target @ target)
+    search = SubsetSearch(quadratic, lambda cost: cost, np.zeros(140), np.zeros(140, int), 4)
+    assert search.pruned(5) == tuple(kept)
 
 
 def test_hare_and_lynx_in_any_unit_and_on_every_run():
