@@ -11,8 +11,9 @@ from ._refinement.gauss_newton import GaussNewton
 from ._refinement.levenberg_marquardt import LevenbergMarquardt
 from ._refinement.refine import refine
 from ._refinement.result import Refinement
-from ._series import Series, stack
+from ._series import Series
 from ._smoothing.chebyshev import Chebyshev
+from ._stacking import stack
 from ._status import Status
 from ._tables import read_table
 from ._verification import Verification, verify

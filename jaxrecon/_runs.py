@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import ratio
-from ._series import Input, Series, check_series, stack_as, with_fields
+from ._arrays import check_memory, ratio
+from ._series import Input, Series, with_fields
+from ._stacking import check_series, stack_as
 from ._status import Check, Code
 from ._units import check_units
 
@@ -39,6 +40,13 @@ def stack_runs(
             f"The data have component {extra[0]!r}, but the model has only {list(names)}. "
             "Components are matched by name: rename it, or leave it out of the data."
         )
+    longest = max(rows, *(len(run.ys) for run in runs))
+    # Every stage holds a few dozen arrays of this size.
+    check_memory(
+        40 * len(runs) * longest * len(names),
+        "Stacking the runs",
+        "fewer samples, or runs of like length",
+    )
     return with_fields(stack_as(runs, names, inputs, rows), _units=())
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import is_traced, ratio
+from ._arrays import check_memory, is_traced, ratio
 from ._control import any_in_batch, compiled
 from ._flow import MAX_STEPS, Control, advance
 from ._model.checks import definition_check, precision_check
@@ -21,7 +21,7 @@ from ._runs import Data, anonymous, as_list, data_checks, stack_runs
 from ._series import Series
 from ._smoothing.spline import smooth
 from ._status import Check, Code, Status, first_failure, raise_bad_input
-from ._timeline import Timeline, given_states, timeline
+from ._timeline import Timeline, given_states, knot_count, timeline
 
 
 class Verification(Result):
@@ -83,6 +83,7 @@ def verify(
     if not is_traced(tolerance) and not tolerance >= 0:
         raise ValueError(f"tolerance must not be negative, but is {tolerance}.")
     runs = stack_runs(items, model.names, model.inputs)
+    check_memory(20 * len(items) * knot_count(runs) * len(model.names), "verify", "fewer samples")
     given = given_states(initial_state, model.names, len(items))
     line = _timeline(anonymous(runs))
     smoothing = smooth(anonymous(runs), line.ts)

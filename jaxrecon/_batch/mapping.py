@@ -14,7 +14,8 @@ import numpy as np
 from .._arrays import NeedsValues, bucket, cores, is_traced
 from .._control import under_trace
 from .._progress import progress_bar
-from .._series import Series, check_series, padded_inputs, stack_as, unpadded, with_fields
+from .._series import Series, with_fields
+from .._stacking import check_series, padded_inputs, stack_as, unpadded
 from .._status import Code, Status, known_status
 from .kernel import Kernel, kernel_for
 

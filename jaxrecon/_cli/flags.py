@@ -8,7 +8,7 @@ import diffrax
 
 from .._refinement.gauss_newton import GaussNewton
 from .._refinement.levenberg_marquardt import LevenbergMarquardt
-from .._refinement.problem import NOISE_MODELS
+from .._refinement.noise import NOISE_MODELS
 from . import values
 
 SOLVERS = {

@@ -20,10 +20,11 @@ from .._model.model import field_of
 from .._model.solve import checked_solver
 from .._model.template import AnsatzLike, make_template
 from .._progress import progress_bar
-from .._refinement.problem import NOISE_MODELS
+from .._refinement.noise import NOISE_MODELS
 from .._refinement.refine import check_size
 from .._runs import Data, as_list, component_names, input_names, stack_runs
-from .._series import Series, padded_inputs
+from .._series import Series
+from .._stacking import padded_inputs
 from .._status import raise_bad_input
 from . import kernels
 from .fitter import Fitter

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from .._refinement.fit import Outcome
 from .._refinement.levenberg_marquardt import Plan
-from .._refinement.problem import Noise, Problem, columns_for
+from .._refinement.noise import Noise
+from .._refinement.problem import Problem, columns_for
 from .._refinement.shooting import FINE, Point, Stage
 from . import kernels
 from .kernels import Fitted, Sketch
@@ -18,6 +19,7 @@ from .library import Library, Subset
 # Differences under this share of the signal choose no terms: exact data are never quite exact.
 _RESOLUTION = 1e-4
 _WIDE = 30.0  # a prior of so many natural sizes only keeps coefficients from running away
+_MANY_VALUES = 15_000
 
 
 class Start(NamedTuple):
@@ -66,6 +68,10 @@ class Fitter:
     @property
     def counts(self) -> Float[np.ndarray, " n"]:
         return np.sum(self.exact.line.measured, (0, 1))
+
+    @property
+    def is_large(self) -> bool:
+        return bool(self.counts.sum() > _MANY_VALUES)
 
     @property
     def knots(self) -> int:

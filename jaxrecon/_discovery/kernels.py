@@ -13,12 +13,12 @@ from .._model.checks import definition_check, precision_check
 from .._model.field import Field
 from .._model.model import Model, field_of
 from .._quadratic import Constraints
+from .._refinement.assembly import Settings, assemble
 from .._refinement.attempts import misfit
 from .._refinement.derivative import Solution, Summary, solution_of
 from .._refinement.fit import History, final_outcome
 from .._refinement.levenberg_marquardt import LevenbergMarquardt, Plan, minimise
 from .._refinement.problem import Problem, Starts, complete_starts, make_problem, narrowed
-from .._refinement.refine import Settings, assemble
 from .._refinement.result import Refinement
 from .._refinement.shooting import Point, Stage, solve_step
 from .._runs import anonymous, data_checks

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._refinement.problem import Noise
+from .._refinement.noise import Noise
 from .._timeline import Timeline
 
 # The additive part of the noise, as a share of each component's typical magnitude.

@@ -28,7 +28,8 @@ def conclude(
     rows = max(len(item.ys) for item in ([data] if single else data))
 
     def finish(trial: Trial) -> Discovery:
-        steps = 100 if trial is ranked[0] else 2 if timed_out else 15
+        creeps = fitter.is_large and trial.fitted.outcome != Outcome.CONVERGED
+        steps = 100 if trial is ranked[0] else 2 if timed_out or creeps else 15
         polished = fitter.fit(trial.subset, trial.start, steps, polish=True)
         if not polished.fitted.misfit < trial.fitted.misfit + 1:
             outcome = Outcome.STALLED if trial.fitted.misfit < FAILED else Outcome.GAPS_OPEN

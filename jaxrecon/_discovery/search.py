@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._refinement.fit import Outcome
-from .._refinement.problem import Noise
+from .._refinement.noise import Noise
 from .fitter import Fitter, Start, Trial
 from .fragility import fragility, surcharge
 from .library import MANY_TERMS, Subset
@@ -220,6 +220,12 @@ class Search:
 
     def _fit(self, proposal: Proposal) -> Trial:
         subset, start, gap, _ = proposal
+        if self.fitter.is_large:
+            # With so many values a sound model converges in a few steps. One that creeps on has
+            # terms that the data cannot tell apart, and is taken further only if it leads.
+            trial = self.fitter.fit(subset, start, 12 if gap else 6, (gap, 0))
+            if trial.fitted.misfit < FAILED:
+                return trial
         trial = self.fitter.fit(subset, start, 45 if gap else 20, (gap, 0))
         if gap or trial.fitted.outcome == Outcome.CONVERGED:
             return trial

@@ -1,9 +1,9 @@
-"""`refine`: from its arguments to a problem, and from the optimum to a result."""
+"""`refine`: from its arguments to a problem, and on to its optimum."""
 
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import diffrax
 import equinox as eqx
@@ -32,14 +32,14 @@ from .._runs import Data, as_list, data_checks, stack_runs
 from .._series import Series
 from .._status import Check, Code, first_failure, raise_bad_input
 from .._timeline import given_states, knot_count, timeline
-from . import gauss_newton, levenberg_marquardt
+from .assembly import Settings, assemble, history_columns
 from .attempts import fit_from_any_start
 from .derivative import Solution, Summary, conditions, solution_of
 from .fit import History, Outcome, final_outcome
 from .gauss_newton import GaussNewton
 from .levenberg_marquardt import LevenbergMarquardt, Plan
+from .noise import NOISE_MODELS
 from .problem import (
-    NOISE_MODELS,
     Problem,
     Starts,
     columns_for,
@@ -47,21 +47,9 @@ from .problem import (
     make_problem,
     narrowed,
 )
-from .result import Details, Estimates, Refinement
+from .result import Refinement
 from .reweighting import reweighted
-from .single_shooting import OPTAX_COLUMNS, by_gauss_newton, by_optax
-from .statistics import uncertainty
-
-
-class Settings(NamedTuple):
-    """What is compiled in."""
-
-    method: Any
-    solver: diffrax.AbstractSolver
-    noise: str
-    max_steps: int
-    history: bool
-    single: bool  # one Series, not a list
+from .single_shooting import by_gauss_newton, by_optax
 
 
 def refine(
@@ -264,80 +252,4 @@ def _is_optax(method: Any) -> bool:
 def _empty_history(settings: Settings) -> History:
     # The other methods may start afresh, from another point or with new noise levels.
     rows = settings.max_steps * (1 if _is_optax(settings.method) else 4)
-    return History.empty(rows if settings.history else 0, len(_history_columns(settings.method)))
-
-
-def _history_columns(method: Any) -> tuple[str, ...]:
-    if isinstance(method, LevenbergMarquardt):
-        return levenberg_marquardt.COLUMNS
-    return gauss_newton.COLUMNS if isinstance(method, GaussNewton) else OPTAX_COLUMNS
-
-
-def assemble(
-    model: Model,
-    runs: Series,
-    problem: Problem,
-    solution: Solution,
-    summary: Summary,
-    outcome: Array,
-    kappa: Array,
-    history: History,
-    checks: list[Check],
-    settings: Settings,
-) -> Refinement:
-    """The result, without its data."""
-    line, field = problem.line, problem.field_at(solution.point.x)
-    # With open gaps the states follow the data whatever the model is, and must not pass for a fit.
-    adrift = first_failure(*checks).ok & (outcome == Outcome.GAPS_OPEN)
-    began = first_failure(*checks).ok & (outcome != Outcome.NO_START) & ~adrift
-    status = first_failure(
-        *checks,
-        Check(Code.NO_START, outcome == Outcome.NO_START),
-        Check(Code.NO_SOLUTION, outcome == Outcome.GAPS_OPEN),
-        Check(Code.STALLED, outcome == Outcome.STALLED),
-        Check(Code.INFEASIBLE, problem.constraints.violated(solution.point.x)),
-        Check(Code.NOT_CONVERGED, outcome != Outcome.CONVERGED),
-    )
-    known = uncertainty(problem, jnp.exp(solution.log_levels), summary)
-    columns = jnp.arange(len(field.unknowns), dtype=jnp.int32)[problem.picked]
-    errors = known.errors * problem.unit
-    if problem.columns is not None:
-        errors = jnp.zeros_like(field.unknowns).at[columns].set(errors)
-    errors = with_field(model, field.with_unknowns(jnp.where(began, errors, jnp.nan)))
-    is_relative = settings.noise == "relative" and line.sigma is None
-    noise = known.noise * (problem.noise.slope if is_relative else 1)
-    x, limits, starts = solution.point.x, problem.constraints, problem.starts
-    pressed = lambda value, own: own.free & ((value <= own.lower) | (value >= own.upper))
-    rms, r2 = line.scores(summary.states)
-    trajectory = line.like_data(summary.states, runs)
-    blank = lambda value: jnp.where(began, value, jnp.nan)
-    own = lambda value: value[0] if settings.single else value
-    start = jnp.where(began & problem.starts.free, summary.states[0], problem.starts.values)
-    start = jnp.where(
-        problem.starts.free, jnp.clip(start, problem.starts.lower, problem.starts.upper), start
-    )
-    return Refinement(
-        model=with_field(model, field),
-        initial_state=own(start),
-        stderr=Estimates(errors.coefficients, errors.parameters, own(blank(known.start_errors))),
-        trajectory=own(blank(trajectory)),
-        rms=jnp.where(adrift, jnp.inf, blank(rms)),
-        r2=jnp.where(adrift, -jnp.inf, blank(r2)),
-        noise=blank(noise),
-        kappa=blank(kappa),
-        steps=history.count,
-        status=status,
-        data=[],
-        _details=Details(
-            uncertainty=known,
-            unit=problem.unit,
-            columns=columns,
-            at_bound=pressed(x, limits),
-            start_at_bound=pressed(solution.point.starts, starts).any(0),
-            noise_parts=known.noise * jnp.stack([problem.noise.constant, problem.noise.slope]),
-            history=history,
-            history_columns=_history_columns(settings.method),
-            solver=settings.solver,
-            is_relative=is_relative,
-        ),
-    )
+    return History.empty(rows if settings.history else 0, len(history_columns(settings.method)))

@@ -48,7 +48,7 @@ class Details(eqx.Module):
     solver: diffrax.AbstractSolver = eqx.field(static=True)
     is_relative: bool = eqx.field(static=True)  # of the noise
 
-    def noise_at(self, values: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    def noise_at(self, values: Float[ArrayLike, "m n"]) -> Any:
         """The standard deviation of a new measurement."""
         constant, slope = self.noise_parts
         return namespace(self, values).hypot(constant, slope * values)

@@ -77,6 +77,9 @@ def caveats(result: Any) -> list[str]:
             f"equally well, with a score less than {TIE:g} above the best. More data, or a run "
             "from another initial state, could decide."
         )
+    passing = [rank for rank, x in enumerate(result.candidates[: len(rivals) + 1], 1) if x.ok]
+    if passing and not result.ok:
+        found.append(f"Candidate {passing[0]} is one of them, and does explain the data.")
     if result.timed_out:
         found.append("The time budget ended the search early, so a better model may exist.")
     return found

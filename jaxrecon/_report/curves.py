@@ -14,9 +14,10 @@ from .._model.model import Model, field_of
 from .._reconstruction import Reconstruction
 from .._refinement.result import Refinement
 from .._runs import stack_runs
-from .._series import Series, stack_as
+from .._series import Series
 from .._smoothing.chebyshev import Chebyshev
 from .._smoothing.points import sample_curves, window
+from .._stacking import stack_as
 from .unknowns import LEVEL, is_finite, runs_of
 
 _POINTS = 512, 16384  # in a curve, at least and at most

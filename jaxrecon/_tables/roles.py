@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from . import labels, replicates, tracks
+from . import labels, measurements, replicates, tracks
 from .messages import listed, option
 from .numbers import NumberReader
 from .split import Track
@@ -78,8 +78,8 @@ class Roles:
         self._take(list(modes))
         states = [c for c in dict.fromkeys(asked) if c not in modes]
         if not states:
-            states = tracks.measured(self._left, self._notes)
-            tracks.note_doubtful(states, self._runs.values(), self._notes)
+            states = measurements.measured(self._left, self._notes)
+            measurements.note_doubtful(states, self._runs.values(), self._notes)
             if not pool:
                 labels.note_interleaved(states, self._ts, self._notes)
         chosen = [*states, *modes]
@@ -120,7 +120,7 @@ class Roles:
         driving = [column for name in as_list(inputs) for column in matching(self._left, name)]
         free = [column for column in self._left if column not in (*found, *driving)]
         if len(found) == 1:
-            found.append(tracks.value_column(free, found[0]))
+            found.append(measurements.value_column(free, found[0]))
         if long is None:
             found = labels.guess_long(free, self._ts)
         if not found:
@@ -168,7 +168,7 @@ class Roles:
             for column in columns
             if not column.name
             and column.kind == "number"
-            and not (has_header and tracks.is_row_label(column))
+            and not (has_header and measurements.is_row_label(column))
         ]
         taken = {column.name for column in columns}
         free = (name for index in count() if (name := f"y{index}") not in taken)

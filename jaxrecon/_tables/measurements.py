@@ -1,0 +1,129 @@
+"""Which columns hold measurements, when no option says so."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from .cells import as_text, is_missing, is_number
+from .headings import is_time_name
+from .labels import is_identifier
+from .messages import listed, option, quoted
+from .replicates import is_replicate
+from .table import Column
+
+_SPREAD = re.compile(
+    r"s\.?d\.?|sem|std|st\.? ?dev\.?|std\.? ?(?:dev|err|error)\.?|standard (?:deviation|error)"
+    r"|(?P<of>.+)[ _.](?:sd|std|stdev|se|sem|sigma|err|error|stderr)",
+    re.IGNORECASE,
+)
+_MEAN = re.compile(r"(?:.+[ _.])?(?:mean|average|avg)", re.IGNORECASE)
+
+
+def measured(columns: list[Column], notes: list[str]) -> list[Column]:
+    """The columns that hold measurements."""
+    for column in columns:
+        _check_text(column)
+    reasons = {column: _reason_to_skip(column) for column in columns}
+    if skipped := [f"column {c} ({reason})" for c, reason in reasons.items() if reason]:
+        notes.append(f"skipped {listed(skipped, 20)}.")
+    kept = [column for column, reason in reasons.items() if not reason]
+    if not kept:
+        found = f": there is only {listed(skipped)}" if skipped else ""
+        raise ValueError(f"no column beside time holds measured numbers{found}.")
+    return _without_statistics(kept, notes)
+
+
+def value_column(columns: list[Column], names: Column) -> Column:
+    """The one column that can hold the values of a long table."""
+    numeric = [column for column in columns if not _reason_to_skip(column)]
+    if len(numeric) != 1:
+        example = [names.reference, numeric[0].reference if numeric else "VALUES"]
+        raise ValueError(f"say which column holds the values, such as {option('long', example)}.")
+    return numeric[0]
+
+
+def is_row_label(column: Column) -> bool:
+    """Whether this is the unnamed index that R and pandas write before the other columns."""
+    return column.number == 1 and column.name in ("", "Unnamed: 0")
+
+
+def note_doubtful(states: list[Column], runs: Iterable[np.ndarray], notes: list[str]) -> None:
+    """Tell of components that look like conditions of the experiment, or like a second table."""
+    runs = list(runs)
+    values = {
+        c: [[c.cells[k] for k in rows if not is_missing(c.cells[k])] for rows in runs]
+        for c in states
+    }
+    steady = [c for c in states if all(len(set(run)) < 2 for run in values[c])]
+    for column in states:
+        if column in steady and len(steady) < len(states) and max(map(len, values[column])) > 2:
+            notes.append(
+                f"column {column} never changes{' within a run' * (len(runs) > 1)}, yet is read as "
+                f"a component. If it is a condition, set {option('inputs', column.reference)}, or "
+                f"list the components with {option('columns', 'NAMES')}."
+            )
+        elif column.follows_gap and column.cells[-1] == "" != states[0].cells[-1]:
+            notes.append(
+                f"column {column} stands apart and is shorter, yet is read as a component. If it "
+                f"is none, list the components with {option('columns', 'NAMES')}."
+            )
+
+
+def _reason_to_skip(column: Column) -> str | None:
+    if column.kind == "empty":
+        return "no values"
+    if column.kind != "number":
+        return f"not numbers, such as {quoted(next(c for c in column.filled if not is_number(c)))}"
+    if is_identifier(column):
+        return "labels"
+    if is_row_label(column):
+        return "row labels"
+    return "another time" if is_time_name(column.name) else None
+
+
+def _check_text(column: Column) -> None:
+    """Refuse to skip as text a column that plainly holds measurements."""
+    if column.kind != "text":
+        return
+    texts = [as_text(cell) for cell in column.filled if not is_number(cell)]
+    has_numbers = len(texts) < len(column.filled)
+    remedies = {
+        r"=.+": "is a formula without a result. Save the file from a spreadsheet",
+        r"[-+\d.,e ]+(?:±|\+/?-)[\d.,e -]+": "holds two numbers. Give each its own column",
+    }
+    if has_numbers:
+        missing = option("missing", texts[0])
+        remedies[r"[<>].+"] = f"is a limit. If it counts as not measured, set {missing}"
+    for pattern, remedy in remedies.items():
+        if all(re.fullmatch(pattern, text) for text in texts):
+            row = next(k for k, cell in enumerate(column.cells) if as_text(cell) == texts[0])
+            raise ValueError(
+                f"{column.cell(row)} {remedy}. To leave the column out, list the others with "
+                f"{option('columns', 'NAMES')}."
+            )
+
+
+def _without_statistics(columns: list[Column], notes: list[str]) -> list[Column]:
+    """Standard deviations, and the mean and the count that come with them or with replicates."""
+    names, found = [column.name for column in columns], []
+    for index, column in enumerate(columns):
+        match = _SPREAD.fullmatch(column.name)
+        stems = [
+            name for name in names if match and match["of"] in (name, name.removesuffix("_mean"))
+        ]
+        if match and (stems if match["of"] else index):
+            found.append(column)
+            example = {stems[0] if match["of"] else names[index - 1]: column.reference}
+            notes.append(
+                f"skipped column {column} (standard deviations). To weight the fit by it, set "
+                f"{option('sigma', example)}."
+            )
+    has_replicates = sum(map(is_replicate, columns)) > 1
+    has_mean = any(map(_MEAN.fullmatch, names))
+    for column in columns:
+        is_count = column.name in ("n", "N") and (has_mean or len(set(column.filled)) == 1)
+        if (has_replicates and _MEAN.fullmatch(column.name)) or (found and is_count):
+            found.append(column)
+            notes.append(f"skipped column {column} (a summary of replicates).")
+    return [column for column in columns if column not in found] or columns
