@@ -40,6 +40,16 @@ class Printable(eqx.Module):
         return None
 
 
+def single(result: Any, asker: str) -> Any:
+    """The result with NumPy arrays in it. A batch is refused."""
+    if not result._is_single():
+        raise ValueError(
+            f"{asker} needs one result, and this is a batch. Pick one with "
+            "jax.tree.map(lambda x: x[i], results)."
+        )
+    return jax.device_get(result)
+
+
 class Result(Printable):
     """What a stage returns."""
 

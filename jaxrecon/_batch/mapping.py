@@ -57,7 +57,17 @@ def map_datasets(fn: Callable[[Any], Any], batch: Any) -> Any:
         with progress_bar("datasets", _length(batch), "datasets") as bar:
             return _map_stack(fn, batch, bar)
     with progress_bar("datasets", operator.length_hint(batch) or None, "datasets") as bar:
-        parts = [(places, _map_stack(fn, group, bar)) for places, group in _groups(batch)]
+        parts, names = [], None
+        for places, group in _groups(batch):
+            names = names or getattr(group, "names", None)
+            # Arrays are joined by position, so their components must agree.
+            if (
+                parts
+                and not isinstance(parts[0][1], _Results)
+                and getattr(group, "names", names) != names
+            ):
+                raise ValueError(f"One dataset has components {group.names}, and another {names}.")
+            parts.append((places, _map_stack(fn, group, bar)))
     if not parts:
         raise ValueError("map_datasets got no datasets.")
     order = np.argsort(np.concatenate([places for places, _ in parts]))
@@ -80,7 +90,8 @@ def _length(batch: Any) -> int:
     if len(lengths) != 1 or () in lengths:
         raise ValueError(
             "Every array in the batch needs the same leading axis, with one entry for each "
-            "dataset. Make a batch with stack([series, …])."
+            "dataset. Make a batch with stack([series, …]). If each dataset has several runs, "
+            "pass [stack(first runs), stack(second runs), …]."
         )
     return lengths.pop()[0]
 
@@ -158,22 +169,30 @@ def _groups(items: Iterable) -> Iterator[tuple[np.ndarray, Any]]:
             yield place + np.arange(len(item.ys)), item
             place += len(item.ys)
         elif item is not None:
-            waiting[bucket(len(item.ys)) if isinstance(item, Series) else None].append(
-                (place, item)
-            )
+            waiting[_kind(item)].append((place, item))
             place, held = place + 1, held + sum(np.asarray(x).nbytes for x in jax.tree.leaves(item))
         if item is None or held > _STREAM_BYTES or sum(map(len, waiting.values())) >= _STREAM_ITEMS:
-            for rows, entries in waiting.items():
+            for kind, entries in waiting.items():
                 places, group = zip(*entries)
-                if rows is None:
+                if kind is None:
                     yield np.array(places), jax.tree.map(lambda *xs: np.stack(xs), *group)
                 else:
-                    yield np.array(places), _stacked(group, rows, first)
+                    yield np.array(places), _stacked(group, kind[0], first)
             waiting, held = defaultdict(list), 0
 
 
+def _kind(item: Any) -> tuple | None:
+    """What datasets must share to be stacked. It begins with their padded length."""
+    if not isinstance(item, Series):
+        return None
+    inputs = tuple((name, given.hold) for name, given in item._inputs.items())
+    return bucket(len(item.ys)), frozenset(item.names), inputs, item.sigma is None
+
+
 def _stacked(group: Any, rows: int = 0, like: Series | None = None) -> Series:
-    like = like or group[0]
+    """With the order of components and the units of `like`, if it has the same components."""
+    if like is None or set(like.names) != set(group[0].names):
+        like = group[0]
     assert like is not None
     check_series(group, "map_datasets")
     if odd := [item.names for item in group if set(item.names) != set(like.names)]:

@@ -79,7 +79,7 @@ def add_table(parser: argparse.ArgumentParser) -> None:
         "NAMES[,VALUES]",
         "the columns of a table with one value per row; '' if it is not one",
     )
-    add("--replicates", action=SWITCH, help="whether columns OD1, OD2, ... measure one component")
+    add("--replicates", action=SWITCH, help="whether columns OD_1, OD_2, ... measure one component")
     add("--sheet", help="the name or number of a workbook's sheet")
     add("--encoding", help="the code page, such as cp1251")
     add("--delimiter", metavar="CHARACTER", help="what separates cells; also tab or space")

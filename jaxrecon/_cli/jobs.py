@@ -66,9 +66,10 @@ def plan_fit(args: Namespace) -> Job:
     def job(data: Data) -> Stages:
         present = input_names(as_list(data, "fit"))
         if missing := [name for name in model.inputs if name not in present]:
+            advice = f"If it is a parameter, give its value, as in --parameters {missing[0]}=1. "
             raise ValueError(
-                f"The equations use {', '.join(map(repr, missing))}. Give a parameter its value, "
-                f"as in --parameters {missing[0]}=1, or take an input from the table with --inputs."
+                f"The equations use {', '.join(map(repr, missing))}. {advice * (not args.model)}An "
+                "input needs a column in the table, named with --inputs."
             )
         return Stages(None, (refine(model, data, **options),))
 

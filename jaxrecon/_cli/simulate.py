@@ -11,6 +11,7 @@ from .._model.model import Model, state_vector
 from .._presentation import report
 from .._series import Series
 from .._tables import read_table
+from .._tables.table import as_list
 from . import console, outputs, records
 from .console import Exit
 from .flags import TABLE_OPTIONS, given, solver_of
@@ -23,7 +24,8 @@ _MODES = ("linear", "hold")
 def run(args: Namespace) -> Exit:
     save, plot = outputs.path_for(args.save), outputs.path_for(args.plot)
     outputs.check([save], [plot], [args.model, args.data])
-    model, data = model_of(args), _read(args)
+    model = model_of(args)
+    data = _read(args, model)
     inputs = _inputs(model, data, args.inputs or {})
     ts = _times(args, data)
     y0 = _initial_state(args.initial_state, model, data, ts[0])
@@ -47,16 +49,19 @@ def run(args: Namespace) -> Exit:
     return Exit.NOT_OK if failure else Exit.OK
 
 
-def _read(args: Namespace) -> Series | None:
+def _read(args: Namespace, model: Model) -> Series | None:
     options = given(args, *TABLE_OPTIONS)
     inputs = [name for name, mode in options.pop("inputs", {}).items() if mode in _MODES]
     if args.data is None:
         if options:
             raise ValueError(f"--{next(iter(options)).replace('_', '-')} needs --data.")
         return None
-    # Inputs are read as components, since the table may hold nothing else.
+    # Inputs are read as components, since the table may hold nothing else; but not one that
+    # names the runs.
+    labels = [name for name in as_list(options.get("run")) if name in model.inputs]
+    options["inputs"] = labels
     if "columns" in options:
-        options["columns"] = [*options["columns"], *inputs]
+        options["columns"] = [*options["columns"], *(x for x in inputs if x not in labels)]
     data = read_table(args.data, **options)
     if isinstance(data, list):
         console.tell(f"note: {args.data} has {len(data)} runs, of which the first is used.")
@@ -88,6 +93,8 @@ def _inputs(model: Model, data: Series | None, modes: dict[str, str]) -> dict[st
         mode = modes.get(name, "linear")
         if mode not in _MODES:
             inputs[name] = number(mode)
+        elif data is not None and name in data.inputs:
+            inputs[name] = data.inputs[name]
         elif data is not None and name in data.names:
             inputs[name] = (*_samples(data, name), mode)
         else:

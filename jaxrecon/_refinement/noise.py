@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -25,14 +24,9 @@ class Noise(NamedTuple):
     slope: Float[Array, " n"]
 
     def growing(self, line: Timeline, states: Any, offset: Any = None) -> "Noise":
-        """In proportion to hypot(offset, state), with a geometric mean of one in each component.
-
-        The default offset only keeps a state near zero from taking all the weight.
-        """
+        """In proportion to hypot(offset, state), with a geometric mean of one in each component."""
         xp, sizes = namespace(line, states), abs(line.ys)
-        if offset is None:
-            smallest = xp.where(sizes > 0, sizes, np.inf).min((0, 1))
-            offset = xp.where(xp.isinf(smallest), 1, smallest / 4)
+        offset = _least_size(line) if offset is None else offset
         # An exact zero, such as a species that was never there, says nothing about the noise.
         sigma, telling = xp.where(line.measured, xp.hypot(offset, states), 1), sizes > 0
         logs = xp.where(telling, xp.log(sigma), 0).sum((0, 1))
@@ -56,6 +50,21 @@ def noise_model(line: Timeline, kind: str, scale: Float[Array, " n"]) -> Noise:
         return noise
     noise = noise.growing(line, _guarded_sizes(line))  # until there is a fit to follow
     return noise._replace(levels=jnp.where(line.size() > 0, 0.1 / noise.slope, levels))
+
+
+def _least_size(line: Timeline) -> Float[Array, " n"]:
+    """Below it, relative noise stops shrinking, lest the values near zero take all the weight."""
+    sizes = jnp.abs(line.ys)
+    smallest = jnp.where(sizes > 0, sizes, jnp.inf).min((0, 1))
+    # A zero amid other values was rounded, to about the smallest. That error, 0.3 of it, equals
+    # a typical 5 % noise at six times the smallest.
+    later = (line.ts > line.ts[0])[..., None]
+    rounded = jnp.any(line.measured & (sizes == 0) & later & (sizes.max(0) > 0), (0, 1))
+    least = jnp.where(jnp.isinf(smallest), 1, smallest * jnp.where(rounded, 6, 0.25))
+    # No instrument is exact each time a signal passes through zero.
+    crosses = jnp.any(line.ys > 0, (0, 1)) & jnp.any(line.ys < 0, (0, 1))
+    typical = jnp.exp(line.mean(jnp.log(jnp.where(sizes > 0, sizes, least))))
+    return jnp.where(crosses, jnp.maximum(least, typical), least)
 
 
 def _guarded_sizes(line: Timeline) -> Float[Array, "m r n"]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._arrays import as_floats, is_traced, namespace, ratio, root
 from .._linalg import matmul
 from .._model.model import Model, field_of, state_vector, with_field
-from .._presentation import Result, report
+from .._presentation import Result, report, single
 from .._series import Series
 from .._status import Status
 from .fit import History
@@ -109,7 +109,8 @@ class Refinement(Result):
     @property
     def unidentified(self) -> tuple[tuple[str, ...], ...]:
         """Groups of unknowns that can change together without changing the fit."""
-        uncertainty, columns = self._details.uncertainty, np.asarray(self._details.columns)
+        details = single(self, "unidentified")._details
+        uncertainty, columns = details.uncertainty, details.columns
         lost = np.isinf(uncertainty.errors)
         blind = np.asarray(uncertainty.blind, float)
         blind = blind / np.maximum(np.linalg.norm(blind, axis=1, keepdims=True), 1e-300)
@@ -125,11 +126,9 @@ class Refinement(Result):
     @property
     def at_bounds(self) -> tuple[str, ...]:
         """The unknowns that ended on a bound. Their error bars ignore it."""
-        details = self._details
-        names = [
-            self.unknowns[k] for k in np.asarray(details.columns)[np.asarray(details.at_bound)]
-        ]
-        starts = zip(self.model.names, np.asarray(details.start_at_bound))
+        details = single(self, "at_bounds")._details
+        names = [self.unknowns[k] for k in details.columns[details.at_bound]]
+        starts = zip(self.model.names, details.start_at_bound)
         return (*names, *(f"{name}(0)" for name, flag in starts if flag))
 
     def intervals(self, level: float = 0.95) -> tuple[Estimates, Estimates]:

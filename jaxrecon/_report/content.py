@@ -126,7 +126,10 @@ def _refinement(result: Refinement) -> list[Table | str]:
     blocks: list[Table | str] = [table] if rows else []
     blocks += [_fit_table(result), _fit_sentence(result)]
     if np.any(result._details.noise_parts[1] > 0) and not result._details.is_relative:
-        blocks.append("The noise grows with the signal, and the fit is weighted accordingly.")
+        blocks.append(
+            "The noise grows with the signal, and the fit is weighted accordingly. The table gives "
+            "its size at a typical value."
+        )
     return blocks
 
 

@@ -79,6 +79,8 @@ def _substituted(expression: Expression, values: Mapping[str, float]) -> Any:
     match expression:
         case Symbol(name) if name in values:
             return Number(values[name])
+        case Apply("neg", (Symbol(name),)) if name in values:
+            return Number(-values[name])
         case Apply(head, arguments) | Call(head, arguments):
             return type(expression)(head, tuple(_substituted(part, values) for part in arguments))
     return expression

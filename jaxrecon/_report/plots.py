@@ -7,9 +7,9 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from .._discovery.result import Discovery
+from .._presentation import single
 from .._reconstruction import Reconstruction
 from . import courses, phase, ranking
-from .unknowns import single
 
 
 class _ShownOnce(Figure):

@@ -5,11 +5,12 @@ import math
 
 from .._model.expression import ONE, Expression, Symbol, factors, quote, rename, to_text
 from .._model.model import Model
+from .._presentation import single
 from .._reconstruction import Reconstruction
 from .._refinement.result import Refinement
 from .equations import Summand, parameter_values, summands
 from .formatting import Table, aligned, counted
-from .unknowns import is_finite, single
+from .unknowns import is_finite
 
 _TERMS_PER_LINE = 3
 

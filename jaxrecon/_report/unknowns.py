@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import stdtrit
 
@@ -24,16 +23,6 @@ class Unknown(NamedTuple):
     lower: Any = None
     upper: Any = None
     support: Any = None
-
-
-def single(result: Any, method: str) -> Any:
-    """The result with NumPy arrays in it. A batch is refused."""
-    if np.ndim(result.ok):
-        raise ValueError(
-            f"{method} needs one result, and this is a batch. Pick one with "
-            "jax.tree.map(lambda x: x[i], results)."
-        )
-    return jax.device_get(result)
 
 
 def runs_of(result: Any) -> list[Series]:

@@ -34,7 +34,8 @@ _DATE = re.compile(
     r" ?(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
 )
 _DURATION = re.compile(
-    r"(?P<number>-?\d[\d.,]*) ?(?P<after>[a-z]+)|(?P<before>[a-z]{3,}) ?(?P<count>-?\d[\d.,]*)"
+    r"(?P<number>-?\d[\d.,]*) ?(?P<after>[a-z]+)|"
+    r"(?P<before>[a-z]{3,})[ _-]?(?P<count>-?\d[\d.,]*)"
 )
 _NAMED_MONTHS = [
     pattern.replace("%b", month)

@@ -23,8 +23,9 @@ def _is_called(column: Column, pattern: re.Pattern) -> bool:
 
 
 def is_identifier(column: Column) -> bool:
-    """Whether the name says that the numbers in a column are labels, not measurements."""
-    return _is_called(column, _IDENTIFIER)
+    """Whether the name says that the whole numbers in a column are labels, not measurements."""
+    fractions = (re.search(r"[.,]\d*[1-9]", as_text(cell)) for cell in column.filled)
+    return _is_called(column, _IDENTIFIER) and not any(fractions)
 
 
 def labels(column: Column, notes: list[str]) -> list[str]:
@@ -90,12 +91,25 @@ def _is_condition(column: Column, columns: list[Column], ts: np.ndarray) -> bool
     return len(spans) > 1 and min(spans) >= 0.25 * np.ptp(_known(ts)) > 0
 
 
+def _is_design(column: Column, columns: list[Column], ts: np.ndarray) -> bool:
+    """Whether it is a condition of which the fullest times have every level, unlike a count."""
+    if not _is_condition(column, columns, ts):
+        return False
+    keys = np.array(_keys(column))
+    at_once = [keys[rows] for rows in groups(np.nan_to_num(ts).tolist()).values()]
+    most = max(map(len, at_once))
+    complete = [len(set(own)) == len(set(keys)) for own in at_once if len(own) == most]
+    return bool(np.mean(complete) > 0.9)
+
+
 def _known(ts: np.ndarray) -> np.ndarray:
     return ts[~np.isnan(ts)]
 
 
 def note_interleaved(columns: list[Column], ts: np.ndarray, notes: list[str]) -> None:
     """Runs whose times never coincide show only in a column that keeps switching."""
+    if len(set(ts)) < 0.7 * len(ts):
+        return
     for column in columns:
         switches = sum(a != b for a, b in zip(column.cells, column.cells[1:]))
         few = len(set(column.cells)) <= min(len(ts) / 4, 12)
@@ -115,7 +129,7 @@ def check_replicates(
     found = [
         column
         for column in columns
-        if (column.kind == "text" or is_identifier(column) or _is_condition(column, columns, ts))
+        if (column.kind == "text" or is_identifier(column) or _is_design(column, columns, ts))
         and not (_is_called(column, _REPLICATE) or column in components)
         and len(set(zip(points, _keys(column)))) > 1.2 * distinct
         and _forms_series(column, ts)

@@ -80,8 +80,8 @@ def _without_percent(cell: Cell) -> Cell:
 
 
 def _are_percentages(cells: list[Cell]) -> bool:
-    """A bare number among them may be a share or a percentage, so it stays a bad cell."""
-    filled = [cell for cell in cells if not is_missing(cell)]
+    """A bare number other than zero may be a share or a percentage, so it stays a bad cell."""
+    filled = [cell for cell in cells if not is_missing(cell) and cell not in ("0", 0.0)]
     return bool(filled) and all(map(is_percentage, filled))
 
 

@@ -5,22 +5,23 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .._units import same_unit
 from .cells import as_text, is_missing, is_number
-from .headings import is_time_name
+from .headings import is_time_name, is_unit
 from .labels import is_identifier
 from .messages import listed, option, quoted
 from .replicates import is_replicate
 from .table import Column
 
-_SPREAD = re.compile(
+_SPREAD = (
     r"s\.?d\.?|sem|std|st\.? ?dev\.?|std\.? ?(?:dev|err|error)\.?|standard (?:deviation|error)"
-    r"|(?P<of>.+)[ _.](?:sd|std|stdev|se|sem|sigma|err|error|stderr)",
-    re.IGNORECASE,
 )
-_MEAN = re.compile(r"(?:.+[ _.])?(?:mean|average|avg)", re.IGNORECASE)
+# These say "spread" only beside the name of another column.
+_LOOSE_SPREAD = rf"{_SPREAD}|se|sigma|err|error"
+_MEAN = re.compile(r"(?:(.+)[ _.])?(?:mean|average|avg)", re.IGNORECASE)
 
 
-def measured(columns: list[Column], notes: list[str]) -> list[Column]:
+def measured(columns: list[Column], has_sigma: bool, notes: list[str]) -> list[Column]:
     """The columns that hold measurements."""
     for column in columns:
         _check_text(column)
@@ -31,7 +32,7 @@ def measured(columns: list[Column], notes: list[str]) -> list[Column]:
     if not kept:
         found = f": there is only {listed(skipped)}" if skipped else ""
         raise ValueError(f"no column beside time holds measured numbers{found}.")
-    return _without_statistics(kept, notes)
+    return _without_statistics(kept, has_sigma, notes)
 
 
 def value_column(columns: list[Column], names: Column) -> Column:
@@ -87,12 +88,20 @@ def _check_text(column: Column) -> None:
     if column.kind != "text":
         return
     texts = [as_text(cell) for cell in column.filled if not is_number(cell)]
+    units = [text for text in dict.fromkeys(texts) if is_unit(text)]
+    mixed = [unit for unit in units if not same_unit(unit, units[0])]
+    if mixed and re.fullmatch(r"(.+[ _.])?units?", column.name, re.IGNORECASE):
+        raise ValueError(
+            f"column {column} has several units, {units[0]!r} and {mixed[0]!r}. Convert the values "
+            f"to one, or if a column names the components, set {option('long', 'NAME')}."
+        )
     has_numbers = len(texts) < len(column.filled)
     remedies = {
         r"=.+": "is a formula without a result. Save the file from a spreadsheet",
         r"[-+\d.,e ]+(?:±|\+/?-)[\d.,e -]+": "holds two numbers. Give each its own column",
     }
     if has_numbers:
+        remedies[r".+%"] = "has a percent sign, which other cells lack. Give it to all or to none"
         missing = option("missing", texts[0])
         remedies[r"[<>].+"] = f"is a limit. If it counts as not measured, set {missing}"
     for pattern, remedy in remedies.items():
@@ -104,26 +113,37 @@ def _check_text(column: Column) -> None:
             )
 
 
-def _without_statistics(columns: list[Column], notes: list[str]) -> list[Column]:
+def _without_statistics(columns: list[Column], has_sigma: bool, notes: list[str]) -> list[Column]:
     """Standard deviations, and the mean and the count that come with them or with replicates."""
-    names, found = [column.name for column in columns], []
-    for index, column in enumerate(columns):
-        match = _SPREAD.fullmatch(column.name)
-        stems = [
-            name for name in names if match and match["of"] in (name, name.removesuffix("_mean"))
-        ]
-        if match and (stems if match["of"] else index):
-            found.append(column)
-            example = {stems[0] if match["of"] else names[index - 1]: column.reference}
-            notes.append(
-                f"skipped column {column} (standard deviations). To weight the fit by it, set "
-                f"{option('sigma', example)}."
-            )
-    has_replicates = sum(map(is_replicate, columns)) > 1
-    has_mean = any(map(_MEAN.fullmatch, names))
+    found = []
     for column in columns:
-        is_count = column.name in ("n", "N") and (has_mean or len(set(column.filled)) == 1)
-        if (has_replicates and _MEAN.fullmatch(column.name)) or (found and is_count):
+        if owner := _spread_of(column, [other for other in columns if other not in found]):
+            found.append(column)
+            own = column.number if column.name == owner.name else column.reference
+            notes.append(
+                f"skipped column {column.heading!r} (standard deviations). To weight the fit by "
+                f"it, set {option('sigma', {owner.reference: own})}."
+            )
+    has_replicates, has_sigma = sum(map(is_replicate, columns)) > 1, has_sigma or bool(found)
+    has_mean = any(_MEAN.fullmatch(column.name) for column in columns)
+    for column in columns:
+        steady = len(set(column.filled)) == 1
+        is_count = re.fullmatch(r"(.+[ _.])?[nN]", column.name) and (has_mean or steady)
+        if (has_replicates and _MEAN.fullmatch(column.name)) or (has_sigma and is_count):
             found.append(column)
             notes.append(f"skipped column {column} (a summary of replicates).")
     return [column for column in columns if column not in found] or columns
+
+
+def _spread_of(column: Column, columns: list[Column]) -> Column | None:
+    """The column whose standard deviations this one holds, by its heading."""
+    says = lambda pattern: re.fullmatch(pattern, column.name, re.IGNORECASE)
+    for other in columns:
+        mean = _MEAN.fullmatch(other.name)
+        name = re.escape(mean[1] if mean and mean[1] else other.name)
+        beside = rf"{name}[ _.](?:{_LOOSE_SPREAD})|(?:{_LOOSE_SPREAD})[ _.]{name}"
+        in_brackets = says(name) and re.fullmatch(_SPREAD, column.unit, re.IGNORECASE)
+        if other is not column and (says(beside) or in_brackets):
+            return other
+    before = columns[: columns.index(column)]
+    return before[-1] if before and says(_SPREAD) else None

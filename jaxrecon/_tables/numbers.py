@@ -23,7 +23,8 @@ class NumberReader:
         self._columns = columns
         self._notes = notes
 
-    def __call__(self, column: Column) -> np.ndarray:
+    def __call__(self, column: Column, optional: bool = True) -> np.ndarray:
+        """`optional` says whether a missing value would be any help."""
         mark = self._given or self._mark(column)
         values = np.full(len(column.cells), np.nan)
         for row, cell in enumerate(column.cells):
@@ -32,7 +33,7 @@ class NumberReader:
             value = parse_number(cell, mark)
             value = _SWITCH.get(folded(as_text(cell))) if value is None else value
             if value is None or not math.isfinite(value):
-                raise ValueError(_bad_cell(column, row, mark))
+                raise ValueError(_bad_cell(column, row, mark, optional))
             values[row] = value
         lowest = np.nanmin(values, initial=0)
         if lowest in _STAND_INS and not ((lowest < values) & (values < lowest / 2)).any():
@@ -85,7 +86,7 @@ def _shown_mark(cells: Iterable[Cell]) -> str | None:
     return None if not votes else "." if lead >= 0 else ","
 
 
-def _bad_cell(column: Column, row: int, mark: str) -> str:
+def _bad_cell(column: Column, row: int, mark: str, optional: bool) -> str:
     cell = column.cells[row]
     text = as_text(cell)
     if is_number(cell) and parse_number(cell, mark) is None:
@@ -96,6 +97,8 @@ def _bad_cell(column: Column, row: int, mark: str) -> str:
         )
     if text.startswith("="):
         return f"{column.cell(row)} is a formula without a result. Save it from a spreadsheet."
+    if not optional:
+        return f"{column.cell(row)} is not a finite number. Correct it, or remove the row."
     return (
         f"{column.cell(row)} is not a finite number. Correct it, or set {option('missing', text)} "
         "if it marks a missing value."

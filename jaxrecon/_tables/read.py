@@ -55,7 +55,7 @@ def read_table(
         names: New names: `{"old": "new"}`, or a list for all columns or for those of numbers.
         long: For a table with one value per row, the column that names the component, or that and
             the column of values. `""` says that the table is not of this kind.
-        replicates: Whether columns whose names are equal, but for a number at the end, measure one
+        replicates: Whether columns called alike, as `OD` and `OD` or `OD_1` and `OD_2`, measure one
             component. By default only those called like `OD_rep1` and `OD_rep2` do.
         sheet: The name or number of a workbook's sheet.
         encoding: The code page of a text file, such as `"cp1251"`.

@@ -14,22 +14,26 @@ from .table import Column
 _MARKED = re.compile(
     r"(.*?)[ _.-]*(?<![a-z])(?:rep|repl|replicate|repeat)[ _.#-]*(?:\d+|(?<=[ _.#-])[a-z])", re.I
 )
-_NUMBERED = re.compile(r"(.*?)[ _.#-]*\d+")
+# As in OD_1 and OD a, and as pandas and polars tell equal names apart. CD4 and IL-6 are names.
+_INDEXED = re.compile(r"(.+?)(?:_duplicated)?[ _.](?:\d+|[a-z])", re.I)
 
 
 def is_replicate(column: Column) -> bool:
     return bool(_MARKED.fullmatch(column.name))
 
 
+def stem(name: str, pool: bool | None) -> str:
+    """Without the index of a replicate. Unless told to `pool`, the name must say that it is one."""
+    patterns = [_MARKED, _INDEXED] if pool else [_MARKED] if pool is None else []
+    match = next(filter(None, (pattern.fullmatch(name) for pattern in patterns)), None)
+    return name if match is None else match[1] or "y0"
+
+
 def final_names(columns: list[Column], pool: bool | None, notes: list[str]) -> list[str]:
-    """Names that only replicates share. Unless told to `pool`, those must be called so."""
-    patterns = [_MARKED, _NUMBERED] if pool else [_MARKED] if pool is None else []
-
-    def stem(name: str) -> str:
-        match = next(filter(None, (pattern.fullmatch(name) for pattern in patterns)), None)
-        return name if match is None else match[1] or "y0"
-
-    stems = [stem(column.name) for column in columns]
+    """Names that only replicates share."""
+    plain = [column.name for column in columns]
+    # Where names repeat whole, an index tells components apart.
+    stems = plain if pool and len(set(plain)) < len(plain) else [stem(x, pool) for x in plain]
     names = [own if stems.count(own) > 1 else column.name for column, own in zip(columns, stems)]
     for name, places in groups(names).items():
         group = [columns[k] for k in places]
@@ -37,11 +41,14 @@ def final_names(columns: list[Column], pool: bool | None, notes: list[str]) -> l
         if name == "t" or not all(same_unit(units[0], unit) for unit in units):
             for k, column in zip(places, group):
                 names[k] = f"{column.name} ({column.unit})" if column.unit else column.name
-        elif not pool and len({column.name for column in group}) == len(group) > 1:
+        elif len({column.name for column in group}) == len(group) > 1:
             notes.append(
                 f"columns {listed(group)} are replicates of {name!r}. If they are components, set "
                 f"{option('replicates', False)}."
             )
+    if pool and len(set(names)) == len(names):
+        example = option("names", {column.reference: "x" for column in columns[:2]})
+        raise ValueError(f"no columns have a name in common. Give replicates one: {example}.")
     taken = set()
     for column, name in zip(columns, names):
         rename = option("names", {column.number: "NAME"})

@@ -1,5 +1,6 @@
 """Give each column its role, from the options or else from the table."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import accumulate, count
@@ -53,6 +54,11 @@ class Roles:
         self._take(found)
         self._run_columns = found
         texts = [labels.labels(column, self._notes) for column in found]
+        # A bare number would not say what it is.
+        texts = [
+            [f"{c.name} {x}".strip() if c.kind == "number" else x for x in own]
+            for c, own in zip(found, texts)
+        ]
         self._keys = [" / ".join(row) for row in zip(*texts)] or [""] * len(self._ts)
         self._runs = runs = labels.groups(self._keys)
         if found and run is None:
@@ -78,7 +84,7 @@ class Roles:
         self._take(list(modes))
         states = [c for c in dict.fromkeys(asked) if c not in modes]
         if not states:
-            states = measurements.measured(self._left, self._notes)
+            states = measurements.measured(self._left, bool(spreads), self._notes)
             measurements.note_doubtful(states, self._runs.values(), self._notes)
             if not pool:
                 labels.note_interleaved(states, self._ts, self._notes)
@@ -105,8 +111,9 @@ class Roles:
         return made
 
     def _components(self, reference: Any) -> list[Column]:
-        if self._replicates:
-            return find_all(self._left, reference, "columns")
+        repeats = [c for c in self._left if replicates.stem(c.name, self._replicates) == reference]
+        if len(repeats) > 1 and (self._replicates or not matching(self._left, reference)):
+            return repeats
         return [find(self._left, reference, "columns")]
 
     def _take(self, columns: list[Column]) -> None:
@@ -160,7 +167,9 @@ class Roles:
         has_header = any(column.heading for column in self.table)
         if self._replicates and has_header:  # an unnamed column repeats the one before it
             inherit = lambda before, c: (
-                c if c.name else replace(c, name=before.name, unit=before.unit)
+                replace(c, name=before.name, unit=before.unit)
+                if re.fullmatch(r"(Unnamed: \d+|_duplicated_\d+)?", c.name)
+                else c
             )
             columns = list(accumulate(columns, inherit))
         unnamed = [

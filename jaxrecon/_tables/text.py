@@ -98,6 +98,10 @@ def _guess_delimiter(lines: list[str]) -> str:
     """The delimiter that gives rows with two or more values."""
     content = (line for line in lines if line.strip() and not _COMMENT.match(line))
     sample = [line[:10_000] for line in islice(content, 500)]
+    # Under a header such as t,x the spaces lie inside the cells, whatever those look like.
+    headed = bool(sample) and re.fullmatch(r"[^\s\d;|][^\s;|]*,[^\s;|]+\s*", sample[0])
+    if headed and len({line.count(",") for line in sample}) == 1:
+        return ","
     good, junk = {}, {}
     for delimiter in "\t;|, ":
         rows = [_cells(line, delimiter) for line in sample]

@@ -187,7 +187,7 @@ def _plain_times(
         )
     values = {}
     for column, unit in zip(columns, stated):
-        values[column.number] = numbers(column)
+        values[column.number] = numbers(column, optional=False)
         if time_unit and unit and unit != time_unit:
             if not (source := time_unit_named(unit)):
                 raise ValueError(f"time_unit cannot convert the {unit!r} of column {column}.")
@@ -213,9 +213,15 @@ def _without_units(column: Column, numbers: NumberReader) -> Column:
     parts = [split_duration(cell) for cell in column.cells]
     if not any(parts):
         return column
+    dashed = [bool(re.search(r"[a-z]-\d", folded(as_text(cell)))) for cell in column.cells]
+    if any(dashed) and any(part and not dash for part, dash in zip(parts, dashed)):
+        raise ValueError(
+            f"{column.cell(dashed.index(True))} may be negative. Write it as a number."
+        )
     stated = time_unit_named(_stated_unit(column))
     unit = stated or next(part[1] for part in parts if part)
-    values = numbers(replace(column, cells=[p[0] if p else c for p, c in zip(parts, column.cells)]))
+    bare = [part[0] if part else cell for part, cell in zip(parts, column.cells)]
+    values = numbers(replace(column, cells=bare), optional=False)
     cells: list = []
     for row, (part, value) in enumerate(zip(parts, values.tolist())):
         if not (part or stated) and abs(value) > 0:

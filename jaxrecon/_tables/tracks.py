@@ -8,8 +8,9 @@ import numpy as np
 
 from .._units import same_unit
 from .cells import as_text, clean, is_missing
-from .headings import split_unit
+from .headings import is_unit, split_unit
 from .labels import groups
+from .messages import option
 from .numbers import NumberReader
 from .split import Track
 from .table import Column, as_list, find
@@ -66,8 +67,17 @@ def make_track(
 
 def with_sigma(track: Track, column: Column | None, numbers: NumberReader) -> Track:
     if column is None:
-        raise ValueError(f"sigma needs a column for every component, and lacks {track.column}.")
-    sigma = numbers(column)
+        raise ValueError(
+            f"sigma needs a column for every component, and lacks {track.column}. Add it to the "
+            f"same option, or choose the components with {option('columns', 'NAMES')}."
+        )
+    sigma, unit = numbers(column), track.column.unit
+    if column.unit == "%" != unit:
+        sigma = sigma / 100 * abs(track.values)
+    elif is_unit(column.unit) and is_unit(unit) and not same_unit(column.unit, unit):
+        raise ValueError(
+            f"column {column} is in {column.unit}, but {track.column} in {unit}. Convert one."
+        )
     for row in np.flatnonzero(~np.isnan(track.values) & ~(sigma > 0))[:1]:
         problem = "missing" if is_missing(column.cells[row]) else "not positive"
         raise ValueError(f"{column.cell(row)} is a standard deviation, but is {problem}.")

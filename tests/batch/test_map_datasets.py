@@ -58,6 +58,20 @@ def test_a_ragged_stream_keeps_its_order_and_compiles_a_few_times():
     assert len(traces) <= 5
 
 
+def test_unlike_datasets_are_refused_as_arrays_and_taken_one_by_one():
+    def by_values(data):
+        if not isinstance(data.ys, np.ndarray):
+            rc.discover(data)  # which asks for values
+        return data.names, tuple(data.inputs)
+
+    options = {"names": "a"}, {"names": "b"}, {"names": "a", "inputs": {"u": 1}}
+    datasets = [rc.Series([0, 1], [1, 2], **own) for own in options]
+    found = rc.map_datasets(by_values, datasets)
+    assert found == [(("a",), ()), (("b",), ()), (("a",), ("u",))]
+    with pytest.raises(ValueError, match="components"):
+        rc.map_datasets(lambda data: data.ys, datasets)
+
+
 def test_a_memory_map_and_padding(tmp_path):
     tables = np.lib.format.open_memmap(tmp_path / "tables.npy", "w+", float, (3, 21, 2))
     tables[:] = PELTS.ys

@@ -125,6 +125,19 @@ def test_relative_noise_is_unbiased_and_outlasts_a_low_reading():
     assert spoilt.ok and np.all(abs(estimates(spoilt) - estimates(fits[0])) < 4 * errors(spoilt))
 
 
+@pytest.mark.parametrize("kind", ["rounded to zero", "passing through zero"])
+def test_relative_noise_does_not_stake_all_on_values_near_zero(kind):
+    ts, random, covered = np.linspace(0, 10, 21), np.random.default_rng(0), []
+    model = rc.Model.from_equations({"y0": "b - k*y0"}, parameters={"b": 0, "k": 1})
+    for _ in range(100):
+        ys = 10 * np.exp(-0.8 * ts) - (kind == "passing through zero")
+        ys *= 1 + 0.05 * random.normal(size=21)
+        ys = ys.round(1) if kind == "rounded to zero" else ys + 0.03 * random.normal(size=21)
+        lower, upper = rc.refine(model, rc.Series(ts, ys), noise="relative").intervals()
+        covered.append(lower.parameters["k"] < 0.8 < upper.parameters["k"])
+    assert np.mean(covered) > 0.88
+
+
 @pytest.mark.parametrize("size, time", [(1e9, 3600), (1e12, 1), (1, 1e9)])
 def test_a_fit_that_found_no_solution_shows_none(size, time):
     """Whatever the outcome, the reported error is that of the reported model."""
@@ -188,6 +201,9 @@ def test_intervals_cover_and_every_fit_converges():
         (tables, starts),
     )
     assert fits.ok.all()
+    for name in ("unidentified", "at_bounds"):
+        with pytest.raises(ValueError, match="Pick one"):
+            getattr(fits, name)
     lower, upper = fits.intervals()
     assert 0.91 < np.mean((lower.parameters["a"] < 0.55) & (upper.parameters["a"] > 0.55)) < 0.98
     assert (

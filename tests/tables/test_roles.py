@@ -56,6 +56,7 @@ def test_what_is_not_a_new_run(read, ts, notes):
 def test_numbered_replicates_are_not_a_component(read):
     data = read("t,rep,x\n0,1,1\n0,2,2\n1,1,3\n1,2,4\n", ["column 'rep'"])
     assert_array_equal(data.ys, [[1], [2], [3], [4]])
+    assert read("t,Rep,ID\n0,1.5,0.2\n1,2,0.1\n").names == ("Rep", "ID")
 
 
 @pytest.mark.parametrize("body", ["0,x,1\n0,y,3\n1,x,2\n1,y,4\n", "0,x,1\n1,x,2\n0,y,3\n1,y,4\n"])
@@ -130,7 +131,9 @@ def test_conditions_that_no_repeated_time_shows_get_a_note(read):
         ("Rep 1,Rep 2", {"names": {"y0": "x"}}, ["--no-replicates"]),
         ("x,x", {"replicates": True}, []),
         ("x,", {"replicates": True}, []),
-        ("x1,x2", {"replicates": True}, []),
+        ("x_1,x_2", {"replicates": True}, ["--no-replicates"]),
+        ("x,x.1", {"replicates": True}, ["--no-replicates"]),
+        ("x,Unnamed: 2", {"replicates": True}, []),
         ("a,b", {"replicates": True, "names": {"a": "x", "b": "x"}}, []),
     ],
 )
@@ -147,6 +150,39 @@ def test_replicate_columns_are_one_component(read, header, options, notes):
 )
 def test_other_numbered_columns_stay_apart(read, header, options):
     assert read(f"t,{header}\n0,1,2\n1,3,4\n", **options).names == tuple(header.split(","))
+
+
+@pytest.mark.parametrize(
+    "header", ["CD4,CD4,CD8,CD8", "IL-6,,IL-8,", "x_1,x_1,x_2,x_2", "CD4_a,CD4_b,CD8_a,CD8_b"]
+)
+def test_pooling_keeps_numbered_components_apart(read, header):
+    notes = ["replicates of"] * 2 * ("_a" in header)
+    data = read(f"t,{header}\n0,1,2,5,6\n1,3,4,7,8\n", notes, replicates=True)
+    assert_array_equal(data.ys.T, [[1, 2, 3, 4], [5, 6, 7, 8]])
+    with pytest.raises(ValueError, match="--names a=x,b=x"):
+        read("t,a,b\n0,1,2\n1,3,4\n", replicates=True)
+
+
+def test_replicated_counts_are_no_conditions(read):
+    random = np.random.default_rng(0)
+    for _ in range(50):
+        rows = zip(np.arange(24) // 2, random.poisson(30, 24), random.poisson(1.5, 24))
+        content = "t,x,y\n" + "".join(f"{t},{x},{y}\n" for t, x, y in rows)
+        assert read(content).names == ("x", "y")
+
+
+@pytest.mark.parametrize("header", ["x mean,x sd", "x (mean),x (SD)", "x,sd_x", "x,x_err"])
+def test_the_advice_on_a_column_of_deviations_works(read, header):
+    content = f"t,{header}\n0,1,0.1\n1,2,0.2\n"
+    assert len(read(content, ["--sigma"]).names) == 1
+    assert_array_equal(read(content, sigma={2: 3}).sigma[:, 0], [0.1, 0.2])
+
+
+def test_the_unit_of_sigma_counts(read):
+    data = read("t,x,sd\n0,100,5%\n1,2000,4%\n", sigma={"x": "sd"})
+    assert_array_equal(data.sigma[:, 0], [5, 80])
+    with pytest.raises(ValueError, match="in uM, but 'x' in mM"):
+        read("t,x (mM),sd (uM)\n0,1,50\n1,2,40\n", sigma={"x": "sd"})
 
 
 @pytest.mark.parametrize("heading", ["SD", "StDev", "sem", "Std. Error", "mean_se"])
@@ -167,6 +203,11 @@ def test_a_long_table_with_a_column_of_units(read):
     [
         ("t,x,y\n0,1,<LOD\n1,2,<LOD\n2,3,0.5\n", "missing='<LOD'"),
         ("t,x,y\n0,1,1.0 ± 0.1\n1,2,2.0 ± 0.2\n", "holds two numbers"),
+        ("t,x\n0,1 ± 0.1\n1,2 ± 0.1\n2,3 ± 0.2\n", "holds two numbers"),
+        ("t,x,y\n0,1,5\n1,2,10%\n2,3,20%\n", "percent sign"),
+        ("t,x,unit\n0,1,mM\n1,900,uM\n", "several units"),
+        ("t,x,y\nDay-1,1,5\nDay0,2,6\nDay1,3,7\n", "may be negative"),
+        ("t,x\nBaseline,1\n1,2\n2,3\n3,5\n", "remove the row"),
         ("kind,0,1,2,4\nprey,5,6,8,9\npredator,3,2,2,4\n", "Transpose"),
         ("time,0,1,2\nA1,5,6,8\n", "Transpose"),
         ("No.,age,x\n1,0,3\n2,2,2\n3,5,1\n", "--time age"),
@@ -185,6 +226,8 @@ def test_cells_that_carry_their_unit(read):
     assert_array_equal([data.ts, data.ys[:, 0]], [[0, 30, 120], [98, 80.5, np.nan]])
     assert_array_equal(read("time,x,y\nDay 0,1,2\nWeek 1,2,1\n").ts, [0, 7])
     assert_array_equal(read("month,x\n202012,1\n202101,2\n", ["days since"]).ts, [0, 31])
+    assert_array_equal(read("time,x,y\nDay-1,1,0\nDay-3,2,5%\n").ts, [1, 3])
+    assert_array_equal(read("time,x,y\nDay -1,1,2\nDay 3,2,1\n").ts, [-1, 3])
     read("time,x\n0930,1\n1000,2\n", ["write a colon"])
 
 
