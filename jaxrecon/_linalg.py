@@ -80,8 +80,13 @@ def _solve(a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
     # accurate as QR (Björck 1987), and several times faster.
     inverse = solve_positive(gram / scale / scale[:, None], identity)
     solution = matmul(projected / scale, inverse)
-    left = b - matmul(solution / scale, a)
-    solution += matmul(matmul(left, a.T) / scale, inverse)
+    rough = ~(jnp.trace(inverse) * eps < 1e-10)  # a bound on their relative error
+
+    def corrected() -> Array:
+        left = b - matmul(solution / scale, a)
+        return solution + jnp.where(rough, matmul(matmul(left, a.T) / scale, inverse), 0)
+
+    solution = lax.cond(any_in_batch(rough), corrected, lambda: solution)
     quick = solution, inverse, 0 * identity, jnp.int32(size)
     safe = jnp.trace(inverse) < 1e-2 * eps**-0.7
 
