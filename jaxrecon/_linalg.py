@@ -77,10 +77,10 @@ def _solve(a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
     gram, projected = jnp.split(matmul(jnp.concatenate([a, b]), a.T), [size])
     scale = jnp.sqrt(jnp.where(jnp.diagonal(gram) == 0, 1, jnp.diagonal(gram)))
     # Where the columns are far from dependent, the normal equations and one correction are as
-    # accurate as QR (Björck 1987), and several times faster.
+    # accurate as QR (Björck 1987), and several times faster. Ten digits need no correction.
     inverse = solve_positive(gram / scale / scale[:, None], identity)
     solution = matmul(projected / scale, inverse)
-    rough = ~(jnp.trace(inverse) * eps < 1e-10)  # a bound on their relative error
+    rough = ~(jnp.trace(inverse) * eps < 1e-10)  # about their relative error
 
     def corrected() -> Array:
         left = b - matmul(solution / scale, a)

@@ -61,11 +61,8 @@ def map_datasets(fn: Callable[[Any], Any], batch: Any) -> Any:
         for places, group in _groups(batch):
             names = names or getattr(group, "names", None)
             # Arrays are joined by position, so their components must agree.
-            if (
-                parts
-                and not isinstance(parts[0][1], _Results)
-                and getattr(group, "names", names) != names
-            ):
+            are_arrays = parts and not isinstance(parts[0][1], _Results)
+            if are_arrays and getattr(group, "names", names) != names:
                 raise ValueError(f"One dataset has components {group.names}, and another {names}.")
             parts.append((places, _map_stack(fn, group, bar)))
     if not parts:

@@ -12,9 +12,9 @@ _RAW_ROUNDS, _RAW_WORK = 4, 25_000
 
 def run(search: Search, adapt_noise: bool) -> Search:
     _explore(search)
-    if adapt_noise:
-        search = _with_likeliest_noise(_with_proportional_noise(_with_likeliest_noise(search)))
-    search = _with_refreshed_noise(search)
+    phases = [_with_likeliest_noise, _with_proportional_noise, _with_likeliest_noise] * adapt_noise
+    for phase in (*phases, _with_refreshed_noise):
+        search = search if search.timed_out else phase(search)
     search = _with_robust_winner(_with_temperature(search))
     for _ in range(3):
         search.improve()
@@ -78,10 +78,8 @@ def _with_refreshed_noise(search: Search) -> Search:
 
 def _shows_noise(search: Search) -> bool:
     """Residuals do so only if the model is near the truth, and not if there is no noise."""
-    is_exact = np.any(
-        search.winner.start.levels < 3 * np.asarray(search.fitter.problem.noise.floor)
-    )
-    return _unexplained(search).min() <= 0.3 and not is_exact
+    floor = np.asarray(search.fitter.problem.noise.floor)
+    return _unexplained(search).min() <= 0.3 and not np.any(search.winner.start.levels < 3 * floor)
 
 
 def _resumed(other: Search, search: Search) -> Search:

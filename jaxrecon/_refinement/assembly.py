@@ -14,9 +14,7 @@ from .derivative import Solution, Summary
 from .fit import History, Outcome
 from .gauss_newton import GaussNewton
 from .levenberg_marquardt import LevenbergMarquardt
-from .problem import (
-    Problem,
-)
+from .problem import Problem
 from .result import Details, Estimates, Refinement
 from .single_shooting import OPTAX_COLUMNS
 from .statistics import uncertainty
@@ -72,8 +70,6 @@ def assemble(
     errors = with_field(model, field.with_unknowns(jnp.where(began, errors, jnp.nan)))
     is_relative = settings.noise == "relative" and line.sigma is None
     noise = known.noise * (problem.noise.slope if is_relative else 1)
-    x, limits, starts = solution.point.x, problem.constraints, problem.starts
-    pressed = lambda value, own: own.free & ((value <= own.lower) | (value >= own.upper))
     rms, r2 = line.scores(summary.states)
     trajectory = line.like_data(summary.states, runs)
     blank = lambda value: jnp.where(began, value, jnp.nan)
@@ -98,8 +94,10 @@ def assemble(
             uncertainty=known,
             unit=problem.unit,
             columns=columns,
-            at_bound=pressed(x, limits),
-            start_at_bound=pressed(solution.point.starts, starts).any(0),
+            at_bound=_at_bound(solution.point.x, known.errors, problem.constraints),
+            start_at_bound=_at_bound(solution.point.starts, known.start_errors, problem.starts).any(
+                0
+            ),
             noise_parts=known.noise * jnp.stack([problem.noise.constant, problem.noise.slope]),
             history=history,
             history_columns=history_columns(settings.method),
@@ -107,3 +105,9 @@ def assemble(
             is_relative=is_relative,
         ),
     )
+
+
+def _at_bound(values: Array, errors: Array, limits: Any) -> Array:
+    """To within a negligible part of the error, since a step meets a bound only up to rounding."""
+    room = jnp.minimum(values - limits.lower, limits.upper - values)
+    return limits.free & (room <= 1e-3 * jnp.where(jnp.isfinite(errors), errors, 0))

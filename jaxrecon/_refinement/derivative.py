@@ -15,15 +15,7 @@ from .._model.field import Field
 from .._timeline import Intervals
 from .fit import Fit
 from .problem import Problem
-from .shooting import (
-    Linearisation,
-    Normal,
-    Point,
-    Stage,
-    first_effort,
-    linearise,
-    solve_step,
-)
+from .shooting import Linearisation, Normal, Point, Stage, first_effort, linearise, solve_step
 
 
 class Solution(NamedTuple):

@@ -17,16 +17,7 @@ from .._flow import MAX_STEPS
 from .._linalg import matmul
 from .fit import Fit, History, Outcome, unevaluated
 from .problem import Problem
-from .shooting import (
-    FINE,
-    Linearisation,
-    Point,
-    Stage,
-    Step,
-    linearise,
-    moved,
-    solve_step,
-)
+from .shooting import FINE, Linearisation, Point, Stage, Step, linearise, moved, solve_step
 
 COLUMNS = ("rms", "step", "damping", "gap", "accepted")
 _STEPS_PER_STAGE = 12
@@ -241,11 +232,7 @@ def _adjust(
     update = jnp.outer(miss, direction)
     updated = sized + update + update.T - matmul(miss, s) * jnp.outer(direction, direction)
     learned = accept & ~state.restarting & (along > 0) & informative
-    curvature = jnp.where(
-        learned,
-        updated,
-        jnp.where(new_stage, 0, curvature),
-    )
+    curvature = jnp.where(learned, updated, jnp.where(new_stage, 0, curvature))
     use_curvature = jnp.where(
         informative & ~jnp.isnan(fall), abs(fall - curved) < abs(fall - plain), trust.curved
     )

@@ -39,14 +39,7 @@ from .fit import History, Outcome, final_outcome
 from .gauss_newton import GaussNewton
 from .levenberg_marquardt import LevenbergMarquardt, Plan
 from .noise import NOISE_MODELS
-from .problem import (
-    Problem,
-    Starts,
-    columns_for,
-    complete_starts,
-    make_problem,
-    narrowed,
-)
+from .problem import Problem, Starts, columns_for, complete_starts, make_problem, narrowed
 from .result import Refinement
 from .reweighting import reweighted
 from .single_shooting import by_gauss_newton, by_optax

@@ -11,7 +11,7 @@ from .headings import is_time_name, is_unit
 from .labels import is_identifier
 from .messages import listed, option, quoted
 from .replicates import is_replicate
-from .table import Column
+from .table import Column, unique_reference
 
 _SPREAD = (
     r"s\.?d\.?|sem|std|st\.? ?dev\.?|std\.? ?(?:dev|err|error)\.?|standard (?:deviation|error)"
@@ -119,7 +119,7 @@ def _without_statistics(columns: list[Column], has_sigma: bool, notes: list[str]
     for column in columns:
         if owner := _spread_of(column, [other for other in columns if other not in found]):
             found.append(column)
-            own = column.number if column.name == owner.name else column.reference
+            own = unique_reference(column, columns)
             notes.append(
                 f"skipped column {column.heading!r} (standard deviations). To weight the fit by "
                 f"it, set {option('sigma', {owner.reference: own})}."
@@ -137,6 +137,8 @@ def _without_statistics(columns: list[Column], has_sigma: bool, notes: list[str]
 
 def _spread_of(column: Column, columns: list[Column]) -> Column | None:
     """The column whose standard deviations this one holds, by its heading."""
+    if not re.search(_LOOSE_SPREAD, f"{column.name} {column.unit}", re.IGNORECASE):
+        return None  # a plate has hundreds of columns, too many to try in pairs
     says = lambda pattern: re.fullmatch(pattern, column.name, re.IGNORECASE)
     for other in columns:
         mean = _MEAN.fullmatch(other.name)

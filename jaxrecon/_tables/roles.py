@@ -194,11 +194,12 @@ class Roles:
         columns = self._rename([*states, *inputs], states)
         final = replicates.final_names(columns[: len(states)], self._replicates, self._notes)
         final += replicates.final_names(columns[len(states) :], False, self._notes)
-        # A mapping may rename what the replicates have in common.
         if isinstance(self._names, dict):
-            new = {key: str(self._names.pop(key)) for key in list(self._names) if key in final}
-            final = [new.get(name, name) for name in final]
-        if isinstance(self._names, dict):
+            # What is left of a mapping may rename what replicates have in common.
+            for key in [key for key in self._names if key in final]:
+                if (new := str(self._names.pop(key))) in final:
+                    raise ValueError(f"names calls {key!r} {new!r}, which is taken.")
+                final = [new if name == key else name for name in final]
             for key in self._names:
                 find(self.table, key, "names")
         elif self._names:

@@ -77,6 +77,10 @@ def matching(columns: Sequence[Column], reference: Reference) -> list[Column]:
     return next((found for key in keys if (found := list(filter(key, columns)))), [])
 
 
+def unique_reference(column: Column, columns: Sequence[Column]) -> Reference:
+    return column.reference if len(matching(columns, column.reference)) == 1 else column.number
+
+
 def find_all(columns: Sequence[Column], reference: Reference, asker: str) -> list[Column]:
     found = matching(columns, reference)
     if not found:

@@ -20,7 +20,7 @@ from .cells import (
 from .headings import DATE_WORD, is_time_name, time_word, words
 from .messages import listed, option
 from .numbers import NumberReader
-from .table import Column, Reference, matching
+from .table import Column, unique_reference
 
 _DAY = SECONDS["days"]
 _OTHERWISE = f"To choose another, set {option('time', 'NAME')}."
@@ -52,17 +52,13 @@ def guess_time_columns(columns: list[Column], notes: list[str]) -> list[Column]:
     if len(found := sure or likely) > 1:
         raise ValueError(
             f"the columns {listed(repr(c.heading or c.number) for c in found)} could each be time. "
-            f"Choose one, such as {option('time', _unique(found[0], found))}."
+            f"Choose one, such as {option('time', unique_reference(found[0], found))}."
         )
     if found and _is_ordered(found[0]):
         if not any(map(time_unit_named, words(found[0].name))):
             notes.append(f"took column {found[0]} as time. {_OTHERWISE}")
         return found
     return [_by_order([column for column in usable if column.kind == "number"], notes)]
-
-
-def _unique(column: Column, columns: list[Column]) -> Reference:
-    return column.reference if len(matching(columns, column.reference)) == 1 else column.number
 
 
 def _by_order(numeric: list[Column], notes: list[str]) -> Column:
