@@ -154,12 +154,12 @@ def _score(value: float) -> str:
     return f"{value:.1f}" if abs(value) < 1000 else number(value, 3)
 
 
-def _r2(value: float) -> str:
+def _r2(value: Any) -> str:
     return "" if np.isnan(value) else f"{value:.4f}" if value > -100 else number(value)
 
 
 def _fit_table(result: Refinement) -> Table:
-    def noise(level: float) -> str:
+    def noise(level: Any) -> str:
         if np.isnan(level):
             return "not measured"
         return f"{number(100 * level, 3)} %" if result._details.is_relative else number(level, 3)

@@ -67,7 +67,7 @@ def _restarts(ts: np.ndarray) -> np.ndarray:
 
 
 def _is_shuffled(ts: np.ndarray) -> bool:
-    return len(set(ts)) == len(ts) and (np.diff(_forwards(ts)) < 0).mean() > 0.25
+    return len(set(ts)) == len(ts) and float((np.diff(_forwards(ts)) < 0).mean()) > 0.25
 
 
 def _labels_parts(column: Column, parts: list[np.ndarray]) -> bool:
