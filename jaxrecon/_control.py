@@ -9,7 +9,10 @@ import jax
 import jax.core
 import jax.extend.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
+
+_FEW = 2048  # numbers in any one argument
 
 
 @jax.custom_batching.custom_vmap
@@ -34,7 +37,7 @@ def compiler_options() -> dict[str, bool]:
     return {"xla_cpu_use_fusion_emitters": False} if older else {}
 
 
-def compiled(function: Callable) -> Callable:
+def compiled(function: Callable, is_brief: Callable[[tuple], bool] = lambda _: False) -> Callable:
     """`jax.jit`, with `compiler_options` where JAX allows them: outside every transformation.
 
     Keyword arguments are static.
@@ -44,15 +47,22 @@ def compiled(function: Callable) -> Callable:
     inner = jax.jit(function, static_argnames=static)
 
     @functools.cache
-    def outermost() -> Callable:
-        return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
+    def outermost(brief: bool) -> Callable:
+        options = compiler_options() | ({"xla_backend_optimization_level": 0} if brief else {})
+        return jax.jit(function, static_argnames=static, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        tuned = compiler_options() and not under_trace()
-        return (outermost() if tuned else inner)(*args, **kwargs)
+        tuned = jax.default_backend() == "cpu" and not under_trace()
+        return (outermost(is_brief(args)) if tuned else inner)(*args, **kwargs)
 
     return call
+
+
+def compiled_lightly(function: Callable) -> Callable:
+    """For one pass over the data. If they are few, optimising takes far longer than it saves."""
+    is_small = lambda args: all(np.size(leaf) <= _FEW for leaf in jax.tree.leaves(args))
+    return compiled(function, is_small)
 
 
 def under_trace() -> bool:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ._arrays import check_integer, check_memory
-from ._control import any_in_batch, compiled
+from ._control import any_in_batch, compiled_lightly
 from ._model.checks import definition_check, precision_check
 from ._model.knowledge import Bounds, Fixed, Texts
 from ._model.model import Model, field_of, with_field
@@ -115,7 +115,7 @@ def reconstruct(
     return Reconstruction(model, residual, rank, status, kept, smoother, points)
 
 
-@compiled
+@compiled_lightly
 def _reconstruct(
     model: Model,
     constraints: Constraints,

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ._arrays import check_memory, is_traced, ratio
-from ._control import any_in_batch, compiled
+from ._control import any_in_batch, compiled, compiled_lightly
 from ._flow import MAX_STEPS, Control, advance
 from ._model.checks import definition_check, precision_check
 from ._model.field import Field
@@ -135,8 +135,8 @@ def unexplained(
     )
 
 
-_timeline = compiled(timeline)
-_status = compiled(lambda checks: first_failure(*checks))
+_timeline = compiled_lightly(timeline)
+_status = compiled_lightly(lambda checks: first_failure(*checks))
 
 
 @compiled
@@ -222,7 +222,7 @@ def _poor_over_horizons(
     return lax.cond(any_in_batch(poor.any() & ~path.failed.any()), judge, lambda: poor)
 
 
-@compiled
+@compiled_lightly
 def _summarise(
     line: Timeline,
     path: Path,

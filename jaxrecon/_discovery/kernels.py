@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import ratio, root
-from .._control import compiled
+from .._control import compiled, compiled_lightly
 from .._model.checks import definition_check, precision_check
 from .._model.field import Field
 from .._model.model import Model, field_of
@@ -68,7 +68,7 @@ def prepare(
     return problem, sketch, _check(model, runs, problem, states)
 
 
-@compiled
+@compiled_lightly
 def _problem(
     field: Field,
     runs: Series,
@@ -87,7 +87,7 @@ def _problem(
     return make_problem(field, line, complete_starts(line, given)[0], constraints, noise, solver)
 
 
-@compiled
+@compiled_lightly
 def _sketch(problem: Problem, states: Array, slopes: Array, noise: Array) -> Sketch:
     line = problem.line
     real = (line.intervals.length > 0).astype(states.dtype)
@@ -101,7 +101,7 @@ def _sketch(problem: Problem, states: Array, slopes: Array, noise: Array) -> Ske
     return Sketch(states, noise, line.rms(slopes), unit * root(mean(terms**2)), unit * spreads)
 
 
-@compiled
+@compiled_lightly
 def _check(model: Model, runs: Series, problem: Problem, states: Array) -> Status:
     intervals, count = problem.line.intervals, problem.line.ts.size
     where = (
@@ -150,7 +150,7 @@ def fit(
     )
 
 
-@compiled
+@compiled_lightly
 def finish(
     model: Model,
     runs: Series,

@@ -160,8 +160,8 @@ class Search:
     ) -> list[Proposal]:
         """Fit every term up to a degree while the gaps narrow, and propose from each rung."""
         offered, found = self.fitter.library.up_to(degree), []
-        # Further steps with thousands of terms take minutes, and only fit the noise.
-        steps = 3 if len(offered) > MANY_TERMS else 25
+        # On a large problem further steps take long, and only fit the noise.
+        steps = 3 if len(offered) > MANY_TERMS else 12 if self.fitter.is_large else 25
         for pair in gaps:
             trial = self.fitter.fit(offered, start, steps, pair, prior, all_columns=True)
             if not trial.began or self.timed_out:

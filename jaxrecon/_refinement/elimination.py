@@ -12,11 +12,14 @@ Everything is linear in the unknowns, and carries one column for each. Column 0 
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._linalg import UNROLLED, matmul
+
+_CACHED = 1 << 15  # numbers in the arrays of runs that a CPU takes together, to stay in its cache
 
 
 class Eliminated(NamedTuple):
@@ -49,6 +52,26 @@ def eliminate(
 
     `misfit` is state minus data there, and `weights` is one over its standard deviation.
     """
+    arrays = transitions, forcing, gap_variance, misfit, weights
+    runs = forcing.shape[1]
+    group = max(_CACHED // forcing[:, 0].size, 8)
+    if runs < 16 * group or jax.default_backend() != "cpu":
+        return _filter_and_smooth(*arrays)
+
+    def next_group(index: Array, whole: Eliminated) -> Eliminated:
+        first = jnp.minimum(index * group, runs - group)
+        part = _filter_and_smooth(*(lax.dynamic_slice_in_dim(x, first, group, 1) for x in arrays))
+        return Eliminated(
+            *(lax.dynamic_update_slice_in_dim(*x, first, 1) for x in zip(whole, part))
+        )
+
+    blank = Eliminated(*(jnp.zeros_like(x) for x in (forcing, forcing, misfit)))
+    return lax.fori_loop(0, -(-runs // group), next_group, blank)
+
+
+def _filter_and_smooth(
+    transitions: Array, forcing: Array, gap_variance: Array, misfit: Array, weights: Array
+) -> Eliminated:
     _, count, size, width = forcing.shape
     identity = jnp.eye(size, dtype=forcing.dtype)
     measure, undo = (_in_turn, _undo_in_turn) if size <= UNROLLED else (_together, _undo_together)

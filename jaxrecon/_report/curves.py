@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.interpolate import CubicSpline
 
-from .._control import compiled
+from .._control import compiled_lightly
 from .._model.field import Field
 from .._model.model import Model, field_of
 from .._reconstruction import Reconstruction
@@ -102,14 +102,14 @@ def flow(model: Model, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
     return np.asarray(_flow(field_of(model), np.stack(np.meshgrid(xs, ys))))
 
 
-@compiled
+@compiled_lightly
 def _smooth(field: Field, runs: Series, *, smoother: Chebyshev | None, count: int) -> tuple:
     points = sample_curves(runs, smoother, count)
     curves = points.ys, points.slopes, field(points.ts, points.ys, points.inputs)
     return window(runs), [x.T.reshape(-1, count, len(x)) for x in curves]
 
 
-@compiled
+@compiled_lightly
 def _flow(field: Field, states: Array) -> Array:
     return field(0 * states[0], states, states[:0])
 

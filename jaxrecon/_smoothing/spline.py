@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import ratio, root
-from .._control import compiled
+from .._control import compiled_lightly
 from .._runs import sample_times
 from .._series import Series
 from .samples import Samples, in_order, interval
@@ -82,7 +82,7 @@ def fit_spline(runs: Series) -> Spline:
     return Spline(samples, pieces, jnp.where(local[:, None], choices[1], choices[0]), noise)
 
 
-@compiled
+@compiled_lightly
 def smooth(runs: Series, ts: Float[Array, "m r"]) -> tuple[Array, Array, Float[Array, " n"]]:
     """Values and slopes as `(m, r, n)`, and the noise levels. The stages share its compilation."""
     spline = fit_spline(runs)
