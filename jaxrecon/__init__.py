@@ -1,42 +1,30 @@
-"""From sparse, noisy time series to a verified ODE with error bars."""
+"""From sparse, noisy time series to a verified ODE with error bars.
 
-from . import _process, datasets  # noqa: F401
-from ._batch.mapping import map_datasets
-from ._discovery.discover import discover
-from ._discovery.result import Discovery
-from ._model.ansatz import Polynomial, Terms
-from ._model.model import Model
-from ._reconstruction import Reconstruction, reconstruct
-from ._refinement.gauss_newton import GaussNewton
-from ._refinement.levenberg_marquardt import LevenbergMarquardt
-from ._refinement.refine import refine
-from ._refinement.result import Refinement
-from ._series import Series
-from ._smoothing.chebyshev import Chebyshev
-from ._stacking import stack
-from ._status import Status
-from ._tables import read_table
-from ._verification import Verification, verify
+The names of `_api` are loaded when the first of them is used. Python imports this package before
+it reaches the command's entry point, and the command must prepare its process before JAX loads.
+"""
 
-__all__ = [
-    "Chebyshev",
-    "Discovery",
-    "GaussNewton",
-    "LevenbergMarquardt",
-    "Model",
-    "Polynomial",
-    "Reconstruction",
-    "Refinement",
-    "Series",
-    "Status",
-    "Terms",
-    "Verification",
-    "datasets",
-    "discover",
-    "map_datasets",
-    "read_table",
-    "reconstruct",
-    "refine",
-    "stack",
-    "verify",
-]
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from ._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not name.startswith("_"):
+            _load()
+        if name not in globals():
+            raise AttributeError(f"module 'jaxrecon' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        _load()
+        return list(globals())
+
+    def _load() -> None:
+        import jax.core
+
+        with jax.core.eval_context():  # the first use may be under a trace
+            api = _importlib.import_module("._api", __name__)
+        globals().update({name: getattr(api, name) for name in ("__all__", *api.__all__)})

@@ -2,7 +2,7 @@
 
 import numpy as _np
 
-from ._series import Series as _Series
+from ._data.series import Series as _Series
 
 __all__ = ["hare_lynx", "pendulum"]
 

@@ -31,5 +31,5 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_lists_what_is_public():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert {name for name in vars(rc) if not name.startswith("_")} == set(rc.__all__)
+    assert {name for name in dir(rc) if not name.startswith("_")} == set(rc.__all__)
     assert [name for name in rc.__all__ if f"`{name}" not in text] == []

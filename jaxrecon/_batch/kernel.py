@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._control import compiler_options
+from .._base.tracing import compiler_options
 
 # A CPU chunk's largest array should stay in the second-level cache; an accelerator wants it large.
 _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 1 << 19, 1 << 27

@@ -11,12 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import NeedsValues, bucket, cores, is_traced
-from .._control import under_trace
-from .._progress import progress_bar
-from .._series import Series, with_fields
-from .._stacking import check_series, padded_inputs, stack_as, unpadded
-from .._status import Code, Status, known_status
+from .._base.arrays import NeedsValues, bucket, cores, is_traced
+from .._base.progress import progress_bar
+from .._base.status import Code, Status, known_status
+from .._base.tracing import under_trace
+from .._data.series import Series, with_fields
+from .._data.stacking import check_series, padded_inputs, stack_as, unpadded
 from .kernel import Kernel, kernel_for
 
 _STREAM_BYTES = 1 << 25  # read from an iterator at a time

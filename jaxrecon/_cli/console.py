@@ -9,8 +9,8 @@ import sys
 import warnings
 from typing import Any, TextIO
 
-from .. import _process
 from .._tables import TableNote
+from . import process
 
 # What the library raises for bad input.
 MISTAKES = (ValueError, TypeError, OSError, MemoryError)
@@ -33,7 +33,7 @@ class Exit(enum.IntEnum):
     NOT_OK = 1
     BAD_INPUT = 2
     INTERNAL = 3
-    INTERRUPTED = _process.INTERRUPTED
+    INTERRUPTED = process.INTERRUPTED
 
 
 def write(text: str) -> None:

@@ -4,8 +4,8 @@ from argparse import Namespace
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from .. import Chebyshev, Polynomial, datasets, discover, reconstruct, refine, verify
-from .._presentation import report
+from .._api import Chebyshev, Polynomial, datasets, discover, reconstruct, refine, verify
+from .._base.presentation import report
 from . import console, outputs
 from .console import Exit
 

@@ -4,8 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._presentation import report
-from .._progress import progress_bar
+from .._base.presentation import report
+from .._base.progress import progress_bar
 from .._report.equations import self_contained
 from .._report.formatting import Table, aligned, listed, number
 from .._report.unknowns import is_finite

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import Chebyshev, Model, Polynomial, Terms, discover, reconstruct, refine, verify
+from .._api import Chebyshev, Model, Polynomial, Terms, discover, reconstruct, refine, verify
+from .._data.runs import Data, as_list, input_names
 from .._model.ansatz import Ansatz
-from .._reconstruction import Reconstruction
-from .._runs import Data, as_list, input_names
+from .._stages.reconstruct import Reconstruction
 from .flags import METHODS, given, solver_of
 
 _KNOWLEDGE = ("bounds", "constraints", "conserved")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._files import replacing
+from .._base.files import replacing
 from .._tables import as_csv, write_csv
 from . import console
 

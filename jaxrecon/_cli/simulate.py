@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import check_integer
+from .._base.arrays import check_integer
+from .._base.presentation import report
+from .._data.series import Series
 from .._model.model import Model, state_vector
-from .._presentation import report
-from .._series import Series
 from .._tables import read_table
 from .._tables.table import as_list
 from . import console, outputs, records

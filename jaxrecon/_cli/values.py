@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .._model.parser import derivative_of
+from .._system.parser import derivative_of
 
 Texts = Sequence[str]
 

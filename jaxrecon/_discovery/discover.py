@@ -12,20 +12,20 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._arrays import NeedsValues, bucket, cores
-from .._control import under_trace
+from .._base.arrays import NeedsValues, bucket, cores
+from .._base.progress import progress_bar
+from .._base.status import raise_bad_input
+from .._base.tracing import under_trace
+from .._data.runs import Data, as_list, component_names, input_names, stack_runs
+from .._data.series import Series
+from .._data.stacking import padded_inputs
+from .._integrate.solve import checked_solver
 from .._model.ansatz import Polynomial
 from .._model.knowledge import Bounds, Fixed, Texts
 from .._model.model import field_of
-from .._model.solve import checked_solver
 from .._model.template import AnsatzLike, make_template
-from .._progress import progress_bar
 from .._refinement.noise import NOISE_MODELS
 from .._refinement.refine import check_size
-from .._runs import Data, as_list, component_names, input_names, stack_runs
-from .._series import Series
-from .._stacking import padded_inputs
-from .._status import raise_bad_input
 from . import kernels
 from .fitter import Fitter
 from .library import Library

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float
 
-from .._model.expression import quote
+from .._system.expression import quote
 
 
 def conserved_totals(

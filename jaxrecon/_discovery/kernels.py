@@ -7,12 +7,15 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import ratio, root
-from .._control import compiled, compiled_lightly
+from .._base.arrays import ratio, root
+from .._base.status import Check, Code, Status, first_failure
+from .._base.tracing import compiled, compiled_lightly
+from .._data.experiments import timeline
+from .._data.runs import anonymous, data_checks
+from .._data.series import Series
 from .._model.checks import definition_check, precision_check
-from .._model.field import Field
 from .._model.model import Model, field_of
-from .._quadratic import Constraints
+from .._numerics.quadratic import Constraints
 from .._refinement.assembly import Settings, assemble
 from .._refinement.attempts import misfit
 from .._refinement.derivative import Solution, Summary, solution_of
@@ -21,13 +24,10 @@ from .._refinement.levenberg_marquardt import LevenbergMarquardt, Plan, minimise
 from .._refinement.problem import Problem, Starts, complete_starts, make_problem, narrowed
 from .._refinement.result import Refinement
 from .._refinement.shooting import Point, Stage, solve_step
-from .._runs import anonymous, data_checks
-from .._series import Series
 from .._smoothing.points import window_checks
 from .._smoothing.spline import smooth
-from .._status import Check, Code, Status, first_failure
-from .._timeline import timeline
-from .._verification import unexplained
+from .._stages.verify import unexplained
+from .._system.field import Field
 
 
 class Sketch(NamedTuple):

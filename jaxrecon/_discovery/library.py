@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._model.expression import Expression, Symbol, factors, symbols
 from .._model.structure import Structure
-from .._quadratic import Constraints
+from .._numerics.quadratic import Constraints
+from .._system.expression import Expression, Symbol, factors, symbols
 
 Subset = tuple[int, ...]  # sorted places among the unknowns
 MANY_TERMS = 1000  # beyond so many, a fit of all of them at once is dear

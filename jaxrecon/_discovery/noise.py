@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from .._data.experiments import Timeline
 from .._refinement.noise import Noise
-from .._timeline import Timeline
 
 # The additive part of the noise, as a share of each component's typical magnitude.
 _ADDITIVE_PARTS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)

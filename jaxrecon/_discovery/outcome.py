@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._base.status import Code, Status, known_status
+from .._data.series import Series
 from .._model.model import Model
 from .._refinement.fit import Outcome
-from .._series import Series
-from .._status import Code, Status, known_status
 from . import kernels
 from .fitter import Fitter, Trial
 from .invariants import conserved_totals

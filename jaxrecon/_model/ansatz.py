@@ -11,11 +11,20 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._arrays import as_floats, check_integer, float_dtype, is_traced
-from .._series import check_name
-from .expression import Call, Expression, Symbol, factors, identity, product, quote, to_text
-from .function import Function
-from .parser import parse
+from .._base.arrays import as_floats, check_integer, float_dtype, is_traced
+from .._data.series import check_name
+from .._system.expression import (
+    Call,
+    Expression,
+    Symbol,
+    factors,
+    identity,
+    product,
+    quote,
+    to_text,
+)
+from .._system.function import Function
+from .._system.parser import parse
 
 MAX_TERMS = 5000
 _MAX_DEGREE = 30  # beyond it monomials are indistinguishable in float64

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._runs import extent, sample_times
-from .._series import Series
-from .._status import Check, Code
-from .expression import symbols, to_text
+from .._base.status import Check, Code
+from .._data.runs import extent, sample_times
+from .._data.series import Series
+from .._system.expression import symbols, to_text
 from .model import Model, field_of
 
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import as_floats, is_traced
-from .._quadratic import Constraints
-from .expression import symbols
-from .parser import parse
+from .._base.arrays import as_floats, is_traced
+from .._numerics.quadratic import Constraints
+from .._system.expression import symbols
+from .._system.parser import parse
 from .structure import Knowledge, Structure
 from .symbolic import as_sympy, constants
 

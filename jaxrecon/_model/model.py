@@ -14,19 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import as_floats, float_dtype, is_traced, namespace
-from .._control import compiled
-from .._presentation import Printable, report
-from .._runs import Signal, covers
-from .._series import Input, check_name, parse_inputs, time_origin
-from .._status import Check, Code, Status, first_failure, raise_bad_input
+from .._base.arrays import as_floats, float_dtype, is_traced, namespace
+from .._base.presentation import Printable, report
+from .._base.status import Check, Code, Status, first_failure, raise_bad_input
+from .._base.tracing import compiled
+from .._data.runs import Signal, covers
+from .._data.series import Input, check_name, parse_inputs, time_origin
+from .._integrate.solve import checked_solver, integrate
+from .._system.expression import CONSTANTS, Expression, rename, symbols, to_text
+from .._system.field import Field, slots
+from .._system.function import Function
+from .._system.parser import derivative_of, parse
 from . import storage
 from .ansatz import checked_parameters
-from .expression import CONSTANTS, Expression, rename, symbols, to_text
-from .field import Field, slots
-from .function import Function
-from .parser import derivative_of, parse
-from .solve import checked_solver, integrate
 from .structure import Structure
 from .symbolic import equations_as_sympy
 

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._files import replacing
-from .._series import check_name
-from .expression import Call, nodes, to_text
+from .._base.files import replacing
+from .._data.series import check_name
+from .._system.expression import Call, nodes, to_text
+from .._system.parser import parse
 from .knowledge import constraints_of
-from .parser import parse
 from .structure import Knowledge, Structure
 
 _FORMAT = "jaxrecon-model"

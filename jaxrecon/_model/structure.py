@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .expression import (
+from .._system.expression import (
     CONSTANTS,
     ONE,
     PRECEDENCE,
@@ -16,7 +16,7 @@ from .expression import (
     symbols,
     to_text,
 )
-from .parser import parse
+from .._system.parser import parse
 
 
 @dataclass(frozen=True)

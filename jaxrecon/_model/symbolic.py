@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .expression import OPERATORS, Apply, Call, Expression, Number, Symbol
+from .._system.expression import OPERATORS, Apply, Call, Expression, Number, Symbol
 from .structure import Structure
 
 

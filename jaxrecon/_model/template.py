@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._arrays import namespace
-from .._quadratic import Constraints
+from .._base.arrays import namespace
+from .._numerics.quadratic import Constraints
+from .._system.expression import Expression, identity
+from .._system.parser import parse
 from .ansatz import Ansatz, Expansion, checked_parameters, merge, union
-from .expression import Expression, identity
 from .knowledge import Bounds, Fixed, Texts, constraints_of, read_knowledge
 from .model import Model, field_of, with_field
-from .parser import parse
 from .structure import Structure
 
 AnsatzLike = Ansatz | Mapping[str, Ansatz]

@@ -6,9 +6,9 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._base.status import Check, Code, first_failure
+from .._data.series import Series
 from .._model.model import Model, with_field
-from .._series import Series
-from .._status import Check, Code, first_failure
 from . import gauss_newton, levenberg_marquardt
 from .derivative import Solution, Summary
 from .fit import History, Outcome

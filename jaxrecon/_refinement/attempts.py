@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import choose, ratio, root
-from .._flow import MAX_STEPS
+from .._base.arrays import choose, ratio, root
+from .._integrate.flow import MAX_STEPS
 from .fit import Fit, History, Outcome, is_closed, unevaluated
 from .levenberg_marquardt import BRIEF, Plan, minimise
 from .problem import Problem

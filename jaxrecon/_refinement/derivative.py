@@ -9,10 +9,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .._arrays import ratio, root
-from .._flow import Control, Flow, advance
-from .._model.field import Field
-from .._timeline import Intervals
+from .._base.arrays import ratio, root
+from .._data.experiments import Intervals
+from .._integrate.flow import Control, Flow, advance
+from .._system.field import Field
 from .fit import Fit
 from .problem import Problem
 from .shooting import Linearisation, Normal, Point, Stage, first_effort, linearise, solve_step

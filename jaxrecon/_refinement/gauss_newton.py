@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import choose, ratio, root
-from .._linalg import matmul, pivoted_qr, truncated_inverse
-from .._quadratic import null_projector
+from .._base.arrays import choose, ratio, root
+from .._numerics.linalg import matmul, pivoted_qr, truncated_inverse
+from .._numerics.quadratic import null_projector
 from .fit import History, Outcome
 
 COLUMNS = ("Normf", "Normx", "damping", "Normx*", "rank", "accepted")

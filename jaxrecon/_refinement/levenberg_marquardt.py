@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import choose, ratio, root
-from .._flow import MAX_STEPS
-from .._linalg import matmul
+from .._base.arrays import choose, ratio, root
+from .._integrate.flow import MAX_STEPS
+from .._numerics.linalg import matmul
 from .fit import Fit, History, Outcome, unevaluated
 from .problem import Problem
 from .shooting import FINE, Linearisation, Point, Stage, Step, linearise, moved, solve_step

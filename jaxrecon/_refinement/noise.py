@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import namespace
-from .._timeline import Timeline
+from .._base.arrays import namespace
+from .._data.experiments import Timeline
 
 NOISE_MODELS = ("component", "equal", "relative")
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import bucket, ratio, root
-from .._model.field import Field
-from .._quadratic import Constraints, constrained_step
-from .._timeline import Timeline
+from .._base.arrays import bucket, ratio, root
+from .._data.experiments import Timeline
+from .._numerics.quadratic import Constraints, constrained_step
+from .._system.field import Field
 from .noise import Noise, noise_model
 
 

@@ -11,9 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import check_integer, check_memory, is_traced
-from .._control import compiled
-from .._implicit import optimum
+from .._base.arrays import check_integer, check_memory, is_traced
+from .._base.status import Check, Code, first_failure, raise_bad_input
+from .._base.tracing import compiled
+from .._data.experiments import given_states, knot_count, timeline
+from .._data.runs import Data, as_list, data_checks, stack_runs
+from .._data.series import Series
+from .._integrate.solve import checked_solver
 from .._model.checks import definition_check, precision_check
 from .._model.knowledge import (
     Bounds,
@@ -25,13 +29,9 @@ from .._model.knowledge import (
     read_knowledge,
 )
 from .._model.model import Model, check_model, field_of, with_field
-from .._model.solve import checked_solver
 from .._model.template import with_values
-from .._quadratic import Constraints
-from .._runs import Data, as_list, data_checks, stack_runs
-from .._series import Series
-from .._status import Check, Code, first_failure, raise_bad_input
-from .._timeline import given_states, knot_count, timeline
+from .._numerics.implicit import optimum
+from .._numerics.quadratic import Constraints
 from .assembly import Settings, assemble, history_columns
 from .attempts import fit_from_any_start
 from .derivative import Solution, Summary, conditions, solution_of

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import as_floats, is_traced, namespace, ratio, root
-from .._linalg import matmul
+from .._base.arrays import as_floats, is_traced, namespace, ratio, root
+from .._base.presentation import Result, report, single
+from .._base.status import Status
+from .._data.series import Series
 from .._model.model import Model, field_of, state_vector, with_field
-from .._presentation import Result, report, single
-from .._series import Series
-from .._status import Status
+from .._numerics.linalg import matmul
 from .fit import History
 from .statistics import Uncertainty, quantile
 

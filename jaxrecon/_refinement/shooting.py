@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import ratio
-from .._flow import MAX_STEPS, Control, Flow, advance, rollout
-from .._linalg import matmul, solve_positive
-from .._quadratic import constrained_step
-from .elimination import eliminate
+from .._base.arrays import ratio
+from .._integrate.flow import MAX_STEPS, Control, Flow, advance, rollout
+from .._numerics.elimination import eliminate
+from .._numerics.linalg import matmul, solve_positive
+from .._numerics.quadratic import constrained_step
 from .problem import Problem
 
 # Intervals integrated together: enough to vectorise, few enough to stay in cache.

@@ -10,12 +10,12 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
-from .._arrays import choose, ratio, root
-from .._flow import MAX_STEPS, advance
-from .._linalg import matmul
-from .._model.solve import integrate_runs
-from .._quadratic import null_projector
-from .._series import Series
+from .._base.arrays import choose, ratio, root
+from .._data.series import Series
+from .._integrate.flow import MAX_STEPS, advance
+from .._integrate.solve import integrate_runs
+from .._numerics.linalg import matmul
+from .._numerics.quadratic import null_projector
 from .attempts import Best, first_point, misfit
 from .fit import Fit, History, Outcome, unevaluated
 from .gauss_newton import Evaluation, GaussNewton, gauss_newton

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import ratio, root
-from .._linalg import matmul, solve_positive
-from .._quadratic import null_projector
+from .._base.arrays import ratio, root
+from .._numerics.linalg import matmul, solve_positive
+from .._numerics.quadratic import null_projector
 from .derivative import Summary
 from .problem import Problem
 from .shooting import start_slack, state_units

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._discovery.result import TIE, Discovery
 from .._model.model import Model
-from .._reconstruction import Reconstruction
 from .._refinement.result import Refinement
-from .._verification import Verification
+from .._stages.reconstruct import Reconstruction
+from .._stages.verify import Verification
 from .formatting import Table, counted, error_text, instant, listed, number, to_error
 from .unknowns import Unknown, is_finite, model_unknowns, runs_of, term_count, unknowns
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._reconstruction import Reconstruction
+from .._data.series import Series
 from .._refinement.result import Refinement
-from .._series import Series
+from .._stages.reconstruct import Reconstruction
 from . import curves
 from .formatting import number
 from .panels import (

@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Array
 from scipy.interpolate import CubicSpline
 
-from .._control import compiled_lightly
-from .._model.field import Field
+from .._base.tracing import compiled_lightly
+from .._data.runs import stack_runs
+from .._data.series import Series
+from .._data.stacking import stack_as
 from .._model.model import Model, field_of
-from .._reconstruction import Reconstruction
 from .._refinement.result import Refinement
-from .._runs import stack_runs
-from .._series import Series
 from .._smoothing.chebyshev import Chebyshev
 from .._smoothing.points import sample_curves, window
-from .._stacking import stack_as
+from .._stages.reconstruct import Reconstruction
+from .._system.field import Field
 from .unknowns import LEVEL, is_finite, runs_of
 
 _POINTS = 512, 16384  # in a curve, at least and at most

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.expression import Apply, Call, Expression, Number, Symbol, quote, to_text
 from .._model.model import Model
 from .._model.structure import as_factor
+from .._system.expression import Apply, Call, Expression, Number, Symbol, quote, to_text
 from .formatting import WIDTH, error_text, number, to_error
 
 

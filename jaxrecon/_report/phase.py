@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._model.expression import symbols
 from .._model.model import Model
+from .._system.expression import symbols
 from . import curves
 from .courses import Shown
 from .panels import BLUE, INK, dots, finish, grid, label, slope_label, view

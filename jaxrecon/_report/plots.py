@@ -6,9 +6,9 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
+from .._base.presentation import single
 from .._discovery.result import Discovery
-from .._presentation import single
-from .._reconstruction import Reconstruction
+from .._stages.reconstruct import Reconstruction
 from . import courses, phase, ranking
 
 

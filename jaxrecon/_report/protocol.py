@@ -3,11 +3,11 @@
 import itertools
 import math
 
-from .._model.expression import ONE, Expression, Symbol, factors, quote, rename, to_text
+from .._base.presentation import single
 from .._model.model import Model
-from .._presentation import single
-from .._reconstruction import Reconstruction
 from .._refinement.result import Refinement
+from .._stages.reconstruct import Reconstruction
+from .._system.expression import ONE, Expression, Symbol, factors, quote, rename, to_text
 from .equations import Summand, parameter_values, summands
 from .formatting import Table, aligned, counted
 from .unknowns import is_finite

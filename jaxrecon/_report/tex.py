@@ -4,7 +4,7 @@ import itertools
 import re
 import unicodedata
 
-from .._model.expression import PRECEDENCE, Apply, Call, Expression, Number, Symbol, precedence
+from .._system.expression import PRECEDENCE, Apply, Call, Expression, Number, Symbol, precedence
 
 _SMALL = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau"
 _CAPITAL = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"

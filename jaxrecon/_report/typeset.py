@@ -3,9 +3,9 @@
 import re
 from typing import Any
 
-from .._arrays import check_integer
-from .._model.expression import ONE
+from .._base.arrays import check_integer
 from .._model.model import Model, field_of
+from .._system.expression import ONE
 from . import tex
 from .content import content
 from .equations import Summand, signed, summands

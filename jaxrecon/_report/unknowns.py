@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from .._data.series import Series
 from .._discovery.result import Discovery
 from .._model.model import Model
 from .._refinement.result import Refinement
-from .._series import Series
 
 LEVEL = 0.95
 

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import check_integer, ratio
-from .._linalg import matmul
-from .._series import Series
+from .._base.arrays import check_integer, ratio
+from .._data.series import Series
+from .._numerics.linalg import matmul
 from . import interpolation
 from .samples import distinct
 from .spline import fit_spline, measurements

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import ratio
+from .._base.arrays import ratio
 from .samples import FEW, Samples, interval
 
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._runs import inputs_at, spans
-from .._series import Series
-from .._status import Check, Code
+from .._base.status import Check, Code
+from .._data.runs import inputs_at, spans
+from .._data.series import Series
 from .chebyshev import Chebyshev, chebyshev_curves
 from .spline import fit_spline
 

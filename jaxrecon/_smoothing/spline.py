@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import ratio, root
-from .._control import compiled_lightly
-from .._runs import sample_times
-from .._series import Series
+from .._base.arrays import ratio, root
+from .._base.tracing import compiled_lightly
+from .._data.runs import sample_times
+from .._data.series import Series
 from .samples import Samples, in_order, interval
 
 # Bandwidths are counted in sample spacings. The smallest all but interpolates.

@@ -5,7 +5,7 @@ import unicodedata
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
-from .._units import time_unit_named
+from .._data.units import time_unit_named
 
 # Numbers from workbooks and frames stay floats, so that no decimal mark has to be guessed.
 Cell = str | float

@@ -2,7 +2,7 @@
 
 import re
 
-from .._units import time_unit_named
+from .._data.units import time_unit_named
 from .cells import clean, folded, is_missing, is_value
 
 DATE_WORD = re.compile("dates?|datetime|datum|fecha")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._units import same_unit
+from .._data.units import same_unit
 from .cells import as_text, is_missing, is_number
 from .headings import is_time_name, is_unit
 from .labels import is_identifier

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._series import Series
+from .._data.series import Series
 from . import layout, sheets, split
 from .messages import TableNote
 from .replicates import pooled

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._units import same_unit
+from .._data.units import same_unit
 from .labels import groups
 from .messages import listed, option
 from .split import Track

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._series import Series
+from .._data.series import Series
 from .messages import listed, option
 from .table import Column
 

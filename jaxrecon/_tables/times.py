@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from .._units import SECONDS, time_unit_named
+from .._data.units import SECONDS, time_unit_named
 from .cells import (
     as_text,
     folded,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._units import same_unit
+from .._data.units import same_unit
 from .cells import as_text, clean, is_missing
 from .headings import is_unit, split_unit
 from .labels import groups

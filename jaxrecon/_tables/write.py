@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from .._files import replacing
+from .._base.files import replacing
 from .headings import escape, split_unit
 
 

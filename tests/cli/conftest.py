@@ -4,7 +4,8 @@ from typing import NamedTuple
 import pytest
 
 import jaxrecon as rc
-from jaxrecon._cli import cache, main
+from jaxrecon._cli import cache
+from jaxrecon._cli.entry import main
 
 
 class Run(NamedTuple):

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxrecon as rc
-from jaxrecon._model.expression import FUNCTIONS, evaluator, to_text
-from jaxrecon._model.parser import parse
 from jaxrecon._model.symbolic import as_sympy
+from jaxrecon._system.expression import FUNCTIONS, evaluator, to_text
+from jaxrecon._system.parser import parse
 
 texts = st.recursive(
     st.sampled_from(["x", "lambda", "`a b`", "2", "0.1", "3e-7"]),

@@ -2,8 +2,8 @@ import pytest
 from matplotlib.mathtext import MathTextParser
 
 import jaxrecon as rc
-from jaxrecon._model.parser import parse
 from jaxrecon._report import tex
+from jaxrecon._system.parser import parse
 
 
 @pytest.mark.parametrize(

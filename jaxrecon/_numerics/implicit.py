@@ -11,7 +11,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ._arrays import ratio
+from .._base.arrays import ratio
 
 _KRYLOV_SIZE = 40
 

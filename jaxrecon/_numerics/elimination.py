@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._linalg import UNROLLED, matmul
+from .linalg import UNROLLED, matmul
 
 _CACHED = 1 << 15  # numbers in the arrays of runs that a CPU takes together, to stay in its cache
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import as_floats, is_traced, namespace, pad_to
+from .._base.arrays import as_floats, is_traced, namespace, pad_to
 
 
 class Input(eqx.Module):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import ratio
-from .._runs import Signal
-from .._series import Series
-from .._status import Check, Code
-from .field import Field
+from .._base.arrays import ratio
+from .._base.status import Check, Code
+from .._data.runs import Signal
+from .._data.series import Series
+from .._system.field import Field
 
 # A blow-up ends within a few hundred steps, so only a stiff model can reach this.
 _MAX_STEPS = 1_000_000

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import check_memory, ratio
-from ._series import Input, Series, with_fields
-from ._stacking import check_series, stack_as
-from ._status import Check, Code
-from ._units import check_units
+from .._base.arrays import check_memory, ratio
+from .._base.status import Check, Code
+from .series import Input, Series, with_fields
+from .stacking import check_series, stack_as
+from .units import check_units
 
 Data = Series | Sequence[Series]
 

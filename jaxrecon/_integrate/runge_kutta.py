@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._arrays import ratio
-from ._linalg import UNROLLED
-from ._model.field import Field
+from .._base.arrays import ratio
+from .._numerics.linalg import UNROLLED
+from .._system.field import Field
 
 
 class Tableau(NamedTuple):

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import ratio, root
-from ._linalg import matmul, solve_positive
+from .._base.arrays import ratio, root
+from .linalg import matmul, solve_positive
 
 
 class Constraints(eqx.Module):

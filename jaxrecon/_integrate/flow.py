@@ -16,10 +16,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._model.field import Field
-from ._model.solve import attainable, solve
-from ._runge_kutta import Tableau, differentiate, take_step
-from ._timeline import Intervals
+from .._data.experiments import Intervals
+from .._system.field import Field
+from .runge_kutta import Tableau, differentiate, take_step
+from .solve import attainable, solve
 
 MAX_STEPS = 20_000  # per interval
 

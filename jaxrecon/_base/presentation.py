@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from ._arrays import is_traced
+from .arrays import is_traced
 
 
 def report(module: str) -> Any:

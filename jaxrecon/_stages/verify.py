@@ -9,19 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import check_memory, is_traced, ratio
-from ._control import any_in_batch, compiled, compiled_lightly
-from ._flow import MAX_STEPS, Control, advance
-from ._model.checks import definition_check, precision_check
-from ._model.field import Field
-from ._model.model import Model, check_model, field_of
-from ._model.solve import Path, checked_solver, integrate_runs
-from ._presentation import Result
-from ._runs import Data, anonymous, as_list, data_checks, stack_runs
-from ._series import Series
-from ._smoothing.spline import smooth
-from ._status import Check, Code, Status, first_failure, raise_bad_input
-from ._timeline import Timeline, given_states, knot_count, timeline
+from .._base.arrays import check_memory, is_traced, ratio
+from .._base.presentation import Result
+from .._base.status import Check, Code, Status, first_failure, raise_bad_input
+from .._base.tracing import any_in_batch, compiled, compiled_lightly
+from .._data.experiments import Timeline, given_states, knot_count, timeline
+from .._data.runs import Data, anonymous, as_list, data_checks, stack_runs
+from .._data.series import Series
+from .._integrate.flow import MAX_STEPS, Control, advance
+from .._integrate.solve import Path, checked_solver, integrate_runs
+from .._model.checks import definition_check, precision_check
+from .._model.model import Model, check_model, field_of
+from .._smoothing.spline import smooth
+from .._system.field import Field
 
 
 class Verification(Result):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ._arrays import float_dtype, is_traced
+from .arrays import float_dtype, is_traced
 
 
 class Code(enum.IntEnum):

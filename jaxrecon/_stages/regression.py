@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._arrays import choose, ratio, root
-from ._implicit import optimum
-from ._linalg import least_squares, matmul
-from ._model.field import Field
-from ._quadratic import Constraints, constrained_step
-from ._smoothing.points import Points
+from .._base.arrays import choose, ratio, root
+from .._numerics.implicit import optimum
+from .._numerics.linalg import least_squares, matmul
+from .._numerics.quadratic import Constraints, constrained_step
+from .._smoothing.points import Points
+from .._system.field import Field
 
 _MAX_STEPS = 200
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrecon._refinement import elimination
+from jaxrecon._numerics import elimination
 
 
 @pytest.mark.parametrize("size, runs", [(2, 1), (7, 2), (2, 131)])

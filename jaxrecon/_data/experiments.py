@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._arrays import as_floats, is_traced, namespace, ratio, root
-from ._runs import extent, inputs_at, sample_times
-from ._series import Series
+from .._base.arrays import as_floats, is_traced, namespace, ratio, root
+from .runs import extent, inputs_at, sample_times
+from .series import Series
 
 
 class Intervals(NamedTuple):

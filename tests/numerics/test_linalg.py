@@ -5,8 +5,8 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxrecon._linalg import least_squares, solve_positive
-from jaxrecon._quadratic import Constraints, constrained_step
+from jaxrecon._numerics.linalg import least_squares, solve_positive
+from jaxrecon._numerics.quadratic import Constraints, constrained_step
 
 solve = jax.jit(least_squares)
 seeds = st.integers(0, 1000)

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ._arrays import check_integer, check_memory
-from ._control import any_in_batch, compiled_lightly
-from ._model.checks import definition_check, precision_check
-from ._model.knowledge import Bounds, Fixed, Texts
-from ._model.model import Model, field_of, with_field
-from ._model.template import AnsatzLike, make_template
-from ._presentation import Result, report
-from ._quadratic import Constraints
-from ._regression import Regression, regress
-from ._runs import Data, as_list, component_names, data_checks, input_names, stack_runs
-from ._series import Series
-from ._smoothing.chebyshev import Chebyshev
-from ._smoothing.points import sample_curves, window_checks
-from ._status import Check, Code, Status, first_failure, raise_bad_input
+from .._base.arrays import check_integer, check_memory
+from .._base.presentation import Result, report
+from .._base.status import Check, Code, Status, first_failure, raise_bad_input
+from .._base.tracing import any_in_batch, compiled_lightly
+from .._data.runs import Data, as_list, component_names, data_checks, input_names, stack_runs
+from .._data.series import Series
+from .._model.checks import definition_check, precision_check
+from .._model.knowledge import Bounds, Fixed, Texts
+from .._model.model import Model, field_of, with_field
+from .._model.template import AnsatzLike, make_template
+from .._numerics.quadratic import Constraints
+from .._smoothing.chebyshev import Chebyshev
+from .._smoothing.points import sample_curves, window_checks
+from .regression import Regression, regress
 
 
 class Reconstruction(Result):

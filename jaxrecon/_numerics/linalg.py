@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ._arrays import choose, ratio
-from ._control import any_in_batch
+from .._base.arrays import choose, ratio
+from .._base.tracing import any_in_batch
 
 # Up to this size a loop of array operations beats a library call for each matrix.
 _SMALL = 16

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._arrays import bucket, namespace, pad_to
-from ._series import Input, Series, with_fields
-from ._units import same_unit
+from .._base.arrays import bucket, namespace, pad_to
+from .series import Input, Series, with_fields
+from .units import same_unit
 
 
 def stack(datasets: Sequence[Series]) -> Series:

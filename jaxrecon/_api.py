@@ -1,0 +1,43 @@
+"""The public names. The package loads them on first use."""
+
+import jaxrecon.datasets as datasets
+
+from ._base.status import Status
+from ._batch.mapping import map_datasets
+from ._data.series import Series
+from ._data.stacking import stack
+from ._discovery.discover import discover
+from ._discovery.result import Discovery
+from ._model.ansatz import Polynomial, Terms
+from ._model.model import Model
+from ._refinement.gauss_newton import GaussNewton
+from ._refinement.levenberg_marquardt import LevenbergMarquardt
+from ._refinement.refine import refine
+from ._refinement.result import Refinement
+from ._smoothing.chebyshev import Chebyshev
+from ._stages.reconstruct import Reconstruction, reconstruct
+from ._stages.verify import Verification, verify
+from ._tables import read_table
+
+__all__ = [
+    "Chebyshev",
+    "Discovery",
+    "GaussNewton",
+    "LevenbergMarquardt",
+    "Model",
+    "Polynomial",
+    "Reconstruction",
+    "Refinement",
+    "Series",
+    "Status",
+    "Terms",
+    "Verification",
+    "datasets",
+    "discover",
+    "map_datasets",
+    "read_table",
+    "reconstruct",
+    "refine",
+    "stack",
+    "verify",
+]

@@ -1,0 +1,1 @@
+"""What every layer needs: array helpers, compilation, statuses, printing, files and progress."""

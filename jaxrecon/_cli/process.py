@@ -1,0 +1,26 @@
+"""What the command must settle before JAX is imported."""
+
+import contextlib
+import os
+import signal
+from typing import Any
+
+from .._base.files import discard_unfinished
+
+INTERRUPTED = 130
+
+
+def prepare() -> None:
+    # jax 0.10 caches no program with a callback, and diffrax has one to check times that we have
+    # checked already.
+    os.environ.setdefault("EQX_ON_ERROR", "nan")
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # else it is ignored
+        signal.signal(signal.SIGINT, _leave)
+
+
+def _leave(*_: Any) -> None:
+    """At once: a `KeyboardInterrupt` can get lost in an import, and waits for every kernel."""
+    with contextlib.suppress(OSError):
+        discard_unfinished()
+        os.write(2, b"\n" * os.isatty(2) + b"jaxrecon: interrupted\n")
+    os._exit(INTERRUPTED)

@@ -1,0 +1,1 @@
+"""Measurements: as the user gives them, stacked, and arranged for integration."""

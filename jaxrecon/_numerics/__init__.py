@@ -1,0 +1,1 @@
+"""Linear algebra and implicit derivatives. Nothing here knows of ODEs or of data."""

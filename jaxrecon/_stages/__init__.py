@@ -1,0 +1,1 @@
+"""`reconstruct`, `verify` and `refine`: each checks its arguments and names its result."""
