@@ -10,12 +10,12 @@ from ._discovery.discover import discover
 from ._discovery.result import Discovery
 from ._model.ansatz import Polynomial, Terms
 from ._model.model import Model
-from ._refinement.gauss_newton import GaussNewton
-from ._refinement.levenberg_marquardt import LevenbergMarquardt
-from ._refinement.refine import refine
-from ._refinement.result import Refinement
+from ._optimise.gauss_newton import GaussNewton
+from ._optimise.levenberg_marquardt import LevenbergMarquardt
+from ._results.refinement import Refinement
 from ._smoothing.chebyshev import Chebyshev
 from ._stages.reconstruct import Reconstruction, reconstruct
+from ._stages.refine import refine
 from ._stages.verify import Verification, verify
 from ._tables import read_table
 

@@ -5,6 +5,7 @@ import matplotlib
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("agg")
 if jax.__version_info__ < (0, 11):  # as in `compiler_options`, which cannot reach a test's own jit
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

@@ -85,7 +85,7 @@ def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Any:
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
-def root(square: Any) -> Any:
+def safe_sqrt(square: Any) -> Any:
     """A square root that is zero, with a finite gradient, at and below zero."""
     empty = square <= 0
     return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, square)))

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 
 from .arrays import is_traced
+from .status import code_of
 
 
 def report(module: str) -> Any:
@@ -61,7 +62,7 @@ class Result(Printable):
         return self.status.ok
 
     def _is_single(self) -> bool:
-        return self.status._code.ndim == 0
+        return code_of(self.status).ndim == 0
 
     def plot(self, kind: str | None = None) -> Any:
         """A Matplotlib figure. Each kind of result lists its kinds of plot."""

@@ -155,6 +155,10 @@ class Status(eqx.Module):
         return "\n".join(lines)
 
 
+def code_of(status: Status) -> Int[Array, "*batch"]:
+    return status._code
+
+
 def known_status(code: Code, labels: tuple[str, ...], subject: int = 0) -> Status:
     """For a failure that was found outside any compiled code."""
     numbers: list = [np.int32(code), np.int32(subject), np.zeros((), float_dtype())]
@@ -191,5 +195,5 @@ _BAD_INPUT = range(Code.INFINITE_DATA, Code.UNDEFINED_TERM + 1)
 
 def raise_bad_input(status: Status) -> None:
     """Outside a trace, bad input is an error rather than a status."""
-    if not is_traced(status) and int(status._code) in _BAD_INPUT:
+    if not is_traced(status) and int(code_of(status)) in _BAD_INPUT:
         raise ValueError(status.message)

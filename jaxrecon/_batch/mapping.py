@@ -15,8 +15,8 @@ from .._base.arrays import NeedsValues, bucket, cores, is_traced
 from .._base.progress import progress_bar
 from .._base.status import Code, Status, known_status
 from .._base.tracing import under_trace
-from .._data.series import Series, with_fields
-from .._data.stacking import check_series, padded_inputs, stack_as, unpadded
+from .._data.series import Series, inputs_of
+from .._data.stacking import check_series, stack_datasets, unpadded
 from .kernel import Kernel, kernel_for
 
 _STREAM_BYTES = 1 << 25  # read from an iterator at a time
@@ -182,7 +182,7 @@ def _kind(item: Any) -> tuple | None:
     """What datasets must share to be stacked. It begins with their padded length."""
     if not isinstance(item, Series):
         return None
-    inputs = tuple((name, given.hold) for name, given in item._inputs.items())
+    inputs = tuple((name, given.hold) for name, given in inputs_of(item).items())
     return bucket(len(item.ys)), frozenset(item.names), inputs, item.sigma is None
 
 
@@ -194,8 +194,7 @@ def _stacked(group: Any, rows: int = 0, like: Series | None = None) -> Series:
     check_series(group, "map_datasets")
     if odd := [item.names for item in group if set(item.names) != set(like.names)]:
         raise ValueError(f"One dataset has components {odd[0]}, and another {like.names}.")
-    stacked = with_fields(stack_as(group, like.names, rows=rows), _units=like._units)
-    return padded_inputs(stacked) if rows else stacked
+    return stack_datasets(group, like.names, like.units, rows)
 
 
 def _joined(arrays: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -6,9 +6,9 @@ from typing import Any
 
 import diffrax
 
-from .._refinement.gauss_newton import GaussNewton
-from .._refinement.levenberg_marquardt import LevenbergMarquardt
-from .._refinement.noise import NOISE_MODELS
+from .._optimise.gauss_newton import GaussNewton
+from .._optimise.levenberg_marquardt import LevenbergMarquardt
+from .._problem.noise_models import NOISE_MODELS
 from . import values
 
 SOLVERS = {

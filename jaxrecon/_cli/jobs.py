@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._api import Chebyshev, Model, Polynomial, Terms, discover, reconstruct, refine, verify
-from .._data.runs import Data, as_list, input_names
+from .._data.stacking import Data, as_list, input_names
 from .._model.ansatz import Ansatz
+from .._model.model import structure_of
 from .._stages.reconstruct import Reconstruction
 from .flags import METHODS, given, solver_of
 
@@ -121,8 +122,8 @@ def _fixed(args: Namespace, model: Model | None) -> dict[str, Any]:
 
     def start(name: str) -> float:
         if model is not None:
-            values = [model.parameters[key] for key in model._structure.parameters]
-            return float(np.append(model.coefficients, values)[model._structure.position(name)])
+            values = [model.parameters[key] for key in structure_of(model).parameters]
+            return float(np.append(model.coefficients, values)[structure_of(model).position(name)])
         if name not in (args.parameters or {}):
             raise ValueError(f"--fixed needs the value of {name!r}, as in '{name}=1'.")
         return args.parameters[name]

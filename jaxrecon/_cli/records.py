@@ -10,10 +10,10 @@ import numpy as np
 
 from .._discovery.result import Discovery
 from .._model.model import Model
-from .._refinement.result import Refinement
 from .._report.content import caveats
 from .._report.equations import self_contained
 from .._report.unknowns import columns, is_finite, runs_of, term_count, unknowns
+from .._results.refinement import Refinement
 from .._stages.reconstruct import Reconstruction
 from .console import with_flags
 

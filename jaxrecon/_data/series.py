@@ -2,14 +2,14 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._base.arrays import as_floats, is_traced, namespace, pad_to
+from .._base.arrays import as_floats, is_traced, namespace, pad_to, ratio
 
 
 class Input(eqx.Module):
@@ -18,6 +18,24 @@ class Input(eqx.Module):
     offsets: Float[Array, " k"]
     values: Float[Array, " k"]
     hold: bool = eqx.field(static=True)
+
+    def at(self, ts: Float[Array, " p"]) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+        """The value and the slope just after each time."""
+        known = jnp.isfinite(self.values) & jnp.isfinite(self.offsets)
+        order = jnp.argsort(jnp.where(known, self.offsets, jnp.inf), stable=True)
+        knots, values = (jnp.where(known, x, 0)[order] for x in (self.offsets, self.values))
+        known = known[order]
+        slopes = jnp.where(known[1:] & (not self.hold), ratio(jnp.diff(values), jnp.diff(knots)), 0)
+        slopes = jnp.pad(slopes, (0, 1))
+        last = jnp.searchsorted(jnp.where(known, knots, jnp.inf), ts, side="right") - 1
+        last = jnp.maximum(last, 0)
+        return values[last] + slopes[last] * (ts - knots[last]), slopes[last]
+
+    def covers(self, first: Float[Array, ""], last: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether it is known from `first` to `last`. A held input lasts beyond its last value."""
+        ts = jnp.where(jnp.isnan(self.values), jnp.nan, self.offsets)
+        slack = 8 * jnp.finfo(ts.dtype).eps * jnp.maximum(abs(first), abs(last))
+        return (jnp.nanmin(ts) <= first + slack) & (self.hold | (jnp.nanmax(ts) >= last - slack))
 
 
 class Series(eqx.Module):
@@ -130,18 +148,42 @@ class Series(eqx.Module):
         return offsets + self._origin[(..., *trailing)]
 
 
-def with_fields(series: Series, **fields: Any) -> Series:
-    """A copy with these finished fields, without the checks of the constructor."""
-    copy = object.__new__(Series)
-    for name, value in (vars(series) | fields).items():
-        object.__setattr__(copy, name, value)
-    return copy
+class Times(NamedTuple):
+    """The times of a `Series` as it keeps them: `origin + offsets`."""
+
+    origin: Float[Array, "*batch"]
+    offsets: Float[Array, "*batch m"] | Float[Array, "*batch m n"]
+
+
+def times_of(series: Series) -> Times:
+    return Times(series._origin, series._offsets)
+
+
+def inputs_of(series: Series) -> dict[str, Input]:
+    return series._inputs
+
+
+def unchecked_series(
+    times: Times,
+    ys: Array,
+    sigma: Array | None,
+    inputs: dict[str, Input],
+    names: tuple[str, ...],
+    units: Mapping[str, str],
+) -> Series:
+    """From finished parts, which may have a leading axis, without the constructor's checks."""
+    fields = {"_origin": times.origin, "_offsets": times.offsets, "ys": ys, "sigma": sigma}
+    fields |= {"_inputs": inputs, "names": names, "_units": tuple(units.items())}
+    series = object.__new__(Series)
+    for name, value in fields.items():
+        object.__setattr__(series, name, value)
+    return series
 
 
 def time_origin(ts: Any) -> Any:
     """The first time if the times lie far from zero, else zero. Subtracting it is exact."""
     if is_traced(ts):
-        return jax.numpy.zeros((), ts.dtype)
+        return jnp.zeros((), ts.dtype)
     finite = ts[np.isfinite(ts)]
     far = finite.size and abs(finite.min()) > 4 * np.ptp(finite)
     return np.asarray(finite.min() if far else 0.0)

@@ -1,14 +1,18 @@
-"""Several `Series` on a leading axis, padded to one length."""
+"""Several `Series` on a leading axis: runs of one system, or independent datasets."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from .._base.arrays import bucket, namespace, pad_to
-from .series import Input, Series, with_fields
-from .units import same_unit
+from .._base.arrays import check_memory, namespace, pad_to
+from .runs import Runs, padded_inputs
+from .series import Input, Series, Times, inputs_of, times_of, unchecked_series
+from .units import check_units, same_unit
+
+Data = Series | Sequence[Series]
+
+_COPIES = 40  # about so many arrays of the size of the data are held by any stage
 
 
 def stack(datasets: Sequence[Series]) -> Series:
@@ -23,7 +27,59 @@ def stack(datasets: Sequence[Series]) -> Series:
     for index, dataset in enumerate(datasets):
         if set(dataset.names) != set(names):
             raise ValueError(f"Dataset {index} has components {dataset.names}, not {names}.")
-    return stack_as(datasets, names)
+    return stack_datasets(datasets, names, _shared_units(datasets))
+
+
+def stack_datasets(
+    items: Sequence[Series], names: tuple[str, ...], units: Mapping[str, str], rows: int = 0
+) -> Series:
+    """With `rows`, the data are padded to that length, and the inputs to a usual one."""
+    inputs = input_names(items)
+    runs = _stacked(items, names, inputs, rows)
+    runs = padded_inputs(runs) if rows else runs
+    times = Times(runs.origin, runs.offsets)
+    return unchecked_series(
+        times, runs.ys, runs.sigma, dict(zip(inputs, runs.inputs)), names, units
+    )
+
+
+def stack_runs(
+    items: Sequence[Series], names: tuple[str, ...], inputs: Sequence[str], rows: int = 0
+) -> Runs:
+    """With a model's columns and inputs in its order, and at least `rows` rows.
+
+    A column that a run lacks counts as not measured.
+    """
+    if extra := [name for name in component_names(items) if name not in names]:
+        raise ValueError(
+            f"The data have component {extra[0]!r}, but the model has only {list(names)}. "
+            "Components are matched by name: rename it, or leave it out of the data."
+        )
+    longest = max(rows, *(len(item.ys) for item in items))
+    floats = _COPIES * len(items) * longest * len(names)
+    check_memory(floats, "Stacking the runs", "fewer samples, or runs of like length")
+    return _stacked(items, names, inputs, rows)
+
+
+def as_list(data: Data, caller: str) -> list[Series]:
+    """The runs in the `data` argument of a stage."""
+    items: list = list(data) if isinstance(data, list | tuple) else [data]
+    check_series(items, caller)
+    check_units(item.units for item in items)
+    return items
+
+
+def as_given(data: Data) -> Series | list[Series]:
+    """What a result keeps of its `data` argument."""
+    return data if isinstance(data, Series) else list(data)
+
+
+def component_names(items: Sequence[Series]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for item in items for name in item.names))
+
+
+def input_names(items: Sequence[Series]) -> tuple[str, ...]:
+    return tuple(sorted({name for item in items for name in inputs_of(item)}))
 
 
 def check_series(items: Sequence[Any], caller: str) -> None:
@@ -43,22 +99,20 @@ def check_series(items: Sequence[Any], caller: str) -> None:
             )
 
 
-def stack_as(
-    items: Sequence[Series],
-    names: tuple[str, ...],
-    inputs: Sequence[str] | None = None,
-    rows: int = 0,
-) -> Series:
-    """Stack with exactly these components and inputs, and at least `rows` rows.
+def unpadded(series: Series) -> Series:
+    """One concrete dataset from a stack, checked, and without the rows that padded it."""
+    timed = ~np.isnan(series.ts).reshape(len(series.ys), -1).all(1)
+    rows = 1 + np.flatnonzero(timed).max(initial=0)
+    sigma = None if series.sigma is None else series.sigma[:rows]
+    options: Any = {"names": series.names, "inputs": series.inputs, "units": series.units}
+    return Series(series.ts[:rows], series.ys[:rows], sigma=sigma, **options)
 
-    A component that an item lacks counts as not measured.
-    """
-    if inputs is None:
-        inputs = sorted({name for item in items for name in item._inputs})
+
+def _stacked(
+    items: Sequence[Series], names: tuple[str, ...], inputs: Sequence[str], rows: int
+) -> Runs:
     if len({item.sigma is None for item in items}) > 1:
         raise ValueError("Either every Series has `sigma` or none has.")
-    rows = max(rows, *(len(item.ys) for item in items))
-    own_times = any(item._offsets.ndim == 2 for item in items)
 
     def table(item: Series, values: Any) -> Any:
         xp = namespace(values)
@@ -70,57 +124,40 @@ def stack_as(
         by_name = dict(zip(item.names, values.T))
         return xp.stack([by_name.get(name, blank) for name in names], 1)
 
-    offsets = [table(item, item._offsets) if own_times else item._offsets for item in items]
+    origins, offsets = zip(*map(times_of, items))
+    if any(own.ndim == 2 for own in offsets):
+        offsets = list(map(table, items, offsets))
     sigma = None if items[0].sigma is None else [table(item, item.sigma) for item in items]
-    origins = [item._origin for item in items]
-    return with_fields(
-        items[0],
-        _origin=namespace(origins).stack(origins),
-        _offsets=_padded_stack(offsets, rows),
+    return Runs(
+        origin=namespace(origins).stack(origins),
+        offsets=_padded_stack(offsets, rows),
         ys=_padded_stack([table(item, item.ys) for item in items], rows),
-        sigma=sigma and _padded_stack(sigma, rows),
-        _inputs={name: _stacked_input(name, items) for name in inputs},
-        names=names,
-        _units=_shared_units(items),
+        sigma=None if sigma is None else _padded_stack(sigma, rows),
+        inputs=tuple(_stacked_input(name, items) for name in inputs),
     )
 
 
-def padded_inputs(stacked: Series) -> Series:
-    """Concrete inputs lengthened to a size that similar ones share."""
-    pad = lambda x: pad_to(x.T, bucket(x.shape[1])).T
-    return with_fields(stacked, _inputs=jax.tree.map(pad, stacked._inputs))
-
-
-def unpadded(series: Series) -> Series:
-    """One concrete dataset from a stack, checked, and without the rows that padded it."""
-    timed = ~np.isnan(series._offsets).reshape(len(series.ys), -1).all(1)
-    rows = 1 + np.flatnonzero(timed).max(initial=0)
-    sigma = None if series.sigma is None else series.sigma[:rows]
-    options: Any = {"names": series.names, "inputs": series.inputs, "units": series.units}
-    return Series(series.ts[:rows], series.ys[:rows], sigma=sigma, **options)
-
-
-def _shared_units(items: Sequence[Series]) -> tuple[tuple[str, str], ...]:
+def _shared_units(items: Sequence[Series]) -> dict[str, str]:
     """The first one's, but for those that another contradicts."""
-    others = {pair for item in items for pair in item._units}
+    others = {pair for item in items for pair in item.units.items()}
     disputed = lambda name, unit: any(key == name and not same_unit(unit, x) for key, x in others)
-    return tuple(pair for pair in items[0]._units if not disputed(*pair))
+    return {name: unit for name, unit in items[0].units.items() if not disputed(name, unit)}
 
 
-def _padded_stack(arrays: list, rows: int = 0) -> Any:
+def _padded_stack(arrays: Sequence, rows: int = 0) -> Any:
     rows = max(rows, *map(len, arrays))
     return namespace(arrays).stack([pad_to(array, rows) for array in arrays])
 
 
 def _stacked_input(name: str, items: Sequence[Series]) -> Input:
     for index, item in enumerate(items):
-        if name not in item._inputs:
+        if name not in inputs_of(item):
             where = f"Series {index}" if len(items) > 1 else "the data"
             raise ValueError(
                 f"Unknown name {name!r}: it is no component, no parameter, and no input of "
-                f"{where}. The data have {[*item.names, *item._inputs]}."
+                f"{where}. The data have {[*item.names, *inputs_of(item)]}."
             )
-    parts = [item._inputs[name] for item in items]
+    parts = [inputs_of(item)[name] for item in items]
     if len({part.hold for part in parts}) > 1:
         raise ValueError(f"Input {name!r} is held in one Series and interpolated in another.")
     offsets, values = [part.offsets for part in parts], [part.values for part in parts]

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Literal
+from typing import Any
 
 import diffrax
 import jax
@@ -16,16 +16,15 @@ from .._base.arrays import NeedsValues, bucket, cores
 from .._base.progress import progress_bar
 from .._base.status import raise_bad_input
 from .._base.tracing import under_trace
-from .._data.runs import Data, as_list, component_names, input_names, stack_runs
-from .._data.series import Series
-from .._data.stacking import padded_inputs
-from .._integrate.solve import checked_solver
+from .._data.runs import padded_inputs
+from .._data.stacking import Data, as_given, as_list, component_names, input_names, stack_runs
+from .._integrate.solvers import checked_solver
 from .._model.ansatz import Polynomial
 from .._model.knowledge import Bounds, Fixed, Texts
-from .._model.model import field_of
+from .._model.model import field_of, structure_of
 from .._model.template import AnsatzLike, make_template
-from .._refinement.noise import NOISE_MODELS
-from .._refinement.refine import check_size
+from .._problem.noise_models import noise_model_named
+from .._problem.posing import check_size
 from . import kernels
 from .fitter import Fitter
 from .library import Library
@@ -34,7 +33,7 @@ from .result import Discovery
 from .search import Search
 from .strategy import run
 
-_MAX_UNKNOWNS = 6000
+_MAX_UNKNOWNS, _MAX_WORKERS = 6000, 8
 
 
 def discover(
@@ -47,7 +46,7 @@ def discover(
     bounds: Bounds = None,
     constraints: Texts = (),
     conserved: Texts = (),
-    noise: Literal["component", "equal", "relative"] | None = None,
+    noise: str | None = None,
     solver: diffrax.AbstractSolver | None = None,
     time_budget: float | None = None,
 ) -> Discovery:
@@ -73,8 +72,7 @@ def discover(
             "discover cannot run under jit, vmap or grad. Use map_datasets for many datasets, and "
             "refine its model to differentiate."
         )
-    if noise is not None and noise not in NOISE_MODELS:
-        raise ValueError(f"noise must be None or one of {list(NOISE_MODELS)}, not {noise!r}.")
+    noise_model = noise_model_named("component" if noise is None else noise)
     if time_budget is not None and not time_budget > 0:
         raise ValueError(f"time_budget must be a positive number of seconds, not {time_budget}.")
     deadline = time.monotonic() + (time_budget or math.inf)
@@ -99,18 +97,17 @@ def discover(
     runs = padded_inputs(
         stack_runs(items, names, model.inputs, bucket(max(len(x.ys) for x in items)))
     )
-    at_once = min(check_size(runs, len(limits.free), "discover"), cores(), 8)
-    options = {"noise": noise or "component", "solver": checked_solver(solver)}
+    at_once = min(check_size(runs, len(limits.free), "discover"), cores(), _MAX_WORKERS)
+    solver = checked_solver(solver)
     with _workers(at_once) as each:
-        problem, sketch, status = kernels.prepare(model, runs, limits, **options)
+        problem, sketch, status = kernels.prepare(model, runs, limits, noise_model, solver)
         raise_bad_input(status)
         field = field_of(model)
         given = np.append(field.coefficients, field.parameters)
-        library = Library.of(model._structure, limits, given, np.isfinite(runs.ys).sum())
+        library = Library.of(structure_of(model), limits, given, np.isfinite(runs.ys).sum())
         search = Search(Fitter.of(problem, sketch, library), each, deadline)
         search = run(search, adapt_noise=noise is None and runs.sigma is None)
-        kept = data if isinstance(data, Series) else items
-        return conclude(search, model, runs, status, kept, options["noise"])
+        return conclude(search, model, as_given(data), imprecise=not status.ok)
 
 
 def _default_ansatz(components: int, inputs: int) -> Polynomial:

@@ -8,35 +8,35 @@ fits nearly as well, and it pays in proportion to its size.
 
 import numpy as np
 
+from .._problem.problem import GREATEST_UNIT
 from .fitter import Fitter, Trial
 
+# Empirical.
 _TOLERATED = 0.25  # of the log ratio of fragilities
 _RATE = 0.5  # the share of its charge that a model pays again for each unit beyond that
+_MOST_ERROR = 0.1  # of an initial state itself, or all growth from a trace would be fragile
+_STRAY = 1.5  # noise levels from its own measurement, beyond which an initial state is off
+_VISIBLE = 0.01  # a share of the signal's variance
+_NEARLY_AS_WELL = 250  # a difference in the objective, but at most one for each value
 
 
 def fragility(fitter: Fitter, trial: Trial) -> float:
-    """The log of the factor by which the cost grows if each start is off by its noise.
-
-    A start counts as off by at most a tenth of itself, or all growth from a trace would be fragile.
-    """
+    """The log of the factor by which the cost grows if each initial state is off by its noise."""
     start, exact = trial.start, fitter.exact
-    # The fit gives the information on the starts as seen through a gap of variance one.
-    blurred, vectors = np.linalg.eigh(
-        np.nan_to_num(np.asarray(trial.fitted.summary.normal.ss, float))
-    )
-    blurred = np.clip(blurred, 0, 1 - 1e3 * np.finfo(start.levels.dtype).eps)
-    information = np.sum(vectors**2 * (blurred / (1 - blurred))[:, None], -1)
-    units = np.minimum(start.levels, 0.3 * exact.scale)
+    # The fit gives the information on the initial states as seen through a gap of variance one.
+    seen, vectors = np.linalg.eigh(np.nan_to_num(np.asarray(trial.fit.normal.per_run, float)))
+    seen = np.clip(seen, 0, 1 - 1e3 * np.finfo(start.levels.dtype).eps)
+    information = np.sum(vectors**2 * (seen / (1 - seen))[:, None], -1)
+    units = np.minimum(start.levels, GREATEST_UNIT * exact.scale)
     sigma, first = start.levels * exact.noise.shape[0], start.states[0]
-    # A start that lies well away from its own measurement is off by that much too.
-    stray = np.where(exact.line.measured[0], np.abs(first - exact.line.ys[0]) - 1.5 * sigma, 0)
-    errors = (np.minimum(sigma, 0.1 * np.abs(first)) + np.maximum(stray, 0)) / units
+    stray = np.maximum(np.abs(trial.diagnosis.residuals[0]) - _STRAY * sigma, 0)
+    errors = (np.minimum(sigma, _MOST_ERROR * np.abs(first)) + stray) / units
     return float(np.log1p(np.nansum(information * errors**2) / fitter.counts.sum()))
 
 
 def matters(fitter: Fitter, trial: Trial) -> bool:
-    """Whether such a change of the start would spoil a visible share of the signal."""
-    return bool(np.expm1(fragility(fitter, trial)) * fitter.unexplained_share(trial).mean() > 0.01)
+    """Whether such a change of the initial state would spoil a visible share of the signal."""
+    return bool(np.expm1(fragility(fitter, trial)) * trial.unexplained.mean() > _VISIBLE)
 
 
 def surcharge(own: float, reference: float, charge: float) -> float:
@@ -44,5 +44,5 @@ def surcharge(own: float, reference: float, charge: float) -> float:
 
 
 def nearly_as_well(fitter: Fitter) -> float:
-    """The difference in misfit within which a robust model sets the reference."""
-    return float(min(fitter.counts.sum(), 250))
+    """The difference in the objective within which a robust model sets the reference."""
+    return float(min(fitter.counts.sum(), _NEARLY_AS_WELL))

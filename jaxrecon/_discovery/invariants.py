@@ -6,6 +6,14 @@ from jaxtyping import Bool, Float
 
 from .._system.expression import quote
 
+# Empirical.
+_MOVING = 5  # noise levels by which a component must vary
+# A fitted curve is surer than one sample, so a true total varies well within the noise: by at most
+# the first share of its variance, and the second over the number of samples.
+_STILL, _STILL_TOTAL = 0.3, 25
+_ABSENT = 0.02  # the share in a total below which a component is left out
+_NEARLY_WHOLE, _LARGEST_WHOLE = 0.05, 10  # factors that are rounded
+
 
 def conserved_totals(
     names: tuple[str, ...],
@@ -17,20 +25,22 @@ def conserved_totals(
     weights = real[..., None] / np.maximum(real.sum(0), 1)[:, None]
     changes = (states - np.sum(states * weights, 0))[real].astype(float)
     spread = changes.std(0)
-    moving = np.flatnonzero(spread > 5 * noise)
+    moving = np.flatnonzero(spread > _MOVING * noise)
     if len(moving) < 2:
         return ()
     scaled = changes[:, moving] / noise[moving]
     variances, directions = np.linalg.eigh(scaled.T @ scaled / len(scaled))
-    # A fitted curve is surer than one sample, so a true total varies well within the noise.
-    rows = directions[:, variances < min(0.3, 25 / len(scaled))].T * (spread / noise)[moving]
+    rows = (
+        directions[:, variances < min(_STILL, _STILL_TOTAL / len(scaled))].T
+        * (spread / noise)[moving]
+    )
     if not len(rows):
         return ()
     pivots = np.asarray(scipy.linalg.qr(rows, pivoting=True)[-1])[: len(rows)]
     rows = np.linalg.solve(rows[:, pivots], rows)
     totals = []
     for row in rows:
-        used = np.abs(row) > 0.02 * np.abs(row).max()
+        used = np.abs(row) > _ABSENT * np.abs(row).max()
         factors = row[used] / spread[moving][used]
         factors /= np.abs(factors).min() * np.sign(factors[0])
         totals.append(_as_text(factors, [names[k] for k in moving[used]]))
@@ -38,7 +48,10 @@ def conserved_totals(
 
 
 def _as_text(factors: np.ndarray, names: list[str]) -> str:
-    if np.allclose(factors, np.round(factors), rtol=0.05) and np.abs(factors).max() < 10:
+    if (
+        np.allclose(factors, np.round(factors), rtol=_NEARLY_WHOLE)
+        and np.abs(factors).max() < _LARGEST_WHOLE
+    ):
         factors = np.round(factors)
     text = ""
     for factor, name in zip(factors, names):

@@ -1,33 +1,30 @@
 """The compiled parts of discovery. Subsets are masks, so one compilation serves a whole search."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import ratio, root
+from .._base.arrays import ratio, safe_sqrt
 from .._base.status import Check, Code, Status, first_failure
 from .._base.tracing import compiled, compiled_lightly
-from .._data.experiments import timeline
-from .._data.runs import anonymous, data_checks
-from .._data.series import Series
+from .._data.runs import Runs, data_checks
 from .._model.checks import definition_check, precision_check
 from .._model.model import Model, field_of
 from .._numerics.quadratic import Constraints
-from .._refinement.assembly import Settings, assemble
-from .._refinement.attempts import misfit
-from .._refinement.derivative import Solution, Summary, solution_of
-from .._refinement.fit import History, final_outcome
-from .._refinement.levenberg_marquardt import LevenbergMarquardt, Plan, minimise
-from .._refinement.problem import Problem, Starts, complete_starts, make_problem, narrowed
-from .._refinement.result import Refinement
-from .._refinement.shooting import Point, Stage, solve_step
+from .._optimise.fit import Fit, History
+from .._optimise.method import Method
+from .._optimise.step import reduce
+from .._problem.comparison import MOSTLY
+from .._problem.initial_state import read_initial_state
+from .._problem.noise_models import NoiseModel
+from .._problem.posing import make_problem
+from .._problem.problem import Point, Problem
+from .._results.summary import summarise
 from .._smoothing.points import window_checks
-from .._smoothing.spline import smooth
-from .._stages.verify import unexplained
-from .._system.field import Field
+from .._smoothing.spline import Smoothed, smooth
 
 
 class Sketch(NamedTuple):
@@ -40,79 +37,76 @@ class Sketch(NamedTuple):
     term_spreads: Float[Array, " terms"]
 
 
-class Fitted(NamedTuple):
-    solution: Solution
-    summary: Summary
-    misfit: Float[Array, ""]  # minus twice the log likelihood
-    # The quadratic model in x, without the prior.
+class Selection(NamedTuple):
+    """Which of a problem's unknowns one fit takes."""
+
+    free: Bool[Array, " all"]
+    places: Int[Array, " x"] | None  # where they lie, with padding; None for all
+
+
+class Diagnosis(NamedTuple):
+    """What the search reads off a fit."""
+
+    # The quadratic model in the shared unknowns, without the prior.
     hessian: Float[Array, "x x"]
     gradient: Float[Array, " x"]
-    autocorrelation: Float[Array, " n"]
-    outcome: Int[Array, ""]
-    kappa: Float[Array, ""]
-    steps: Int[Array, ""]
-    work: Int[Array, ""]
+    residuals: Float[Array, "m r c"]
+    unexplained: Float[Array, " c"]  # the share of the variance
+    autocorrelation: Float[Array, " c"]  # of the weighted residuals
+
+
+class Circumstances(NamedTuple):
+    """What bears on a candidate's status, apart from its fit."""
+
+    smoother_noise: Float[Array, " c"]
+    imprecise: Any  # float32 cannot resolve the data
+    timed_out: Any
+    has_terms: Any
 
 
 def prepare(
     model: Model,
-    runs: Series,
+    runs: Runs,
     constraints: Constraints,
-    *,
-    noise: str,
+    noise: NoiseModel,
     solver: diffrax.AbstractSolver,
 ) -> tuple[Problem, Sketch, Status]:
-    problem = _problem(field_of(model), anonymous(runs), constraints, noise=noise, solver=solver)
-    states, slopes, levels = smooth(anonymous(runs), problem.line.ts)
-    sketch = _sketch(problem, states, slopes, levels)
-    return problem, sketch, _check(model, runs, problem, states)
+    """The problem with all terms on offer, and whether the data can support a search."""
+    initial, _ = read_initial_state(model.names, len(runs.ys))
+    problem = _make_problem(field_of(model), runs, initial, constraints, noise=noise, solver=solver)
+    smoothed = smooth(runs, problem.schedule.knots)
+    return problem, _sketch(problem, smoothed), _check(model, runs, problem, smoothed.values)
+
+
+_make_problem = compiled_lightly(make_problem)
 
 
 @compiled_lightly
-def _problem(
-    field: Field,
-    runs: Series,
-    constraints: Constraints,
-    *,
-    noise: str,
-    solver: diffrax.AbstractSolver,
-) -> Problem:
-    line = timeline(runs)
-    shape, size = line.ys.shape[1:], line.ys.shape[2]
-    given = Starts(
-        jnp.full(shape, jnp.nan),
-        jnp.ones(shape, bool),
-        *jnp.array([[-jnp.inf] * size, [jnp.inf] * size]),
-    )
-    return make_problem(field, line, complete_starts(line, given)[0], constraints, noise, solver)
-
-
-@compiled_lightly
-def _sketch(problem: Problem, states: Array, slopes: Array, noise: Array) -> Sketch:
-    line = problem.line
-    real = (line.intervals.length > 0).astype(states.dtype)
-    terms, _ = problem.field.parts(
-        line.intervals.start, jnp.moveaxis(states, -1, 0), line.intervals.inputs
-    )
+def _sketch(problem: Problem, smoothed: Smoothed) -> Sketch:
+    intervals, states = problem.schedule.intervals, smoothed.values
+    real = (intervals.length > 0).astype(states.dtype)[None]
+    where = intervals.start, jnp.moveaxis(states, -1, 0), intervals.inputs
+    terms, _ = problem.system.field.parts(*where)
     unit = jnp.abs(terms).max((1, 2))
     terms = ratio(terms, unit[:, None, None])
     mean = lambda values: jnp.sum(values * real, (1, 2)) / real.sum()
-    spreads = root(mean((terms - mean(terms)[:, None, None]) ** 2))
-    return Sketch(states, noise, line.rms(slopes), unit * root(mean(terms**2)), unit * spreads)
+    return Sketch(
+        states=states,
+        noise=smoothed.noise,
+        slopes=problem.measurements.rms(smoothed.slopes),
+        term_sizes=unit * safe_sqrt(mean(terms**2)),
+        term_spreads=unit * safe_sqrt(mean((terms - mean(terms)[:, None, None]) ** 2)),
+    )
 
 
 @compiled_lightly
-def _check(model: Model, runs: Series, problem: Problem, states: Array) -> Status:
-    intervals, count = problem.line.intervals, problem.line.ts.size
-    where = (
-        intervals.start.ravel(),
-        states.reshape(count, -1).T,
-        intervals.inputs.reshape(-1, count),
-    )
+def _check(model: Model, runs: Runs, problem: Problem, states: Array) -> Status:
+    intervals = problem.schedule.intervals.flattened()
+    where = intervals.start, states.reshape(len(intervals.start), -1).T, intervals.inputs
     return first_failure(
-        *data_checks(runs),
-        Check(Code.NOT_MEASURED, ~problem.line.measured.any(0).all(0), model.names),
-        *window_checks(runs),
+        *data_checks(runs, model.inputs),
+        Check(Code.NOT_MEASURED, ~problem.measurements.measured.any(0).all(0), model.names),
+        *window_checks(runs, model.names),
         definition_check(model, *where),
         precision_check(model, runs),
     )
@@ -121,56 +115,54 @@ def _check(model: Model, runs: Series, problem: Problem, states: Array) -> Statu
 @compiled
 def fit(
     problem: Problem,
-    free: Bool[Array, " x"],
-    columns: Int[Array, " c"] | None,
-    point: Point,
-    stage: Stage,
-    plan: Plan,
-) -> Fitted:
-    """Fit the `free` unknowns. With `columns`, the arrays over x hold only those."""
-    problem = narrowed(restricted(problem, free), columns)
-    found, history = minimise(
-        problem, point._replace(x=problem.feasible(point.x)), stage, plan, History.empty(0, 0)
-    )
-    solution, summary = solution_of(found)
-    newton, precision = solve_step(problem, found.point, found.at.normal, 0.0, 0.0), plan.prior**2
-    sigma = found.stage.levels * problem.noise.shape
-    value = jnp.where(problem.constraints.violated(found.point.x), jnp.inf, misfit(problem, found))
-    return Fitted(
-        solution,
-        summary,
-        value,
-        newton.hessian - jnp.diag(precision),
-        newton.gradient - precision * found.point.x,
-        problem.line.autocorrelation((summary.states - problem.line.ys) / sigma),
-        final_outcome(found),
-        found.kappa,
-        history.count,
-        found.work,
+    selection: Selection,
+    precision: Float[Array, " all"],
+    method: Method,
+    start: Point,
+    max_steps: Int[Array, ""],
+) -> tuple[Fit, Diagnosis]:
+    """Fit the selected unknowns, under a normal prior of this precision around zero."""
+    layout = dataclasses.replace(problem.layout, precision=precision)
+    problem = dataclasses.replace(problem, layout=layout).freeing(*selection)
+    start = start._replace(unknowns=problem.layout.feasible(start.unknowns))
+    found = method.minimise(problem, start, max_steps, History.empty())
+    unknowns, comparison = found.point.unknowns, problem.compare(found.point.states)
+    infeasible = problem.layout.constraints.violated(unknowns.shared)
+    reduced = reduce(found.normal, problem.layout.per_run, unknowns.per_run)
+    deviations = problem.noise.working(comparison, found.point.levels).deviations
+    return found._replace(objective=jnp.where(infeasible, jnp.inf, found.objective)), Diagnosis(
+        hessian=reduced.hessian,
+        gradient=reduced.gradient,
+        residuals=comparison.residuals,
+        unexplained=comparison.unexplained(),
+        autocorrelation=comparison.autocorrelation(deviations),
     )
 
 
 @compiled_lightly
 def finish(
     model: Model,
-    runs: Series,
     problem: Problem,
-    free: Array,
-    columns: Array | None,
-    fitted: Fitted,
-    smoother_noise: Array,
+    selection: Selection,
+    found: Fit,
+    circumstances: Circumstances,
     *,
-    noise: str,
     single: bool,
-) -> tuple[Refinement, Bool[Array, " n"]]:
-    """The fit with its statistics, and which components it does not explain."""
-    problem, line = narrowed(restricted(problem, free), columns), problem.line
-    settings = Settings(LevenbergMarquardt(), problem.solver, noise, 0, False, single)
-    history = History.empty(0, 0)._replace(count=fitted.steps)
-    optimum = fitted.solution, fitted.summary, fitted.outcome, fitted.kappa, history
-    result = assemble(model, runs, problem, *optimum, [], settings)
-    return result, unexplained(line, fitted.summary.states, smoother_noise, 0.1)
-
-
-def restricted(problem: Problem, free: Bool[Array, " x"]) -> Problem:
-    return dataclasses.replace(problem, constraints=problem.constraints.restricted(free))
+) -> dict[str, Any]:
+    """The fields that a `Discovery` shares with a `Refinement`, but its data."""
+    problem = problem.freeing(*selection)
+    data, comparison = problem.measurements, problem.compare(found.point.states)
+    poor, shares = comparison.poor(circumstances.smoother_noise), comparison.unexplained()
+    worst = poor & (jnp.arange(len(poor)) == jnp.argmax(jnp.where(poor, shares, -1)))
+    # A smoother takes motion that is too fast for the sampling for noise, and that excuses any
+    # model. So some column must be mostly explained.
+    highest = jnp.where(data.measured, data.ys, -jnp.inf).max((0, 1))
+    varies = highest > jnp.where(data.measured, data.ys, jnp.inf).min((0, 1))
+    only_noise = varies.any() & jnp.all(~varies | (shares > MOSTLY))
+    verdicts = [
+        Check(Code.PRECISION, circumstances.imprecise),
+        Check(Code.OUT_OF_TIME, worst & circumstances.timed_out, model.names),
+        Check(Code.POOR_FIT, worst, model.names),
+        Check(Code.NO_DYNAMICS, only_noise & (found.converged | ~circumstances.has_terms)),
+    ]
+    return summarise(model, problem, found, (), verdicts, single=single, history_columns=())

@@ -19,6 +19,7 @@ _PER_DEGREE = 4.5  # above the first
 _TOP_DEGREE = 3.0  # for each degree of the whole model above the first
 _OWN_RATE = -4.0  # plain growth or decay is the commonest term of all
 _SHARED = -4.0  # an interaction that takes from one component tends to give to another
+_FEWEST_TERMS = 10  # that count as being on offer
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,15 @@ class Library:
         required = free & np.append(needed[:size], always)
         optional = free & ~required & (np.arange(len(free)) < size)
         # The first part is Schwarz's, and the second pays for the choice among so many terms.
-        charges = np.log(count) + 2 * np.log(max(optional.sum(), 10)) + 1
+        charges = np.log(count) + 2 * np.log(max(optional.sum(), _FEWEST_TERMS)) + 1
         charges += _PER_DEGREE * np.maximum(degrees - 1, 0) + _OWN_RATE * np.array(own, float)
         equations, terms, degrees = (np.pad(x, padding) for x in (equations, terms, degrees))
         charges = np.pad(charges, padding, constant_values=np.log(count))
         uses = np.pad(uses, (padding, (0, 0)))
         return cls(optional, required, equations, terms, degrees, charges, uses, limits, count)
+
+    def everything(self) -> Subset:
+        return tuple(np.flatnonzero(self.optional).tolist())
 
     def up_to(self, degree: int) -> Subset:
         return tuple(np.flatnonzero(self.optional & (self.degrees <= degree)).tolist())

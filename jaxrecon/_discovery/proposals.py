@@ -4,38 +4,49 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.noise_models import profiled
 from .fitter import Fitter, Start, Trial
 from .library import MANY_TERMS, Subset
 from .subsets import Quadratic, SubsetSearch
 
+# Empirical.
+_PARAMETER_PRECISION = 4.0  # keeps a parameter from following by much more than its size
+_LEAST_VARIANCE = 1e-4  # of the present one: a quadratic model cannot foresee a greater fall
+_TERMS_PER_EQUATION, _SPARE_TERMS = 6, 2  # the largest subset that is looked for
+_BEAM_WORK, _NARROWEST_BEAM, _WIDEST_BEAM = 1500, 4, 32  # the first is width times terms
+_RESCORED, _RUNNERS_UP = 100, 20  # subsets that get their exact charge, and that are proposed
+_RIDGE, _TINY = 1e-13, 1e-100
+
 
 class Proposal(NamedTuple):
+    """A subset that is worth a fit."""
+
     subset: Subset
     start: Start
-    gap: float  # where closing the gaps begins
+    width: float  # of the gaps, at first
     expected: float  # its score, if the fit that it comes from had closed gaps
 
 
 class Neighbourhood:
-    """The cost of other subsets of `offered`, as seen from `trial`, which has all columns."""
+    """The cost of other subsets of `offered`, as seen from `trial`, whose model has all terms."""
 
     def __init__(self, fitter: Fitter, trial: Trial, offered: Subset, temperature: float):
         self.fitter, self.trial, self.temperature = fitter, trial, temperature
         self.places = places = np.array(offered, int)
-        x, fitted, library = trial.x, trial.fitted, fitter.library
-        precision = fitter.wide_prior() ** 2
-        hessian = np.nan_to_num(np.asarray(fitted.hessian, float)) + np.diag(precision)
-        ridge = max(1e-13, 10 * float(np.finfo(fitted.hessian.dtype).eps))
-        hessian += np.diag(ridge * np.abs(np.diagonal(hessian)) + 1e-100)
-        gradient = np.nan_to_num(fitted.gradient) + precision * x
-        # What is fitted anyway follows the terms, though no parameter by much more than its size.
+        x, diagnosis, library = trial.x, trial.diagnosis, fitter.library
+        precision = fitter.wide_prior()
+        hessian = np.nan_to_num(np.asarray(diagnosis.hessian, float)) + np.diag(precision)
+        ridge = max(_RIDGE, 10 * float(np.finfo(diagnosis.hessian.dtype).eps))
+        hessian += np.diag(ridge * np.abs(np.diagonal(hessian)) + _TINY)
+        gradient = np.nan_to_num(diagnosis.gradient) + precision * x
+        # What is fitted anyway follows the terms.
         self.kept = kept = np.flatnonzero(library.free(trial.subset) & ~library.optional)
-        is_parameter = kept >= fitter.exact.field.coefficients.size
+        is_parameter = kept >= fitter.coefficient_count
         cross = hessian[np.ix_(kept, places)]
-        inner = hessian[np.ix_(kept, kept)] + np.diag(4.0 * is_parameter)
+        inner = hessian[np.ix_(kept, kept)] + np.diag(_PARAMETER_PRECISION * is_parameter)
         self.follow = np.linalg.solve(inner, np.column_stack([gradient[kept], cross]))
         self.unit = unit = 1 / np.sqrt(np.abs(np.diagonal(hessian))[places])
-        self.cost = float(fitted.summary.costs.sum())
+        self.cost = float(trial.fit.costs.deviance.sum())
         self.quadratic = Quadratic(
             (hessian[np.ix_(places, places)] - cross.T @ self.follow[:, 1:]) * unit * unit[:, None],
             (gradient[places] - cross.T @ self.follow[:, 0]) * unit,
@@ -43,42 +54,46 @@ class Neighbourhood:
             float(self.cost - gradient[kept] @ self.follow[:, 0] + precision @ x**2),
         )
         floor = np.asarray(fitter.problem.noise.floor) / trial.start.levels
-        self.least_variance = max(float(np.exp(2 * np.mean(np.log(floor)))), 1e-4)
+        self.least_variance = max(float(np.exp(2 * np.mean(np.log(floor)))), _LEAST_VARIANCE)
         self.count = float(fitter.counts.sum())
 
-    def misfit(self, cost: np.ndarray) -> np.ndarray:
+    def objective(self, cost: np.ndarray) -> np.ndarray:
         """With the noise level estimated afresh."""
-        cost = np.maximum(cost, 0)
-        variance = np.maximum(cost / self.count, self.least_variance)
-        return (self.count * np.log(variance) + cost / variance) / self.temperature
+        return profiled(np.maximum(cost, 0), self.count, self.least_variance) / self.temperature
 
-    def proposal(self, subset: Subset, gap: float) -> Proposal:
+    def proposal(self, subset: Subset, width: float) -> Proposal:
         x, library = self.trial.x.copy(), self.fitter.library
         values, cost, _, _ = self.quadratic.solve(np.searchsorted(self.places, subset)[None])
         values = values[0] * self.unit
         x[self.kept] -= self.follow[:, 0] + self.follow[:, 1:] @ (values - x[self.places])
         x[self.places] = values
-        change = self.misfit(cost[0]) - self.misfit(np.array(self.cost))
-        expected = self.trial.fitted.misfit / self.temperature + change + library.charge(subset)
-        return Proposal(subset, self.trial.start._replace(x=x), gap, float(expected))
+        change = self.objective(cost[0]) - self.objective(np.array(self.cost))
+        expected = self.trial.fit.objective / self.temperature + change + library.charge(subset)
+        return Proposal(subset, self.trial.start._replace(x=x), width, float(expected))
 
-    def search(self, gap: float, from_scratch: bool) -> list[Proposal]:
+    def search(self, width: float, from_scratch: bool) -> list[Proposal]:
         """The best first, then the best of one term fewer and one more, then the runners-up."""
         library, places = self.fitter.library, self.places
         size = len(self.fitter.counts)
-        most = int(min(len(places), 6 * size + 2, max(self.count / 2 - size, 1)))
-        width = int(np.clip(1500 // max(len(places), 1), 4, 32))
+        most = int(
+            min(
+                len(places),
+                _TERMS_PER_EQUATION * size + _SPARE_TERMS,
+                max(self.count / 2 - size, 1),
+            )
+        )
+        beam = int(np.clip(_BEAM_WORK // max(len(places), 1), _NARROWEST_BEAM, _WIDEST_BEAM))
         charges = library.separate_charges()[places]
         is_dense = np.count_nonzero(self.quadratic.centre) > MANY_TERMS
         quadratic = self.quadratic.around_zero() if is_dense else self.quadratic
-        beams = SubsetSearch(quadratic, self.misfit, charges, library.equations[places], width)
+        beams = SubsetSearch(quadratic, self.objective, charges, library.equations[places], beam)
         here = tuple(np.searchsorted(places, self.trial.subset).tolist())
         try:
             beams.run(None if from_scratch else here, most)
         except np.linalg.LinAlgError:  # a fit that went astray has nothing to propose
             return []
         scores = {}
-        for local in sorted(beams.scores, key=beams.scores.__getitem__)[:100]:
+        for local in sorted(beams.scores, key=beams.scores.__getitem__)[:_RESCORED]:
             subset = tuple(places[list(local)].tolist())
             scores[subset] = (
                 beams.scores[local] - charges[list(local)].sum() + library.charge(subset)
@@ -86,24 +101,24 @@ class Neighbourhood:
         order = sorted(scores, key=scores.__getitem__)
         by_size = {len(subset): subset for subset in reversed(order)}
         sizes = [len(order[0]) + change for change in (0, -1, 1)]
-        picks = dict.fromkeys([*(by_size[k] for k in sizes if k in by_size), *order[:20]])
-        proposals = [self._admissible(subset, gap) for subset in picks]
+        picks = dict.fromkeys([*(by_size[k] for k in sizes if k in by_size), *order[:_RUNNERS_UP]])
+        proposals = [self._admissible(subset, width) for subset in picks]
         return list({found.subset: found for found in proposals if found}.values())
 
-    def _admissible(self, subset: Subset, gap: float) -> Proposal | None:
+    def _admissible(self, subset: Subset, width: float) -> Proposal | None:
         """The subset, with terms added that the equalities need; None if it breaks a bound."""
-        library, given = self.fitter.library, self.fitter.given * self.fitter.exact.unit
+        library, given = self.fitter.library, self.fitter.given * self.fitter.exact.layout.unit
         while (partners := library.breaks_equality(subset, given)) is not None:
             larger = [tuple(sorted((*subset, k))) for k in partners.tolist() if k in self.places]
             if not larger:
                 return None
-            subset = min(larger, key=lambda each: self.proposal(each, gap).expected)
-        found, limits = self.proposal(subset, gap), self.fitter.exact.constraints
+            subset = min(larger, key=lambda each: self.proposal(each, width).expected)
+        found, limits = self.proposal(subset, width), self.fitter.exact.layout.constraints
         x, chosen = found.start.x, list(subset)
         wrong_sign = (x < 0) & (limits.lower == 0) | (x > 0) & (limits.upper == 0)
         if wrong_sign[chosen].any():
             return (
-                self._admissible(tuple(k for k in subset if not wrong_sign[k]), gap)
+                self._admissible(tuple(k for k in subset if not wrong_sign[k]), width)
                 if not len(limits.targets)
                 else None
             )

@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._refinement.result import Refinement
+from .._results.refinement import Refinement
 
 # A score within this of the best is an evidence ratio under 20: not enough to choose.
 TIE = 6.0

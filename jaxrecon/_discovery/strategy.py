@@ -7,7 +7,17 @@ from .noise import CONVINCING, likeliest_noise, proportional_noise, refreshed_no
 from .outcome import CANDIDATES
 from .search import Search
 
-_RAW_ROUNDS, _RAW_WORK = 4, 25_000
+# Empirical.
+_FINAL_ROUNDS = 3
+# Sweeps from the raw samples: how many, and up to which work, intervals in a run and unknowns.
+_RAW_ROUNDS, _RAW_WORK, _RAW_INTERVALS, _RAW_UNKNOWNS = 4, 25_000, 150, 200
+# Shares of the variance that stay unexplained: when no more is sought; when the residuals are near
+# enough to the noise to show its law; and how much more a changed score may leave.
+_EXPLAINED, _NEAR_TRUTH, _SACRIFICE = 0.05, 0.3, 0.06
+_NOISELESS = 3  # times the floor of the noise levels
+_REFITTED, _SIMPLER_REFITTED = 8, 5  # candidates that are carried over to another noise model
+_TEPID = 1.05  # a temperature that is not worth a search
+_CURED = 2  # the fall in fragility, or the factor on it, that shows it was not the system's own
 
 
 def run(search: Search, adapt_noise: bool) -> Search:
@@ -16,7 +26,7 @@ def run(search: Search, adapt_noise: bool) -> Search:
     for phase in (*phases, _with_refreshed_noise):
         search = search if search.timed_out else phase(search)
     search = _with_robust_winner(_with_temperature(search))
-    for _ in range(3):
+    for _ in range(_FINAL_ROUNDS):
         search.improve()
         winner = search.winner
         search.complete(CANDIDATES)
@@ -30,11 +40,12 @@ def _explore(search: Search) -> None:
     fitter = search.fitter
     search.begin()
     search.improve()
-    if np.any(search.winner.start.levels > 1.2 * fitter.sketch.noise):
+    if not search.follows(search.winner):
         search.sweep(fitter.smooth_start()._replace(x=search.winner.x))
         search.improve()
-    for round_ in range(_RAW_ROUNDS if fitter.knots < 150 and len(fitter.given) < 200 else 0):
-        if _unexplained(search).max() < 0.05 or search.work > _RAW_WORK:
+    is_small = fitter.interval_count < _RAW_INTERVALS and len(fitter.given) < _RAW_UNKNOWNS
+    for round_ in range(_RAW_ROUNDS if is_small else 0):
+        if search.winner.unexplained.max() < _EXPLAINED or search.work > _RAW_WORK:
             break
         search.sweep_raw(round_)
         search.improve()
@@ -44,21 +55,21 @@ def _with_likeliest_noise(search: Search) -> Search:
     problem = search.fitter.exact
     if not _shows_noise(search):
         return search
-    noise = likeliest_noise(problem.noise, problem.line, search.winner.start.states)
+    noise = likeliest_noise(problem.noise, problem.measurements, search.winner)
     if noise is problem.noise:
         return search
-    return _resumed(search.refitted(noise, search.ranked()[:8]), search)
+    return _resumed(search.refitted(noise, search.ranked()[:_REFITTED]), search)
 
 
 def _with_proportional_noise(search: Search) -> Search:
     """Over decades, further terms can take up the noise of the few large values, and hide it."""
     problem, ranked = search.fitter.exact, search.ranked()
-    noise = proportional_noise(problem.noise, problem.line)
-    if noise is None or np.any(problem.noise.slope) or not _shows_noise(search):
+    noise = proportional_noise(problem.noise, problem.measurements)
+    if noise is None or np.any(problem.noise.growth.slope) or not _shows_noise(search):
         return search
     by_size = {len(trial.subset): trial for trial in reversed(ranked)}
     simpler = [by_size[size] for size in sorted(by_size) if 0 < size < len(ranked[0].subset)]
-    other = search.refitted(noise, [ranked[0], *simpler[-5:]])
+    other = search.refitted(noise, [ranked[0], *simpler[-_SIMPLER_REFITTED:]])
     gain = lambda: search.score(search.winner) - other.score(other.winner)
     if not gain() > -2 * CONVINCING:
         return search
@@ -68,10 +79,10 @@ def _with_proportional_noise(search: Search) -> Search:
 def _with_refreshed_noise(search: Search) -> Search:
     """Weights from the measured values, or from an earlier winner, would bias the last one."""
     problem = search.fitter.exact
-    noise = refreshed_noise(problem.noise, problem.line, search.winner.start.states)
-    if noise is problem.noise or _unexplained(search).min() > 0.3:
+    noise = refreshed_noise(problem.noise, problem.measurements, search.winner.start.states)
+    if noise is problem.noise or search.winner.unexplained.min() > _NEAR_TRUTH:
         return search
-    other = search.refitted(noise, search.ranked()[:8])
+    other = search.refitted(noise, search.ranked()[:_REFITTED])
     other.improve()
     return other if _explains_as_much(other, search) else search
 
@@ -79,7 +90,9 @@ def _with_refreshed_noise(search: Search) -> Search:
 def _shows_noise(search: Search) -> bool:
     """Residuals do so only if the model is near the truth, and not if there is no noise."""
     floor = np.asarray(search.fitter.problem.noise.floor)
-    return _unexplained(search).min() <= 0.3 and not np.any(search.winner.start.levels < 3 * floor)
+    return search.winner.unexplained.min() <= _NEAR_TRUTH and not np.any(
+        search.winner.start.levels < _NOISELESS * floor
+    )
 
 
 def _resumed(other: Search, search: Search) -> Search:
@@ -89,8 +102,8 @@ def _resumed(other: Search, search: Search) -> Search:
 
 
 def _with_temperature(search: Search) -> Search:
-    heat = temperature(np.asarray(search.winner.fitted.autocorrelation), search.fitter.counts)
-    while heat > 1.05:
+    heat = temperature(np.asarray(search.winner.diagnosis.autocorrelation), search.fitter.counts)
+    while heat > _TEPID:
         other = search.rescored(temperature=heat)
         if _explains_as_much(other, search):
             other.improve()
@@ -102,8 +115,8 @@ def _with_temperature(search: Search) -> Search:
 
 def _with_robust_winner(search: Search) -> Search:
     fitter, old = search.fitter, search.winner
-    limit = old.fitted.misfit + nearly_as_well(fitter)
-    rivals = [fragility(fitter, trial) for trial in search.ranked() if trial.fitted.misfit < limit]
+    limit = old.fit.objective + nearly_as_well(fitter)
+    rivals = [fragility(fitter, trial) for trial in search.ranked() if trial.fit.objective < limit]
     robust, before = min(rivals, default=np.inf), fragility(fitter, old)
     if not surcharge(before, robust, 1) or not matters(fitter, old):
         return search
@@ -112,14 +125,12 @@ def _with_robust_winner(search: Search) -> Search:
     new = other.winner
     # If only further terms cure it, or it is barely eased, the sensitivity is the system's own.
     after = fragility(fitter, new)
-    cured = not set(new.subset) >= set(old.subset) and (after < before - 2 or after < before / 2)
+    cured = not set(new.subset) >= set(old.subset) and (
+        after < before - _CURED or after < before / _CURED
+    )
     return other if cured and _explains_as_much(other, search) else search
-
-
-def _unexplained(search: Search) -> np.ndarray:
-    return search.fitter.unexplained_share(search.winner)
 
 
 def _explains_as_much(new: Search, old: Search) -> bool:
     """No refinement of the score may buy simplicity with the signal itself."""
-    return bool(np.all(_unexplained(new) <= _unexplained(old) + 0.06))
+    return bool(np.all(new.winner.unexplained <= old.winner.unexplained + _SACRIFICE))

@@ -13,6 +13,11 @@ from .library import Subset
 
 _Sets = Int[np.ndarray, "sets size"]
 _BLOCK = 128
+# Empirical.
+_ROUNDS, _SWAP_ROUNDS = 3, 4
+_PATIENCE_TO_GROW, _PATIENCE_TO_SHRINK = 3, 4  # steps in a row that find nothing better
+_HEADROOM = 4  # terms beyond the largest subset, from which shrinking begins
+_OVERSAMPLING = 4  # of a beam, because many moves lead to the same subset
 
 
 @dataclass(frozen=True)
@@ -56,14 +61,14 @@ class SubsetSearch:
     def __init__(
         self,
         quadratic: Quadratic,
-        misfit: Callable[[np.ndarray], np.ndarray],
+        objective: Callable[[np.ndarray], np.ndarray],
         charges: Float[np.ndarray, " x"],
         groups: Int[np.ndarray, " x"],
-        width: int,
+        beam: int,
     ):
-        """The score is `misfit(cost)` plus the `charges`; `groups` are the equations."""
-        self.quadratic, self.misfit, self.charges = quadratic, misfit, charges
-        self.groups, self.width = groups, width
+        """The score is `objective(cost)` plus the `charges`; `groups` are the equations."""
+        self.quadratic, self.objective, self.charges = quadratic, objective, charges
+        self.groups, self.beam = groups, beam
         self.scores: dict[Subset, float] = {}
         self._keys = np.random.default_rng(0).integers(0, 2**48, len(charges))
 
@@ -71,11 +76,11 @@ class SubsetSearch:
         everything = np.ones(len(self.charges), bool)
         if start is None:
             self.grow((), everything, most)
-            self.shrink(self.pruned(most + 4))
+            self.shrink(self.pruned(most + _HEADROOM))
         else:
             self.shrink(start)
             self.grow(start, everything, most)
-        for _ in range(3):
+        for _ in range(_ROUNDS):
             before = self.best()
             self.polish(before)
             for group in np.unique(self.groups):
@@ -90,7 +95,7 @@ class SubsetSearch:
 
     def grow(self, start: Subset, allowed: Bool[np.ndarray, " x"], most: int) -> None:
         sets, record, worse = np.array([start], int), np.inf, 0
-        while sets.shape[1] < most and worse < 3 and len(sets):
+        while sets.shape[1] < most and worse < _PATIENCE_TO_GROW and len(sets):
             sets, least = self._step(sets, "add", allowed)
             record, worse = min(record, least), 0 if least < record else worse + 1
         if len(sets):
@@ -98,7 +103,7 @@ class SubsetSearch:
 
     def shrink(self, start: Subset) -> None:
         sets, record, worse = np.array([start], int), np.inf, 0
-        while worse < 4:
+        while worse < _PATIENCE_TO_SHRINK:
             size = sets.shape[1]
             sets, least = self._step(sets, "drop")
             record, worse = min(record, least), 0 if least < record else worse + 1
@@ -109,17 +114,17 @@ class SubsetSearch:
         """Swap at sizes around that of `start`."""
         for size in range(max(len(start) - 1, 1), len(start) + 2):
             record = np.inf
-            for _ in range(4):
+            for _ in range(_SWAP_ROUNDS):
                 ranked = sorted(
                     (s for s in self.scores if len(s) == size), key=self.scores.__getitem__
                 )
                 if not ranked or self.scores[ranked[0]] >= record:
                     break
-                record, sets = self.scores[ranked[0]], np.array(ranked[: self.width], int)
+                record, sets = self.scores[ranked[0]], np.array(ranked[: self.beam], int)
                 for moved in (self._step(sets, "swap")[0], sets):
                     for move in ("drop", "add") if len(moved) else ():
-                        if len(reached := self._step(moved, move)[0]):
-                            self._record(reached)
+                        if len(neighbours := self._step(moved, move)[0]):
+                            self._record(neighbours)
 
     def pruned(self, size: int) -> Subset:
         """What is left of all terms when the least useful is removed again and again."""
@@ -141,7 +146,7 @@ class SubsetSearch:
     def _record(self, sets: _Sets) -> tuple:
         solved = self.quadratic.solve(sets)
         charged = self.charges[sets].sum(1)
-        scores = np.nan_to_num(self.misfit(solved[1]) + charged, nan=np.inf)
+        scores = np.nan_to_num(self.objective(solved[1]) + charged, nan=np.inf)
         self.scores.update(zip(map(tuple, sets.tolist()), scores.tolist()))
         return *solved, charged, float(scores.min(initial=np.inf))
 
@@ -171,12 +176,12 @@ class SubsetSearch:
             cost = cost[..., None] - gradient**2 / np.maximum(left, 1e-14 * np.diagonal(hessian))
             charged = charged[..., None] + np.where(blocked[:, None], np.inf, self.charges)
             keys = keys[..., None] + self._keys
-        scores = (self.misfit(cost) + charged).ravel()
-        count = min(4 * self.width, len(scores))
+        scores = (self.objective(cost) + charged).ravel()
+        count = min(_OVERSAMPLING * self.beam, len(scores))
         order = np.argpartition(scores, count - 1)[:count] if count else np.zeros(0, int)
         order = order[np.isfinite(scores[order])]
         order = order[np.argsort(scores[order], kind="stable")]
-        order = order[np.sort(np.unique(keys.ravel()[order], return_index=True)[1])][: self.width]
+        order = order[np.sort(np.unique(keys.ravel()[order], return_index=True)[1])][: self.beam]
         parent, place, *added = np.unravel_index(order, keys.shape)
         found = sets[parent]
         if move != "add":

@@ -16,151 +16,191 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._data.experiments import Intervals
+from .._data.schedule import Intervals
 from .._system.field import Field
+from .._system.system import System
+from .piecewise import Course
 from .runge_kutta import Tableau, differentiate, take_step
-from .solve import attainable, solve
+from .solve import solve
+from .solvers import attainable
 
 MAX_STEPS = 20_000  # per interval
+# The usual limits on a change of the step, as logarithms to base two: a factor of at most 8, and a
+# safety factor of 0.9.
+_GREATEST_CHANGE, _SAFETY = 3, 0.15
+
+Places = Int[Array, " x"] | slice  # among a field's unknowns
 
 
 class Control(NamedTuple):
-    tolerance: Float[Array, " n"]  # the absolute error allowed per step
+    """What an integration is allowed."""
+
+    tolerance: Float[Array, " n"]  # the absolute error per step
     max_steps: Int[Array, ""]
     first_step: Float[Array, " points"]  # as a share of the interval
 
 
 class Flow(NamedTuple):
+    """The states at the ends of the intervals."""
+
     ends: Float[Array, "n points"]
-    # Derivatives of `ends` by the starts, then by the unknowns; None if not asked for.
+    # Derivatives of `ends` by the first states, then by the unknowns; None if not asked for.
     jacobian: Any
     failed: Bool[Array, " points"]
     steps: Int[Array, ""]
-    first_step: Float[Array, " points"]
+    first_step: Float[Array, " points"]  # a good one for the next time
 
 
 def advance(
-    field: Field,
-    starts: Float[Array, "n points"],
+    system: System,
+    states: Float[Array, "n points"],
     intervals: Intervals,
     control: Control,
     solver: diffrax.AbstractSolver,
-    columns: Int[Array, " c"] | slice | None = None,
+    places: Places | None = None,
 ) -> Flow:
-    """Integrate over each interval. `columns` picks the unknowns to differentiate by."""
+    """Integrate from the start of each interval to its end.
+
+    `places` picks the unknowns to differentiate by.
+    """
+    states, intervals = system.jump(states, intervals.doses), intervals._replace(doses=None)
     if not isinstance(getattr(solver, "tableau", None), diffrax.ButcherTableau):
-        return _by_diffeqsolve(field, starts, intervals, control, solver, columns)
-    return _by_tableau(field, starts, intervals, control, Tableau.of(solver), columns)
+        return _by_diffeqsolve(system, states, intervals, control, solver, places)
+    return _by_tableau(system.field, states, intervals, control, Tableau.of(solver), places)
+
+
+class _Rolling(NamedTuple):
+    states: Float[Array, "r n"]
+    first_step: Float[Array, " r"]
+    failed: Bool[Array, ""]
 
 
 def rollout(
-    field: Field,
-    start: Float[Array, "r n"],
+    system: System,
     intervals: Intervals,
-    targets: Float[Array, "m r n"],
-    reset: Bool[Array, "m r n"],
+    anchors: Float[Array, "m r n"],
+    anchored: Bool[Array, "m r n"],
     tolerance: Float[Array, " n"],
     solver: diffrax.AbstractSolver,
     max_steps: Any = MAX_STEPS,
 ) -> tuple[Float[Array, "m r n"], Bool[Array, ""]]:
     """The states at all knots, each from the last, and whether an interval failed.
 
-    Where `reset` says so, a component continues from `targets`. After a failure all stay put.
+    Where `anchored`, a component continues from `anchors`. After a failure all stay put.
     """
 
-    def step(carry: tuple, row: tuple) -> tuple[tuple, Array]:
-        (state, first_step, failed), (interval, target, reset, needless) = carry, row
-        state = jnp.where(reset, target, state)
+    def step(last: _Rolling, knot: tuple) -> tuple[_Rolling, Array]:
+        interval, anchor, is_anchored, needless = knot
+        states = jnp.where(is_anchored, anchor, last.states)
         interval = interval._replace(length=jnp.where(needless, 0, interval.length))
-        control = Control(tolerance, jnp.where(failed, 0, max_steps), first_step)
-        flow = advance(field, state.T, interval, control, solver)
-        end = jnp.where(flow.failed[:, None], state, flow.ends.T)
-        return (end, flow.first_step, failed | flow.failed.any()), state
+        control = Control(tolerance, jnp.where(last.failed, 0, max_steps), last.first_step)
+        flow = advance(system, states.T, interval, control, solver)
+        ends = jnp.where(flow.failed[:, None], states, flow.ends.T)
+        return _Rolling(ends, flow.first_step, last.failed | flow.failed.any()), states
 
-    overwritten = jnp.roll(reset.all(-1), -1, 0)
-    rows = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), intervals), targets, reset, overwritten
-    carry = start, jnp.ones(len(start), start.dtype), jnp.array(False)
-    (_, _, failed), states = lax.scan(step, carry, rows)
-    return states, failed
+    overwritten = jnp.roll(anchored.all(-1), -1, 0)
+    initial = system.initial_state
+    first = _Rolling(initial, jnp.ones(len(initial), initial.dtype), jnp.array(False))
+    last, states = lax.scan(step, first, (intervals.by_knot(), anchors, anchored, overwritten))
+    return states, last.failed
+
+
+class _Stepping(NamedTuple):
+    """Times and steps are shares of each interval."""
+
+    states: Float[Array, "n points"]
+    jacobian: Any
+    elapsed: Float[Array, " points"]
+    step: Float[Array, " points"]
+    first_step: Float[Array, " points"]
+    attempts: Int[Array, ""]
 
 
 def _by_tableau(
     field: Field,
-    starts: Array,
+    states: Array,
     intervals: Intervals,
     control: Control,
     tableau: Tableau,
-    columns: Any,
+    places: Places | None,
 ) -> Flow:
-    size, count = starts.shape
-    eps = jnp.finfo(starts.dtype).eps
+    size, count = states.shape
+    eps = jnp.finfo(states.dtype).eps
 
-    def attempt(state: tuple) -> tuple:
-        y, jacobian, (done, step, first), steps = state
-        share = jnp.minimum(step, 1 - done)
+    def attempt(now: _Stepping) -> _Stepping:
+        share = jnp.minimum(now.step, 1 - now.elapsed)
         h = share * intervals.length
-        elapsed = (done + tableau.c.astype(y.dtype)[:, None] * share) * intervals.length
-        ts = intervals.start + elapsed
-        us = intervals.inputs[:, None] + intervals.input_slopes[:, None] * elapsed
-        states, end, error = take_step(field, y, h, ts, us, tableau, control.tolerance)
-        misses = error / (control.tolerance[:, None] + 10 * eps * jnp.abs(y))
-        error = lax.stop_gradient(functools.reduce(jnp.maximum, misses + 0 * end))
+        offsets = now.elapsed[None] + tableau.c.astype(h.dtype)[:, None] * share[None]
+        offsets *= intervals.length[None]
+        ts = intervals.start[None] + offsets
+        us = intervals.inputs[:, None] + intervals.input_slopes[:, None] * offsets[None]
+        step = take_step(field, now.states, h, ts, us, tableau, control.tolerance)
+        misses = step.error / (control.tolerance[:, None] + 10 * eps * jnp.abs(now.states))
+        error = lax.stop_gradient(functools.reduce(jnp.maximum, misses + 0 * step.end))
         accept = (error <= 1) & (h > 0)
+        jacobian = now.jacobian
         if jacobian is not None:
-            carried = differentiate(field, jacobian, states, h, ts, us, tableau, columns)
-            jacobian = jnp.where(accept, carried, jacobian)
-        # Steps are powers of √2, so that a small change in the unknowns seldom changes them.
-        change = jnp.clip(-jnp.log2(error) / tableau.order - 0.15, -3, 3)
-        change = jnp.where(jnp.isnan(change), -3, change)
-        step = jnp.exp2(jnp.minimum(jnp.floor(2 * (jnp.log2(share) + change)) / 2, 0))
-        first = jnp.where(accept & (done == 0), step, first)
-        done = jnp.where(accept, jnp.where(share == 1 - done, 1, done + share), done)
-        return jnp.where(accept, end, y), jacobian, jnp.stack([done, step, first]), steps + 1
+            carried = differentiate(field, jacobian, step.stages, h, ts, us, tableau, places)
+            jacobian = jnp.where(accept[None, None], carried, jacobian)
+        following = _next_step(share, error, tableau.order)
+        arrived = jnp.where(share == 1 - now.elapsed, 1, now.elapsed + share)
+        return _Stepping(
+            states=jnp.where(accept[None], step.end, now.states),
+            jacobian=jacobian,
+            elapsed=jnp.where(accept, arrived, now.elapsed),
+            step=following,
+            first_step=jnp.where(accept & (now.elapsed == 0), following, now.first_step),
+            attempts=now.attempts + 1,
+        )
 
-    def going(state: tuple) -> Array:
-        (done, step, _), steps = state[2:]
-        return jnp.any((done < 1) & (step > 8 * eps * (done + eps))) & (steps < control.max_steps)
+    def going(now: _Stepping) -> Array:
+        moving = (now.elapsed < 1) & (now.step > 8 * eps * (now.elapsed + eps))
+        return jnp.any(moving) & (now.attempts < control.max_steps)
 
     jacobian = None
-    if columns is not None:
-        identity = jnp.eye(size, size + field.unknowns[columns].size, dtype=starts.dtype)
+    if places is not None:
+        identity = jnp.eye(size, size + field.unknowns[places].size, dtype=states.dtype)
         jacobian = jnp.broadcast_to(identity[..., None], (*identity.shape, count))
-    done = (intervals.length == 0).astype(starts.dtype)
-    progress = lax.stop_gradient(jnp.stack([done, control.first_step, control.first_step]))
-    ends, jacobian, progress, steps = lax.while_loop(
-        going, attempt, (starts, jacobian, progress, jnp.int32(0))
+    elapsed = (intervals.length == 0).astype(states.dtype)
+    step = lax.stop_gradient(control.first_step)
+    end = lax.while_loop(
+        going, attempt, _Stepping(states, jacobian, elapsed, step, step, jnp.int32(0))
     )
-    return Flow(ends, jacobian, progress[0] < 1, steps, progress[2])
+    return Flow(end.states, end.jacobian, end.elapsed < 1, end.attempts, end.first_step)
+
+
+def _next_step(step: Array, error: Array, order: int) -> Array:
+    """A power of √2, so that a small change in the unknowns seldom changes the steps."""
+    change = jnp.clip(-jnp.log2(error) / order - _SAFETY, -_GREATEST_CHANGE, _GREATEST_CHANGE)
+    change = jnp.where(jnp.isnan(change), -_GREATEST_CHANGE, change)
+    return jnp.exp2(jnp.minimum(jnp.floor(2 * (jnp.log2(step) + change)) / 2, 0))
 
 
 def _by_diffeqsolve(
-    field: Field, starts: Array, intervals: Intervals, control: Control, solver: Any, columns: Any
+    system: System,
+    states: Array,
+    intervals: Intervals,
+    control: Control,
+    solver: diffrax.AbstractSolver,
+    places: Places | None,
 ) -> Flow:
-    size = len(starts)
-    relative = attainable(solver, 100 * float(jnp.finfo(starts.dtype).eps))
+    field, size = system.field, len(states)
+    relative = attainable(solver, 100 * float(jnp.finfo(states.dtype).eps))
     scale = lax.stop_gradient(control.tolerance) / relative
 
-    def one(shift: Array, start: Array, interval: Intervals) -> tuple[Array, tuple]:
+    def one(shift: Array, state: Array, interval: Intervals) -> tuple[Array, tuple]:
         moved = field
-        if columns is not None:
-            moved = field.with_unknowns(field.unknowns.at[columns].add(shift[size:]))
-
-        def slope(x: Array, y: Array) -> Array:
-            elapsed = x * interval.length
-            u = interval.inputs + interval.input_slopes * elapsed
-            return interval.length * moved(interval.start + elapsed, y, u)
-
-        end = jnp.ones(1, start.dtype)
+        if places is not None:
+            moved = field.with_unknowns(field.unknowns.at[places].add(shift[size:]))
+        zero, slopes = jnp.zeros(1, state.dtype), interval.input_slopes * interval.length
+        own = Intervals(zero, zero + 1, interval.inputs[:, None], slopes[:, None])
+        course = Course(System(moved, state[None]), interval.start, interval.length, scale, own)
         mode = diffrax.ForwardMode()
-        path = solve(
-            slope, start + shift[:size], end, scale, relative, solver, mode, None, MAX_STEPS
-        )
+        path = solve(course, state + shift[:size], zero + 1, relative, solver, mode, MAX_STEPS)
         return path.ys[0], (path.ys[0], path.failed)
 
-    origin = jnp.zeros(
-        size + (0 if columns is None else field.unknowns[columns].size), starts.dtype
-    )
-    job = one if columns is None else jax.jacfwd(one, has_aux=True)
-    jacobian, (ends, failed) = jax.vmap(job, (None, -1, -1), -1)(origin, starts, intervals)
-    jacobian = None if columns is None else jacobian
+    origin = jnp.zeros(size + (0 if places is None else field.unknowns[places].size), states.dtype)
+    job = one if places is None else jax.jacfwd(one, has_aux=True)
+    jacobian, (ends, failed) = jax.vmap(job, (None, -1, -1), -1)(origin, states, intervals)
+    jacobian = None if places is None else jacobian
     return Flow(ends, jacobian, failed, jnp.int32(1), control.first_step)

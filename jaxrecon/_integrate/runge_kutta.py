@@ -11,17 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._base.arrays import ratio
 from .._numerics.linalg import UNROLLED
 from .._system.field import Field
 
+_NEWTON_STEPS = 2, 8  # at least and at most
+_NEWTON_TOLERANCE = 0.01  # of the error that a step is allowed
+
 
 class Tableau(NamedTuple):
+    """A Butcher tableau. A step is y + h Σ bᵢkᵢ, with kᵢ = f(t + cᵢh, y + h Σ aᵢⱼkⱼ)."""
+
     a: np.ndarray  # with its diagonal
     b: np.ndarray
-    error: np.ndarray
+    error: np.ndarray  # the weights of the error estimate
     c: np.ndarray
     order: int
 
@@ -39,8 +44,8 @@ class Tableau(NamedTuple):
         return bool(np.diagonal(self.a).any())
 
 
-class Stages(NamedTuple):
-    states: Float[Array, "s n points"]
+class Step(NamedTuple):
+    stages: Float[Array, "s n points"]
     end: Float[Array, "n points"]
     error: Float[Array, "n points"]  # with what Newton's method left unsolved
 
@@ -53,20 +58,21 @@ def take_step(
     us: Float[Array, "k s points"],
     tableau: Tableau,
     tolerance: Float[Array, " n"],
-) -> Stages:
+) -> Step:
+    h = h[None]
     # Each slope is added at once to all the sums that hold it: the stages, the end and the error.
     shares = jnp.asarray(np.vstack([tableau.a, tableau.b, tableau.error]).T, y.dtype)
 
-    def stage(index: Array, state: tuple) -> tuple:
-        sums, unsolved = state
+    def stage(index: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        sums, unsolved = carry
         t, u, base = ts[index], us[:, index], y + h * sums[index]
         slope = field(t, base, u)
         if tableau.is_implicit:
-            lean, guess = h * shares[index, index], y + h * sums[jnp.maximum(index - 1, 0)]
-            point, left = _newton(field, t, u, base, lean, guess, tolerance)
+            weight, guess = h * shares[index, index], y + h * sums[jnp.maximum(index - 1, 0)]
+            point, left = _newton(field, t, u, base, weight, guess, tolerance)
             # A stiff field would magnify what is left of Newton's error.
-            slope, unsolved = ratio(point - base, lean, slope), jnp.maximum(unsolved, left)
-        return sums + shares[index, :, None, None] * slope, unsolved
+            slope, unsolved = ratio(point - base, weight, slope), jnp.maximum(unsolved, left)
+        return sums + shares[index, :, None, None] * slope[None], unsolved
 
     count = len(tableau.b)
     start = (
@@ -74,26 +80,37 @@ def take_step(
         jnp.zeros_like(y) if tableau.is_implicit else 0.0,
     )
     sums, unsolved = lax.fori_loop(0, count, stage, start)
-    return Stages(y + h * sums[:count], y + h * sums[count], abs(h * sums[-1]) + unsolved)
+    return Step(y[None] + h[None] * sums[:count], y + h * sums[count], abs(h * sums[-1]) + unsolved)
+
+
+class _Newton(NamedTuple):
+    y: Float[Array, "n points"]
+    correction: Float[Array, "n points"]  # the size of the last one
+    steps: Int[Array, ""]
 
 
 def _newton(
-    field: Field, t: Array, u: Array, base: Array, lean: Array, guess: Array, tolerance: Array
+    field: Field, t: Array, u: Array, base: Array, weight: Array, guess: Array, tolerance: Array
 ) -> tuple[Array, Array]:
-    """Solve y = base + lean · f(y). Also returns the size of the last correction."""
+    """Solve y = base + weight · f(y). Also returns the size of the last correction."""
     identity = jnp.eye(len(base), dtype=base.dtype)[..., None]
 
-    def correct(state: tuple) -> tuple:
-        y, _, count = state
+    def correct(now: _Newton) -> _Newton:
+        y = now.y
         slope, linear = jax.linearize(lambda y: field(t, y, u), y)
         derivative = jax.vmap(linear, 1, 1)(jnp.broadcast_to(identity, (len(y), *y.shape)))
-        change = _solve(identity - lean * derivative, (base + lean * slope - y)[:, None])[:, 0]
-        return y + change, jnp.abs(change), count + 1
+        change = _solve(identity - weight[None] * derivative, (base + weight * slope - y)[:, None])[
+            :, 0
+        ]
+        return _Newton(y + change, jnp.abs(change), now.steps + 1)
 
-    def going(state: tuple) -> Array:
-        return (state[2] < 2) | (jnp.any(state[1] > 0.01 * tolerance[:, None]) & (state[2] < 8))
+    def going(now: _Newton) -> Array:
+        least, most = _NEWTON_STEPS
+        unsolved = jnp.any(now.correction > _NEWTON_TOLERANCE * tolerance[:, None])
+        return (now.steps < least) | (unsolved & (now.steps < most))
 
-    return lax.while_loop(going, correct, (guess, jnp.zeros_like(guess), 0))[:2]
+    end = lax.while_loop(going, correct, _Newton(guess, jnp.zeros_like(guess), jnp.int32(0)))
+    return end.y, end.correction
 
 
 def _solve(matrix: Float[Array, "n n *points"], right: Float[Array, "n k *points"]) -> Array:
@@ -103,15 +120,15 @@ def _solve(matrix: Float[Array, "n n *points"], right: Float[Array, "n k *points
 
 def differentiate(
     field: Field,
-    jacobian: Float[Array, "n c points"],
+    jacobian: Float[Array, "n d points"],
     states: Float[Array, "s n points"],
     h: Float[Array, " points"],
     ts: Float[Array, "s points"],
     us: Float[Array, "k s points"],
     tableau: Tableau,
-    columns: Any,
-) -> Float[Array, "n c points"]:
-    """Carry the derivatives by the start and by the unknowns in `columns` through one step."""
+    places: Any,
+) -> Float[Array, "n d points"]:
+    """Carry the derivatives by the start and by the unknowns in `places` through one step."""
     count = int(np.flatnonzero(tableau.b).max()) + 1  # later stages serve the error estimate only
     states, ts, us = states[:count].swapaxes(0, 1), ts[:count], us[:, :count]
     size = len(states)
@@ -125,7 +142,7 @@ def differentiate(
     derivative = jax.vmap(along, out_axes=1)(jnp.eye(len(origin), dtype=origin.dtype))
     values, _ = field.parts(ts, states, us)
     values = jnp.where(jnp.isfinite(values), values, 0)  # an absent term may be undefined
-    chain = functools.partial(_chain, tableau, columns)
+    chain = functools.partial(_chain, tableau, places)
     parts = jacobian, jnp.moveaxis(derivative, 2, 0), values, h
     if size > UNROLLED:  # matrix products want the intervals first, where `vmap` leaves them
         return jax.vmap(chain, out_axes=-1)(*(jnp.moveaxis(part, -1, 0) for part in parts))
@@ -134,24 +151,26 @@ def differentiate(
 
 def _chain(
     tableau: Tableau,
-    columns: Any,
-    jacobian: Float[Array, "n c *points"],
+    places: Any,
+    jacobian: Float[Array, "n d *points"],
     derivative: Float[Array, "s n inputs *points"],
     values: Float[Array, "terms s *points"],
     h: Float[Array, "*points"],
-) -> Float[Array, "n c *points"]:
+) -> Float[Array, "n d *points"]:
     """`derivative` is that of each stage's slope by the state, then by the parameters."""
     count, size = derivative.shape[:2]
     weights, by_start = _adjoints(tableau, derivative[:, :, :size], h)
     over_stages = lambda term: functools.reduce(jnp.add, map(term, range(count)))
     direct = over_stages(lambda s: _product(weights[s], derivative[s, :, size:]))
-    if isinstance(columns, slice) or not len(values):
-        linear = over_stages(lambda s: weights[s, :, :, None] * values[:, s])
-        direct = jnp.concatenate([linear.reshape(size, -1, *h.shape), direct], 1)[:, columns]
-    else:  # `columns` ends with all the parameters
-        rows, places = jnp.divmod(columns[: len(columns) - direct.shape[1]], len(values))
-        weights, values = weights[:, :, rows], values[places]
-        direct = jnp.concatenate([over_stages(lambda s: weights[s] * values[:, s]), direct], 1)
+    if isinstance(places, slice) or not len(values):
+        linear = over_stages(lambda s: weights[s, :, :, None] * values[None, None, :, s])
+        direct = jnp.concatenate([linear.reshape(size, -1, *h.shape), direct], 1)[:, places]
+    else:  # `places` ends with all the parameters
+        rows, terms = jnp.divmod(places[: len(places) - direct.shape[1]], len(values))
+        weights, values = weights[:, :, rows], values[terms]
+        direct = jnp.concatenate(
+            [over_stages(lambda s: weights[s] * values[None, :, s]), direct], 1
+        )
     return _product(by_start, jacobian) + jnp.pad(direct, [(0, 0), (size, 0), *[(0, 0)] * h.ndim])
 
 
@@ -166,21 +185,21 @@ def _adjoints(
 
     def pull_back(back: Array, sums: Array) -> Array:
         index = count - 1 - back
-        weight = h * sums[index]
+        weight = h[None, None] * sums[index]
         if tableau.is_implicit:
-            matrix = identity - h * shares[index, index] * by_state[index]
+            matrix = identity - h[None, None] * shares[index, index] * by_state[index]
             weight = _solve(matrix.swapaxes(0, 1), weight.swapaxes(0, 1)).swapaxes(0, 1)
-        return sums + shares[index] * _product(weight, by_state[index])
+        return sums + shares[index] * _product(weight, by_state[index])[None]
 
-    start = spread(np.append(tableau.b[:count], 1), 2) * identity
+    start = spread(np.append(tableau.b[:count], 1), 2) * identity[None]
     sums = lax.fori_loop(
         0, count, pull_back, jnp.broadcast_to(start, (count + 1, *by_state.shape[1:]))
     )
-    return h * sums[:count], sums[count]
+    return h[None, None, None] * sums[:count], sums[count]
 
 
 def _product(left: Float[Array, "i j *points"], right: Float[Array, "j k *points"]) -> Array:
     """Matrix products with the batch on the last axes. Unrolled, they vectorise along it."""
     if len(right) > UNROLLED:
         return jnp.einsum("ij...,jk...->ik...", left, right, precision="highest")
-    return functools.reduce(jnp.add, (left[:, j, None] * right[j] for j in range(len(right))))
+    return functools.reduce(jnp.add, (left[:, j, None] * right[None, j] for j in range(len(right))))

@@ -1,6 +1,5 @@
-"""The one place that calls `diffrax.diffeqsolve`."""
+"""Whole runs by `diffrax.diffeqsolve`. This is the one place that calls it."""
 
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
@@ -11,165 +10,136 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import ratio
 from .._base.status import Check, Code
-from .._data.runs import Signal
-from .._data.series import Series
-from .._system.field import Field
+from .._data.schedule import Intervals, Schedule
+from .._system.system import System
+from .piecewise import Controller, Course, Piecewise
+from .solvers import attainable
 
-# A blow-up ends within a few hundred steps, so only a stiff model can reach this.
-_MAX_STEPS = 1_000_000
+# Empirical. A blow-up ends within a few hundred steps, so only a stiff model can reach a limit.
+_MAX_STEPS, _QUICK_STEPS, _STEPS_PER_KNOT = 1_000_000, 4096, 16
+_TOLERANCE, _QUICK_TOLERANCE, _FLOAT32_TOLERANCE = 1e-10, 1e-8, 1e-6
+_FIRST_STEP = 1e-3  # of the whole span
+_NEGLIGIBLE = 1e-3  # of its initial size: below it, a component's error counts absolutely
+_CHECKPOINTS = 256
 
 
 class Path(NamedTuple):
-    ys: Float[Array, "m n"]  # NaN where the solver did not get
-    failed: Bool[Array, ""]
-    exhausted: Bool[Array, ""]  # it failed for want of steps
-    reached: Float[Array, ""]
+    """Solutions at given times, and how the solver ended in each run."""
 
-    def checks(self, origin: Array) -> list[Check]:
-        """Works for one path or for a stack of them."""
-        time = jnp.ravel(self.reached + origin)[jnp.argmax(self.failed)]
+    ys: Float[Array, "m *r n"]  # NaN where the solver did not get
+    failed: Bool[Array, "*r"]
+    exhausted: Bool[Array, "*r"]  # it failed for want of steps
+    reached: Float[Array, "*r"]  # the last time
+
+    def checks(self) -> list[Check]:
+        time = self.reached[jnp.argmax(self.failed)]
         return [
             Check(Code.TOO_MANY_STEPS, self.exhausted, time=time),
             Check(Code.BLOW_UP, self.failed, time=time),
         ]
 
 
-class _Controller(diffrax.PIDController):
-    """Gives up once a step no longer moves the time, as near a pole or the edge of a domain.
-
-    A fixed `dtmin` would either miss that, or forbid the tiny first steps of a stiff problem.
-    """
-
-    def adapt_step_size(self, *args: Any, **kwargs: Any) -> Any:
-        keep, t0, t1, jumped, state, result = super().adapt_step_size(*args, **kwargs)
-        eps = jnp.finfo(jnp.result_type(t0)).eps
-        stuck = ~keep & ~(t1 - t0 > 8 * eps * (jnp.abs(t0) + eps))
-        return (
-            keep,
-            t0,
-            t1,
-            jumped,
-            state,
-            diffrax.RESULTS.where(stuck, diffrax.RESULTS.dt_min_reached, result),
-        )
-
-
-def checked_solver(solver: Any) -> diffrax.AbstractSolver:
-    if solver is None:
-        return diffrax.Tsit5()
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise TypeError(
-            f"solver must be a diffrax solver such as diffrax.Kvaerno5(), not {solver}."
-        )
-    if type(solver) is diffrax.HalfSolver:
-        return checked_solver(solver.solver)
-    # Without an error estimate, nothing would vouch for the answer.
-    adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
-    return solver if adaptive else diffrax.HalfSolver(solver)
-
-
-def attainable(solver: diffrax.AbstractSolver, tolerance: float) -> float:
-    """A solver of low order would need millions of steps for many digits."""
-    order = solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
-    return max(tolerance, 1e-7) if order <= 2 else tolerance
-
-
 def integrate(
-    field: Field,
-    y0: Float[Array, " n"],
-    start: Float[Array, ""],
-    ts: Float[Array, " m"],
-    origin: Float[Array, ""],
-    signals: Sequence[Signal],
+    system: System,
+    schedule: Schedule,
+    ts: Float[Array, "times r"],
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint | None = None,
     quick: bool = False,
 ) -> Path:
-    """The solution through `y0` at `start`, at times that lead monotonically away from it.
+    """Each run's solution from its initial state at `ts[0]`. Times rise or fall monotonically.
 
-    `quick` is for the inside of an optimiser: less accurate, and sooner to give up.
+    They are relative to the schedule's origin. `quick` is for the inside of an optimiser: less
+    accurate, and sooner to give up.
     """
+    tolerance = _QUICK_TOLERANCE if quick else _TOLERANCE
+    tolerance = attainable(solver, tolerance if ts.dtype == jnp.float64 else _FLOAT32_TOLERANCE)
+    knots = max(len(ts), len(schedule.knots))
+    steps = (_QUICK_STEPS if quick else _MAX_STEPS) + _STEPS_PER_KNOT * knots
+
+    def one(y0: Array, ts: Array, schedule: Schedule) -> Path:
+        course = _course(system, y0, ts, schedule)
+        return solve(course, y0, (ts - ts[0]) / course.span, tolerance, solver, adjoint, steps)
+
+    runs = system.initial_state.T, ts, schedule
+    axes: Any = Path(1, 0, 0, 0)  # pyright: ignore[reportArgumentType]
+    if ts.shape[1] > 1:
+        return jax.vmap(one, -1, axes)(*runs)
+    path = one(*jax.tree.map(lambda x: x[..., 0], runs))  # a loop is faster without `vmap`
+    return Path(*map(jnp.expand_dims, path, axes))
+
+
+def _course(system: System, y0: Array, ts: Array, schedule: Schedule) -> Course:
+    """For one run, whose axis the arguments lack."""
     size = lax.stop_gradient(jnp.abs(y0))
+    # A component that starts at zero is taken to become a trace of the others.
     size = jnp.where(size > 0, size, 1e-6 * jnp.where(size.max() > 0, size.max(), 1e-3))
-    span = lax.stop_gradient(ts[-1] - start)
-    unit = jnp.where(span == 0, 1, jnp.abs(span))
-    # Inputs move to the solver's own time, so that it meets their jumps exactly.
-    scaled = [Signal((s.knots - start) / unit, s.values, s.slopes * unit) for s in signals]
-    knots = None
-    if signals:
-        knots = jnp.sort(jnp.clip(jnp.concatenate([s.knots for s in scaled]), -2, 2))
-
-    def slope(x: Array, y: Array) -> Array:
-        u = jnp.array([signal.at(x)[0] for signal in scaled], y.dtype)
-        return unit * field(origin + start + unit * x, y, u)
-
-    tolerance = (1e-8 if quick else 1e-10) if y0.dtype == jnp.float64 else 1e-6
-    steps = 4096 + 16 * len(ts) if quick else _MAX_STEPS + 16 * len(ts)
-    xs = (ts - start) / unit
-    path = solve(
-        slope, y0, xs, 1e-3 * size, attainable(solver, tolerance), solver, adjoint, knots, steps
+    span = lax.stop_gradient(ts[-1] - ts[0])
+    span = jnp.where(span == 0, 1, span)
+    intervals = schedule.intervals._replace(start=schedule.knots)
+    if not len(intervals.inputs) and intervals.doses is None:  # nothing to stop for
+        intervals = jax.tree.map(lambda x: x[..., :1], intervals)
+    else:
+        intervals = jax.tree.map(
+            lambda a, b: jnp.where(span > 0, a, b), intervals, _reversed(intervals)
+        )
+    starts = (intervals.start - ts[0]) / span
+    doses = jax.tree.map(lambda x: jnp.where(starts[None] < 0, 0, x).cumsum(1), intervals.doses)
+    intervals = Intervals(
+        starts, intervals.length / span, intervals.inputs, intervals.input_slopes * span, doses
     )
-    return path._replace(reached=start + unit * path.reached)
+    return Course(system, schedule.origin + ts[0], span, _NEGLIGIBLE * size, intervals)
 
 
-def integrate_runs(
-    field: Field,
-    y0: Float[Array, "r n"],
-    t0: Float[Array, " r"],
-    ts: Float[Array, "m r"],
-    runs: Series,
-    solver: diffrax.AbstractSolver,
-    quick: bool = False,
-) -> Path:
-    """A stack of paths, each under its run's inputs. Before `t0` they stay at `y0`."""
-
-    def one(y0: Array, t0: Array, ts: Array, origin: Array, inputs: dict) -> Path:
-        signals = [Signal.of(given) for given in inputs.values()]
-        ts = jnp.where(ts < t0, t0, ts)
-        return integrate(field, y0, t0, ts, origin, signals, solver, quick=quick)
-
-    return jax.vmap(one)(y0, t0, ts.T, runs._origin, runs._inputs)
+def _reversed(intervals: Intervals) -> Intervals:
+    """The same intervals from the last to the first, each entered at its end."""
+    start, length, inputs, slopes, _ = intervals
+    ends = intervals._replace(
+        start=jnp.append(start[1:], start[-1]),
+        length=-length,
+        inputs=inputs + slopes * length[None],
+    )
+    return jax.tree.map(lambda x: x[..., ::-1], ends)
 
 
 def solve(
-    slope: Callable[[Any, Array], Array],
+    course: Course,
     y0: Float[Array, " n"],
     xs: Float[Array, " m"],
-    scale: Float[Array, " n"],
-    tolerance: Any,
+    tolerance: float,
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint | None,
-    jumps: Float[Array, " k"] | None,
     max_steps: int,
 ) -> Path:
-    """From x = 0 over a span of about one. Errors count relative to `scale` + |y|."""
-    term = diffrax.ODETerm(lambda x, z, _: slope(x, z * scale) / scale)
-    terms: Any = term
+    """One run at the solver's times `xs`. Errors count relative to `course.scale` + |y|."""
+    terms: Any = diffrax.ODETerm(lambda x, z, piece: piece.slope(x, z))
     if isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau):
-        terms = diffrax.MultiTerm(diffrax.ODETerm(lambda x, z, _: jnp.zeros_like(z)), term)
-    controller: Any = _Controller(tolerance, tolerance)
-    if jumps is not None:
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=lax.stop_gradient(jumps))
+        terms = diffrax.MultiTerm(diffrax.ODETerm(lambda x, z, _: jnp.zeros_like(z)), terms)
     # diffrax raises on bad times whatever `throw` says, and one dataset must not stop a batch.
-    steps = jnp.diff(xs, prepend=0.0) * jnp.sign(xs[-1])
-    usable = jnp.all(steps >= 0) & jnp.all(jnp.isfinite(y0)) & (jnp.any(xs[-1] != 0) | ~xs.any())
+    usable = jnp.all(jnp.diff(xs, prepend=0.0) >= 0) & jnp.all(jnp.isfinite(y0))
     xs = jnp.where(usable, xs, 0)
     solution = diffrax.diffeqsolve(
         terms,
-        solver,
+        Piecewise(solver),
         jnp.zeros((), xs.dtype),
         xs[-1],
-        jnp.where(xs[-1] < 0, -1e-3, 1e-3).astype(xs.dtype),
-        jnp.where(usable, ratio(y0, scale), 0),
+        jnp.asarray(_FIRST_STEP, xs.dtype),
+        jnp.where(usable, ratio(y0, course.scale), 0),
+        course,
         saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=xs), diffrax.SubSaveAt(t1=True)]),
-        stepsize_controller=controller,
-        adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=256),
+        stepsize_controller=Controller(tolerance, tolerance),
+        adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=_CHECKPOINTS),
         max_steps=max_steps,
         throw=False,
     )
     assert solution.ys is not None and solution.ts is not None
     valid = usable & jnp.isfinite(solution.ys[0]).all(1, keepdims=True)
-    ys = jnp.where(valid, jnp.where(valid, solution.ys[0], 0) * scale, jnp.nan)
-    failed = ~valid.all() | (solution.result != diffrax.RESULTS.successful)
-    exhausted = solution.result == diffrax.RESULTS.max_steps_reached
-    return Path(ys, failed, exhausted, lax.stop_gradient(solution.ts[1][0]))
+    ys = jnp.where(valid, solution.ys[0], 0) * course.scale[None]
+    if course.intervals.doses is not None:  # the first step begins after its dose
+        ys = jnp.where(xs[:, None] == 0, y0[None], ys)
+    return Path(
+        ys=jnp.where(valid, ys, jnp.nan),
+        failed=~valid.all() | (solution.result != diffrax.RESULTS.successful),
+        exhausted=solution.result == diffrax.RESULTS.max_steps_reached,
+        reached=lax.stop_gradient(course.start + course.span * solution.ts[1][0]),
+    )

@@ -153,7 +153,7 @@ class _Combination(Ansatz):
     right: Ansatz
 
     def _expand(self, variables: tuple[str, ...]) -> Expansion:
-        left, right = self.left._expand(variables), self.right._expand(variables)
+        left, right = expand(self.left, variables), expand(self.right, variables)
         both = union([left, right])
         if self.sign == "+":
             return both
@@ -163,6 +163,10 @@ class _Combination(Ansatz):
 
     def __repr__(self) -> str:
         return f"({self.left} {self.sign} {self.right})"
+
+
+def expand(ansatz: Ansatz, variables: tuple[str, ...]) -> Expansion:
+    return ansatz._expand(variables)
 
 
 def union(parts: Sequence[Expansion]) -> Expansion:

@@ -4,10 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._base.status import Check, Code
-from .._data.runs import extent, sample_times
-from .._data.series import Series
+from .._data.runs import Runs, extent, sample_times
 from .._system.expression import symbols, to_text
-from .model import Model, field_of
+from .model import Model, field_of, structure_of
 
 
 def definition_check(
@@ -18,22 +17,22 @@ def definition_check(
     used: Bool[Array, " terms"] | bool = True,
 ) -> Check:
     """Whether each term that is `used`, and each known part, has a value at these points."""
-    structure = model._structure
+    structure = structure_of(model)
     terms, rest = (~jnp.isfinite(x).all(1) for x in field_of(model).parts(ts, ys, inputs))
     labels = [*map(to_text, structure.terms)]
     labels += [to_text(part) if part else "the correction" for part in structure.known]
     return Check(Code.UNDEFINED_TERM, jnp.concatenate([terms & used, rest]), tuple(labels))
 
 
-def precision_check(model: Model, runs: Series) -> Check:
+def precision_check(model: Model, runs: Runs) -> Check:
     """Whether rounding has taken the differences between the times, or between the values."""
     eps = jnp.finfo(runs.ys.dtype).eps
     if eps < 1e-10:
         return Check(Code.PRECISION, False)
-    first, last = extent(runs)
+    first, last = extent(runs.times)
     size = jnp.maximum(abs(first), abs(last))
-    if "t" in symbols(*model._structure.terms, *filter(None, model._structure.known)):
-        size += abs(runs._origin)
+    if "t" in symbols(*structure_of(model).terms, *filter(None, structure_of(model).known)):
+        size += abs(runs.origin)
     _, measured = sample_times(runs)
     coarse_time = (last > first) & (eps * size > 0.01 * (last - first) / measured.sum(1).max(1))
     high = jnp.where(measured, runs.ys, -jnp.inf).max((0, 1))

@@ -3,30 +3,26 @@
 import dataclasses
 import functools
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.arrays import as_floats, float_dtype, is_traced, namespace
 from .._base.presentation import Printable, report
-from .._base.status import Check, Code, Status, first_failure, raise_bad_input
-from .._base.tracing import compiled
-from .._data.runs import Signal, covers
-from .._data.series import Input, check_name, parse_inputs, time_origin
-from .._integrate.solve import checked_solver, integrate
+from .._data.series import check_name
+from .._integrate.solvers import checked_solver
 from .._system.expression import CONSTANTS, Expression, rename, symbols, to_text
 from .._system.field import Field, slots
 from .._system.function import Function
 from .._system.parser import derivative_of, parse
 from . import storage
 from .ansatz import checked_parameters
+from .simulation import required_input, simulate, simulation_request
 from .structure import Structure
 from .symbolic import equations_as_sympy
 
@@ -107,7 +103,7 @@ class Model(Printable):
         y = jnp.asarray(y, float_dtype())
         if y.shape != (len(self.names),):
             raise ValueError(f"y must hold one value for each of {self.names}, not {y.shape}.")
-        values = [_required(args, name) for name in self.inputs]
+        values = [required_input(args, name) for name in self.inputs]
         u = jnp.array([value(t) if callable(value) else value for value in values], y.dtype)
         return field_of(self)(jnp.asarray(t, y.dtype), y, u)
 
@@ -131,16 +127,11 @@ class Model(Printable):
             solver: Any diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
             adjoint: The default serves `jax.grad`; `diffrax.ForwardMode()` serves `jax.jacfwd`.
         """
-        start, times = state_vector(y0, self.names, "y0"), _checked_times(ts)
-        origin = time_origin(times)
-        given = parse_inputs(inputs, times, origin)
-        used = {name: _required(given, name) for name in self.inputs}
-        arguments = field_of(self), start, times - origin, origin, used
-        ys, status = _simulate(*arguments, solver=checked_solver(solver), adjoint=adjoint)
-        raise_bad_input(status)
-        if not is_traced(status) and not status.ok:
-            warnings.warn(status.message, RuntimeWarning, stacklevel=2)
-        return ys
+        start, request = (
+            state_vector(y0, self.names, "y0"),
+            simulation_request(ts, self.inputs, inputs),
+        )
+        return simulate(field_of(self), start, request, checked_solver(solver), adjoint)
 
     def threshold(self, percent: ArrayLike) -> "Model":
         """Drop each term whose coefficient is under `percent` % of the largest in its equation.
@@ -193,6 +184,17 @@ class Model(Printable):
         return self.coefficients.ndim == 2
 
 
+def structure_of(model: Model) -> Structure:
+    return model._structure
+
+
+def by_name(model: Model, values: Float[Array, " unknowns"]) -> tuple[Array, dict[str, Array]]:
+    """One value for each unknown, in the shape of the model's coefficients and parameters."""
+    split = model.coefficients.size
+    parameters = dict(zip(model._structure.parameters, values[split:]))
+    return values[:split].reshape(model.coefficients.shape), parameters
+
+
 def field_of(model: Model) -> Field:
     if model.coefficients.ndim != 2:
         raise ValueError(
@@ -239,42 +241,3 @@ def _by_position(structure: Structure) -> tuple[tuple[Expression, ...], tuple[An
     table = slots(structure.names, structure.inputs, structure.parameters)
     terms = tuple(rename(term, table) for term in structure.terms)
     return terms, tuple(part and rename(part, table) for part in structure.known)
-
-
-def _required(given: Any, name: str) -> Any:
-    if not isinstance(given, Mapping) or name not in given:
-        raise ValueError(
-            f"Unknown name {name!r}: it is no component or parameter of the model, and no input "
-            "of that name was given."
-        )
-    return given[name]
-
-
-def _checked_times(ts: Any) -> Any:
-    ts = as_floats(ts, "ts")
-    if ts.ndim != 1 or not ts.size:
-        raise ValueError(f"ts must be a vector of times, but has shape {ts.shape}.")
-    if not is_traced(ts):
-        steps = np.diff(ts)
-        if not np.isfinite(ts).all() or ((steps < 0).any() and (steps > 0).any()):
-            raise ValueError("ts must be finite and in order, because y0 holds at ts[0].")
-    return ts
-
-
-@compiled
-def _simulate(
-    field: Field,
-    y0: Array,
-    ts: Array,
-    origin: Array,
-    inputs: dict[str, Input],
-    *,
-    solver: diffrax.AbstractSolver,
-    adjoint: diffrax.AbstractAdjoint | None,
-) -> tuple[Array, Status]:
-    short = [~covers(given, ts.min(), ts.max())[None] for given in inputs.values()]
-    checks = [Check(Code.INPUT_TOO_SHORT, flag, (name,)) for flag, name in zip(short, inputs)]
-    signals = [Signal.of(given) for given in inputs.values()]
-    path = integrate(field, y0, ts[0], ts, origin, signals, solver, adjoint)
-    covered = jax.tree.reduce(lambda all_, flag: all_ & ~flag, short, jnp.array(True))
-    return jnp.where(covered, path.ys, jnp.nan), first_failure(*checks, *path.checks(origin))

@@ -12,7 +12,7 @@ from .._base.arrays import namespace
 from .._numerics.quadratic import Constraints
 from .._system.expression import Expression, identity
 from .._system.parser import parse
-from .ansatz import Ansatz, Expansion, checked_parameters, merge, union
+from .ansatz import Ansatz, Expansion, checked_parameters, expand, merge, union
 from .knowledge import Bounds, Fixed, Texts, constraints_of, read_knowledge
 from .model import Model, field_of, with_field
 from .structure import Structure
@@ -107,7 +107,7 @@ def _expand(
             "'+ ...' if a remainder is to be found."
         )
     distinct = {id(each[name]): each[name] for name in sought}
-    expanded = {key: part._expand(names + inputs) for key, part in distinct.items()}
+    expanded = {key: expand(part, names + inputs) for key, part in distinct.items()}
     return {name: expanded[id(each[name])] for name in sought}
 
 

@@ -1,7 +1,7 @@
 """The derivative of an optimum, by the implicit function theorem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array
 from .._base.arrays import ratio
 
 _KRYLOV_SIZE = 40
+_USABLE = 1e-2  # the relative residual beyond which no derivative is better than a wrong one
 
 
 def optimum(search: Callable, conditions: Callable, problem: Any) -> tuple[Any, Any, Any]:
@@ -68,6 +69,14 @@ def _no_change(value: Array) -> Any:
     )
 
 
+class _Krylov(NamedTuple):
+    size: Array
+    basis: Array
+    images: Array  # of the basis vectors, in that basis
+    weights: Array  # of the basis vectors in the best solution
+    residual: Array  # relative
+
+
 def _gmres(linear: Callable, right: Array) -> Array:
     """One cycle of GMRES. JAX's own would compile `linear` several times over."""
     size = min(len(right), _KRYLOV_SIZE)
@@ -75,22 +84,23 @@ def _gmres(linear: Callable, right: Array) -> Array:
     tolerance = jnp.finfo(right.dtype).eps ** 0.6
     first = (jnp.arange(size + 1) == 0).astype(right.dtype)
 
-    def extend(state: tuple) -> tuple:
-        count, basis, images, _, _ = state
+    def extend(state: _Krylov) -> _Krylov:
+        count, basis = state.size, state.basis
         vector, column = linear(basis[count]), jnp.zeros(size + 1, right.dtype)
         for _ in range(2):
-            overlap = jnp.sum(basis * vector, 1)
+            overlap = jnp.sum(basis * vector[None], 1)
             vector, column = vector - jnp.sum(overlap[:, None] * basis, 0), column + overlap
         norm = jnp.linalg.norm(vector)
         basis = basis.at[count + 1].set(ratio(vector, norm))
-        images = images.at[count].set(column.at[count + 1].set(norm))
+        images = state.images.at[count].set(column.at[count + 1].set(norm))
         weights = jnp.linalg.lstsq(images.T, first)[0]
-        return count + 1, basis, images, weights, jnp.linalg.norm(weights @ images - first)
+        return _Krylov(count + 1, basis, images, weights, jnp.linalg.norm(weights @ images - first))
 
-    basis = first[:, None] * ratio(right, length)
-    start = 0, basis, jnp.zeros((size, size + 1), right.dtype), first[1:], jnp.sign(length)
-    _, basis, _, weights, miss = lax.while_loop(
-        lambda state: (state[0] < size) & (state[4] > tolerance), extend, start
+    basis = first[:, None] * ratio(right, length)[None]
+    images = jnp.zeros((size, size + 1), right.dtype)
+    going = lambda state: (state.size < size) & (state.residual > tolerance)
+    end = lax.while_loop(
+        going, extend, _Krylov(jnp.int32(0), basis, images, first[1:], jnp.sign(length))
     )
-    # No derivative is better than a wrong one.
-    return jnp.where(miss < 1e-2, length * jnp.sum(weights[:, None] * basis[:-1], 0), jnp.nan)
+    solution = length * jnp.sum(end.weights[:, None] * end.basis[:-1], 0)
+    return jnp.where(end.residual < _USABLE, solution, jnp.nan)

@@ -42,11 +42,13 @@ def solve_positive(matrix: Float[Array, "*b x x"], right: Float[Array, "..."]) -
     if not size:
         return right
 
+    rows = jnp.arange(size).reshape(*[1] * (matrix.ndim - 2), size, 1)
+
     def eliminate(index: Array, table: Array) -> Array:
         row, column = (lax.dynamic_index_in_dim(table, index, axis) for axis in (-2, -1))
         pivot = lax.dynamic_index_in_dim(row, index, -1)
         row *= jnp.where(pivot > 0, 1 / pivot, jnp.nan)
-        return jnp.where(jnp.arange(size)[:, None] == index, row, table - column * row)
+        return jnp.where(rows == index, row, table - column * row)
 
     return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], -1))[..., size:]
 
@@ -65,7 +67,7 @@ def least_squares(
         size = jnp.where(size > 0, size, 1)
         columns /= size[:, None]
     solution, scale, _, _, rank = _solve(columns, targets)
-    return LeastSquares(solution / scale / size, rank)
+    return LeastSquares(solution / (scale * size)[None], rank)
 
 
 @jax.custom_jvp
@@ -78,13 +80,13 @@ def _solve(a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
     scale = jnp.sqrt(jnp.where(jnp.diagonal(gram) == 0, 1, jnp.diagonal(gram)))
     # Where the columns are far from dependent, the normal equations and one correction are as
     # accurate as QR (Björck 1987), and several times faster. Ten digits need no correction.
-    inverse = solve_positive(gram / scale / scale[:, None], identity)
-    solution = matmul(projected / scale, inverse)
+    inverse = solve_positive(gram / scale[None] / scale[:, None], identity)
+    solution = matmul(projected / scale[None], inverse)
     rough = ~(jnp.trace(inverse) * eps < 1e-10)  # about their relative error
 
     def corrected() -> Array:
-        left = b - matmul(solution / scale, a)
-        return solution + jnp.where(rough, matmul(matmul(left, a.T) / scale, inverse), 0)
+        left = b - matmul(solution / scale[None], a)
+        return solution + jnp.where(rough, matmul(matmul(left, a.T) / scale[None], inverse), 0)
 
     solution = lax.cond(any_in_batch(rough), corrected, lambda: solution)
     quick = solution, inverse, 0 * identity, jnp.int32(size)
@@ -143,7 +145,7 @@ def pivoted_qr(
         direction -= matmul(matmul(q, direction), q)  # once more, to stay orthogonal
         direction = jnp.where(norms[pivot] > floor, ratio(direction, jnp.linalg.norm(direction)), 0)
         row = matmul(direction, rest)
-        rest = jnp.where(jnp.arange(size) == pivot, 0, rest - direction[:, None] * row)
+        rest = jnp.where(jnp.arange(size)[None] == pivot, 0, rest - jnp.outer(direction, row))
         return rest, q.at[index].set(direction), r.at[index].set(row)
 
     empty = jnp.zeros_like(matrix.T), jnp.zeros((size, size), matrix.dtype)
@@ -154,5 +156,5 @@ def truncated_inverse(q: Array, r: Array) -> Float[Array, "columns rows"]:
     """The pseudo-inverse of `q.T @ r` from `pivoted_qr`, by a second factorisation, rᵀ = z t."""
     kept = jnp.any(r != 0, 1)
     z, t = jnp.linalg.qr(r.T)
-    t = jnp.where(kept[:, None] & kept, t, jnp.eye(len(t), dtype=t.dtype))
+    t = jnp.where(kept[:, None] & kept[None], t, jnp.eye(len(t), dtype=t.dtype))
     return matmul(z, jax.scipy.linalg.solve_triangular(t, q, trans=1))

@@ -1,11 +1,13 @@
 """The step that minimises a quadratic model under bounds and linear equalities."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import ratio, root
+from .._base.arrays import ratio, safe_sqrt
 from .linalg import matmul, solve_positive
 
 
@@ -24,6 +26,20 @@ class Constraints(eqx.Module):
     def restricted(self, free: Bool[Array, " x"]) -> "Constraints":
         return eqx.tree_at(lambda tree: tree.free, self, self.free & free)
 
+    def picked(self, places: Int[Array, " chosen"]) -> "Constraints":
+        """On these entries alone, when all others are zero."""
+        free, lower, upper = self.free[places], self.lower[places], self.upper[places]
+        equalities, inequalities = self.equalities[:, places], self.inequalities[:, places]
+        return Constraints(free, lower, upper, equalities, self.targets, inequalities, self.limits)
+
+    def in_units(self, unit: Float[Array, " x"]) -> "Constraints":
+        """On x / unit."""
+        equalities, inequalities = self.equalities * unit[None], self.inequalities * unit[None]
+        lower, upper = self.lower / unit, self.upper / unit
+        return Constraints(
+            self.free, lower, upper, equalities, self.targets, inequalities, self.limits
+        )
+
     def clip(self, x: Float[Array, " x"]) -> Float[Array, " x"]:
         if not len(self.limits):
             return x
@@ -39,13 +55,13 @@ class Constraints(eqx.Module):
 
 def null_projector(rows: Float[Array, "e x"]) -> tuple[Float[Array, "x x"], Float[Array, "x e"]]:
     """The projector on the null space of `rows`, which may be dependent, and their inverse."""
-    norms = ratio(1, root(jnp.sum(rows**2, 1)))
+    norms = ratio(1, safe_sqrt(jnp.sum(rows**2, 1)))
     rows = rows * norms[:, None]
     gram = matmul(rows, rows.T)
     values, vectors = jnp.linalg.eigh(lax.stop_gradient(gram))
-    redundant = matmul(vectors * (values < 100 * jnp.finfo(rows.dtype).eps), vectors.T)
+    redundant = matmul(vectors * (values < 100 * jnp.finfo(rows.dtype).eps)[None], vectors.T)
     inverse = solve_positive(gram + redundant, rows).T
-    return jnp.eye(rows.shape[1], dtype=rows.dtype) - matmul(inverse, rows), inverse * norms
+    return jnp.eye(rows.shape[1], dtype=rows.dtype) - matmul(inverse, rows), inverse * norms[None]
 
 
 def constrained_step(
@@ -60,28 +76,37 @@ def constrained_step(
     """
     identity = jnp.eye(len(x), dtype=x.dtype)
     diagonal = jnp.diagonal(hessian)
-    unit = lax.stop_gradient(jnp.where(constraints.free, ratio(1, root(diagonal), 1.0), 0))
+    unit = lax.stop_gradient(jnp.where(constraints.free, ratio(1, safe_sqrt(diagonal), 1.0), 0))
     idle = ~constraints.free | (diagonal == 0)
-    hessian = jnp.where(idle[:, None] | idle, identity, hessian * unit * unit[:, None])
+    hessian = jnp.where(idle[:, None] | idle[None], identity, hessian * unit[None] * unit[:, None])
     gradient = jnp.where(idle, 0, gradient * unit)
     step = jnp.zeros_like(x)
-    walls = constraints.inequalities * unit
+    bounds = constraints.inequalities * unit[None]
     room = constraints.limits - matmul(constraints.inequalities, x)
     if len(constraints.targets):
-        along, inverse = null_projector(constraints.equalities * unit)
+        along, inverse = null_projector(constraints.equalities * unit[None])
         step = matmul(inverse, constraints.targets - matmul(constraints.equalities, x))
         gradient = matmul(along, gradient + matmul(hessian, step))
         hessian = matmul(matmul(along, hessian), along) + identity - along
-        room, walls = room - matmul(walls, step), matmul(walls, along)
+        room, bounds = room - matmul(bounds, step), matmul(bounds, along)
     else:
         along = None
     if len(room):
-        solved = solve_positive(hessian, jnp.concatenate([-gradient[None], walls]).T)
-        forces = _nonnegative(matmul(walls, solved[:, 1:]), matmul(walls, solved[:, 0]) - room)
-        move = solved[:, 0] - matmul(solved[:, 1:], forces)
+        solved = solve_positive(hessian, jnp.concatenate([-gradient[None], bounds]).T)
+        multipliers = _nonnegative(
+            matmul(bounds, solved[:, 1:]), matmul(bounds, solved[:, 0]) - room
+        )
+        move = solved[:, 0] - matmul(solved[:, 1:], multipliers)
     else:
         move = solve_positive(hessian, -gradient)
     return unit * (step + (move if along is None else matmul(along, move)))
+
+
+class _ActiveSet(NamedTuple):
+    multipliers: Float[Array, " b"]
+    active: Bool[Array, " b"]
+    changed: Bool[Array, ""]
+    exchanges: Int[Array, ""]
 
 
 def _nonnegative(matrix: Float[Array, "b b"], right: Float[Array, " b"]) -> Float[Array, " b"]:
@@ -90,27 +115,28 @@ def _nonnegative(matrix: Float[Array, "b b"], right: Float[Array, " b"]) -> Floa
     This is the dual of the bounded step. It starts from v = 0, so needs no feasible point.
     """
     eps, size = jnp.finfo(right.dtype).eps, len(right)
-    unit = lax.stop_gradient(ratio(1, root(jnp.diagonal(matrix))))
-    matrix, right = matrix * unit * unit[:, None], right * unit
+    unit = lax.stop_gradient(ratio(1, safe_sqrt(jnp.diagonal(matrix))))
+    matrix, right = matrix * unit[None] * unit[:, None], right * unit
     identity = jnp.eye(size, dtype=right.dtype)
 
     def solve(matrix: Array, right: Array, active: Array) -> Array:
-        block = jnp.where(active[:, None] & active, matrix + 10 * eps * identity, identity)
+        block = jnp.where(active[:, None] & active[None], matrix + 10 * eps * identity, identity)
         return solve_positive(block, jnp.where(active, right, 0))
 
     fixed_matrix, fixed_right = lax.stop_gradient((matrix, right))
 
-    def exchange(state: tuple) -> tuple:
+    def exchange(state: _ActiveSet) -> _ActiveSet:
         v, active, _, count = state
         aim = solve(fixed_matrix, fixed_right, active)
-        reach = jnp.where(active & (aim <= 0), ratio(v, v - aim), jnp.inf)
-        blocked = reach.min() <= 1
-        v = v + jnp.minimum(reach.min(), 1) * (aim - v)
+        share = jnp.where(active & (aim <= 0), ratio(v, v - aim), jnp.inf)
+        blocked = share.min() <= 1
+        v = v + jnp.minimum(share.min(), 1) * (aim - v)
         push = jnp.where(active, 0, fixed_right - matmul(fixed_matrix, v))
         enters = ~blocked & (push.max() > 100 * eps * abs(fixed_right[push.argmax()]))
-        changed = jnp.arange(size) == jnp.where(blocked, reach.argmin(), push.argmax())
-        return v, active ^ (changed & (blocked | enters)), blocked | enters, count + 1
+        changed = jnp.arange(size) == jnp.where(blocked, share.argmin(), push.argmax())
+        return _ActiveSet(v, active ^ (changed & (blocked | enters)), blocked | enters, count + 1)
 
-    start = jnp.zeros_like(fixed_right), jnp.zeros(size, bool), jnp.any(fixed_right > 0), 0
-    _, active, _, _ = lax.while_loop(lambda s: s[2] & (s[3] < 4 * size + 4), exchange, start)
-    return unit * solve(matrix, right, active)
+    zeros, violated = jnp.zeros_like(fixed_right), jnp.any(fixed_right > 0)
+    first = _ActiveSet(zeros, jnp.zeros(size, bool), violated, jnp.int32(0))
+    going = lambda state: state.changed & (state.exchanges < 4 * size + 4)  # rounding may cycle
+    return unit * solve(matrix, right, lax.while_loop(going, exchange, first).active)

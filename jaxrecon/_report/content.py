@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from .._discovery.result import TIE, Discovery
-from .._model.model import Model
-from .._refinement.result import Refinement
+from .._model.model import Model, structure_of
+from .._results.refinement import Refinement, details_of
 from .._stages.reconstruct import Reconstruction
 from .._stages.verify import Verification
 from .formatting import Table, counted, error_text, instant, listed, number, to_error
@@ -69,7 +69,7 @@ def caveats(result: Any) -> list[str]:
         found.append(f"At a bound, which the error bars ignore: {listed(names)}.")
     if not isinstance(result, Discovery):
         advice = "Try other starting values or another model."
-        poor = f"The fit explains under half of the variance of {listed(_poor(result))}. {advice}"
+        poor = f"The fit does not explain {listed(_poor(result))}. {advice}"
         return found + [poor] * bool(_poor(result))
     if rivals := result.rivals:
         found.append(
@@ -86,11 +86,11 @@ def caveats(result: Any) -> list[str]:
 
 
 def _poor(result: Refinement) -> list[str]:
-    return [name for name, r2 in zip(result.model.names, result.r2) if r2 < 0.5]
+    return list(itertools.compress(result.model.names, details_of(result).poor))
 
 
 def _reconstruction(result: Reconstruction) -> list[Table | str]:
-    model, knowledge = result.model, result.model._structure.knowledge
+    model, knowledge = result.model, structure_of(result.model).knowledge
     counts = np.count_nonzero(model.coefficients, axis=1)
     rows = [
         (name, str(count), str(rank), number(residual))
@@ -125,7 +125,7 @@ def _refinement(result: Refinement) -> list[Table | str]:
         table = Table((*header, "support", ""), cells, (0, 5))
     blocks: list[Table | str] = [table] if rows else []
     blocks += [_fit_table(result), _fit_sentence(result)]
-    if np.any(result._details.noise_parts[1] > 0) and not result._details.is_relative:
+    if np.any(details_of(result).spread.slope > 0) and not details_of(result).is_relative:
         blocks.append(
             "The noise grows with the signal, and the fit is weighted accordingly. The table gives "
             "its size at a typical value."
@@ -162,7 +162,7 @@ def _fit_table(result: Refinement) -> Table:
     def noise(level: Any) -> str:
         if np.isnan(level):
             return "not measured"
-        return f"{number(100 * level, 3)} %" if result._details.is_relative else number(level, 3)
+        return f"{number(100 * level, 3)} %" if details_of(result).is_relative else number(level, 3)
 
     rows = zip(result.model.names, map(_r2, result.r2), map(noise, result.noise))
     return Table(("component", "R²", "noise"), list(rows))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._data.series import Series
-from .._refinement.result import Refinement
+from .._results.refinement import Refinement, details_of
 from .._stages.reconstruct import Reconstruction
 from . import curves
 from .formatting import number
@@ -165,7 +165,7 @@ def _path(panel: Any, path: curves.Curve, column: int, colour: str, result: Any)
     if np.isfinite(lower).any():
         style = {"color": colour, "alpha": 0.25, "lw": 0}
         panel.fill_between(path.ts, lower, upper, label="95 % band", **style)
-        noise = result._details.noise_at(path.ys)[:, column]
+        noise = details_of(result).noise_at(path.ys)[:, column]
         half = np.hypot(upper - ys, reach(result) * noise)
         if np.isfinite(half).any():
             lower, upper, style["alpha"] = ys - half, ys + half, 0.1
@@ -178,7 +178,7 @@ def _noise(result: Any, run: curves.Run, column: int) -> np.ndarray:
         return run.sigma[:, column]
     if not isinstance(result, Refinement):
         return np.full(len(run.ys), np.nan)
-    return result._details.noise_at(run.fitted)[:, column]
+    return details_of(result).noise_at(run.fitted)[:, column]
 
 
 def _input(panel: Any, series: Series, name: str, colour: str) -> None:

@@ -9,14 +9,15 @@ from jaxtyping import Array
 from scipy.interpolate import CubicSpline
 
 from .._base.tracing import compiled_lightly
-from .._data.runs import stack_runs
+from .._data.runs import Runs
 from .._data.series import Series
-from .._data.stacking import stack_as
+from .._data.stacking import stack_runs
 from .._model.model import Model, field_of
-from .._refinement.result import Refinement
+from .._results.refinement import Refinement
 from .._smoothing.chebyshev import Chebyshev
 from .._smoothing.points import sample_curves, window
-from .._stages.reconstruct import Reconstruction
+from .._stages.reconstruct import Reconstruction, smoother_of
+from .._stages.verify import solver_of
 from .._system.field import Field
 from .unknowns import LEVEL, is_finite, runs_of
 
@@ -52,9 +53,11 @@ class Smoothed(NamedTuple):
 def measured(result: Any) -> list[Run]:
     runs = []
     for index, series in enumerate(runs_of(result)):
-        own = stack_as([series], result.model.names, ())
+        own = stack_runs([series], result.model.names, ())
         ys = np.asarray(own.ys[0])
-        ts = np.broadcast_to(np.asarray(own.ts[0]).reshape(len(ys), -1), ys.shape)
+        ts = np.broadcast_to(
+            np.asarray(own.origin[0] + own.offsets[0]).reshape(len(ys), -1), ys.shape
+        )
         fitted = np.full(ys.shape, np.nan)
         if hasattr(result, "trajectory"):
             path = np.asarray(result.trajectory)
@@ -75,7 +78,7 @@ def solution(result: Any, index: int, run: Run) -> Curve:
             start = max(float(np.ravel(result.initial_time)[index]), times[0])
             ts = _grid(np.append(start, times[times > start]))
             y0, inputs = np.atleast_2d(result.initial_state)[index], run.series.inputs
-            ys = result.model.simulate(y0, ts, inputs=inputs, solver=result._solver)
+            ys = result.model.simulate(y0, ts, inputs=inputs, solver=solver_of(result))
             return Curve(ts, np.asarray(ys))
         ts = _grid(times)
         mean, lower, upper = map(np.asarray, result.predict(ts, level=LEVEL, run=index))
@@ -89,11 +92,11 @@ def smoothed(result: Reconstruction) -> list[Smoothed]:
     runs = stack_runs(runs_of(result), model.names, model.inputs)
     count = _size(runs.ys.shape[1])
     span, curves = jax.device_get(
-        _smooth(field_of(model), runs, smoother=result._smoother, count=count)
+        _smooth(field_of(model), runs, smoother=smoother_of(result), count=count)
     )
     return [
         Smoothed(origin + start + length * np.linspace(0, 1 if length else np.nan, count), *own)
-        for origin, start, length, *own in zip(np.asarray(runs._origin, float), *span, *curves)
+        for origin, start, length, *own in zip(np.asarray(runs.origin, float), *span, *curves)
     ]
 
 
@@ -103,7 +106,7 @@ def flow(model: Model, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
 
 
 @compiled_lightly
-def _smooth(field: Field, runs: Series, *, smoother: Chebyshev | None, count: int) -> tuple:
+def _smooth(field: Field, runs: Runs, *, smoother: Chebyshev | None, count: int) -> tuple:
     points = sample_curves(runs, smoother, count)
     curves = points.ys, points.slopes, field(points.ts, points.ys, points.inputs)
     return window(runs), [x.T.reshape(-1, count, len(x)) for x in curves]

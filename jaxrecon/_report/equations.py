@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.model import Model
+from .._model.model import Model, structure_of
 from .._model.structure import as_factor
 from .._system.expression import Apply, Call, Expression, Number, Symbol, quote, to_text
 from .formatting import WIDTH, error_text, number, to_error
@@ -24,7 +24,7 @@ def summands(model: Model, errors: Any = None) -> list[list[Summand]]:
     errors = np.zeros(values.shape) if errors is None else np.asarray(errors)
     errors = np.where(np.isnan(errors), 0, errors)
     return [
-        [Summand(*entry) for entry in zip(row, spread, model._structure.terms) if entry[0]]
+        [Summand(*entry) for entry in zip(row, spread, structure_of(model).terms) if entry[0]]
         for row, spread in zip(values.tolist(), errors.tolist())
     ]
 
@@ -41,9 +41,9 @@ def equation_lines(model: Model, errors: Any = None) -> list[str]:
     """`x' = …` for each component, broken between terms."""
     heads = [f"{quote(name)}'" for name in model.names]
     width, lines = max(map(len, heads)), []
-    for index, (known, row) in enumerate(zip(model._structure.known, summands(model, errors))):
+    for index, (known, row) in enumerate(zip(structure_of(model).known, summands(model, errors))):
         parts = [(part.value < 0, _size(part) + as_factor(part.term)) for part in row]
-        if model._correction is not None:
+        if model.correction is not None:
             parts.append((False, f"correction[{index}]"))
         first, *rest = signed(known and to_text(known), parts)
         lines.append(f"  {heads[index]:<{width}} = {first}")
@@ -59,9 +59,9 @@ def self_contained(model: Model, digits: int | None = None) -> dict[str, str]:
     write = repr if digits is None else lambda value: number(value, digits)
     values = {name: float(write(float(value))) for name, value in model.parameters.items()}
     structure = dataclasses.replace(
-        model._structure,
-        terms=tuple(_substituted(term, values) for term in model._structure.terms),
-        known=tuple(part and _substituted(part, values) for part in model._structure.known),
+        structure_of(model),
+        terms=tuple(_substituted(term, values) for term in structure_of(model).terms),
+        known=tuple(part and _substituted(part, values) for part in structure_of(model).known),
     )
     return structure.equations(np.asarray(model.coefficients), write)
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._discovery.result import Discovery
-from .._refinement.result import Refinement
+from .._results.refinement import Refinement
 from .unknowns import columns, unknowns
 
 

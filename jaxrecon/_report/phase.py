@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.model import Model
+from .._model.model import Model, structure_of
 from .._system.expression import symbols
 from . import curves
 from .courses import Shown
@@ -82,7 +82,7 @@ def _together(run: curves.Run, i: int, j: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _is_autonomous(model: Model) -> bool:
-    structure, present = model._structure, np.any(np.asarray(model.coefficients) != 0, 0)
+    structure, present = structure_of(model), np.any(np.asarray(model.coefficients) != 0, 0)
     parts = [term for term, used in zip(structure.terms, present) if used]
     return not model.inputs and "t" not in symbols(*parts, *filter(None, structure.known))
 

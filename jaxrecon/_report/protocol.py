@@ -4,8 +4,8 @@ import itertools
 import math
 
 from .._base.presentation import single
-from .._model.model import Model
-from .._refinement.result import Refinement
+from .._model.model import Model, structure_of
+from .._results.refinement import Refinement, details_of
 from .._stages.reconstruct import Reconstruction
 from .._system.expression import ONE, Expression, Symbol, factors, quote, rename, to_text
 from .equations import Summand, parameter_values, summands
@@ -27,7 +27,7 @@ def protocol(result: Reconstruction, threshold: float) -> str:
     blocks = [
         _block(form, name, known, row, float(residual), threshold)
         for name, known, row, residual in zip(
-            model.names, model._structure.known, summands(model), result.residual
+            model.names, structure_of(model).known, summands(model), result.residual
         )
     ]
     if legend := [f"{form.aliases[x]} = {x}" for x in model.inputs if x in form.aliases]:
@@ -38,8 +38,8 @@ def protocol(result: Reconstruction, threshold: float) -> str:
 
 
 def iteration_table(result: Refinement) -> str:
-    details = single(result, "iteration_table")._details
-    rows, count = details.history.rows, int(details.history.count)
+    details = details_of(single(result, "iteration_table"))
+    rows, count = details.history.rows, int(details.history.steps)
     if not len(rows):
         return "No steps were kept. To see them, call refine(..., history=True)."
     names = details.history_columns
@@ -78,7 +78,7 @@ class _Monomials(_AnyTerms):
         self.aliases = {x: f"{head}{k}" for head, group in groups for k, x in enumerate(group)}
 
     def total(self) -> str:
-        degree = max(sum(self._index(term)) for term in self.model._structure.terms)
+        degree = max(sum(self._index(term)) for term in structure_of(self.model).terms)
         return f"#total = {(degree + 1) ** len(self.aliases)}   (max. deg. {degree})"
 
     def label(self, term: Expression) -> str:
@@ -97,7 +97,7 @@ class _Monomials(_AnyTerms):
 
 def _is_polynomial(model: Model) -> bool:
     variables = set(map(Symbol, model.names + model.inputs))
-    terms = model._structure.terms
+    terms = structure_of(model).terms
     return bool(terms) and all(set(factors(term)) <= variables for term in terms)
 
 

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from .._base.arrays import check_integer
-from .._model.model import Model, field_of
+from .._model.model import Model, field_of, structure_of
 from .._system.expression import ONE
 from . import tex
 from .content import content
@@ -35,9 +35,9 @@ def _aligned(lines: list[str]) -> str:
 
 def _equations(model: Model, errors: Any, digits: int) -> list[str]:
     lines, per_line = [], 5 if errors is None else 3
-    for index, (known, row) in enumerate(zip(model._structure.known, summands(model, errors))):
+    for index, (known, row) in enumerate(zip(structure_of(model).known, summands(model, errors))):
         parts = [(part.value < 0, _summand(part, digits)) for part in row]
-        if model._correction is not None:
+        if model.correction is not None:
             parts.append((False, rf"\text{{correction}}_{{{index}}}"))
         pieces = signed(known and tex.expression(known), parts)
         for start in range(0, len(pieces), per_line):

@@ -7,8 +7,8 @@ from scipy.special import stdtrit
 
 from .._data.series import Series
 from .._discovery.result import Discovery
-from .._model.model import Model
-from .._refinement.result import Refinement
+from .._model.model import Model, structure_of
+from .._results.refinement import Refinement, details_of
 
 LEVEL = 0.95
 
@@ -39,7 +39,7 @@ def is_finite(model: Model) -> bool:
 
 def reach(result: Refinement) -> Any:
     """How many standard errors an interval spans: as in `intervals`, but with no compilation."""
-    return stdtrit(np.clip(np.asarray(result._details.uncertainty.dof), 1, 1e9), (1 + LEVEL) / 2)
+    return stdtrit(np.clip(np.asarray(details_of(result).uncertainty.dof), 1, 1e9), (1 + LEVEL) / 2)
 
 
 def model_unknowns(model: Model) -> list[Unknown]:
@@ -84,14 +84,14 @@ def _coefficients(model: Model, values: Any) -> list[tuple[str, Any]]:
     """The entries of `values` where some model of the batch has a term."""
     present = np.asarray(model.coefficients) != 0
     present = present.any(tuple(range(present.ndim - 2)))
-    names, values = model._structure.unknowns, np.asarray(values)
+    names, values = structure_of(model).unknowns, np.asarray(values)
     return [(names[i * present.shape[1] + j], values[..., i, j]) for i, j in np.argwhere(present)]
 
 
 def _entries(model: Model, numbers: Any) -> list[tuple[str, str, Any]]:
     """`numbers` has `coefficients` and `parameters` in the shape of the model."""
     linear = [(name, "coefficient", x) for name, x in _coefficients(model, numbers.coefficients)]
-    names = model._structure.parameters
+    names = structure_of(model).parameters
     return linear + [(name, "parameter", np.asarray(numbers.parameters[name])) for name in names]
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arrays import check_integer, ratio
-from .._data.series import Series
+from .._data.runs import Runs
 from .._numerics.linalg import matmul
 from . import interpolation
 from .samples import distinct
@@ -80,14 +80,16 @@ class Chebyshev:
 
 def chebyshev_curves(
     smoother: Chebyshev,
-    runs: Series,
+    runs: Runs,
     start: Float[Array, " r"],
     length: Float[Array, " r"],
     points: int,
 ) -> tuple[Float[Array, "r n p"], Float[Array, "r n p"]]:
     """Values and slopes over each run's window, at `points` equidistant times."""
     dtype = start.dtype
-    at_nodes = start[:, None] + length[:, None] * ((nodes(smoother.order) + 1) / 2).astype(dtype)
+    at_nodes = (
+        start[:, None] + length[:, None] * ((nodes(smoother.order) + 1) / 2).astype(dtype)[None]
+    )
     if smoother.resample == "smoothing":
         spline = fit_spline(runs)
         samples, table = spline.samples, spline(at_nodes)[0]

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.status import Check, Code
-from .._data.runs import inputs_at, spans
-from .._data.series import Series
+from .._data.runs import Runs, inputs_at, spans
 from .chebyshev import Chebyshev, chebyshev_curves
 from .spline import fit_spline
 
@@ -26,7 +25,7 @@ class Points(NamedTuple):
     weights: Float[Array, " p"]  # one, or zero for padding
 
 
-def window(runs: Series) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
+def window(runs: Runs) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
     """Start and length of the time that a run's components share. Nothing is extrapolated."""
     first, last = spans(runs)
     start, end = first.max(1), last.min(1)
@@ -34,7 +33,7 @@ def window(runs: Series) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
     return jnp.where(shared, start, 0), jnp.where(shared, end, 0) - jnp.where(shared, start, 0)
 
 
-def window_checks(runs: Series) -> list[Check]:
+def window_checks(runs: Runs, names: tuple[str, ...]) -> list[Check]:
     first, last = spans(runs)
     empty = ~jnp.any(window(runs)[1] > 0)
     overlaps = jnp.minimum(last[..., None], last[:, None]) > jnp.maximum(
@@ -43,23 +42,23 @@ def window_checks(runs: Series) -> list[Check]:
     partners = overlaps.sum((0, 2))
     loneliest = jnp.arange(len(partners)) == len(partners) - 1 - jnp.argmin(partners[::-1])
     return [
-        Check(Code.NOT_MEASURED, ~jnp.any(last > first, 0), runs.names),
-        Check(Code.NO_COMMON_TIME, empty & loneliest, runs.names),
+        Check(Code.NOT_MEASURED, ~jnp.any(last > first, 0), names),
+        Check(Code.NO_COMMON_TIME, empty & loneliest, names),
     ]
 
 
-def sample_curves(runs: Series, smoother: Chebyshev | None, count: int | None) -> Points:
+def sample_curves(runs: Runs, smoother: Chebyshev | None, count: int | None) -> Points:
     """At `count` equidistant times per run, or else twice between neighbouring samples."""
     start, length = window(runs)
     if count is None:
         end = (start + length)[:, None]
-        knots = runs._offsets.reshape(len(start), -1)
+        knots = runs.times
         knots = jnp.sort(jnp.clip(jnp.where(jnp.isfinite(knots), knots, end), start[:, None], end))
         widths = jnp.repeat(jnp.diff(knots), 2, 1)
         shares = np.tile(_GAUSS, knots.shape[1] - 1).astype(knots.dtype)
-        ts, used = jnp.repeat(knots[:, :-1], 2, 1) + widths * shares, widths > 0
+        ts, used = jnp.repeat(knots[:, :-1], 2, 1) + widths * shares[None], widths > 0
     else:
-        ts = start[:, None] + length[:, None] * np.linspace(0, 1, count, dtype=start.dtype)
+        ts = start[:, None] + length[:, None] * np.linspace(0, 1, count, dtype=start.dtype)[None]
         used = jnp.broadcast_to(length[:, None] > 0, ts.shape)
     if smoother is None:
         ys, slopes = fit_spline(runs)(ts)
@@ -67,15 +66,18 @@ def sample_curves(runs: Series, smoother: Chebyshev | None, count: int | None) -
         assert count is not None
         ys, slopes = chebyshev_curves(smoother, runs, start, length, count)
     columns = [
-        ts + runs._origin[:, None],
+        ts + runs.origin[:, None],
         ys.swapaxes(0, 1),
         slopes.swapaxes(0, 1),
-        inputs_at(runs, ts)[0],
+        inputs_at(runs.inputs, ts)[0],
     ]
     columns, used = [x.reshape(*x.shape[:-2], ts.size) for x in columns], used.ravel()
     weights = jnp.ones(ts.size, ts.dtype)
     if count is None or len(start) > 1:
         # Padding repeats a real point, so that no term is undefined on it.
-        columns = [jnp.where(used, x, x[..., jnp.argmax(used), None]) for x in columns]
+        columns = [
+            jnp.where(jnp.broadcast_to(used, x.shape), x, x[..., jnp.argmax(used), None])
+            for x in columns
+        ]
         weights = used.astype(ts.dtype)
     return Points._make([*columns, weights])

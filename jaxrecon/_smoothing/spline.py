@@ -14,10 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.arrays import ratio, root
+from .._base.arrays import ratio, safe_sqrt
 from .._base.tracing import compiled_lightly
-from .._data.runs import sample_times
-from .._data.series import Series
+from .._data.runs import Runs, sample_times
 from .samples import Samples, in_order, interval
 
 # Bandwidths are counted in sample spacings. The smallest all but interpolates.
@@ -38,7 +37,7 @@ class Spline(NamedTuple):
         return jax.vmap(over_components)(self.samples, self.pieces, self.units, ts)
 
 
-def measurements(runs: Series) -> tuple[Array, Array, Array, Array]:
+def measurements(runs: Runs) -> tuple[Array, Array, Array, Array]:
     """Times, values, relative weights and the mask of measured values, each `(r, n, m)`."""
     ts, measured = sample_times(runs)
     weights = jnp.ones_like(runs.ys)
@@ -49,13 +48,13 @@ def measurements(runs: Series) -> tuple[Array, Array, Array, Array]:
     return ts, ys, weights, measured
 
 
-def fit_spline(runs: Series) -> Spline:
+def fit_spline(runs: Runs) -> Spline:
     """Smooth each component. The runs share its bandwidth and noise level."""
     samples = jax.vmap(jax.vmap(in_order))(*measurements(runs))
     level = samples.ys[..., :1]
     scale = lax.stop_gradient(jnp.abs(samples.ys - level).max((0, 2)))
     scale = jnp.where(scale > 0, scale, 1)
-    ys = (samples.ys - level) / scale[:, None]
+    ys = (samples.ys - level) / scale[None, :, None]
 
     # A bandwidth is either a fixed time, or follows the local spacing. The second suits data
     # that are sampled densely where they change fast, as over several decades of time.
@@ -65,29 +64,37 @@ def fit_spline(runs: Series) -> Spline:
     grid = _NARROWEST * _GROWTH ** jnp.arange(count, dtype=ys.dtype)
     schedule = _schedule(ys, samples.weights, widths, choices)
     (squares, logs), _ = _filter(schedule[..., None], grid**-6)
-    informative = schedule[:, 4, 0].sum((0, 1))[:, None]
+    informative = schedule[:, 4, 0].sum((0, 1))[None, :, None]
     variances = squares.sum(1) / jnp.maximum(informative, 1) + jnp.finfo(ys.dtype).eps ** 2
     evidence = -0.5 * (informative * jnp.log(variances) + logs.sum(1))
-    evidence = jnp.where(grid <= 2 * jnp.maximum(samples.count.max(0), 1)[:, None], evidence, -1e30)
+    widest = 2 * jnp.maximum(samples.count.max(0), 1)
+    evidence = jnp.where((grid[None] <= widest[:, None])[None], evidence, -1e30)
     local = evidence[1].max(-1) > evidence[0].max(-1) + 3
     # The posterior mean, unlike the best grid point, is a smooth function of the data.
     posterior = jax.nn.softmax(jnp.where(local[:, None], evidence[1], evidence[0]))
-    intensity = jnp.exp(-6 * jnp.sum(posterior * jnp.log(grid), -1))
+    intensity = jnp.exp(-6 * jnp.sum(posterior * jnp.log(grid)[None], -1))
 
     schedule = jnp.where(local, schedule[:, :, 1], schedule[:, :, 0])
     (squares, _), states = _filter(schedule, intensity)
-    pieces = _smooth(schedule, states, intensity)[0].transpose(2, 3, 0, 1) * scale[:, None, None]
-    pieces += level[..., None] * (jnp.arange(6) == 0)
-    noise = scale * root(squares.sum(0) / jnp.maximum(informative[:, 0], 1))
+    pieces = _smooth(schedule, states, intensity[None])[0].transpose(2, 3, 0, 1)
+    pieces = pieces * scale[None, :, None, None]
+    pieces += level[..., None] * (jnp.arange(6) == 0)[None, None, None]
+    noise = scale * safe_sqrt(squares.sum(0) / jnp.maximum(informative.ravel(), 1))
     return Spline(samples, pieces, jnp.where(local[:, None], choices[1], choices[0]), noise)
 
 
+class Smoothed(NamedTuple):
+    values: Float[Array, "m r n"]
+    slopes: Float[Array, "m r n"]
+    noise: Float[Array, " n"]
+
+
 @compiled_lightly
-def smooth(runs: Series, ts: Float[Array, "m r"]) -> tuple[Array, Array, Float[Array, " n"]]:
-    """Values and slopes as `(m, r, n)`, and the noise levels. The stages share its compilation."""
+def smooth(runs: Runs, ts: Float[Array, "m r"]) -> Smoothed:
+    """The spline at these times. The stages share its compilation."""
     spline = fit_spline(runs)
     values, slopes = (x.transpose(2, 0, 1) for x in spline(ts.T))
-    return values, slopes, spline.noise
+    return Smoothed(values, slopes, spline.noise)
 
 
 def _time_units(widths: Float[Array, "r n m"]) -> Float[Array, "2 r n m"]:
@@ -114,7 +121,9 @@ def _schedule(ys: Array, weights: Array, widths: Array, units: Array) -> Float[A
     # The first three distinct times only fix the parabola that the prior leaves free.
     informative = (weights > 0) & ~(is_new & (seen <= 3))
     growth = jnp.concatenate([units[..., 1:], units[..., -1:]], -1) / units
-    rows = jnp.broadcast_arrays(ys, weights, widths / units, growth, informative, seen[..., -1:])
+    rows = jnp.broadcast_arrays(
+        ys, weights, widths[None] / units, growth, informative, seen[..., -1:]
+    )
     return jnp.moveaxis(jnp.stack([row.astype(ys.dtype) for row in rows]), -1, 0)
 
 
@@ -172,6 +181,7 @@ def _filter(schedule: Array, intensity: Array) -> tuple[tuple[Array, Array], Arr
         return (rescaled, squares, logs + informative * jnp.log(spread)), state
 
     times = schedule[0, 5]
+    intensity = jnp.expand_dims(intensity, range(times.ndim - 1))
     diffuse = jnp.finfo(times.dtype).eps ** -0.65 * (1 + intensity) * jnp.ones_like(times)
     zero = jnp.zeros_like(diffuse)
     # Two times give a line and one a constant, not the shortest parabola through them.

@@ -10,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._base.arrays import check_integer, check_memory
 from .._base.presentation import Result, report
-from .._base.status import Check, Code, Status, first_failure, raise_bad_input
+from .._base.status import Check, Code, Status, code_of, first_failure, raise_bad_input
 from .._base.tracing import any_in_batch, compiled_lightly
-from .._data.runs import Data, as_list, component_names, data_checks, input_names, stack_runs
+from .._data.runs import Runs, data_checks
 from .._data.series import Series
+from .._data.stacking import Data, as_given, as_list, component_names, input_names, stack_runs
 from .._model.checks import definition_check, precision_check
 from .._model.knowledge import Bounds, Fixed, Texts
 from .._model.model import Model, field_of, with_field
@@ -44,11 +45,14 @@ class Reconstruction(Result):
     status: Status
     data: Series | list[Series]
     _smoother: Chebyshev | None = eqx.field(static=True)
-    _points: int | None = eqx.field(static=True)
 
     def protocol(self, *, threshold: float = 0.1) -> str:
         """The paper's runtime protocol, with terms under `threshold` percent left out."""
         return report("protocol").protocol(self, threshold)
+
+
+def smoother_of(result: Reconstruction) -> Chebyshev | None:
+    return result._smoother
 
 
 def reconstruct(
@@ -105,21 +109,20 @@ def reconstruct(
     )
     runs = stack_runs(items, names, template.model.inputs)
     regression = Regression.plan(field_of(template.model), template.constraints)
-    rows = len(items) * (points or 2 * runs._offsets[0].size)
+    rows = len(items) * (points or 2 * runs.offsets[0].size)
     check_memory(regression.memory(rows), "reconstruct", "fewer terms or points")
     model, residual, rank, status = _reconstruct(
         *template, runs, regression=regression, smoother=smoother, count=points
     )
     raise_bad_input(status)
-    kept = data if isinstance(data, Series) else items
-    return Reconstruction(model, residual, rank, status, kept, smoother, points)
+    return Reconstruction(model, residual, rank, status, as_given(data), smoother)
 
 
 @compiled_lightly
 def _reconstruct(
     model: Model,
     constraints: Constraints,
-    runs: Series,
+    runs: Runs,
     *,
     regression: Regression,
     smoother: Chebyshev | None,
@@ -130,8 +133,8 @@ def _reconstruct(
     undefined = lambda: definition_check(model, points.ts, points.ys, points.inputs)
     defined = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(undefined))
     status = first_failure(
-        *data_checks(runs),
-        *window_checks(runs),
+        *data_checks(runs, model.inputs),
+        *window_checks(runs, model.names),
         lax.cond(any_in_batch(~jnp.isfinite(residual)), undefined, defined),
         precision_check(model, runs),
         Check(Code.PRECISION, ~jnp.isfinite(residual).all()),
@@ -139,6 +142,6 @@ def _reconstruct(
         Check(Code.NOT_CONVERGED, ~converged),
     )
     # What bad data give must not pass for a model.
-    usable = status.ok | (status._code == Code.NOT_CONVERGED)
+    usable = status.ok | (code_of(status) == Code.NOT_CONVERGED)
     field = field.with_unknowns(jnp.where(usable, field.unknowns, jnp.nan))
     return with_field(model, field), jnp.where(usable, residual, jnp.nan), rank, status

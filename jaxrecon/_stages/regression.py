@@ -9,14 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import choose, ratio, root
+from .._base.arrays import choose, ratio, safe_sqrt
 from .._numerics.implicit import optimum
 from .._numerics.linalg import least_squares, matmul
 from .._numerics.quadratic import Constraints, constrained_step
 from .._smoothing.points import Points
 from .._system.field import Field
 
+# Empirical.
 _MAX_STEPS = 200
+_FIRST_DAMPING, _MOST_DAMPING, _RISE, _FALL = 1e-2, 1e8, 4, 5
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,9 @@ def regress(
         field = field.with_parameters(parameters)
     field, misfit, rank = _fit_coefficients(plan, _Problem(field, constraints, points))
     unit = lax.stop_gradient(jnp.abs(misfit).max(1))
-    residual = unit * root(jnp.sum(ratio(misfit, unit[:, None]) ** 2, 1) / points.weights.sum())
+    residual = unit * safe_sqrt(
+        jnp.sum(ratio(misfit, unit[:, None]) ** 2, 1) / points.weights.sum()
+    )
     return field, residual, rank, converged
 
 
@@ -84,7 +88,7 @@ def _fit_coefficients(plan: Regression, problem: _Problem) -> tuple[Field, Array
         if plan.has_offset
         else points.slopes
     )
-    gram, targets = terms * points.weights, targets * points.weights
+    gram, targets = terms * points.weights[None], targets * points.weights[None]
     size, count = plan.shape
     rows, ranks = [jnp.zeros(count, gram.dtype)] * size, [jnp.int32(0)] * size
     for equations, columns in plan.groups:
@@ -105,12 +109,12 @@ def _fit_coefficients(plan: Regression, problem: _Problem) -> tuple[Field, Array
             step = _step(_Problem(field, linear_part, points), 0.0, by_parameters=False)[0]
             field = field.with_unknowns(linear_part.clip(field.unknowns + step))
     misfit = points.slopes - rest - matmul(field.coefficients, terms)
-    return field, misfit * points.weights, jnp.stack(ranks)
+    return field, misfit * points.weights[None], jnp.stack(ranks)
 
 
 def _importance(points: Points) -> Float[Array, "n 1"]:
     """Equations that share unknowns are compared relative to the size of their slopes."""
-    size = root(jnp.mean((points.slopes * points.weights) ** 2, 1, keepdims=True))
+    size = safe_sqrt(jnp.mean((points.slopes * points.weights[None]) ** 2, 1, keepdims=True))
     return ratio(1, size, ratio(1, size.max(), 1.0))
 
 
@@ -121,12 +125,14 @@ def _step(
     field, constraints, points = problem
     where, weights = (points.ts, points.ys, points.inputs), _importance(points)
     terms, rest = field.parts(*where)
-    gram = terms * points.weights
-    misfit = (rest + matmul(field.coefficients, terms) - points.slopes) * points.weights * weights
+    gram = terms * points.weights[None]
+    misfit = (
+        (rest + matmul(field.coefficients, terms) - points.slopes) * points.weights[None] * weights
+    )
     inner = jnp.zeros((*misfit.shape, len(field.parameters)), misfit.dtype)
     if by_parameters:
         inner = jax.jacfwd(lambda values: field.with_parameters(values)(*where))(field.parameters)
-        inner = jnp.where(points.weights[:, None] > 0, inner * weights[..., None], 0)
+        inner = jnp.where(points.weights[None, :, None] > 0, inner * weights[..., None], 0)
     count = field.coefficients.size
     cross = (matmul(gram, inner) * weights[..., None]).reshape(count, inner.shape[-1])
     flat = inner.reshape(misfit.size, inner.shape[-1])
@@ -141,37 +147,46 @@ def _step(
     return step, -matmul(2 * gradient + matmul(hessian, step), step), diagonal
 
 
+class _Descent(NamedTuple):
+    best: Field
+    cost: Float[Array, ""]
+    trial: Float[Array, " p"]  # the next parameters
+    damping: Float[Array, ""]
+    gain: Float[Array, ""]  # that the Gauss-Newton step promises, as a share of the cost
+    steps: Int[Array, ""]
+
+
 def _search(plan: Regression, problem: _Problem) -> tuple[Array, tuple, Array]:
-    """Damped Gauss-Newton on the parameters, with the coefficients solved for at each trial."""
+    """Variable projection: damped Gauss-Newton on the parameters, with the coefficients solved for
+    at each trial. It has no states and no noise levels, so needs nothing of `refine`'s methods."""
     field, constraints, points = problem
     count, eps = field.coefficients.size, jnp.finfo(points.ts.dtype).eps
 
-    def attempt(state: tuple) -> tuple:
-        best, cost, trial, damping, _, steps = state
-        fitted, misfit, _ = _fit_coefficients(
-            plan, problem._replace(field=field.with_parameters(trial))
-        )
+    def attempt(now: _Descent) -> _Descent:
+        trial = problem._replace(field=field.with_parameters(now.trial))
+        fitted, misfit, _ = _fit_coefficients(plan, trial)
         trial_cost = jnp.sum((misfit * _importance(points)) ** 2)
-        better = trial_cost < cost
+        better = trial_cost < now.cost
         # The start may break an equality, and then the cost has to rise.
-        better |= constraints.violated(best.unknowns) & jnp.isfinite(trial_cost)
-        best, cost = choose(better, (fitted, trial_cost), (best, cost))
-        damping = jnp.where(better, damping / 5, jnp.maximum(4 * damping, 1e-8))
-        moves, gains, _ = jax.vmap(_step, (None, 0))(
-            problem._replace(field=best), jnp.stack([damping, 0])
-        )
-        trial = constraints.clip(best.unknowns + moves[0])[count:]
-        gain = jnp.where(constraints.violated(best.unknowns), jnp.inf, abs(gains[1]))
-        return best, cost, trial, damping, gain / (cost + eps * points.weights.sum()), steps + 1
+        better |= constraints.violated(now.best.unknowns) & jnp.isfinite(trial_cost)
+        best, cost = choose(better, (fitted, trial_cost), (now.best, now.cost))
+        raised = jnp.maximum(_RISE * now.damping, 1 / _MOST_DAMPING)
+        damping = jnp.where(better, now.damping / _FALL, raised)
+        both = jax.vmap(_step, (None, 0))(problem._replace(field=best), jnp.stack([damping, 0]))
+        (damped, _), (_, gain), _ = both
+        gain = jnp.where(constraints.violated(best.unknowns), jnp.inf, abs(gain))
+        following = constraints.clip(best.unknowns + damped)[count:]
+        share = gain / (cost + eps * points.weights.sum())
+        return _Descent(best, cost, following, damping, share, now.steps + 1)
 
-    def going(state: tuple) -> Array:
-        _, _, _, damping, gain, steps = state
-        return (gain > 10 * eps) & (damping < 1e8) & (steps < _MAX_STEPS)
+    def going(now: _Descent) -> Array:
+        return (now.gain > 10 * eps) & (now.damping < _MOST_DAMPING) & (now.steps < _MAX_STEPS)
 
-    infinite, damping = jnp.array([jnp.inf, 1e-2], points.ts.dtype)
-    start = field, infinite, constraints.clip(field.unknowns)[count:], damping, infinite, 0
-    best, _, _, _, gain, _ = lax.while_loop(going, attempt, start)
-    return best.parameters, (), gain < eps**0.35
+    infinite, damping = jnp.array([jnp.inf, _FIRST_DAMPING], points.ts.dtype)
+    parameters = constraints.clip(field.unknowns)[count:]
+    first = _Descent(field, infinite, parameters, damping, infinite, jnp.int32(0))
+    end = lax.while_loop(going, attempt, first)
+    return end.best.parameters, (), end.gain < eps**0.35
 
 
 def _conditions(plan: Regression, parameters: Array, problem: _Problem) -> tuple[tuple, Array]:
@@ -179,4 +194,4 @@ def _conditions(plan: Regression, parameters: Array, problem: _Problem) -> tuple
     field, _, _ = _fit_coefficients(plan, problem._replace(field=given.with_parameters(parameters)))
     step, _, diagonal = _step(problem._replace(field=field), 0.0)
     step = jnp.where(problem.constraints.free[count:], step[count:], given.parameters - parameters)
-    return (step, ()), ratio(1, root(diagonal[count:]), 1.0)
+    return (step, ()), ratio(1, safe_sqrt(diagonal[count:]), 1.0)

@@ -1,6 +1,6 @@
 """Integrating a model, and judging it against the data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -9,19 +9,29 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import check_memory, is_traced, ratio
+from .._base.arrays import check_memory, is_traced
 from .._base.presentation import Result
 from .._base.status import Check, Code, Status, first_failure, raise_bad_input
 from .._base.tracing import any_in_batch, compiled, compiled_lightly
-from .._data.experiments import Timeline, given_states, knot_count, timeline
-from .._data.runs import Data, anonymous, as_list, data_checks, stack_runs
+from .._data.experiments import Experiments, arrange
+from .._data.runs import Runs, data_checks
 from .._data.series import Series
+from .._data.stacking import Data, as_given, as_list, stack_runs
 from .._integrate.flow import MAX_STEPS, Control, advance
-from .._integrate.solve import Path, checked_solver, integrate_runs
+from .._integrate.solve import Path, integrate
+from .._integrate.solvers import checked_solver
 from .._model.checks import definition_check, precision_check
 from .._model.model import Model, check_model, field_of
-from .._smoothing.spline import smooth
-from .._system.field import Field
+from .._problem.comparison import TOLERANCE, compare
+from .._problem.initial_state import given_states
+from .._smoothing.spline import Smoothed, smooth
+from .._system.system import System
+
+_COPIES = 20  # about so many arrays of the size of the data are held at once
+# Empirical, as shares of a signal's spread. Twins of a solution begin between the first two away
+# from it, and have left it at the third, if that is at least so many times their first distance.
+_LEAST_NUDGE, _MOST_NUDGE, _APART, _GROWTH = 0.01, 0.1, 0.2, 3
+_TWIN_ACCURACY = 1e-6
 
 
 class Verification(Result):
@@ -54,13 +64,17 @@ class Verification(Result):
     _solver: diffrax.AbstractSolver = eqx.field(static=True)
 
 
+def solver_of(result: Verification) -> diffrax.AbstractSolver:
+    return result._solver
+
+
 def verify(
     model: Model,
     data: Data,
     *,
     solver: diffrax.AbstractSolver | None = None,
     initial_state: Any = None,
-    tolerance: float = 0.1,
+    tolerance: float = TOLERANCE,
 ) -> Verification:
     """Integrate the model from the first measured values, and compare it with the data.
 
@@ -83,167 +97,130 @@ def verify(
     if not is_traced(tolerance) and not tolerance >= 0:
         raise ValueError(f"tolerance must not be negative, but is {tolerance}.")
     runs = stack_runs(items, model.names, model.inputs)
-    check_memory(20 * len(items) * knot_count(runs) * len(model.names), "verify", "fewer samples")
+    check_memory(
+        _COPIES * len(items) * runs.knot_count * len(model.names), "verify", "fewer samples"
+    )
     given = given_states(initial_state, model.names, len(items))
-    line = _timeline(anonymous(runs))
-    smoothing = smooth(anonymous(runs), line.ts)
-    line, path, start, checks, evidence = _compare(
-        model, runs, line, smoothing, given, tolerance, solver=solver
-    )
+    experiments = _arrange(runs)
+    smoothed = smooth(runs, experiments.schedule.knots)
+    solved, checks = _solve(model, runs, experiments, smoothed, given, tolerance, solver=solver)
     raise_bad_input(_status(checks))
-    poor = evidence[0]
-    if is_traced(poor) or (poor.any() and not path.failed.any()):  # else it need not compile
-        poor = _poor_over_horizons(field_of(model), line, path, evidence, solver=solver)
-    single = isinstance(data, Series)
-    trajectory, rms, r2, y0, t0, status = _summarise(
-        line, path, start, runs, checks, poor, single=single
-    )
-    return Verification(
-        model=model,
-        trajectory=trajectory,
-        rms=rms,
-        r2=r2,
-        initial_state=y0,
-        initial_time=t0,
-        status=status,
-        data=data if single else items,
-        _solver=solver,
-    )
+    poor = solved.poor
+    if is_traced(poor) or (poor.any() and not solved.path.failed.any()):  # else it need not compile
+        poor = _poor_over_horizons(solved, smoothed, tolerance, solver=solver)
+    fields = _summarise(solved, checks, poor, names=model.names, single=isinstance(data, Series))
+    return Verification(model=model, **fields, data=as_given(data), _solver=solver)
 
 
-def unexplained(
-    line: Timeline, states: Float[Array, "m r n"], noise: Float[Array, " n"], tolerance: Any
-) -> Bool[Array, " n"]:
-    """Components whose error beyond the noise exceeds a share of the signal's variance."""
-    noise = jnp.broadcast_to(noise, line.ys.shape) if line.sigma is None else line.sigma
-    spread = line.spread()
-    unit = jnp.maximum(spread, jnp.finfo(spread.dtype).eps ** 0.4 * line.size())
-    # A component that is all zeros is measured against the others.
-    unit = jnp.where(unit > 0, unit, jnp.finfo(spread.dtype).eps ** 0.4 * line.size().max())
-    error, noise = (
-        ratio(line.rms(x), unit, jnp.where(line.rms(x) > 0, jnp.inf, 0)) ** 2
-        for x in (states - line.ys, noise)
-    )
-    if line.sigma is None:  # a smoother can take signal for noise, but noise has no pattern
-        pattern = line.autocorrelation(ratio(states - line.ys, unit))
-        pattern -= 2 / jnp.sqrt(jnp.maximum(line.counts, 1))
-        noise = jnp.where(pattern > 0, jnp.minimum(noise, error * (1 - pattern)), noise)
-    noise = jnp.minimum(noise, 1)
-    chance = 2 * noise * jnp.sqrt(2 / jnp.maximum(line.counts, 1))  # the noise is an estimate too
-    return (line.counts > 0) & ~(
-        error - noise <= tolerance * (1 - noise) + jnp.minimum(chance, 0.25)
-    )
-
-
-_timeline = compiled_lightly(timeline)
+_arrange = compiled_lightly(arrange)
 _status = compiled_lightly(lambda checks: first_failure(*checks))
 
 
+class _Solved(NamedTuple):
+    """One solution for each run."""
+
+    system: System
+    experiments: Experiments  # without the measurements before the initial time
+    initial_time: Float[Array, " r"]
+    has_data: Bool[Array, "r n"]
+    path: Path
+    poor: Bool[Array, " c"]
+
+
 @compiled
-def _compare(
+def _solve(
     model: Model,
-    runs: Series,
-    line: Timeline,
-    smoothing: tuple,
-    given: Array,
+    runs: Runs,
+    experiments: Experiments,
+    smoothed: Smoothed,
+    given: Float[Array, "r n"],
     tolerance: Array,
     *,
     solver: diffrax.AbstractSolver,
-) -> tuple[Timeline, Path, tuple[Array, Array], list[Check], tuple]:
-    smoothed, _, noise = smoothing
-    first, since = line.first_values()
-    told = ~jnp.isnan(given)
-    t0 = jnp.where(told | jnp.isinf(since), line.ts[0, :, None], since).max(1)
-    begin = jnp.argmax(line.ts >= t0, 0), jnp.arange(len(t0))
-    y0 = jnp.where(since == t0[:, None], first, smoothed[begin])
+) -> tuple[_Solved, list[Check]]:
+    schedule, data = experiments.schedule, experiments.measurements
+    knots, (first, since) = schedule.knots, experiments.first_values()
+    told, has_data = ~jnp.isnan(given), ~jnp.isinf(since)
+    t0 = jnp.where(told | ~has_data, knots[0, :, None], since).max(1)
+    begun = knots >= t0[None]
+    begin = jnp.argmax(begun, 0), jnp.arange(len(t0))
+    y0 = jnp.where(since == t0[:, None], first, smoothed.values[begin])
     # A given value holds at the run's first time, so it cannot start a later solution.
-    usable = told & (t0 == line.ts[0])[:, None]
-    y0 = jnp.where(usable, given, y0)
-    path = integrate_runs(field_of(model), y0, t0, line.ts, runs, solver)
-    ended = jnp.where(line.measured, line.ts[..., None], -jnp.inf).max(0) < t0[:, None]
-    line = line._replace(measured=line.measured & (line.ts >= t0)[..., None])
-    inputs = line.intervals.inputs[:, *begin]
+    usable = told & (t0 == knots[0])[:, None]
+    system = System(field_of(model), jnp.where(usable, given, y0))
+    path = integrate(system, schedule, jnp.where(begun, knots, t0[None]), solver)
+    data = data._replace(measured=data.measured & begun[..., None])
+    where = t0 + schedule.origin, system.initial_state.T, schedule.intervals.inputs[:, *begin]
     checks = [
-        *data_checks(runs),
-        Check(Code.NOT_MEASURED, jnp.any(jnp.isinf(since) & ~usable, 0), model.names),
-        Check(Code.NO_COMMON_TIME, jnp.any(ended & ~usable, 0), model.names),
-        Check(Code.NO_MODEL, ~jnp.isfinite(field_of(model).unknowns).all()),
-        definition_check(
-            model, t0 + runs._origin, y0.T, inputs, jnp.any(model.coefficients != 0, 0)
-        ),
+        *data_checks(runs, model.inputs),
+        Check(Code.NOT_MEASURED, jnp.any(~has_data & ~usable, 0), model.names),
+        Check(Code.NO_COMMON_TIME, jnp.any(~data.measured.any(0) & ~usable, 0), model.names),
+        Check(Code.NO_MODEL, ~jnp.isfinite(system.field.unknowns).all()),
+        definition_check(model, *where, jnp.any(model.coefficients != 0, 0)),
         precision_check(model, runs),
     ]
-    poor = unexplained(line, path.ys.swapaxes(0, 1), noise, tolerance)
-    anchors = jnp.where(jnp.isinf(since), jnp.nan, smoothed)
-    return (
-        line,
-        path,
-        (y0, t0),
-        checks,
-        lax.stop_gradient((poor, anchors, noise, tolerance, y0, t0)),
-    )
+    poor = compare(system, data, path.ys).poor(smoothed.noise, tolerance)
+    return _Solved(
+        system, experiments._replace(measurements=data), t0, has_data, path, poor
+    ), checks
 
 
 @compiled
 def _poor_over_horizons(
-    field: Field, line: Timeline, path: Path, evidence: tuple, *, solver: diffrax.AbstractSolver
-) -> Bool[Array, " n"]:
+    solved: _Solved, smoothed: Smoothed, tolerance: Array, *, solver: diffrax.AbstractSolver
+) -> Bool[Array, " c"]:
     """Judge again, restarting from the smoothed data whenever the start has been forgotten.
 
     Twins of the solution begin one noise level away in each component. The horizon ends when they
-    have drifted apart by a fifth of the signal, and by at least three times that first distance.
+    have drifted apart.
     """
-    field, line, path = lax.stop_gradient((field, line, path))
-    poor, anchors, noise, tolerance, y0, t0 = evidence
-    count, size = y0.shape
-    spread = jnp.where(line.spread() > 0, line.spread(), jnp.abs(path.ys).max((0, 1)))
+    solved, smoothed, tolerance = lax.stop_gradient((solved, smoothed, tolerance))
+    system, (schedule, data, _), y0 = solved.system, solved.experiments, solved.system.initial_state
+    runs, size = y0.shape
+    spread = jnp.where(data.spread() > 0, data.spread(), jnp.abs(solved.path.ys).max((0, 1)))
     spread = jnp.where(spread > 0, spread, 1)
-    nudge = jnp.clip(noise, 0.01 * spread, 0.1 * spread)
-    offsets = jnp.eye(size + 1, size, -1, y0.dtype) * nudge
-    limit = jnp.maximum(0.2, 3 * jnp.max(nudge / spread))
-    control = Control(1e-6 * spread, jnp.int32(MAX_STEPS), jnp.ones(count * (size + 1), y0.dtype))
+    nudge = jnp.clip(smoothed.noise, _LEAST_NUDGE * spread, _MOST_NUDGE * spread)
+    offsets = (jnp.eye(size + 1, size, -1, y0.dtype) * nudge[None])[None]
+    limit = jnp.maximum(_APART, _GROWTH * jnp.max(nudge / spread)) * spread[None, None]
+    first_step = jnp.ones(runs * (size + 1), y0.dtype)
+    control = Control(_TWIN_ACCURACY * spread, jnp.int32(MAX_STEPS), first_step)
 
-    def step(twins: Array, row: tuple) -> tuple[Array, Array]:
-        t, interval, anchor = row
+    def step(twins: Float[Array, "r twins n"], knot: tuple) -> tuple[Array, Array]:
+        t, interval, anchor = knot
         state = twins[:, 0]
-        lost = ~jnp.all(jnp.abs(twins - state[:, None]) <= limit * spread, (1, 2))
-        restart = jnp.where(jnp.isnan(anchor), state, anchor)[:, None] + offsets
+        lost = ~jnp.all(jnp.abs(twins - state[:, None]) <= limit, (1, 2))
+        restart = jnp.where(solved.has_data, anchor, state)[:, None] + offsets
         twins = jnp.where(lost[:, None, None], restart, twins)
-        interval = interval._replace(length=jnp.where(t < t0, 0, interval.length))
+        interval = interval._replace(length=jnp.where(t < solved.initial_time, 0, interval.length))
         interval = jax.tree.map(lambda x: jnp.repeat(x, size + 1, -1), interval)
-        flow = advance(field, twins.reshape(-1, size).T, interval, control, solver)
-        return jnp.where(flow.failed, jnp.nan, flow.ends).T.reshape(twins.shape), state
+        flow = advance(system, twins.reshape(-1, size).T, interval, control, solver)
+        return jnp.where(flow.failed[None], jnp.nan, flow.ends).T.reshape(twins.shape), state
 
     def judge() -> Array:
-        intervals = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), line.intervals)
-        _, states = lax.scan(step, y0[:, None] + offsets, (line.ts, intervals, anchors))
-        return poor & unexplained(line, states, noise, tolerance).any()
+        knots = schedule.knots, schedule.intervals.by_knot(), smoothed.values
+        _, states = lax.scan(step, y0[:, None] + offsets, knots)
+        return solved.poor & compare(system, data, states).poor(smoothed.noise, tolerance).any()
 
-    return lax.cond(any_in_batch(poor.any() & ~path.failed.any()), judge, lambda: poor)
+    worth_it = solved.poor.any() & ~solved.path.failed.any()
+    return lax.cond(any_in_batch(worth_it), judge, lambda: solved.poor)
 
 
 @compiled_lightly
 def _summarise(
-    line: Timeline,
-    path: Path,
-    start: tuple,
-    runs: Series,
-    checks: list,
-    poor: Array,
-    *,
-    single: bool,
-) -> tuple:
-    y0, t0 = start
-    states = path.ys.swapaxes(0, 1)
-    rms, r2 = line.scores(jnp.where(jnp.isnan(states), line.ys, states))
-    early = first_failure(*checks)
-    status = first_failure(
-        *checks, *path.checks(runs._origin), Check(Code.POOR_FIT, poor, runs.names)
-    )
-    failed = path.failed.any()
-    rms = jnp.where(early.ok, jnp.where(failed, jnp.inf, rms), jnp.nan)
-    r2 = jnp.where(early.ok, jnp.where(failed, -jnp.inf, r2), jnp.nan)
-    states = jnp.where((line.ts >= t0)[..., None], states, jnp.nan)
-    trajectory = line.like_data(states, runs)
-    trajectory, y0, t0 = (x[0] if single else x for x in (trajectory, y0, t0 + runs._origin))
-    return trajectory, rms, r2, y0, t0, status
+    solved: _Solved, checks: list[Check], poor: Array, *, names: tuple[str, ...], single: bool
+) -> dict[str, Any]:
+    """The fields of a `Verification` that are computed."""
+    system, experiments, t0, _, path, _ = solved
+    schedule, data, _ = experiments
+    comparison = compare(system, data, jnp.where(jnp.isnan(path.ys), data.ys, path.ys))
+    usable, failed = first_failure(*checks).ok, path.failed.any()
+    states = jnp.where((schedule.knots >= t0[None])[..., None], path.ys, jnp.nan)
+    own = lambda value: value[0] if single else value
+    return {
+        "trajectory": own(experiments.like_data(states)),
+        "rms": jnp.where(usable, jnp.where(failed, jnp.inf, comparison.rms()), jnp.nan),
+        "r2": jnp.where(usable, jnp.where(failed, -jnp.inf, comparison.r2()), jnp.nan),
+        "initial_state": own(system.initial_state),
+        "initial_time": own(t0 + schedule.origin),
+        "status": first_failure(*checks, *path.checks(), Check(Code.POOR_FIT, poor, names)),
+    }

@@ -70,7 +70,7 @@ class Field(eqx.Module):
             )
         weights = self.coefficients.reshape(*self.coefficients.shape, *[1] * (y.ndim - 1))
         for index, term in enumerate(terms):
-            total += weights[:, index] * term
+            total += weights[:, index] * jnp.broadcast_to(term, y.shape[1:])[None]
         return total
 
     def _evaluate(self, t: Array, y: Array, u: Array) -> tuple[list[Any], Array]:

@@ -21,6 +21,7 @@ batch = rc.stack([rc.Series(pelts.ts, k * pelts.ys) for k in range(1, 8)])
 
 def start(code, **environment):
     inherited = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    inherited |= {"JAX_NUMPY_RANK_PROMOTION": "raise"}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, "-c", code], env=inherited | environment, **pipes)
 
@@ -37,7 +38,9 @@ def finish(*processes):
 
 def test_importing_loads_no_heavy_library_and_changes_no_setting():
     code = """
-import sys, jax, jaxrecon
+import sys, jax, jaxrecon as rc
+slope = jax.jit(lambda y: rc.Model.from_equations({"y": "-y"})(0, y[None]))  # its first use
+assert slope(2.0) == -2 and rc.Model.from_equations({"y": "-y"}).simulate([1], [0, 1])[1] < 0.37
 print(jax.config.jax_enable_x64, {"sympy", "matplotlib", "pandas", "openpyxl"} & set(sys.modules))
 """
     assert finish(start(code, JAX_ENABLE_X64="0")) == ["False set()"]

@@ -63,11 +63,12 @@ def test_ctrl_c_leaves_no_traceback_and_no_file(tmp_path, moment):
 
 def test_importing_the_library_leaves_the_process_alone():
     code = (
-        "import os, signal; before = signal.getsignal(signal.SIGINT); import jaxrecon\n"
+        "import os, signal; before = signal.getsignal(signal.SIGINT)\n"
+        "import sys; sys.argv = ['jaxrecon']; from jaxrecon import refine\n"
         "assert signal.getsignal(signal.SIGINT) is before and 'EQX_ON_ERROR' not in os.environ"
     )
     environment = {k: v for k, v in os.environ.items() if k != "EQX_ON_ERROR"}
-    assert subprocess.run([sys.executable, "-c", code, "jaxrecon"], env=environment).returncode == 0
+    assert subprocess.run([sys.executable, "-c", code], env=environment).returncode == 0
 
 
 def test_signs_are_spelled_out_where_they_cannot_be_shown(monkeypatch):

@@ -1,5 +1,6 @@
 import itertools
 
+import diffrax
 import jax
 import numpy as np
 import pytest
@@ -130,7 +131,7 @@ def test_noise_and_constants_give_no_dynamics():
 
 def test_a_budget_returns_the_best_so_far():
     found = rc.discover(PELTS, time_budget=1e-6)
-    assert found.timed_out and not found.ok and np.isfinite(found.rms)
+    assert found.timed_out and found.status.name == "out_of_time" and np.isfinite(found.rms)
 
 
 def test_many_datasets_and_one_that_fails():
@@ -195,3 +196,41 @@ def test_runs_inputs_gaps_a_known_part_a_sign_and_an_inner_parameter():
         {"s[u]": 1, "s[s/(K_s + s)]": -1.5, "p[p]": -0.4}, rel=0.03
     )
     assert found.model.parameters["K_s"] == pytest.approx(2, rel=0.05)
+
+
+@pytest.mark.parametrize("noise", ["equal", "relative"])
+def test_a_named_noise_model_gives_the_fit_of_refine(noise):
+    found = rc.discover(like_pelts(lotka_volterra(PELTS.ts) * np.exp(0.03 * NOISE)), noise=noise)
+    best = rc.refine(found.model, found.data, noise=noise)
+    assert found.ok and terms(found.model).keys() == LOTKA_VOLTERRA
+    assert np.all(abs(found.model.coefficients - best.model.coefficients) <= best.stderr[0] / 5)
+    np.testing.assert_allclose(found.noise, best.noise, rtol=0.05)
+    assert (found.noise[0] == found.noise[1]) == (noise == "equal")
+
+
+def test_a_fixed_value_a_constraint_and_a_solver():
+    """Exchange with a fast rate, which the explicit solver has too few steps for."""
+    ts, random = np.append(0, np.geomspace(1e-5, 4, 47)), np.random.default_rng(0)
+    ys = solve(lambda t, y: [-2e4 * y[0], 2e4 * y[0] - 0.8 * y[1] + 0.25], [3, 1], ts)
+    data = rc.Series(ts, ys + 0.01 * random.normal(size=ys.shape), names=("a", "b"))
+    options = {"fixed": {"b[1]": 0.25}, "constraints": "a[a] = -b[a]"}
+    found = rc.discover(data, rc.Polynomial(1), solver=diffrax.Kvaerno3(), **options)
+    chosen = terms(found.model)
+    assert found.ok and chosen["b: 1"] == 0.25
+    assert chosen["a: a"] == pytest.approx(-chosen["b: a"], rel=1e-9)
+    assert chosen == pytest.approx(
+        {"a: a": -2e4, "b: a": 2e4, "b: b": -0.8, "b: 1": 0.25}, rel=0.02
+    )
+
+
+@pytest.mark.parametrize(
+    "options, cause",
+    [
+        ({"noise": "white"}, "noise must"),
+        ({"solver": "rk4"}, "solver must"),
+        ({"time_budget": 0}, "time_budget"),
+    ],
+)
+def test_bad_options_name_their_cause(options, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        rc.discover(PELTS, **options)

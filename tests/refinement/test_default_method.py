@@ -138,19 +138,27 @@ def test_relative_noise_does_not_stake_all_on_values_near_zero(kind):
     assert np.mean(covered) > 0.88
 
 
-@pytest.mark.parametrize("size, time", [(1e9, 3600), (1e12, 1), (1, 1e9)])
-def test_a_fit_that_found_no_solution_shows_none(size, time):
-    """Whatever the outcome, the reported error is that of the reported model."""
+def logistic_fit(size, time, **options):
     ts = np.linspace(0, 10, 21)
     data = rc.Series(time * ts, size / (1 + 19 * np.exp(-ts)) * (1 + 0.02 * np.cos(9 * ts)))
     model = rc.Model.from_equations({"y0": "r*y0*(1 - y0/K)"}, parameters={"r": 1, "K": 1})
-    best = rc.refine(model, data)
-    if best.status.name == "no_solution":
-        assert best.rms == np.inf and np.isnan(best.trajectory).all() and "R²" not in str(best)
-    else:
-        r, K = values(best.model.parameters, "rK")
-        exact = K / (1 + (K / best.initial_state[0] - 1) * np.exp(-r * data.ts))
-        assert best.rms == pytest.approx(np.sqrt(np.mean((exact - data.ys[:, 0]) ** 2)), rel=0.05)
+    return rc.refine(model, data, **options)
+
+
+@pytest.mark.parametrize("size, time", [(1e9, 3600), (1e12, 1), (1, 1e9)])
+def test_a_fit_that_found_no_solution_shows_none(size, time):
+    """Its states follow the data, with open gaps, and must not pass for a fit."""
+    best = logistic_fit(size, time, max_steps=8)
+    assert best.status.name == "no_solution" and not best.ok
+    assert best.rms == np.inf and np.isnan(best.trajectory).all() and "R²" not in str(best)
+
+
+@pytest.mark.parametrize("size, time, steps", [(1, 1, 2), (3, 1, 300), (1, 1e3, 300)])
+def test_the_reported_error_is_that_of_the_reported_model(size, time, steps):
+    best = logistic_fit(size, time, max_steps=steps)
+    r, K = values(best.model.parameters, "rK")
+    exact = K / (1 + (K / best.initial_state[0] - 1) * np.exp(-r * best.data.ts))
+    assert best.rms == pytest.approx(np.sqrt(np.mean((exact - best.data.ys[:, 0]) ** 2)), rel=0.01)
 
 
 @pytest.mark.parametrize("factor", [10, 0.1])
@@ -191,24 +199,25 @@ def test_bounds_constraints_and_fixed_values_together():
 
 
 def test_intervals_cover_and_every_fit_converges():
-    tables = CLEAN + [2.0, 0.5] * np.random.default_rng(2).normal(size=(1000, 21, 2))
-    starts = {
-        name: value * 10 ** np.random.default_rng(3).uniform(-1, 1, 1000)
-        for name, value in GUESS.items()
-    }
+    """Each parameter starts up to ten times off, independently of the others."""
+    count, random = 2000, np.random.default_rng(2)
+    tables = CLEAN + [2.0, 0.5] * random.normal(size=(count, 21, 2))
+    starts = {name: value * 10 ** random.uniform(-1, 1, count) for name, value in GUESS.items()}
     fits = rc.map_datasets(
         lambda x: rc.refine(dataclasses.replace(MODEL, parameters=x[1]), like_pelts(x[0])),
         (tables, starts),
     )
-    assert fits.ok.all()
+    assert fits.ok.all() and fits.r2.min() > 0.95
     for name in ("unidentified", "at_bounds"):
         with pytest.raises(ValueError, match="Pick one"):
             getattr(fits, name)
-    lower, upper = fits.intervals()
-    assert 0.91 < np.mean((lower.parameters["a"] < 0.55) & (upper.parameters["a"] > 0.55)) < 0.98
-    assert (
-        0.91 < np.mean((lower.initial_state < CLEAN[0]) & (upper.initial_state > CLEAN[0])) < 0.98
+    lower, upper = (
+        np.column_stack([*values(end.parameters, "abcd"), end.initial_state])
+        for end in fits.intervals()
     )
+    truth = np.array([0.55, 0.028, 0.84, 0.026, 30, 4])
+    # Three standard errors of a share of 95 % among so many.
+    np.testing.assert_allclose(np.mean((lower < truth) & (truth < upper), 0), 0.95, atol=0.015)
 
 
 def test_what_the_data_cannot_identify_is_named():
@@ -216,10 +225,24 @@ def test_what_the_data_cannot_identify_is_named():
     best = rc.refine(
         MODEL, rc.Series(PELTS.ts, PELTS.ys[:, 1], names=["lynx"]), initial_state={"hare": 30}
     )
-    assert best.ok and best.unidentified == (("d",), ("hare(0)",))
+    assert best.ok and best.unidentified == (("d", "hare(0)"),)
     assert np.isinf(errors(best)).tolist() == [False, False, False, True, True, False]
     band = best.predict(PELTS.ts)
     assert np.isinf(band.upper[:, 0]).all() and np.isfinite(band.upper[:, 1]).all()
+
+
+def test_separate_blind_directions_stay_apart():
+    """Only a·p(0), b·q(0), v(0) + w(0) and e + f are seen, in each of two runs."""
+    ts, random = np.linspace(0, 5, 21), np.random.default_rng(0)
+    equations = {"y": "a*p + b*q + v + w + (e + f)*t", "p": "-p", "q": "-3*q", "v": "0", "w": "0"}
+    model = rc.Model.from_equations(equations, parameters=dict.fromkeys("abef", 1.0))
+    curve = lambda p, q: ts + ts**2 - p * np.exp(-ts) - q * np.exp(-3 * ts)
+    tables = [curve(*start) + 0.01 * random.normal(size=21) for start in ((2, 1), (1, 3))]
+    runs = [rc.Series(ts, ys, names=["y"]) for ys in tables]
+    best = rc.refine(model, runs, initial_state=dict.fromkeys("pqvw", 1.0))
+    assert best.ok
+    assert best.unidentified == (("a", "p(0)"), ("b", "q(0)"), ("e", "f"), ("v(0)", "w(0)"))
+    assert np.isfinite(best.predict(ts, run=1).upper).all(0).tolist() == [True] + [False] * 4
 
 
 def test_chaos_from_a_poor_guess():
@@ -261,16 +284,24 @@ def test_the_edge_of_the_models_domain_is_no_optimum():
         )
 
 
-@pytest.mark.parametrize("gain", [1e5, 1e7, 1e9])
-def test_closed_gaps_cannot_do_the_fitting(gain):
+def magnifying_fit(gain):
     """The model allows only a straight line, however much it magnifies a gap in x."""
     ts = np.linspace(0, 6, 21)
     model = rc.Model.from_equations({"x": "0", "y": "g*x"}, parameters={"g": gain})
-    best = rc.refine(
-        model, rc.Series(ts, np.column_stack([np.cos(ts), np.sin(ts)]), names=("x", "y")), fixed="g"
-    )
-    line = np.polyval(np.polyfit(ts, np.sin(ts), 1), ts)
-    assert not best.ok or np.abs(best.trajectory[:, 1] - line).max() < 0.1
+    data = rc.Series(ts, np.column_stack([np.cos(ts), np.sin(ts)]), names=("x", "y"))
+    return rc.refine(model, data, fixed="g"), np.polyval(np.polyfit(ts, np.sin(ts), 1), ts)
+
+
+@pytest.mark.parametrize("gain", [1e2, 1e3])
+def test_closed_gaps_do_not_do_the_fitting(gain):
+    best, line = magnifying_fit(gain)
+    assert best.ok
+    np.testing.assert_allclose(best.trajectory[:, 1], line, atol=1e-3)
+
+
+@pytest.mark.parametrize("gain", [1e5, 1e7, 1e9])
+def test_closed_gaps_that_would_do_the_fitting_give_no_solution(gain):
+    assert magnifying_fit(gain)[0].status.name == "no_solution"
 
 
 def test_robertsons_rates():

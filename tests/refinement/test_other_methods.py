@@ -6,22 +6,22 @@ import pytest
 from reference import GUESS, LOTKA_VOLTERRA, PELTS, PLAIN, as_in_paper, values
 
 import jaxrecon as rc
-from jaxrecon._refinement.gauss_newton import COLUMNS, Evaluation, gauss_newton
-from jaxrecon._refinement.levenberg_marquardt import History, Outcome
+from jaxrecon._optimise.error_oriented import CAUTIONS, COLUMNS, Evaluation, gauss_newton
+from jaxrecon._optimise.fit import History, Outcome
 
 
-def run(residual, start, constraints=0, **options):
+def run(residual, start, constraints=0):
     def evaluate(x):
         return Evaluation(
             residual(x), jax.jacfwd(residual)(x), jnp.sqrt(jnp.mean(residual(x) ** 2))
         )
 
-    method, history = rc.GaussNewton(tolerance=1e-4, **options), History.empty(60, len(COLUMNS))
+    history = History.empty(60, len(COLUMNS))
     job = lambda x: gauss_newton(
-        evaluate, x, jnp.ones(len(x), bool), 1e-4, constraints, method, 50, history
+        evaluate, x, jnp.ones(len(x), bool), 1e-4, constraints, CAUTIONS["high"], 1e-4, 50, history
     )
-    answer, history = jax.jit(job)(np.array(start, float))
-    return answer, history.rows[: history.count]
+    x, answer, history = jax.jit(job)(np.array(start, float))
+    return x, answer, history.rows[: history.steps]
 
 
 def test_the_published_constrained_run():
@@ -29,7 +29,7 @@ def test_the_published_constrained_run():
     ts = np.arange(0, 21, 2.0)
     bell = lambda x: x[0] * jnp.exp(-(((ts - x[2]) / x[1]) ** 2) / 2)
     data = bell([100, 10, 10]) + 0.01 * np.sin(10 * np.arange(1, 12))
-    answer, rows = run(
+    x, answer, rows = run(
         lambda x: jnp.append(x[0] - x[1] ** 2 - x[2] ** 2 + 100, bell(x) - data), [1, 2, 5], 1
     )
     normf = [83.09901, 82.33416, 81.47258, 78.47902, 46.19915, 5.595064, 0.4334862, 6.815157e-3]
@@ -41,14 +41,14 @@ def test_the_published_constrained_run():
     np.testing.assert_allclose(
         rows[:, 3], [69.1, 43.3, 23.1, 5.61, 0.17, 3.56e-3, 8.89e-6, 1.14e-10], rtol=5e-3
     )
-    np.testing.assert_allclose(answer.x, [99.99984897, 9.999951178, 10.00004127], rtol=1e-9)
+    np.testing.assert_allclose(x, [99.99984897, 9.999951178, 10.00004127], rtol=1e-9)
     np.testing.assert_allclose([answer.kappa, answer.accuracy], [2.76e-3, 2.48e-8], rtol=5e-3)
 
 
 def test_the_rank_is_lowered_where_damping_cannot_help():
     ts = np.linspace(0, 1, 9)
     residual = lambda x: jnp.exp(-x[0] * ts) + jnp.exp(-x[1] * ts) - np.exp(-ts) - np.exp(-4 * ts)
-    answer, rows = run(residual, [2, 2.01])
+    _, answer, rows = run(residual, [2, 2.01])
     assert rows[:2, 4:].tolist() == [[2, 0], [1, 1]] and answer.outcome == Outcome.CONVERGED
     assert rows[-1, 0] < rows[0, 0]
 

@@ -69,7 +69,8 @@ def test_unidentified_directions_are_named(best):
     blind = np.zeros((10, 10))
     blind[[0, 2], 0] = blind[5, 1] = 1
     errors = np.where(blind.any(1), np.inf, 1)
-    uncertainty = best._details.uncertainty._replace(blind=blind, errors=errors)
+    both = best._details.uncertainty.errors._replace(shared=errors)
+    uncertainty = best._details.uncertainty._replace(null_space=blind, errors=both)
     details = dataclasses.replace(best._details, uncertainty=uncertainty)
     stderr = best.stderr._replace(coefficients=errors.reshape(2, 5))
     text = words(dataclasses.replace(best, stderr=stderr, _details=details))

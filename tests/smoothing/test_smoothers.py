@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrecon as rc
+from jaxrecon._data.stacking import stack_runs
 from jaxrecon._smoothing import chebyshev, interpolation
 from jaxrecon._smoothing.samples import distinct
 from jaxrecon._smoothing.spline import smooth
@@ -47,7 +48,7 @@ def test_tables_with_gaps_replicates_and_no_order(kind, rows, seed, count):
 
 
 def smoothed(ts, ys):
-    values, slopes, noise = smooth(rc.stack([rc.Series(ts, ys)]), ts[:, None])
+    values, slopes, noise = smooth(stack_runs([rc.Series(ts, ys)], ("y0",), ()), ts[:, None])
     return values.ravel(), slopes.ravel(), noise[0]
 
 

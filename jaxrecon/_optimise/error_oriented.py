@@ -6,53 +6,37 @@ correction is shorter, not by whether the residual is.
 """
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import choose, ratio, root
+from .._base.arrays import choose, ratio, safe_sqrt
 from .._numerics.linalg import matmul, pivoted_qr, truncated_inverse
 from .._numerics.quadratic import null_projector
-from .fit import History, Outcome
+from .fit import History, Outcome, first_outcome
 
 COLUMNS = ("Normf", "Normx", "damping", "Normx*", "rank", "accepted")
-# First damping factor, least one, and the factor within which it may change.
-_DAMPING = {
-    "mild": (1.0, 1e-2, jnp.inf),
-    "high": (1e-2, 1e-2, jnp.inf),
-    "extreme": (1e-4, 1e-8, 10.0),
+# Once the damping estimate has been this far above one for so many steps, the iteration counts as
+# local, and a short simplified correction is enough to end it.
+_CONFIDENT, _LOCAL_STEPS = 10, 3
+
+
+class Caution(NamedTuple):
+    """Limits on the damping factor, the share of a correction that is taken."""
+
+    first: float
+    least: float
+    change: float  # the factor within which it may change in one step
+
+
+CAUTIONS = {
+    "mild": Caution(1.0, 1e-2, jnp.inf),
+    "high": Caution(1e-2, 1e-2, jnp.inf),
+    "extreme": Caution(1e-4, 1e-8, 10.0),
 }
-
-
-@dataclass(frozen=True)
-class GaussNewton:
-    """The paper's error-oriented Gauss-Newton method, on single shooting. It takes no bounds.
-
-    Args:
-        tolerance: The relative precision asked of the unknowns.
-        nonlinearity: `"mild"`, `"high"` or `"extreme"`: how cautiously steps are damped.
-        scale: Unknowns smaller than this are measured absolutely, not relative to themselves.
-            By default it follows from the sizes of the data. The paper's run has 1.
-    """
-
-    _: KW_ONLY
-    tolerance: float = 1e-5
-    nonlinearity: Literal["mild", "high", "extreme"] = "high"
-    scale: float | None = None
-
-    def __post_init__(self) -> None:
-        if not 0 < self.tolerance < 1:
-            raise ValueError(f"tolerance must lie between 0 and 1, not {self.tolerance}.")
-        if self.nonlinearity not in _DAMPING:
-            raise ValueError(
-                f"nonlinearity must be one of {list(_DAMPING)}, not {self.nonlinearity!r}."
-            )
-        if self.scale is not None and not self.scale > 0:
-            raise ValueError(f"scale must be positive, not {self.scale}.")
 
 
 class Evaluation(NamedTuple):
@@ -63,18 +47,17 @@ class Evaluation(NamedTuple):
     norm: Float[Array, ""]  # Normf; it is printed, and decides nothing
 
 
-class Answer(NamedTuple):
-    x: Float[Array, " x"]
+class Convergence(NamedTuple):
     outcome: Int[Array, ""]
-    kappa: Float[Array, ""]
-    accuracy: Float[Array, ""]
+    kappa: Float[Array, ""]  # the ratio of the last two corrections
+    accuracy: Float[Array, ""]  # the relative error that is estimated to remain
 
 
 class _Iterate(NamedTuple):
     """An accepted point, with what is remembered of the step that led to it."""
 
     x: Array
-    at: Evaluation
+    evaluation: Evaluation
     scale: Array
     last_step: Array  # the ordinary correction before; zero at the start
     last_damping: Array
@@ -90,34 +73,50 @@ class _Correction(NamedTuple):
     confident: Array  # whether the estimate was far above one
 
 
+class _State(NamedTuple):
+    here: _Iterate
+    correction: _Correction
+    trial: Float[Array, " x"]
+    confident_steps: Int[Array, ""]  # in a row
+    best: Float[Array, " x"]
+    convergence: Convergence
+    steps: Int[Array, ""]
+    history: History
+
+
 def gauss_newton(
     evaluate: Callable[[Array], Evaluation],
     x: Float[Array, " x"],
     free: Bool[Array, " x"],
     floor: Float[Array, " x"] | float,
     constraint_count: int,
-    method: GaussNewton,
+    caution: Caution,
+    tolerance: Any,
     max_steps: Int[Array, ""] | int,
     history: History,
-) -> tuple[Answer, History]:
+) -> tuple[Float[Array, " x"], Convergence, History]:
     """`floor` is the least scale of each unknown."""
-    first_damping, least, bound = _DAMPING[method.nonlinearity]
+    first_damping, least, bound = caution
     count = jnp.maximum(free.sum(), 1)
     eps = jnp.finfo(x.dtype).eps
-    tolerance = jnp.maximum(method.tolerance, 10 * count * eps)
+    tolerance = jnp.maximum(tolerance, 10 * count * eps)
 
-    def iterate(state: tuple) -> tuple:
-        here, correction, trial, calm, answer, steps, history = state
-        at, begun = evaluate(trial), steps > 0
+    def iterate(state: _State) -> _State:
+        here, correction, trial, confident_steps, _, _, steps, history = state
+        evaluation, begun = evaluate(trial), steps > 0
         norm = lambda vector: jnp.linalg.norm(vector / here.scale)
-        simplified = matmul(correction.solver, at.values)
+        simplified = matmul(correction.solver, evaluation.values)
         length, shorter, damping = norm(correction.step), norm(simplified), correction.damping
-        usable = jnp.isfinite(at.values).all() & jnp.isfinite(at.jacobian).all()
+        usable = jnp.isfinite(evaluation.values).all() & jnp.isfinite(evaluation.jacobian).all()
         limit = tolerance * jnp.sqrt(count)
-        finished = begun & usable & ((length <= limit) | (shorter <= limit) & (calm >= 3))
+        finished = (
+            begun
+            & usable
+            & ((length <= limit) | (shorter <= limit) & (confident_steps >= _LOCAL_STEPS))
+        )
         accept = usable & (~begun | (shorter <= length))
         row = (
-            here.at.norm,
+            here.evaluation.norm,
             length / jnp.sqrt(count),
             damping,
             shorter / jnp.sqrt(count),
@@ -128,10 +127,10 @@ def gauss_newton(
         kappa = ratio(length, norm(here.last_step), jnp.nan)
         accuracy = jnp.maximum(eps, kappa / (1 - kappa) * length / jnp.sqrt(count))
 
-        leftover = at.values + matmul(here.at.jacobian, simplified)
+        leftover = evaluation.values + matmul(here.evaluation.jacobian, simplified)
         leftover = jnp.where(jnp.arange(len(leftover)) < constraint_count, 0, leftover)
         scale = jnp.maximum(floor, (abs(trial) + abs(here.x)) / 2)
-        arrived = _Iterate(trial, at, scale, correction.step, damping, simplified, leftover)
+        arrived = _Iterate(trial, evaluation, scale, correction.step, damping, simplified, leftover)
         # The a-posteriori estimate, or plain halving where there is nothing to estimate from.
         lowered = damping**2 * length / (2 * norm(simplified - (1 - damping) * correction.step))
         lowered = jnp.where(
@@ -140,54 +139,54 @@ def gauss_newton(
         here = choose(accept, arrived, here)
         reduce = ~accept & usable & (lowered < least)
         rank = jnp.where(accept, len(x), correction.rank - 1)
-        fresh, reduced = _correct(here, free, constraint_count, rank, method, accept)
-        calm = jnp.where(accept & ~reduced, calm + fresh.confident, 0)
+        fresh, reduced = _correct(here, free, constraint_count, rank, caution, accept)
+        confident_steps = jnp.where(accept & ~reduced, confident_steps + fresh.confident, 0)
         correction = choose(accept | reduce, fresh, correction._replace(damping=lowered))
 
-        outcome = jnp.select(
-            [
-                ~begun & ~usable,
-                finished,
-                ~usable & (damping <= least) | (correction.damping < least),
-                steps >= max_steps,
-            ],
-            [
-                Outcome.NO_START.value,
-                Outcome.CONVERGED.value,
-                Outcome.STALLED.value,
-                Outcome.OUT_OF_STEPS.value,
-            ],
-            Outcome.RUNNING.value,
-        ).astype(jnp.int32)
-        answer = Answer(jnp.where(finished, trial + simplified, here.x), outcome, kappa, accuracy)
-        trial = here.x + correction.damping * correction.step
-        return here, correction, trial, calm, answer, steps + 1, history
+        outcome = first_outcome(
+            (~begun & ~usable, Outcome.NO_START),
+            (finished, Outcome.CONVERGED),
+            (~usable & (damping <= least) | (correction.damping < least), Outcome.STALLED),
+            (steps >= max_steps, Outcome.OUT_OF_STEPS),
+        )
+        return _State(
+            here=here,
+            correction=correction,
+            trial=here.x + correction.damping * correction.step,
+            confident_steps=confident_steps,
+            best=jnp.where(finished, trial + simplified, here.x),
+            convergence=Convergence(outcome, kappa, accuracy),
+            steps=steps + 1,
+            history=history,
+        )
 
-    at = jax.tree.map(
+    evaluation = jax.tree.map(
         lambda shape: jnp.zeros(shape.shape, shape.dtype), jax.eval_shape(evaluate, x)
     )
     zero, nothing = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-    here = _Iterate(x, at, jnp.maximum(floor, abs(x)), nothing, zero, nothing, at.values)
-    correction = _Correction(
-        at.jacobian.T, nothing, jnp.int32(0), zero + first_damping, jnp.array(False)
+    here = _Iterate(
+        x, evaluation, jnp.maximum(floor, abs(x)), nothing, zero, nothing, evaluation.values
     )
-    answer = Answer(x, jnp.int32(Outcome.RUNNING), zero, zero)
-    start = here, correction, x, jnp.int32(0), answer, jnp.int32(0), history
-    end = lax.while_loop(lambda state: state[4].outcome == Outcome.RUNNING, iterate, start)
-    return end[4], end[6]
+    correction = _Correction(
+        evaluation.jacobian.T, nothing, jnp.int32(0), zero + first_damping, jnp.array(False)
+    )
+    running = Convergence(jnp.int32(Outcome.RUNNING), zero, zero)
+    first = _State(here, correction, x, jnp.int32(0), x, running, jnp.int32(0), history)
+    end = lax.while_loop(lambda state: state.convergence.outcome == Outcome.RUNNING, iterate, first)
+    return end.best, end.convergence, end.history
 
 
 def _correct(
-    here: _Iterate, free: Array, constraints: int, most: Array, method: GaussNewton, is_new: Array
+    here: _Iterate, free: Array, constraints: int, most: Array, caution: Caution, is_new: Array
 ) -> tuple[_Correction, Array]:
     """The ordinary correction and its a-priori damping, lowering the rank until that will do."""
-    first_damping, least, bound = _DAMPING[method.nonlinearity]
+    first_damping, least, bound = caution
     scale = jnp.where(free, here.scale, 0)
-    scaled = here.at.jacobian * scale
+    scaled = here.evaluation.jacobian * scale[None]
     along, lift, data = jnp.diag(free.astype(scale.dtype)), scaled[:0].T, scaled[constraints:]
     if constraints:
         along, lift = null_projector(scaled[:constraints])
-        along *= free
+        along *= free[None]
     # Pivots below the integration's accuracy are no information.
     q, r = pivoted_qr(matmul(data, along), float(jnp.finfo(scale.dtype).eps) ** 0.7)
     norm = lambda vector: jnp.linalg.norm(vector / here.scale)
@@ -198,18 +197,18 @@ def _correct(
         solver = -scale[:, None] * jnp.concatenate(
             [lift - matmul(inverse, matmul(data, lift)), inverse], 1
         )
-        step = matmul(solver, here.at.values)
+        step = matmul(solver, here.evaluation.values)
         unseen = matmul(along - matmul(inverse, matmul(data, along)), here.simplified / here.scale)
         a = norm(here.last_step) * norm(here.simplified)
         change = step - here.simplified - matmul(solver, here.leftover)
-        b = norm(step) * root(norm(change) ** 2 - jnp.sum(unseen**2))
+        b = norm(step) * safe_sqrt(norm(change) ** 2 - jnp.sum(unseen**2))
         linear = b <= least * a
         estimate = here.last_damping * ratio(a, b)
         damping = jnp.where(linear, 1, jnp.minimum(1, estimate))
         damping = jnp.clip(damping, here.last_damping / bound, here.last_damping * bound)
         opening = jnp.where(is_new, first_damping, least)
         begun = jnp.any(here.last_step != 0)
-        confident = begun & jnp.where(linear, here.last_damping == 1, estimate > 10)
+        confident = begun & jnp.where(linear, here.last_damping == 1, estimate > _CONFIDENT)
         return _Correction(
             solver,
             step,

@@ -10,14 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._base.arrays import as_floats, is_traced, namespace, ratio, root
+from .._base.arrays import as_floats, is_traced, namespace, ratio, safe_sqrt
 from .._base.presentation import Result, report, single
 from .._base.status import Status
 from .._data.series import Series
-from .._model.model import Model, field_of, state_vector, with_field
-from .._numerics.linalg import matmul
-from .fit import History
-from .statistics import Uncertainty, quantile
+from .._model.model import Model, field_of, state_vector, structure_of
+from .._model.simulation import simulate, simulation_request
+from .._optimise.fit import History
+from .._problem.layout import Unknowns
+from .._problem.noise import Growth
+from .._problem.noise_models import Distribution
+from .identifiability import unidentified_groups
+from .uncertainty import Uncertainty, half_width, quantile
 
 
 class Estimates(NamedTuple):
@@ -37,21 +41,25 @@ class Prediction(NamedTuple):
 
 
 class Details(eqx.Module):
+    """What a `Refinement` keeps for its methods, its report and its plots."""
+
     uncertainty: Uncertainty
-    unit: Float[Array, " x"]
-    columns: Int[Array, " x"]  # the places of x among the model's unknowns
-    at_bound: Bool[Array, " x"]
-    start_at_bound: Bool[Array, " n"]  # in any run
-    noise_parts: Float[Array, "2 n"]  # the constant one, and the share of the value
+    slopes: Float[Array, " x"]  # of the model's values by the shared unknowns
+    places: Int[Array, " x"]  # of the shared unknowns among the model's
+    at_bound: Unknowns
+    poor: Bool[Array, " c"]
+    spread: Growth  # of the distribution
     history: History
     history_columns: tuple[str, ...] = eqx.field(static=True)
-    solver: diffrax.AbstractSolver = eqx.field(static=True)
+    distribution: Distribution = eqx.field(static=True)
     is_relative: bool = eqx.field(static=True)  # of the noise
+    solver: diffrax.AbstractSolver = eqx.field(static=True)
 
-    def noise_at(self, values: Float[ArrayLike, "m n"]) -> Any:
+    def noise_at(self, values: Any) -> Any:
         """The standard deviation of a new measurement."""
-        constant, slope = self.noise_parts
-        return namespace(self, values).hypot(constant, slope * values)
+        constant, slope = self.spread
+        spread = namespace(self, values).hypot(constant[None], slope[None] * values)
+        return self.distribution.deviation(values, spread)
 
 
 class Refinement(Result):
@@ -93,7 +101,7 @@ class Refinement(Result):
     @property
     def unknowns(self) -> tuple[str, ...]:
         """Names for the rows of `covariance`: each `equation[term]`, then the parameters."""
-        return self.model._structure.unknowns
+        return structure_of(self.model).unknowns
 
     @property
     def covariance(self) -> Float[Array, "unknowns unknowns"]:
@@ -103,39 +111,31 @@ class Refinement(Result):
     @property
     def correlation(self) -> Float[Array, "unknowns unknowns"]:
         covariance = self.covariance
-        errors = root(jnp.diagonal(covariance, axis1=-2, axis2=-1))
+        errors = safe_sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
         return ratio(covariance, errors[..., None] * errors[..., None, :])
 
     @property
     def unidentified(self) -> tuple[tuple[str, ...], ...]:
         """Groups of unknowns that can change together without changing the fit."""
-        details = single(self, "unidentified")._details
-        uncertainty, columns = details.uncertainty, details.columns
-        lost = np.isinf(uncertainty.errors)
-        blind = np.asarray(uncertainty.blind, float)
-        blind = blind / np.maximum(np.linalg.norm(blind, axis=1, keepdims=True), 1e-300)
-        linked = abs(blind @ blind.T) > 1e-3
-        groups: list[set[int]] = []
-        for index in np.flatnonzero(lost).tolist():
-            joined = [group for group in groups if linked[index, list(group)].any()]
-            groups = [g for g in groups if g not in joined] + [{index}.union(*joined)]
-        named = [tuple(self.unknowns[columns[k]] for k in sorted(group)) for group in groups]
-        starts = np.isinf(np.atleast_2d(self.stderr.initial_state)).sum(0)
-        return (*named, *((f"{name}(0)",) for name, flag in zip(self.model.names, starts) if flag))
+        details = details_of(single(self, "unidentified"))
+        names = [self.unknowns[k] for k in details.places] + [f"{x}(0)" for x in self.model.names]
+        groups = unidentified_groups(details.uncertainty) if np.isfinite(self.rms) else []
+        return tuple(tuple(names[k] for k in group) for group in groups)
 
     @property
     def at_bounds(self) -> tuple[str, ...]:
         """The unknowns that ended on a bound. Their error bars ignore it."""
-        details = single(self, "at_bounds")._details
-        names = [self.unknowns[k] for k in details.columns[details.at_bound]]
-        starts = zip(self.model.names, details.start_at_bound)
+        details = details_of(single(self, "at_bounds"))
+        names = [self.unknowns[k] for k in details.places[details.at_bound.shared]]
+        starts = zip(self.model.names, details.at_bound.per_run.any(0))
         return (*names, *(f"{name}(0)" for name, flag in starts if flag))
 
     def intervals(self, level: float = 0.95) -> tuple[Estimates, Estimates]:
         """The lower and upper ends of each unknown's own confidence interval."""
-        reach = quantile(_checked_level(level), self._details.uncertainty.dof)
+        factor = quantile(_checked_level(level), self._details.uncertainty.dof)
         values = Estimates(self.model.coefficients, self.model.parameters, self.initial_state)
-        half = jax.tree.map(lambda error: (error.T * reach.T).T, self.stderr)
+        trailing = lambda error: tuple(range(factor.ndim, error.ndim))
+        half = jax.tree.map(lambda x: x * jnp.expand_dims(factor, trailing(x)), self.stderr)
         return jax.tree.map(jnp.subtract, values, half), jax.tree.map(jnp.add, values, half)
 
     def predict(
@@ -162,8 +162,8 @@ class Refinement(Result):
         if not -len(runs) <= run < len(runs):
             raise ValueError(f"There is no run {run} among {len(runs)}.")
         series, details, times = runs[run], self._details, as_floats(ts, "ts")
-        inputs = series.inputs | dict(inputs or {})
-        if initial_state is None:
+        from_run = initial_state is None
+        if from_run:
             y0 = jnp.atleast_2d(self.initial_state)[run]
             xp = namespace(times, series)
             first = xp.nanmin(series.ts)
@@ -171,27 +171,31 @@ class Refinement(Result):
                 raise ValueError(f"ts must not precede the start of the run, {first:g}.")
             times = xp.append(first, times)
         else:
-            y0 = state_vector(initial_state, self.model.names, "initial_state")
+            y0 = jnp.asarray(state_vector(initial_state, self.model.names, "initial_state"))
+        request = simulation_request(times, self.model.inputs, inputs, series)
         field = field_of(self.model)
 
         def path(shift: Array, y0: Array) -> tuple[Array, Array]:
-            unknowns = field.unknowns.at[details.columns].add(shift * details.unit)
-            model = with_field(self.model, field.with_unknowns(unknowns))
-            mode = diffrax.ForwardMode()
-            ys = model.simulate(y0, times, inputs=inputs, solver=details.solver, adjoint=mode)
-            ys = ys[1:] if initial_state is None else ys
+            shifted = field.with_unknowns(
+                field.unknowns.at[details.places].add(shift * details.slopes)
+            )
+            ys = simulate(shifted, y0, request, details.solver, diffrax.ForwardMode())
+            ys = ys[1:] if from_run else ys
             return ys, ys
 
-        origin = jnp.zeros_like(details.unit)
-        (by_x, by_start), mean = jax.jacfwd(path, (0, 1), has_aux=True)(origin, jnp.asarray(y0))
-        sigma = details.noise_at(mean) * with_noise
-        by_start *= initial_state is None
-        half = _half_width(details.uncertainty, run, by_x, by_start, sigma, _checked_level(level))
+        origin = jnp.zeros_like(details.slopes)
+        (by_shared, by_run), mean = jax.jacfwd(path, (0, 1), has_aux=True)(origin, y0)
+        noise, level = details.noise_at(mean) * with_noise, _checked_level(level)
+        half = half_width(details.uncertainty, run, by_shared, by_run * from_run, noise, level)
         return Prediction(mean, mean - half, mean + half)
 
     def iteration_table(self) -> str:
         """One line for each step of the optimiser. It needs `refine(..., history=True)`."""
         return report("protocol").iteration_table(self)
+
+
+def details_of(result: Refinement) -> Details:
+    return result._details
 
 
 def _checked_level(level: float) -> float:
@@ -207,30 +211,10 @@ def _over_batch(function: Any, result: Refinement) -> Any:
 
 
 def _covariance(details: Details, size: int) -> Array:
-    known, unit = details.uncertainty, details.unit
-    lost = jnp.isinf(known.errors)
-    block = jnp.where(lost[:, None] | lost, jnp.nan, known.covariance * unit * unit[:, None])
-    block = jnp.where(jnp.diag(lost), jnp.inf, block)
-    return (
-        jnp.zeros((size, size), block.dtype)
-        .at[jnp.ix_(details.columns, details.columns)]
-        .set(block)
+    known, slopes, places = details.uncertainty, details.slopes, details.places
+    lost = jnp.isinf(known.errors.shared)
+    block = known.covariance * slopes[None] * slopes[:, None]
+    block = jnp.where(
+        jnp.diag(lost), jnp.inf, jnp.where(lost[:, None] | lost[None], jnp.nan, block)
     )
-
-
-@jax.jit
-def _half_width(
-    known: Uncertainty, run: int, by_x: Array, by_start: Array, sigma: Array, level: float
-) -> Array:
-    direct, by_x = by_x, by_x + matmul(by_start, known.regression[run])
-    variance = jnp.sum(matmul(by_x, known.covariance) * by_x, -1) + jnp.nan_to_num(sigma) ** 2
-    variance += jnp.sum(matmul(by_start, known.start_covariance[run]) * by_start, -1)
-    # A prediction is lost if it moves along a direction that the data could not see.
-    drift = jnp.linalg.norm(matmul(by_x, known.blind), axis=-1)
-    parts = matmul(
-        abs(direct) + matmul(abs(by_start), abs(known.regression[run])), abs(known.blind)
-    )
-    lost = (drift > 1e-2 * jnp.linalg.norm(parts, axis=-1).max(0)) | (known.dof <= 0)
-    alone = jnp.isinf(known.start_errors[run]) & ~jnp.any(known.blind != 0)
-    lost |= jnp.any(alone & (by_start != 0), -1)
-    return jnp.where(lost, jnp.inf, quantile(level, known.dof) * root(variance))
+    return jnp.zeros((size, size), block.dtype).at[jnp.ix_(places, places)].set(block)

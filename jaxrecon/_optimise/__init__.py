@@ -1,0 +1,1 @@
+"""Methods that minimise a `Problem`. `method.py` has their interface, and `driver.py` runs one."""

@@ -1,0 +1,96 @@
+"""Running a method: until the noise has settled, and so that the result can be differentiated."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .._base.tracing import compiled
+from .._problem.noise import Noise
+from .._problem.problem import Point, Problem
+from .derivative import differentiable
+from .first_order import FirstOrder
+from .fit import Fit, History, Outcome, weights_of
+from .levenberg_marquardt import LevenbergMarquardt
+from .method import Method
+
+# Empirical.
+_ROUNDS = 30
+_SETTLED = 1e-3  # the relative change in any weight
+_STARTS_IN_HISTORY = 4  # a method may start afresh, from another point or with new weights
+
+
+def as_method(given: Any) -> Method:
+    """The `method` argument of `refine`."""
+    offers = lambda *names: all(hasattr(given, x) for x in names) and not isinstance(given, type)
+    if given is None:
+        return LevenbergMarquardt()
+    if offers("minimise", "traits"):
+        return given
+    if offers("init", "update"):
+        return FirstOrder(given)
+    raise TypeError(
+        "method must be LevenbergMarquardt(), GaussNewton() or an optax optimiser such as "
+        f"optax.adam(1e-2), not {given!r}."
+    )
+
+
+@compiled
+def optimise(
+    problem: Problem, max_steps: Int[Array, ""], *, method: Method, history_steps: int
+) -> Fit:
+    """The optimum from the problem's own start, with a history of about so many steps."""
+
+    def search(problem: Problem, max_steps: Array) -> Fit:
+        columns = len(method.traits.history_columns)
+        history = History.empty(_STARTS_IN_HISTORY * history_steps, columns)
+        if problem.noise.is_relative or method.traits.holds_levels:
+            return _reweighted(method, problem, max_steps, history)
+        return method.minimise(problem, problem.start(), max_steps, history)
+
+    return differentiable(search, problem, max_steps)
+
+
+class _Round(NamedTuple):
+    fit: Fit
+    noise: Noise  # for the next round
+    start: Point
+    unsettled: Bool[Array, ""]
+    number: Int[Array, ""]
+
+
+def _reweighted(method: Method, problem: Problem, max_steps: Array, history: History) -> Fit:
+    """Repeat the fit with the weights and levels that it gives, until they stay.
+
+    Relative weights from the measured values would favour those that happen to be low: at 20 %
+    noise that pulls a level down by 8 %. Weights from the fit's own solution are quasi-likelihood
+    (Wedderburn 1974), which has no such bias.
+    """
+
+    def repeat(last: _Round) -> _Round:
+        current = dataclasses.replace(last.fit.settle(problem), noise=last.noise)
+        fit = method.minimise(current, last.start, max_steps, last.fit.history)
+        noise = current.following(fit.point.states).noise
+        levels = current.updated_levels(fit.point.levels, fit.costs)
+        change = jnp.abs(jnp.log(noise.shape / last.noise.shape)).max()
+        if method.traits.holds_levels:
+            # Its later rounds take too few steps to measure a rate of convergence.
+            fit = fit._replace(kappa=jnp.where(last.number == 0, fit.kappa, last.fit.kappa))
+            drift = noise.drift(current.measurements, fit.point.levels, levels)
+            change = jnp.maximum(change, 2 * drift)  # one may rise as another falls
+        return _Round(
+            fit=fit,
+            noise=noise,
+            start=fit.point._replace(levels=levels),
+            unsettled=fit.converged & (change > _SETTLED),
+            number=last.number + 1,
+        )
+
+    weights = weights_of(problem) if method.traits.trains_correction else ()
+    blank = Fit.blank(problem, history, weights)
+    first = _Round(blank, problem.noise, problem.start(), jnp.array(True), jnp.int32(0))
+    last = lax.while_loop(lambda now: now.unsettled & (now.number < _ROUNDS), repeat, first)
+    outcome = jnp.where(last.unsettled, jnp.int32(Outcome.OUT_OF_STEPS), last.fit.outcome)
+    return last.fit._replace(outcome=outcome)

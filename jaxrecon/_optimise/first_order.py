@@ -1,0 +1,158 @@
+"""Any optax optimiser as a method. It descends the objective by reverse mode."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base.arrays import choose, ratio, safe_sqrt
+from .._integrate.solve import integrate
+from .._numerics.linalg import matmul
+from .._numerics.quadratic import null_projector
+from .._problem.layout import Unknowns
+from .._problem.problem import Point, Problem
+from .._problem.shooting import Effort, Gaps, linearise
+from .fit import Fit, History, Outcome, first_outcome, weights_of, with_weights
+from .method import Traits
+from .rollouts import closing, opening
+
+# Empirical.
+_INITIAL_STATE_UNIT = 0.3  # of the component's scale
+_FLAT = 1e-4  # the gradient by a correction's weights at which it counts as trained
+# After a blow-up steps shrink by the first factor, regrow by the second, and end at the third.
+_SHRINK, _REGROW, _LEAST_CAUTION = 0.25, 1.05, 1e-8
+
+
+class _Variables(NamedTuple):
+    """What optax moves."""
+
+    shift: Unknowns  # from the start, in the units of `_Coordinates`
+    weights: tuple[Array, ...]
+
+
+class _Coordinates(NamedTuple):
+    """Units in which a change of one moves the solution by about the size of the signal.
+
+    Equalities are built into them: most optimisers stray if their steps are projected.
+    """
+
+    origin: Unknowns
+    unit: Unknowns
+    projector: Float[Array, "x x"] | None
+
+    @classmethod
+    def around(cls, problem: Problem, point: Point) -> "_Coordinates":
+        linear = linearise(problem, point, Gaps.closed(problem.scale.dtype), Effort.full(problem))
+        deviations = problem.noise.working(problem.compare(point.states), point.levels).deviations
+        signal = problem.measurements.total((problem.scale[None, None] / deviations) ** 2).sum()
+        constraints = problem.layout.constraints
+        shared = safe_sqrt(ratio(signal, jnp.diagonal(linear.normal.shared), 1.0))
+        shared = jnp.where(constraints.free, jnp.where(jnp.isfinite(shared), shared, 1), 0)
+        per_run = problem.layout.per_run.free * _INITIAL_STATE_UNIT * problem.scale[None]
+        projector = None
+        if len(constraints.targets):
+            projector, _ = null_projector(constraints.equalities * shared[None])
+        return cls(point.unknowns, Unknowns(shared, per_run), projector)
+
+    def unknowns(self, shift: Unknowns) -> Unknowns:
+        if self.projector is not None:
+            shift = shift._replace(shared=matmul(self.projector, shift.shared))
+        return jax.tree.map(lambda a, b, c: a + b * c, self.origin, self.unit, shift)
+
+    def shift(self, unknowns: Unknowns) -> Unknowns:
+        return jax.tree.map(lambda a, b, c: ratio(c - a, b), self.origin, self.unit, unknowns)
+
+
+class _Evaluation(NamedTuple):
+    variables: _Variables
+    value: Float[Array, ""]
+    levels: Float[Array, " c"]  # updated
+    weight_slope: Float[Array, ""]  # the norm of the gradient by the weights
+
+
+class _State(NamedTuple):
+    variables: _Variables
+    inner: Any  # the optimiser's
+    best: _Evaluation
+    caution: Float[Array, ""]  # a factor on the steps
+    done: Bool[Array, ""]
+    steps: Int[Array, ""]
+    history: History
+
+
+@dataclass(frozen=True)
+class FirstOrder:
+    """It shoots each run in one go, and trains a correction beside the unknowns."""
+
+    optimiser: Any
+    traits = Traits(1000, ("rms", "gradient"), trains_correction=True)
+
+    def minimise(
+        self, problem: Problem, start: Point, max_steps: Int[Array, ""], history: History
+    ) -> Fit:
+        problem, point, _ = opening(problem, start)
+        coordinates = _Coordinates.around(problem, point)
+        optimiser = optax.with_extra_args_support(self.optimiser)
+        variables = _Variables(jax.tree.map(jnp.zeros_like, point.unknowns), weights_of(problem))
+        infinite, one = jnp.array([jnp.inf, 1], point.levels.dtype)
+        first = _State(
+            variables=variables,
+            inner=optimiser.init(variables),
+            best=_Evaluation(variables, infinite, point.levels, infinite),
+            caution=one,
+            done=jnp.array(False),
+            steps=jnp.int32(0),
+            history=history,
+        )
+        descend = lambda state: _descend(problem, coordinates, optimiser, state)
+        end = lax.while_loop(lambda state: ~state.done & (state.steps < max_steps), descend, first)
+        (shift, weights), value, levels, weight_slope = end.best
+        trained = with_weights(problem, weights)
+        last, stationary = closing(trained, coordinates.unknowns(shift), levels)
+        outcome = first_outcome(
+            (jnp.isinf(value), Outcome.NO_START),
+            (stationary & (weight_slope < _FLAT), Outcome.CONVERGED),
+            (jnp.array(True), Outcome.OUT_OF_STEPS),
+        )
+        return Fit.at(trained, last, outcome, end.history, weights=weights)
+
+
+def _descend(problem: Problem, coordinates: _Coordinates, optimiser: Any, state: _State) -> _State:
+    levels, schedule, layout = state.best.levels, problem.schedule, problem.layout
+
+    def loss(variables: _Variables) -> tuple[Array, tuple[Array, Array]]:
+        unknowns = coordinates.unknowns(variables.shift)
+        system = with_weights(problem, variables.weights).system_at(unknowns)
+        states = integrate(system, schedule, schedule.knots, problem.solver, quick=True).ys
+        costs = problem.costs(states, levels)
+        value = problem.objective(costs, levels) + layout.penalty(unknowns)
+        facts = problem.compare(states).rms(), problem.updated_levels(levels, costs)
+        return value / problem.measurements.counts.sum(), lax.stop_gradient(facts)
+
+    (value, (rms, updated)), gradient = jax.value_and_grad(loss, has_aux=True)(state.variables)
+    slope = optax.tree.norm(gradient)
+    sound = jnp.isfinite(value + slope)
+    here = _Evaluation(state.variables, value, updated, optax.tree.norm(gradient.weights))
+    best = choose(sound & (value <= state.best.value), here, state.best)
+    updates, inner = optimiser.update(
+        gradient,
+        state.inner,
+        state.variables,
+        value=value,
+        grad=gradient,
+        value_fn=lambda x: loss(x)[0],
+    )
+    ahead = jax.tree.map(lambda old, change: old + state.caution * change, state.variables, updates)
+    feasible = layout.feasible(coordinates.unknowns(ahead.shift), coordinates.unit.shared)
+    ahead = ahead._replace(shift=coordinates.shift(feasible))
+    # After a blow-up, go back to the best point and take shorter steps for a while.
+    variables, inner = choose(sound, (ahead, inner), (best.variables, state.inner))
+    caution = jnp.where(sound, jnp.minimum(_REGROW * state.caution, 1), _SHRINK * state.caution)
+    flat = slope < jnp.finfo(slope.dtype).eps ** 0.45
+    done = flat | (caution < _LEAST_CAUTION) | jnp.isinf(best.value)
+    history = state.history.append(rms, slope)
+    return _State(variables, inner, best, caution, done, state.steps + 1, history)

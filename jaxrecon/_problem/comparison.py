@@ -1,0 +1,121 @@
+"""Predictions beside the measurements: the residuals, their scores, and what a poor fit is."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._base.arrays import ratio, safe_sqrt
+from .._data.experiments import Measurements
+from .._system.system import System
+
+TOLERANCE = 0.1  # the share of a signal's variance that a good fit may leave unexplained
+MOSTLY = 0.5  # a share of the variance above which it is mostly unexplained
+_MOST_BY_CHANCE = 0.25  # empirical: the greatest allowance for the error of a noise estimate
+
+
+def residual(observed: Any, predicted: Any) -> Any:
+    return predicted - observed
+
+
+class Comparison(NamedTuple):
+    """Its scores are by column, over all runs, and unweighted."""
+
+    measurements: Measurements
+    predicted: Float[Array, "m r c"]
+
+    @property
+    def residuals(self) -> Float[Array, "m r c"]:
+        """Zero where nothing was measured."""
+        ys, measured, _ = self.measurements
+        return jnp.where(measured, residual(ys, self.predicted), 0)
+
+    def errors(self) -> Float[Array, " c"]:
+        """The root mean square residual of each column."""
+        return self.measurements.rms(self.residuals)
+
+    def rms(self) -> Float[Array, ""]:
+        """The root mean square of all residuals."""
+        errors, counts = self.errors(), self.measurements.counts
+        unit = lax.stop_gradient(errors.max())
+        return unit * safe_sqrt(ratio(jnp.sum(counts * ratio(errors, unit) ** 2), counts.sum()))
+
+    def r2(self) -> Float[Array, " c"]:
+        """1 − mean squared residual / variance of the data; NaN for a column without data."""
+        errors, data = self.errors(), self.measurements
+        exact = errors <= 1e3 * jnp.finfo(errors.dtype).eps * data.size()
+        r2 = 1 - ratio(errors, data.spread(), jnp.where(exact, 0, jnp.inf)) ** 2
+        return jnp.where(data.counts > 0, r2, jnp.nan)
+
+    def unexplained(self) -> Float[Array, " c"]:
+        """The share of the variance that the residuals have: 1 − R², but finite for a constant."""
+        return self._share(self.residuals)
+
+    def autocorrelation(
+        self, deviations: Float[Array, "m r c"] | None = None
+    ) -> Float[Array, " c"]:
+        """Between each residual and the one measured before it, in units of `deviations`."""
+
+        def step(carry: tuple[Array, Array], knot: tuple[Array, Array]) -> tuple[tuple, None]:
+            (total, previous), (value, measured) = carry, knot
+            return (total + value * previous, jnp.where(measured, value, previous)), None
+
+        values = ratio(
+            self.residuals, self.errors()[None, None] if deviations is None else deviations
+        )
+        zeros = jnp.zeros_like(values[0])
+        (products, _), _ = lax.scan(step, (zeros, zeros), (values, self.measurements.measured))
+        return ratio(products.sum(0), jnp.sum(values**2, (0, 1)))
+
+    def poor(
+        self, noise: Float[Array, " c"] | None = None, tolerance: Any = TOLERANCE
+    ) -> Bool[Array, " c"]:
+        """The columns that the predictions do not explain. This is the one meaning of "poor".
+
+        With e the unexplained share of the variance and s the share that is noise, a column is
+        poor if e − s > tolerance · (1 − s) + chance, where chance allows for the error of s.
+
+        The noise is the data's `sigma`, or else the standard deviations in `noise`, but no more
+        than the part of the residuals that is free of pattern. With neither, that part is all
+        there is to go by, and it cannot excuse a column that is mostly unexplained.
+        """
+        data, error = self.measurements, self.unexplained()
+        counts = jnp.maximum(data.counts, 1)
+        unexcused = False
+        if data.sigma is not None:
+            share = self._share(data.sigma)
+        else:
+            pattern = self.autocorrelation() - by_chance(counts)
+            white = error * (1 - jnp.maximum(pattern, 0))
+            if noise is None:
+                share, unexcused = white, error > MOSTLY
+            else:  # a smoother can take signal for noise
+                share = self._share(noise[None, None])
+                share = jnp.where(pattern > 0, jnp.minimum(share, white), share)
+        share = jnp.minimum(share, 1)
+        chance = jnp.minimum(2 * share * jnp.sqrt(2 / counts), _MOST_BY_CHANCE)
+        explained = error - share <= tolerance * (1 - share) + chance
+        return (data.counts > 0) & (~explained | unexcused)
+
+    def _share(self, values: Float[Array, "#m #r c"]) -> Float[Array, " c"]:
+        """Their mean square, as a share of the variance of the data."""
+        data = self.measurements
+        resolution = jnp.finfo(data.ys.dtype).eps ** 0.4
+        unit = jnp.maximum(data.spread(), resolution * data.size())
+        # A column that is all zeros is measured against the others.
+        unit = jnp.where(unit > 0, unit, resolution * data.size().max())
+        size = data.rms(values)
+        return ratio(size, unit, jnp.where(size > 0, jnp.inf, 0)) ** 2
+
+
+def compare(
+    system: System, measurements: Measurements, states: Float[Array, "m r n"]
+) -> Comparison:
+    """The only way from states to residuals."""
+    return Comparison(measurements, system.observe(states))
+
+
+def by_chance(count: Any) -> Any:
+    """Two standard errors of the autocorrelation of so many independent values."""
+    return 2 / count**0.5

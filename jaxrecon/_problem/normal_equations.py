@@ -1,0 +1,48 @@
+"""JᵀJ and Jᵀr in blocks. Runs are coupled only by the shared unknowns, so their cost is linear."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics.linalg import matmul
+from .layout import Layout, Unknowns
+
+
+class NormalEquations(NamedTuple):
+    """After a step s the cost is about cost + 2 gradientᵀ s + sᵀ JᵀJ s.
+
+    Per-run unknowns are in the units of the states here.
+    """
+
+    shared: Float[Array, "x x"]
+    coupling: Float[Array, "r n x"]
+    per_run: Float[Array, "r n n"]
+    gradient: Unknowns
+
+    @classmethod
+    def zeros(cls, like: Unknowns) -> "NormalEquations":
+        zeros = lambda *shape: jnp.zeros(shape, like.shared.dtype)
+        count, (runs, size) = len(like.shared), like.per_run.shape
+        gradient = Unknowns(zeros(count), zeros(runs, size))
+        return cls(zeros(count, count), zeros(runs, size, count), zeros(runs, size, size), gradient)
+
+    def with_prior(self, layout: Layout, unknowns: Unknowns) -> "NormalEquations":
+        """Those of the whole objective, from those of the data alone."""
+        slope, curvature = layout.prior_quadratic(unknowns)
+        gradient = self.gradient._replace(shared=self.gradient.shared + slope)
+        return self._replace(shared=self.shared + jnp.diag(curvature), gradient=gradient)
+
+
+def normal_equations(rows: Float[Array, "m r c d"], size: int) -> NormalEquations:
+    """`rows` hold each residual, then its derivatives by `size` per-run and the shared unknowns."""
+    _, runs, _, directions = rows.shape
+    per_run, shared = slice(1, size + 1), slice(size + 1, None)
+    flat = rows.reshape(-1, directions)
+    total = matmul(flat.T, flat)
+    own = total[None, per_run]
+    if runs > 1:
+        each = rows.swapaxes(0, 1).reshape(runs, -1, directions)
+        own = matmul(each[..., per_run].mT, each)
+    gradient = Unknowns(total[shared, 0], own[..., 0])
+    return NormalEquations(total[shared, shared], own[..., shared], own[..., per_run], gradient)

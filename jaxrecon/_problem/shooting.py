@@ -1,0 +1,249 @@
+"""The objective by multiple shooting, linearised.
+
+The state at every knot is a variable. The cost is the deviance of those states, plus the square of
+each *gap*, between a state and the solution from the knot before, over the gaps' width. With the
+gaps closed it is the cost of single shooting.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base.arrays import ratio
+from .._integrate.flow import MAX_STEPS, Control, Flow, advance, rollout
+from .._numerics.elimination import eliminate
+from .layout import Unknowns
+from .noise import Costs
+from .normal_equations import NormalEquations, normal_equations
+from .problem import Point, Problem
+
+# Empirical.
+FINE = 4e-6  # the error allowed per integration step at the optimum, in state units
+_CHUNK = 512  # intervals integrated together: enough to vectorise, few enough to stay in cache
+# Closed gaps keep this variance over a whole run, lest rounding make a covariance negative.
+_TRACE, _FLOAT32_TRACE = 1e-9, 1e-5
+# They leak if their cost exceeds a constant plus a share for each value, or if one interval
+# magnifies their variance to this.
+_LEAK_COST, _LEAK_COST_PER_VALUE, _LEAK_VARIANCE = 2, 0.03, 1e-2
+
+
+class Gaps(NamedTuple):
+    """How far the states may depart from a solution."""
+
+    width: Float[Array, ""]  # the standard deviation of a gap, in state units; zero when closed
+    # The share of each interval that is integrated. The rest is extrapolated, which gives a
+    # start that blows up between two samples a finite residual. Below one, measured states are
+    # held too, so that the problem is close to a regression of differences on terms.
+    horizon: Float[Array, ""]
+
+    @classmethod
+    def closed(cls, dtype: jnp.dtype) -> "Gaps":
+        return cls(jnp.zeros((), dtype), jnp.ones((), dtype))
+
+
+class Effort(NamedTuple):
+    """What an integration of all intervals is allowed, or what it took."""
+
+    first_step: Float[Array, " points"]
+    steps: Int[Array, ""]
+    accuracy: Float[Array, ""]  # the error per step, in state units
+
+    @classmethod
+    def full(cls, problem: Problem, accuracy: float = FINE) -> "Effort":
+        knots = problem.schedule.knots
+        first_step = jnp.ones(knots.size, knots.dtype)
+        return cls(first_step, jnp.int32(MAX_STEPS), jnp.asarray(accuracy, knots.dtype))
+
+
+class Linearisation(NamedTuple):
+    """The quadratic model of the cost at a point, with the states eliminated.
+
+    Even with the unknowns held, the states would move to lower the cost: their *own move*.
+    """
+
+    normal: NormalEquations
+    # How the states move, in `units`: their own move, then for each per-run and shared unknown.
+    response: Float[Array, "m r n d"]
+    units: Float[Array, " n"]
+    costs: Costs  # after the own move, with those of the gaps
+    unmoved_cost: Float[Array, ""]  # before it
+    defect: Float[Array, ""]  # its square
+    # Whether the model magnifies the trace of a closed gap so far that the gaps do the fitting.
+    # The states are then no solution of the model, however small the gaps are.
+    leaks: Bool[Array, ""]
+    failed: Bool[Array, ""]
+    effort: Effort
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Linearisation":
+        """A failed one, to begin a loop with."""
+        start, zero = problem.start(), jnp.zeros((), problem.scale.dtype)
+        directions = 1 + len(problem.scale) + len(start.unknowns.shared)
+        response = jnp.zeros((*start.states.shape, directions), zero.dtype)
+        infinite = jnp.full_like(start.levels, jnp.inf)
+        return cls(
+            normal=NormalEquations.zeros(start.unknowns),
+            response=response,
+            units=start.levels,
+            costs=Costs(infinite, infinite, problem.measurements.counts),
+            unmoved_cost=zero,
+            defect=zero,
+            leaks=jnp.array(False),
+            failed=jnp.array(True),
+            effort=Effort.full(problem, 1.0),
+        )
+
+    def state_change(self, step: Unknowns | None = None, own: Array | float = 1.0) -> Array:
+        """How the states follow a step in the unknowns, with this share of their own move."""
+        size, change = len(self.units), own * self.response[..., 0]
+        if step is not None:
+            by_run = ratio(step.per_run, self.units[None])[None, :, None]
+            change += jnp.matmul(self.response[..., size + 1 :], step.shared, precision="highest")
+            change += jnp.sum(self.response[..., 1 : size + 1] * by_run, -1)
+        return self.units[None, None] * change
+
+
+def shoot(
+    problem: Problem,
+    unknowns: Unknowns,
+    tolerance: Float[Array, " n"],
+    max_steps: Array | int = MAX_STEPS,
+    anchored: Array | bool = False,
+) -> tuple[Float[Array, "m r n"], Bool[Array, ""]]:
+    """The states from the initial ones, and whether that failed.
+
+    If `anchored`, each later measurement replaces the state that it measures.
+    """
+    ys, measured, _ = problem.measurements
+    where = measured & anchored & problem.experiments.after_first_knot()
+    system, intervals = problem.system_at(unknowns), problem.schedule.intervals
+    return rollout(system, intervals, ys, where, tolerance, problem.solver, max_steps)
+
+
+def initial_slack(problem: Problem) -> Float[Array, "r n"]:
+    """The variance of the gap between an initial state and the state at the first knot.
+
+    A free initial state follows that state, so any value gives the same optimum. With one, the
+    filter keeps the derivatives of a chaotic solution bounded.
+    """
+    box = problem.layout.per_run
+    below, above = box.room(problem.system.initial_state)
+    return (box.free & jnp.isinf(below) & jnp.isinf(above)).astype(problem.scale.dtype)
+
+
+def linearise(
+    problem: Problem, point: Point, gaps: Gaps, effort: Effort, integrator: Callable = advance
+) -> Linearisation:
+    return whitened(problem, point, gaps, effort, integrator)[1]
+
+
+def whitened(
+    problem: Problem, point: Point, gaps: Gaps, effort: Effort, integrator: Callable = advance
+) -> tuple[Float[Array, "m r c d"], Linearisation]:
+    """The whitened residuals beside their Jacobian, and the linearisation that they give."""
+    data, units = problem.measurements, problem.state_units(point.levels)
+    control = Control(problem.tolerance(units, effort.accuracy), effort.steps, effort.first_step)
+    flow = _integrate(problem, point, gaps.horizon, control, integrator)
+    transitions, forcing = _state_space(problem, point, flow, gaps.horizon, units)
+    held = data.measured & (gaps.horizon < 1)
+    transitions = jnp.where(_shifted(held[:-1])[..., None, :], 0, transitions)
+    closed = _closed_variance(problem, units)
+    variance = jnp.maximum(gaps.width**2, closed)[None, None]
+    variance = jnp.where(problem.schedule.intervals.length[:-1, :, None] > 0, variance, 0)
+    variance = jnp.concatenate([initial_slack(problem)[None], variance])
+
+    # The filter takes the derivative of `System.observe` to be the identity.
+    working = problem.noise.working(problem.compare(point.states), point.levels)
+    weights = jnp.where(data.measured, units[None, None] / working.deviations, 0)
+    residuals = working.residuals / units[None, None]
+    rows, response, costates = eliminate(transitions, forcing, variance, residuals, weights)
+
+    gap_costs = variance * costates**2
+    costs = problem.costs(point.states + units[None, None] * response[..., 0], point.levels)
+    costs = costs.plus_squares(gap_costs.sum((0, 1)))
+    unmoved = problem.costs(point.states, point.levels).deviance.sum()
+    response = jnp.where(held[..., None], 0, response)
+    defect = jnp.sum(response[..., 0] ** 2)
+    leaks = gap_costs[1:].sum() > _LEAK_COST + _LEAK_COST_PER_VALUE * data.counts.sum()
+    leaks |= jnp.any(transitions**2 * closed[None, None, None] > _LEAK_VARIANCE)
+    return rows, Linearisation(
+        normal=normal_equations(rows, len(units)),
+        response=response,
+        units=units,
+        costs=costs,
+        unmoved_cost=unmoved + jnp.sum(ratio(forcing[..., 0] ** 2, variance)),
+        defect=defect,
+        leaks=leaks & (gaps.width == 0),
+        failed=flow.failed.any() | ~jnp.isfinite(costs.deviance.sum() + defect),
+        effort=Effort(flow.first_step, flow.steps, effort.accuracy),
+    )
+
+
+def _state_space(
+    problem: Problem, point: Point, flow: Flow, horizon: Array, units: Float[Array, " n"]
+) -> tuple[Float[Array, "m r n n"], Float[Array, "m r n d"]]:
+    """Corrections to the states, in their units, obey d[k] = transitions[k] d[k−1] + forcing[k].
+
+    The initial states enter through one more interval, before the first knot.
+    """
+    knots, runs, size = point.states.shape
+    ends = flow.ends.T.reshape(point.states.shape)[:-1]
+    jacobian = jnp.moveaxis(flow.jacobian, -1, 0).reshape(knots, runs, size, -1)[:-1]
+    identity = jnp.eye(size, dtype=units.dtype)[None, None]
+    by_state = jacobian[..., :size] * (units[None] / units[:, None])[None, None]
+    slopes = problem.layout.slopes(point.unknowns)
+    by_shared = jacobian[..., size:] * (slopes[None] / horizon / units[:, None])[None, None]
+    by_run = jnp.where(jnp.arange(knots)[:, None, None, None] == 0, identity, 0)
+    by_run = jnp.broadcast_to(by_run, (knots, runs, size, size))
+    here = point.states[:-1]
+    first = point.unknowns.per_run[None] - point.states[:1]
+    gaps = jnp.concatenate([first, here - point.states[1:] + (ends - here) / horizon])
+    forcing = [(gaps / units[None, None])[..., None], by_run, _shifted(by_shared)]
+    return _shifted(identity + (by_state - identity) / horizon), jnp.concatenate(forcing, -1)
+
+
+def _shifted(array: Array) -> Array:
+    """From the intervals to the knots at which they end."""
+    return jnp.pad(array, [(1, 0)] + [(0, 0)] * (array.ndim - 1))
+
+
+def _closed_variance(problem: Problem, units: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The same share of each component's scale, which is small even for the most exact one."""
+    fineness = (units / problem.scale).min() * problem.scale / units
+    trace = _TRACE if units.dtype == jnp.float64 else _FLOAT32_TRACE
+    return trace / len(problem.schedule.knots) * fineness**2
+
+
+def _integrate(
+    problem: Problem, point: Point, horizon: Array, control: Control, integrator: Callable
+) -> Flow:
+    """All intervals of all runs, each from its own state."""
+    system, count = problem.system_at(point.unknowns), problem.schedule.knots.size
+    intervals = problem.schedule.intervals.flattened()
+    intervals = intervals._replace(length=horizon * intervals.length)
+    pointwise = point.states.reshape(count, -1).T, intervals, control.first_step
+
+    def run(pointwise: tuple) -> Flow:
+        states, intervals, first_step = pointwise
+        own = control._replace(first_step=first_step)
+        return integrator(system, states, intervals, own, problem.solver, problem.layout.places)
+
+    if count <= _CHUNK or jax.default_backend() != "cpu":
+        return run(pointwise)
+    chunks = -(-count // _CHUNK)
+    length = -(-count // chunks)
+
+    def split(array: Array) -> Array:  # padding has intervals of length zero
+        array = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, chunks * length - count)])
+        return jnp.moveaxis(array.reshape(*array.shape[:-1], chunks, length), -2, 0)
+
+    def join(array: Array) -> Array:
+        if array.ndim == 1:
+            return array.max()
+        return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :count]
+
+    return jax.tree.map(join, lax.map(run, jax.tree.map(split, pointwise)))

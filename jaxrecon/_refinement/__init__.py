@@ -1,1 +1,0 @@
-"""Fitting a model to the data through its solution."""

@@ -1,0 +1,1 @@
+"""From a `Fit` to what the user gets: error bars, intervals, forecasts and a `Refinement`."""
