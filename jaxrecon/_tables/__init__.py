@@ -1,7 +1,7 @@
 """Tables in and out.
 
-A source becomes rows of cells (`text`, `sheets`), rows become named columns (`layout`), columns
-get their roles (`roles`), and the result is cut into runs (`split`).
+A source becomes rows of cells (`text`, `workbooks`, `frames`), rows become named columns
+(`layout`), columns get their roles (`roles`), and the result is cut into runs (`split`).
 """
 
 from .messages import TableNote

@@ -1,14 +1,41 @@
 """What one cell holds: nothing, a number, a date, a clock time or text."""
 
+import math
+import numbers
 import re
 import unicodedata
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from functools import lru_cache
+from typing import Any, Self
 
 from .._data.units import time_unit_named
 
 # Numbers from workbooks and frames stay floats, so that no decimal mark has to be guessed.
 Cell = str | float
+
+
+class Percentage(str):
+    """A workbook's number that is shown as `5%`. Unlike typed text, it has no mark to guess."""
+
+    number: float
+
+    def __new__(cls, number: float) -> Self:
+        cell = super().__new__(cls, f"{number:.15g}%")
+        cell.number = number
+        return cell
+
+
+class Uncomputed(str):
+    """A formula without a result. It stands in for a number until its column is used."""
+
+    address: str
+
+    def __new__(cls, formula: str, address: str) -> Self:
+        cell = super().__new__(cls, f"={formula or '...'}")
+        cell.address = address
+        return cell
+
 
 _MISSING = frozenset(
     {"", "-", "--", "---", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>"}
@@ -26,7 +53,7 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _CLOCK = re.compile(
-    r"(?P<sign>-)?(?:(?P<days>\d+) days?,? )?(?P<h>\d+):(?P<m>[0-5]\d)"
+    r"(?:(?P<days>[+-]?\d+) days?,? )?(?P<sign>[+-])?(?P<h>\d+):(?P<m>[0-5]\d)"
     r"(?::(?P<s>[0-5]\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
 )
 _DATE = re.compile(
@@ -56,6 +83,19 @@ def folded(text: str) -> str:
     return (text if text.isascii() else text.translate(_TO_ASCII)).lower()
 
 
+def to_cell(value: Any) -> Cell:
+    if value is None or isinstance(value, bool):
+        return "" if value is None else str(value)
+    if isinstance(value, numbers.Real | Decimal):
+        return "" if math.isnan(value) else float(value)
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(abs(value.total_seconds()), 9), 60)
+        sign = "-" if value.total_seconds() < 0 else ""
+        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:012.9f}"
+    # A pandas period counts from its start. Dates and times print in ISO form.
+    return clean(str(getattr(value, "start_time", value)))
+
+
 def as_text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else f"{cell:.15g}"
 
@@ -77,7 +117,7 @@ def parse_number(cell: Cell, decimal: str) -> float | None:
 
 
 def is_number(cell: Cell) -> bool:
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or isinstance(cell, Uncomputed):
         return True
     text = folded(cell)
     return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
@@ -92,7 +132,9 @@ def parse_clock(cell: Cell) -> float | None:
     if match["half"]:
         hours = hours % 12 + 12 * (match["half"] == "pm")
     seconds = 3600 * hours + 60 * int(match["m"]) + float((match["s"] or "0").replace(",", "."))
-    return (-1 if match["sign"] else 1) * (86400 * int(match["days"] or 0) + seconds)
+    # The days and the rest each have their own sign: `-1 day, 23:00:00` is an hour before zero.
+    negative = match["sign"] == "-" or match["days"] == "-0"
+    return 86400 * int(match["days"] or 0) + (-seconds if negative else seconds)
 
 
 def parse_date(cell: Cell, dayfirst: bool) -> datetime | None:
@@ -133,6 +175,12 @@ def _parse_day(text: str, dayfirst: bool) -> datetime | None:
     return None
 
 
+def has_short_year(cell: Cell) -> bool:
+    """Whether a date has only two digits of its year."""
+    match = _DATE.fullmatch(folded(as_text(cell)))
+    return bool(match) and not re.search(r"\d{4}", match["day"])
+
+
 def is_date(cell: Cell) -> bool:
     return bool(parse_date(cell, True) or parse_date(cell, False))
 
@@ -143,6 +191,12 @@ def is_clock(cell: Cell) -> bool:
 
 def is_percentage(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.endswith("%") and is_number(cell[:-1].rstrip())
+
+
+def without_percent(cell: Cell) -> Cell:
+    if isinstance(cell, Percentage):
+        return cell.number
+    return as_text(cell)[:-1].rstrip() if is_percentage(cell) else cell
 
 
 def split_duration(cell: Cell) -> tuple[str, str] | None:

@@ -5,7 +5,17 @@ from collections import Counter
 from dataclasses import replace
 from itertools import accumulate
 
-from .cells import Cell, as_text, folded, is_missing, is_percentage, is_value, parse_number
+from .cells import (
+    Cell,
+    Uncomputed,
+    as_text,
+    folded,
+    is_missing,
+    is_percentage,
+    is_value,
+    parse_number,
+    without_percent,
+)
 from .headings import is_time_name, is_unit, split_unit, time_word, unescape
 from .messages import listed, option
 from .table import Column, Row
@@ -13,22 +23,7 @@ from .table import Column, Row
 _SUMMARY = re.compile(
     r"((grand )?totals?|sum|summe|gesamt|mean|average|avg|median|sd|std|stdev|sem?|min|max|n):?"
 )
-
-
-def blank_out(rows: list[Row], missing: list) -> list[Row]:
-    """Empty the cells that the user calls missing. -999 also stands for -999.0."""
-    if not missing:
-        return rows
-    texts = {folded(str(item)).strip() for item in missing}
-    numbers = {parse_number(text, ".") for text in texts} - {None}
-
-    def blanked(cell: Cell) -> Cell:
-        if isinstance(cell, str) and folded(cell) in texts:
-            return ""
-        number = parse_number(cell, ".")
-        return "" if (parse_number(cell, ",") if number is None else number) in numbers else cell
-
-    return [replace(row, cells=list(map(blanked, row.cells))) for row in rows]
+_PERCENT_UNIT = re.compile(r"|.*%.*|per ?cent|pct")
 
 
 def find_table(rows: list[Row], notes: list[str]) -> tuple[Row | None, Row | None, list[Row]]:
@@ -67,22 +62,25 @@ def to_columns(header: Row | None, units: Row | None, body: list[Row]) -> list[C
         if units and not unit and not is_missing(units.at(index)):
             unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", as_text(units.at(index)))
         cells = [row.at(index) for row in body]
-        if unit in ("", "%") and _are_percentages(cells):
-            cells, unit = [_without_percent(cell) for cell in cells], "%"
+        if _PERCENT_UNIT.fullmatch(folded(unit)) and _are_percentages(cells):
+            cells, unit = list(map(without_percent, cells)), unit if "%" in unit else "%"
         apart = bool(columns) and (columns[-1].follows_gap or columns[-1].number < index)
         if heading or any(cell != "" for cell in cells):
-            columns.append(Column(index + 1, heading, name, unit, cells, places, apart))
+            formula = _first_uncomputed([row for row in (header, units) if row] + body, index)
+            columns.append(Column(index + 1, heading, name, unit, cells, places, apart, formula))
     return columns
 
 
-def _without_percent(cell: Cell) -> Cell:
-    return cell.removesuffix("%").rstrip() if isinstance(cell, str) else cell
+def _first_uncomputed(rows: list[Row], index: int) -> tuple[str, Uncomputed] | None:
+    cells = ((row.place, row.at(index)) for row in rows)
+    return next(((place, cell) for place, cell in cells if isinstance(cell, Uncomputed)), None)
 
 
 def _are_percentages(cells: list[Cell]) -> bool:
     """A bare number other than zero may be a share or a percentage, so it stays a bad cell."""
     filled = [cell for cell in cells if not is_missing(cell) and cell not in ("0", 0.0)]
-    return bool(filled) and all(map(is_percentage, filled))
+    known = [cell for cell in filled if not isinstance(cell, Uncomputed)]
+    return bool(known) and all(map(is_percentage, known))
 
 
 def _value_columns(rows: list[Row]) -> list[int]:

@@ -10,7 +10,8 @@ from .messages import option
 from .table import Column
 
 _SWITCH = {"true": 1.0, "false": 0.0}
-_STAND_INS = (-999.0, -9999.0, -99999.0, -999.9, -99.99)
+# In single precision, so that they are also found in a column of that type.
+_STAND_INS = np.array([-999.0, -9999.0, -99999.0, -999.9, -99.99], np.float32)
 
 
 class NumberReader:
@@ -36,7 +37,8 @@ class NumberReader:
                 raise ValueError(_bad_cell(column, row, mark, optional))
             values[row] = value
         lowest = np.nanmin(values, initial=0)
-        if lowest in _STAND_INS and not ((lowest < values) & (values < lowest / 2)).any():
+        stands_in = np.isclose(lowest, _STAND_INS, rtol=1e-7, atol=0).any()
+        if stands_in and not ((lowest < values) & (values < lowest / 2)).any():
             self._notes.append(
                 f"{column.cell(int(np.nanargmin(values)))} is read as a number. If it marks a "
                 f"missing value, set {option('missing', f'{lowest:g}')}."

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 
 from .._data.series import Series
-from . import layout, sheets, split
+from . import layout, split
+from .frames import frame_rows
 from .messages import TableNote
+from .missing import blank_out, missing_numbers
 from .replicates import pooled
 from .roles import Roles
 from .split import Track
 from .table import Column, Reference, as_list
 from .text import text_rows
+from .workbooks import is_workbook, workbook_rows
 
 _References = Reference | Sequence[Reference]
 
@@ -45,7 +48,8 @@ def read_table(
     that names the option to set. Options give a column by its name, or by its number from 1.
 
     Args:
-        source: The path of a CSV, TSV, space-aligned or xlsx file, or a pandas or polars DataFrame.
+        source: The path of a text table (CSV, TSV, space-aligned) or of a workbook (xlsx, xls,
+            ods), or a pandas or polars DataFrame.
         time: The column of times. Several serve the columns to their right, or make one date
             together. A mapping gives each component its own.
         columns: The components, in this order. By default, all columns of numbers.
@@ -111,23 +115,21 @@ def _file_columns(
     notes: list[str],
 ) -> list[Column]:
     content = path.expanduser().read_bytes()
-    if content.startswith(b"PK\x03\x04"):
-        rows = sheets.workbook_rows(content, sheet, notes)
-    elif content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("this is an xls workbook, or has a password. Save it as xlsx or CSV.")
+    if is_workbook(content):
+        rows = workbook_rows(content, sheet, notes)
     elif sheet is not None:
         raise ValueError(f"there is no sheet {sheet!r}, since this is not a workbook.")
     else:
         rows = text_rows(content, encoding, delimiter, notes)
     header, units, body = layout.find_table(rows, notes)
-    return layout.to_columns(header, units, layout.blank_out(body, missing))
+    return layout.to_columns(header, units, blank_out(body, missing))
 
 
 def _frame_columns(frame: Any, missing: list) -> list[Column]:
-    header, body = sheets.frame_rows(frame)
+    header, body = frame_rows(frame, missing_numbers(missing))
     if not body:
         raise ValueError("the table is empty.")
-    return layout.to_columns(header, None, layout.blank_out(body, missing))
+    return layout.to_columns(header, None, blank_out(body, missing))
 
 
 def _series(

@@ -38,9 +38,9 @@ class Roles:
         references = list(self._own_times.values()) or as_list(time)
         found = [c for reference in references for c in find_all(self._left, reference, "time")]
         found = list(dict.fromkeys(found)) or guess_time_columns(self._left, self._notes)
+        self._take(found)
         self._times = read_times(found, self._numbers, dayfirst, time_unit, self._notes)
         self._ts = next(iter(self._times.values.values()))
-        self._take(found)
         numeric = [column for column in self._left if column.kind == "number"]
         self._left = self._name_the_unnamed(self._rename(self._left, numeric))
         return self._times.unit
@@ -88,6 +88,10 @@ class Roles:
             measurements.note_doubtful(states, self._runs.values(), self._notes)
             if not pool:
                 labels.note_interleaved(states, self._ts, self._notes)
+        for column in states:
+            column.check_computed(
+                f"To leave the column out, list the others with {option('columns', 'NAMES')}."
+            )
         chosen = [*states, *modes]
 
         time_of = {
@@ -117,6 +121,8 @@ class Roles:
         return [find(self._left, reference, "columns")]
 
     def _take(self, columns: list[Column]) -> None:
+        for column in columns:
+            column.check_computed()
         self._left = [column for column in self._left if column not in columns]
 
     def _take_long(self, long: Any, inputs: Any) -> dict[str, np.ndarray]:
@@ -133,6 +139,7 @@ class Roles:
         if not found:
             return {}
         names, values = found
+        self._take(found)
         if long is None:
             self._notes.append(
                 f"column {names} names the components, and {values} holds their values. If not, "
@@ -141,8 +148,8 @@ class Roles:
         texts = labels.labels(names, self._notes)
         self._keys = [f"{run} {label}" for run, label in zip(self._keys, texts)]
         units = next((c for c in free if c.name.lower() in ("unit", "units")), None)
+        self._take([units] if units else [])
         wide = tracks.widen(values, texts, units)
-        self._take([*found, *filter(None, [units])])
         self._left = self._rename([*wide, *self._left], list(wide))
         return {column.heading: rows for column, rows in wide.items()}
 

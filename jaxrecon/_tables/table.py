@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from .cells import Cell, as_text, clean, is_clock, is_date, is_missing, is_number
+from .cells import Cell, Uncomputed, as_text, clean, is_clock, is_date, is_missing, is_number
 from .messages import listed, quoted
 
 # A column's name, or its number counted from 1.
@@ -35,6 +35,7 @@ class Column:
     cells: list[Cell]
     places: list[str]
     follows_gap: bool = False  # an empty column sets it apart from those to its left
+    uncomputed: tuple[str, Uncomputed] | None = None  # the first such formula, after its place
 
     @cached_property
     def filled(self) -> list[Cell]:
@@ -60,6 +61,16 @@ class Column:
     def cell(self, row: int) -> str:
         """The start of a message about one cell."""
         return f"{self.places[row]}, column {self}: {quoted(self.cells[row])}"
+
+    def check_computed(self, otherwise: str = "") -> None:
+        """Call this once the column is known to be used."""
+        if self.uncomputed:
+            place, formula = self.uncomputed
+            raise ValueError(
+                f"{place}, column {self}: {quoted(formula)} is a formula that was never computed "
+                f"(cell {formula.address}). Open the file in a spreadsheet, recalculate it and "
+                f"save it. {otherwise}".rstrip()
+            )
 
     def renamed(self, name: str) -> "Column":
         return replace(self, name=name)

@@ -9,6 +9,7 @@ from itertools import islice
 
 from .cells import clean, is_clock, is_date, is_value
 from .messages import option, quoted
+from .row_names import short_header
 from .table import Row
 
 _MARKS = {
@@ -20,7 +21,9 @@ _MARKS = {
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _COMMENT = re.compile(r"\s*(#(?!N/A|NV|[A-Z/0]+[!?])|```)")  # but not #N/A or #DIV/0!
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
-_WORD = re.compile(r'"[^"]*"|[^ \t]+(?: [(\[][^)\]]*[)\]](?![^ \t]))?')
+_WORD = re.compile(
+    r'"[^"]*"|-?\d+ days?,? [+-]?\d+:[\d:.]+|[^ \t]+(?: [(\[][^)\]]*[)\]](?![^ \t]))?'
+)
 _PHRASE = re.compile(r"[^ \t]+(?: [^ \t]+)*")
 
 _Token = tuple[int, int, str]  # start, end, text
@@ -31,15 +34,14 @@ def text_rows(
 ) -> list[Row]:
     text = _decode(content, encoding, notes).lstrip("\ufeff").rstrip("\x1a")
     if re.search("[\x01-\x08]", text):
-        raise ValueError("this is neither a text table nor an xlsx workbook. Save it as CSV.")
+        raise ValueError("this is neither a text table nor a workbook. Save it as CSV.")
     lines = io.StringIO(text, newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         delimiter, lines[0] = delimiter or declared[1], "\n"
     delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter) or _guess_delimiter(lines)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise ValueError(f"delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
-    if _lacks_corner(lines, delimiter):
-        lines[0] = '""' + delimiter + lines[0]
+    lines = _with_corner(lines, delimiter, notes)
     return _aligned_rows(lines) if delimiter == " " else _delimited_rows(lines, delimiter)
 
 
@@ -124,12 +126,23 @@ def _is_padded_with_tabs(lines: list[str]) -> bool:
     return has_header and len(counts("\t")) > 1 and len(counts(" ")) == 1
 
 
-def _lacks_corner(lines: list[str], delimiter: str) -> bool:
-    """Whether the header leaves out a first column of quoted row numbers, as R's does."""
-    if len(lines) < 2 or not (lines[0].startswith('"') and re.match(r'"\d+"', lines[1])):
-        return False
-    header, row = (_cells(line, delimiter) for line in lines[:2])
-    return len(header) > 1 and len(row) == len(header) + 1 and row[-1] != ""
+def _with_corner(lines: list[str], delimiter: str, notes: list[str]) -> list[str]:
+    """Give an empty heading to a first column of row names that has none."""
+    content = (i for i, line in enumerate(lines) if line.strip() and not _COMMENT.match(line))
+    indices = list(islice(content, 500))
+    sample = [lines[index][:100_000] for index in indices]
+    found = short_header(sample, [_cells(line, delimiter) for line in sample], delimiter)
+    if found is None:
+        return lines
+    index = indices[found]
+    header = lines[index]
+    if not header.lstrip().startswith('"'):
+        notes.append(
+            f"line {index + 1} ({quoted(clean(header))}) is one cell short, so the first column "
+            "is read as row names. If it is not, name every column."
+        )
+    corner = '""' + (delimiter if delimiter != " " else "  ")
+    return [*lines[:index], corner + header, *lines[index + 1 :]]
 
 
 def _cells(line: str, delimiter: str) -> list:

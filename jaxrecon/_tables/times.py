@@ -10,6 +10,7 @@ from .._data.units import SECONDS, time_unit_named
 from .cells import (
     as_text,
     folded,
+    has_short_year,
     is_date,
     is_missing,
     parse_clock,
@@ -21,6 +22,7 @@ from .headings import DATE_WORD, is_time_name, time_word, words
 from .messages import listed, option
 from .numbers import NumberReader
 from .table import Column, unique_reference
+from .years import in_centuries, passes_a_century
 
 _DAY = SECONDS["days"]
 _OTHERWISE = f"To choose another, set {option('time', 'NAME')}."
@@ -49,12 +51,19 @@ def guess_time_columns(columns: list[Column], notes: list[str]) -> list[Column]:
             return found
     if len(sure) == 1 or _are_parts(sure):
         return sure
+    if len(sure) == 2 and sure[0].number == 1 and not sure[0].name and sure[0].kind == "date":
+        # Beside row names that are dates, a column that repeats is only a part of them.
+        dates, named = sure
+        distinct = len(set(named.filled)) == len(named.cells)
+        chosen = named if distinct and (named.kind != "number" or _is_ordered(named)) else dates
+        notes.append(f"took column {chosen} as time. {_OTHERWISE}")
+        return [chosen]
     if len(found := sure or likely) > 1:
         raise ValueError(
             f"the columns {listed(repr(c.heading or c.number) for c in found)} could each be time. "
             f"Choose one, such as {option('time', unique_reference(found[0], found))}."
         )
-    if found and _is_ordered(found[0]):
+    if found and (found[0].uncomputed or _is_ordered(found[0])):
         if not any(map(time_unit_named, words(found[0].name))):
             notes.append(f"took column {found[0]} as time. {_OTHERWISE}")
         return found
@@ -69,6 +78,7 @@ def _by_order(numeric: list[Column], notes: list[str]) -> Column:
             f"apart, set the delimiter, such as {option('delimiter', ';')}."
         )
     first = numeric[0]
+    first.check_computed(f"If it is not time, set {option('time', 'NAME')}.")
     ordered = [column for column in numeric if _is_ordered(column, rising=True)]
     rivalled = len(ordered) > 1 and ordered[1].name and (first.name or _counts_rows(first))
     if first not in ordered or rivalled:
@@ -119,9 +129,34 @@ def _joined(parts: list[Column]) -> Column:
         cells = [f"{date} {time or '?'}".strip() for date, time in zip(dates, clock.cells)]
     else:
         ordered = sorted(parts, key=lambda part: _CALENDAR[1].index(folded(part.name)))
+        ordered[0] = _with_full_years(ordered[0])
         rows = zip(*(map(as_text, part.cells) for part in ordered))
         cells = ["-".join([*row, "1"][:3]) if any(row) else "" for row in rows]
     return replace(parts[0], name=" + ".join(part.name for part in parts), cells=list(cells))
+
+
+def _short_years(column: Column) -> dict[int, int]:
+    """The cells of one or two digits, by row."""
+    texts = enumerate(map(as_text, column.cells))
+    return {row: int(text) for row, text in texts if re.fullmatch("[0-9]{1,2}", text)}
+
+
+def _with_full_years(column: Column) -> Column:
+    years = _short_years(column)
+    full = dict(zip(years, map(str, in_centuries(list(years.values())))))
+    return replace(column, cells=[full.get(row, cell) for row, cell in enumerate(column.cells)])
+
+
+def _years_run_on(column: Column, notes: list[str]) -> Column:
+    """A column of years that reads 98, 99, 00, 01, with their centuries."""
+    if time_unit_named(column.name) != "years":
+        return column
+    years = list(_short_years(column).values())
+    if not (len(years) == len(column.filled) > 1 and passes_a_century(years)):
+        return column
+    full = _with_full_years(column)
+    notes.append(f"column {column} is read as the years {full.filled[0]} to {full.filled[-1]}.")
+    return full
 
 
 def read_times(
@@ -132,7 +167,7 @@ def read_times(
     notes: list[str],
 ) -> Times:
     columns = [_joined(columns)] if _are_parts(columns) else list(map(_with_dashes, columns))
-    columns = [_without_units(column, numbers) for column in columns]
+    columns = [_years_run_on(_without_units(column, numbers), notes) for column in columns]
     kinds = {column.kind for column in columns}
     if kinds == {"date"}:
         values, since = _seconds_of_dates(columns, dayfirst)
@@ -237,7 +272,7 @@ def _with_dashes(column: Column) -> Column:
 
 
 def _seconds_of_dates(columns: list[Column], dayfirst: bool | None) -> tuple[list[np.ndarray], str]:
-    dates = [_dates(column, dayfirst) for column in columns]
+    dates = _in_centuries(columns, [_dates(column, dayfirst) for column in columns])
     zoned = next(date for date in dates[0] if date).tzinfo is not None
     for column, moments in zip(columns, dates):
         for row, moment in enumerate(moments):
@@ -247,6 +282,25 @@ def _seconds_of_dates(columns: list[Column], dayfirst: bool | None) -> tuple[lis
     second = timedelta(seconds=1)
     values = [np.array([(d - origin) / second if d else np.nan for d in ds]) for ds in dates]
     return values, f" since {origin.isoformat(' ').removesuffix(' 00:00:00')}"
+
+
+def _in_centuries(
+    columns: list[Column], dates: list[list[datetime | None]]
+) -> list[list[datetime | None]]:
+    """Move the dates with two-digit years to the centuries in which they run on."""
+    known = [(i, row, d) for i, own in enumerate(dates) for row, d in enumerate(own) if d]
+    written = [
+        d.year % 100 if has_short_year(columns[i].cells[row]) else d.year for i, row, d in known
+    ]
+    moved = [list(own) for own in dates]
+    for (i, row, date), year in zip(known, in_centuries(written)):
+        try:
+            moved[i][row] = date.replace(year=year)
+        except ValueError:
+            raise ValueError(
+                f"{columns[i].cell(row)} is not a date in {year}. Write the years with four digits."
+            ) from None
+    return moved
 
 
 def _dates(column: Column, dayfirst: bool | None) -> list[datetime | None]:
@@ -286,7 +340,7 @@ def _seconds_of_clock(column: Column, notes: list[str]) -> np.ndarray:
     steps = np.diff(seconds[rows])
     # Time passed midnight if the step over it is no longer than twice the longest other step.
     midnight = (steps < -_DAY / 2) & (steps + _DAY <= 2 * steps.max(initial=0))
-    if midnight.any() and np.nanmax(seconds) < _DAY:
+    if midnight.any() and np.nanmin(seconds) >= 0 and np.nanmax(seconds) < _DAY:
         first = int(rows[1:][midnight][0])
         notes.append(f"{column.cell(first)} is taken to be on the next day.")
         seconds[rows[1:]] += _DAY * np.cumsum(midnight)

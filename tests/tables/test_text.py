@@ -165,5 +165,6 @@ def test_a_missing_file(tmp_path):
 
 
 def test_import_loads_no_table_library():
-    code = "import sys, jaxrecon; assert not {'pandas', 'polars', 'openpyxl'} & set(sys.modules)"
+    libraries = {"pandas", "polars", "openpyxl", "xlrd"}
+    code = f"import sys, jaxrecon; jaxrecon.read_table; assert not {libraries} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

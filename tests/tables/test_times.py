@@ -1,6 +1,8 @@
 import re
+from datetime import date, timedelta
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -100,3 +102,54 @@ def test_a_time_column_per_component(read):
         assert data.names == ("x", "y")
         assert_array_equal(data.ts, [[0, 0.5], [1, 2], [3, np.nan]])
         assert_array_equal(data.ys, [[1, 4], [2, 5], [3, np.nan]])
+
+
+@pytest.mark.parametrize("delimiter", [";", "\t", " "])
+@pytest.mark.parametrize("kind", [timedelta, pd.Timedelta])
+def test_durations_before_zero(read, kind, delimiter):
+    hours = [-49.5, -24, -1, -1 / 7200, 0, 1, 30]
+    content = table([kind(hours=h) for h in hours]).replace(";", delimiter)
+    assert_allclose(read(content, time_unit="hours").ts, hours)
+
+
+def test_signed_clock_times(read):
+    times = ["-1 days -02:00:00", "-01:00:00", "−0:30:00", "+00:15:00", "1 day -01:00:00"]
+    assert_array_equal(read(table(times), time_unit="hours").ts, [-26, -1, -0.5, 0.25, 23])
+
+
+@pytest.mark.parametrize("pattern", ["%m/%d/%y", "%d.%m.%y", "%d-%b-%y"])
+@pytest.mark.parametrize(
+    "years",
+    [
+        range(1966, 1974),
+        [1968, 1969],
+        range(1997, 2003),
+        range(1950, 2021, 5),
+        range(1910, 2021),
+        range(1973, 1965, -1),
+        [1969, 2024],
+    ],
+)
+def test_two_digit_years_run_on(read, years, pattern):
+    dates = [date(year, 6, 15) for year in years]
+    data = read(table(day.strftime(pattern) for day in dates), time_unit="days")
+    assert_array_equal(np.sort(data.ts), sorted((day - min(dates)).days for day in dates))
+    assert data.units["t"] == f"days since {min(dates)}"
+
+
+def test_two_digit_years_in_runs_and_beside_full_ones(read):
+    rows = [f"{run},1/13/{year},1\n" for run in "ab" for year in (67, 68, 69)]
+    for data in read("dish,date,x\n" + "".join(rows), run="dish", time_unit="days"):
+        assert_array_equal(data.ts, [0, 365, 731])
+    mixed = table(["1/13/1967", "1/13/68", "1/13/69"])
+    assert_array_equal(read(mixed, time_unit="days").ts, [0, 365, 731])
+
+
+def test_two_digit_years_in_their_own_column(read):
+    data = read(table(["98", "99", "00", "01"], "year"), ["the years 1998 to 2001"])
+    assert_array_equal(data.ts, [1998, 1999, 2000, 2001])
+    assert_array_equal(read(table([67, 68, 69], "year")).ts, [67, 68, 69])
+    runs = read(table([*range(0, 100, 10)] * 2, "year"), ["2 runs"])
+    assert_array_equal(runs[1].ts, range(0, 100, 10))
+    parts = "year,month,day,x\n68,12,31,1\n69,1,2,2\n"
+    assert_array_equal(read(parts, ["days since 1968-12-31"]).ts, [0, 2])
