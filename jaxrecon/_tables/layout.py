@@ -11,6 +11,7 @@ from .cells import (
     as_text,
     folded,
     is_missing,
+    is_number,
     is_percentage,
     is_value,
     parse_number,
@@ -80,7 +81,8 @@ def _are_percentages(cells: list[Cell]) -> bool:
     """A bare number other than zero may be a share or a percentage, so it stays a bad cell."""
     filled = [cell for cell in cells if not is_missing(cell) and cell not in ("0", 0.0)]
     known = [cell for cell in filled if not isinstance(cell, Uncomputed)]
-    return bool(known) and all(map(is_percentage, known))
+    shown = sum(map(is_percentage, known))
+    return 2 * shown >= len(known) > 0 and not any(map(is_number, known))
 
 
 def _value_columns(rows: list[Row]) -> list[int]:

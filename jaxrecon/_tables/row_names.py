@@ -40,13 +40,15 @@ def _fits_without_quotes(header: list[str], body: list[list[str]], delimiter: st
     """Without quotes, the last name may be lacking instead, or a decimal comma split a cell."""
     if len(header) < 2 or "" in header or any(map(is_value, header)):
         return False
-    if any(is_number(row[0]) and not re.fullmatch(r"[1-9]\d*", row[0]) for row in body):
+    timed = [i for i, heading in enumerate(header, 1) if time_word(split_unit(heading)[0])]
+    if timed and not any(_could_be_times([row[i] for row in body]) for i in timed):
         return False
-    if delimiter == "," and all(map(_may_have_decimal_comma, body)):
-        return False
-    names = (split_unit(heading)[0] for heading in header)
-    times = [[row[i] for row in body] for i, name in enumerate(names, 1) if time_word(name)]
-    return not times or any(map(_could_be_times, times))
+    numbers = [row[0] for row in body if is_number(row[0])]
+    if timed and not all(re.fullmatch(r"[1-9]\d*", name) for name in numbers):
+        return False  # beside a column of times, R's numbers count rows from 1
+    # Distinct labels are row names, and so are dates if a later heading names time.
+    plain = not is_value(body[0][0]) or (not numbers and max(timed, default=0) > 1)
+    return plain or delimiter != "," or not all(map(_may_have_decimal_comma, body))
 
 
 def _may_have_decimal_comma(row: list[str]) -> bool:

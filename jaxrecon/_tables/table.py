@@ -68,8 +68,8 @@ class Column:
             place, formula = self.uncomputed
             raise ValueError(
                 f"{place}, column {self}: {quoted(formula)} is a formula that was never computed "
-                f"(cell {formula.address}). Open the file in a spreadsheet, recalculate it and "
-                f"save it. {otherwise}".rstrip()
+                f"(cell {formula.address}). Open the file in a spreadsheet, recalculate it (in "
+                f"LibreOffice with Ctrl+Shift+F9) and save it. {otherwise}".rstrip()
             )
 
     def renamed(self, name: str) -> "Column":

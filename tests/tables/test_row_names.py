@@ -36,6 +36,20 @@ def test_row_names_as_time(read):
     assert_array_equal(data.ts, [0, 2, 5])
 
 
+@pytest.mark.parametrize(
+    "content, notes",
+    [
+        ("x\ty\n0\t30\t4\n2\t47\t6\n", ["took column 1"]),
+        ("time,x,y\nr1,0,30,4\nr2,2,47,6\n", ["skipped column 1"]),
+        ("x,y,day\n2021-03-01,30,4,0\n2021-03-03,47,6,2\n", ["took column", "skipped column 1"]),
+    ],
+)
+def test_whole_numbers_without_quotes(read, content, notes):
+    data = read(content, ["one cell short", *notes])
+    assert data.names == ("x", "y")
+    assert (data.ts.tolist(), data.ys.tolist()) == ([0, 2], [[30, 4], [47, 6]])
+
+
 def test_a_printed_frame(read):
     content = "  time  x\n1    0 10\n2    2  7\n3    5  3\n"
     data = read(content, ["one cell short", "row labels"])

@@ -239,6 +239,8 @@ def test_percentages_beside_other_cells(read, workbook):
     assert_array_equal(data.ys, [[1.234, 1.5], [np.nan, 2.5]])
     with pytest.raises(ValueError, match="row 2, column 'x': '5%'"):
         read(workbook(data=[["t", "x"], [0, Shown(0.05)], [1, 0.06], [2, 0.07]]))
+    with pytest.raises(ValueError, match="row 3, column 'x': '<LOD'"):
+        read(workbook(data=[["t", "x", "y"], [0, Shown(0.05), 1], [1, "<LOD", 2]]))
 
 
 @pytest.mark.parametrize(
