@@ -93,7 +93,23 @@ def measure(stage: str, size: int, samples: int, runs: int, seed: int) -> None:
     print(seconds(lambda: results.append(bool(jobs[stage]().ok)), 1), int(all(results)))
 
 
+def long_inputs(seed: int) -> Iterator[str]:
+    model = rc.Model.from_equations({"x": "u - x"})
+
+    def times(samples: int) -> list[float]:
+        ts = np.linspace(0, samples / 100, samples)
+        inputs = {"u": (ts, np.random.default_rng(seed).standard_normal(samples), "hold")}
+        simulate = lambda: model.simulate([0.0], ts, inputs=inputs)
+        data = rc.Series(ts, simulate(), names=model.names, inputs=inputs)
+        return [seconds(simulate), seconds(lambda: rc.verify(model, data))]
+
+    for stage, before, after in zip(("simulate", "verify"), times(20_000), times(200_000)):
+        took = f"{before:.3g} to {after:.3g} s ({after / before:.1f}x)"
+        yield f"{stage}, with an input of 20,000 to 200,000 samples: {took}"
+
+
 def growth(seed: int) -> Iterator[str]:
+    yield from long_inputs(seed)
     for stage in ("reconstruct", "verify", "refine", "discover"):
         yield f"{stage}: components, samples, runs"
         most = 10_000 if stage == "discover" else 100_000  # beyond it, over the limit of memory

@@ -157,3 +157,15 @@ def test_bad_options_name_their_cause(options, cause):
 def test_a_problem_too_large_is_refused_at_once():
     with pytest.raises(ValueError, match="would need about"):
         rc.reconstruct(PELTS, rc.Polynomial(30), points=10_000_000)
+
+
+def test_chebyshev_honours_sigma_or_refuses_it():
+    ts = np.linspace(0, 3, 21)
+    ys, sigma = np.exp(-ts) + (ts == ts[7]), np.where(ts == ts[7], 1e3, 0.01)
+    fit = lambda ys, sigma, resample: rc.reconstruct(
+        rc.Series(ts, ys, sigma=sigma), rc.Terms("y0"), smoother=rc.Chebyshev(resample=resample)
+    )
+    with pytest.raises(ValueError, match="'y0' has a `sigma` that varies, and Chebyshev"):
+        fit(ys, sigma, "linear")
+    for good in (fit(ys, sigma, "smoothing"), fit(np.exp(-ts), 0.01, "linear")):
+        assert good.ok and good.model.coefficients[0, 0] == pytest.approx(-1, rel=0.02)

@@ -25,6 +25,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_key(value: Any) -> bool:
+    """Whether it is an array of typed random keys, or the shape of one."""
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def namespace(*trees: Any) -> ModuleType:
     """NumPy for concrete values, which compiles nothing and keeps float64; else `jax.numpy`."""
     return jnp if is_traced(*trees) else np

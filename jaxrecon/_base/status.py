@@ -18,6 +18,7 @@ class Code(enum.IntEnum):
     INFINITE_DATA = enum.auto()
     TOO_FEW_TIMES = enum.auto()
     BAD_SIGMA = enum.auto()
+    UNEVEN_SIGMA = enum.auto()
     NOT_MEASURED = enum.auto()
     NO_COMMON_TIME = enum.auto()
     INPUT_TOO_SHORT = enum.auto()
@@ -44,6 +45,10 @@ _MESSAGES = {
     ),
     Code.TOO_FEW_TIMES: "The data have fewer than two distinct times. Measure at more times.",
     Code.BAD_SIGMA: "`sigma` must be positive and finite at every measured value.",
+    Code.UNEVEN_SIGMA: (
+        "Component {subject} has a `sigma` that varies, and Chebyshev cannot weigh values that it "
+        "interpolates. Use Chebyshev(resample='smoothing') or the default smoother."
+    ),
     Code.NOT_MEASURED: (
         "Component {subject} has too few measurements. Measure it or stipulate its course. In a "
         "model that you write, giving its `initial_state` is enough."

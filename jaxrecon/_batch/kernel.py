@@ -1,5 +1,6 @@
 """Compiling a function for blocks of datasets, by the route that suits it and the devices."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -13,6 +14,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._base.arrays import is_key
+from .._base.fingerprint import fingerprint
 from .._base.tracing import compiler_options
 
 # A CPU chunk's largest array should stay in the second-level cache; an accelerator wants it large.
@@ -27,45 +30,63 @@ class Kernel(NamedTuple):
     size: int
     chunk: int  # datasets that are vectorised together
     shapes: list[jax.ShapeDtypeStruct]  # of one dataset's results
-    rebuild: Callable[[list], Any]
+    rebuild: Callable[[list], Any] = list
 
 
-def kernel_for(fn: Callable, structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Kernel:
-    arrays, rest = eqx.partition(fn, eqx.is_array)
-    try:
-        hash(rest)
-    except TypeError:
-        rest = _ByIdentity(rest)
+def kernel_for(fn: Callable, batch: Any) -> Kernel:
+    """`fn` is traced each time, and compiled only if it computes something new."""
+    arrays, rest = eqx.partition(fn, lambda leaf: eqx.is_array(leaf) and not is_key(leaf))
     weights, layout = jax.tree.flatten(arrays)
-    held = tuple(
-        jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in weights
-    )
-    kernel = _compile(rest, layout, held, structure, shapes, jax.config.read("jax_enable_x64"))
-    return kernel._replace(run=functools.partial(kernel.run, weights))
+    given, structure = jax.tree.flatten(batch)
+    shapes, makers = [dataset_shape(plain(x)) for x in given], list(map(key_maker, given))
+    output: list = []
+
+    def single(weights: list, leaves: list) -> list:
+        dataset = structure.unflatten([make(x) for make, x in zip(makers, leaves)])
+        returned = eqx.combine(layout.unflatten(weights), rest)(dataset)
+        results, tree = jax.tree.flatten(returned)
+        output[:] = tree, list(map(key_maker, results))
+        return list(map(plain, results))
+
+    def rebuild(results: list) -> Any:
+        tree, result_makers = output
+        return tree.unflatten([make(x) for make, x in zip(result_makers, results)])
+
+    jaxpr = jax.make_jaxpr(single)(weights, shapes)
+    kernel = _compile(_Program(fingerprint(jaxpr), len(weights), jaxpr))
+    return kernel._replace(run=functools.partial(kernel.run, weights), rebuild=rebuild)
 
 
-class _ByIdentity:
-    def __init__(self, value: Any):
-        self.value = value
+def dataset_shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype))
 
-    def __hash__(self) -> int:
-        return 0
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and bool(eqx.tree_equal(self.value, other.value))
+def plain(leaf: Any) -> Any:
+    """NumPy cannot hold typed random keys, so they travel as their numbers."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
+
+
+def key_maker(leaf: Any) -> Callable[[Any], Any]:
+    """The inverse of `plain` for arrays like this one."""
+    if not is_key(leaf):
+        return lambda values: values
+    return functools.partial(jax.random.wrap_key_data, impl=jax.random.key_impl(leaf))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """One dataset's computation. Its first arguments are the function's own arrays."""
+
+    fingerprint: str
+    weight_count: int
+    jaxpr: Any = dataclasses.field(compare=False)
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(
-    rest: Any, layout: Any, held: tuple, structure: Any, shapes: tuple, x64: bool
-) -> Kernel:
-    rest = rest.value if isinstance(rest, _ByIdentity) else rest
-
-    def single(weights: list, leaves: list) -> Any:
-        return eqx.combine(layout.unflatten(weights), rest)(structure.unflatten(leaves))
-
-    jaxpr, returned = jax.make_jaxpr(single, return_shape=True)(list(held), list(shapes))
-    results, output = jax.tree.flatten(returned)
+def _compile(program: _Program) -> Kernel:
+    jaxpr, as_shape = program.jaxpr, lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype)
+    arguments, results = list(map(as_shape, jaxpr.in_avals)), list(map(as_shape, jaxpr.out_avals))
+    held, shapes = arguments[: program.weight_count], arguments[program.weight_count :]
     evaluate = core.jaxpr_as_fun(jaxpr)
     chunk = _chunk_size(jaxpr.jaxpr)
     traffic = sum(x.size * x.dtype.itemsize for x in (*shapes, *results))
@@ -86,7 +107,7 @@ def _compile(
 
     if jax.device_count() > 1:
         run = _across_devices(block, chunks * chunk)
-        return Kernel(run, jax.device_count() * chunks * chunk, chunk, results, output.unflatten)
+        return Kernel(run, jax.device_count() * chunks * chunk, chunk, results)
     size = chunks * chunk
     blocks = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in shapes]
     compiled = (
@@ -99,7 +120,7 @@ def _compile(
         values = compiled(weights, leaves, np.array([count], np.int32))
         return [np.asarray(x)[:count] for x in values]
 
-    return Kernel(run_here, size, chunk, results, output.unflatten)
+    return Kernel(run_here, size, chunk, results)
 
 
 def _across_devices(block: Callable, size: int) -> Any:

@@ -17,7 +17,7 @@ from .._base.status import Code, Status, known_status
 from .._base.tracing import under_trace
 from .._data.series import Series, inputs_of
 from .._data.stacking import check_series, stack_datasets, unpadded
-from .kernel import Kernel, kernel_for
+from .kernel import Kernel, dataset_shape, kernel_for, key_maker, plain
 
 _STREAM_BYTES = 1 << 25  # read from an iterator at a time
 _STREAM_ITEMS = 8192
@@ -39,7 +39,7 @@ def map_datasets(fn: Callable[[Any], Any], batch: Any) -> Any:
     """`jax.vmap(fn)(batch)`, by the fastest route on the devices present.
 
     The work goes in blocks to every core or device, so memory does not grow with the batch beyond
-    its results, which come back as NumPy arrays. A second call with the same `fn` compiles nothing.
+    its results, which come back as NumPy arrays. The same computation is compiled only once.
     After `jax.distributed.initialize`, every process passes the same batch and gets all results.
 
     Args:
@@ -71,7 +71,10 @@ def map_datasets(fn: Callable[[Any], Any], batch: Any) -> Any:
     if isinstance(parts[0][1], _Results):
         results = [result for _, part in parts for result in part]
         return _Results(results[index] for index in order)
-    return jax.tree.map(lambda *xs: _joined(xs)[order], *(part for _, part in parts))
+    return jax.tree.map(
+        lambda *xs: key_maker(xs[0])(_joined([np.asarray(plain(x)) for x in xs])[order]),
+        *(part for _, part in parts),
+    )
 
 
 class _Results(list):
@@ -94,22 +97,18 @@ def _length(batch: Any) -> int:
 
 
 def _map_stack(fn: Callable, batch: Any, bar: Any) -> Any:
-    leaves, structure = jax.tree.flatten(batch)
     if under_trace():
         return jax.vmap(fn)(batch)
-    shapes = tuple(
-        jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves
-    )
     try:
-        kernel = kernel_for(fn, structure, shapes)
+        kernel = kernel_for(fn, batch)
     except NeedsValues:
         return _one_by_one(fn, batch, bar)
-    return kernel.rebuild(_run_blocks(kernel, [np.asarray(x) for x in leaves], shapes, bar))
+    leaves = [np.asarray(plain(x)) for x in jax.tree.leaves(batch)]
+    return kernel.rebuild(_run_blocks(kernel, leaves, bar))
 
 
-def _run_blocks(
-    kernel: Kernel, leaves: list[np.ndarray], shapes: tuple, bar: Any
-) -> list[np.ndarray]:
+def _run_blocks(kernel: Kernel, leaves: list[np.ndarray], bar: Any) -> list[np.ndarray]:
+    shapes = list(map(dataset_shape, leaves))
     total = len(leaves[0])
     results = [np.empty((total, *x.shape), x.dtype) for x in kernel.shapes]
     alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
@@ -146,7 +145,7 @@ def _one_by_one(fn: Callable, batch: Any, bar: Any) -> _Results:
     is_series = lambda node: isinstance(node, Series)
     own = lambda node: unpadded(node) if is_series(node) else node
     for index in range(_length(batch)):
-        dataset = jax.tree.map(lambda x: np.asarray(x[index]), batch)  # noqa: B023
+        dataset = jax.tree.map(lambda x: key_maker(x)(np.asarray(plain(x[index]))), batch)  # noqa: B023
         try:
             results.append(fn(jax.tree.map(own, dataset, is_leaf=is_series)))
         except Exception as error:
@@ -167,12 +166,20 @@ def _groups(items: Iterable) -> Iterator[tuple[np.ndarray, Any]]:
             place += len(item.ys)
         elif item is not None:
             waiting[_kind(item)].append((place, item))
-            place, held = place + 1, held + sum(np.asarray(x).nbytes for x in jax.tree.leaves(item))
+            place, held = (
+                place + 1,
+                held + sum(np.asarray(plain(x)).nbytes for x in jax.tree.leaves(item)),
+            )
         if item is None or held > _STREAM_BYTES or sum(map(len, waiting.values())) >= _STREAM_ITEMS:
             for kind, entries in waiting.items():
                 places, group = zip(*entries)
                 if kind is None:
-                    yield np.array(places), jax.tree.map(lambda *xs: np.stack(xs), *group)
+                    yield (
+                        np.array(places),
+                        jax.tree.map(
+                            lambda *xs: key_maker(xs[0])(np.stack([*map(plain, xs)])), *group
+                        ),
+                    )
                 else:
                     yield np.array(places), _stacked(group, kind[0], first)
             waiting, held = defaultdict(list), 0
@@ -197,7 +204,7 @@ def _stacked(group: Any, rows: int = 0, like: Series | None = None) -> Series:
     return stack_datasets(group, like.names, like.units, rows)
 
 
-def _joined(arrays: tuple[np.ndarray, ...]) -> np.ndarray:
+def _joined(arrays: list[np.ndarray]) -> np.ndarray:
     """Results that have the length of their data are padded with NaN to the longest."""
     shape = np.max([x.shape for x in arrays], 0)[1:]
     return np.concatenate([_widened(x, (len(x), *shape)) for x in arrays])

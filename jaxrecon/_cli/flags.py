@@ -52,7 +52,9 @@ def solver_of(args: argparse.Namespace) -> Any:
 
 
 def add_files(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="a CSV, TSV, text or xlsx table")
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="a CSV, TSV, text, xlsx, xls or ods table"
+    )
     parser.add_argument(
         "--as-runs",
         action="store_true",

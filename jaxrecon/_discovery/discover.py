@@ -63,7 +63,7 @@ def discover(
         known, parameters, fixed, bounds, constraints, conserved: As for `reconstruct`.
         noise: As for `refine`. By default each component has its own level, which grows with the
             signal if the residuals clearly do.
-        solver: Any diffrax solver; `Tsit5()` by default.
+        solver: A diffrax solver; `Tsit5()` by default.
         time_budget: Seconds after which the search stops and returns the best so far. Compiling
             counts against it, and the result still takes a moment to finish.
     """

@@ -128,7 +128,7 @@ def fit(
     found = method.minimise(problem, start, max_steps, History.empty())
     unknowns, comparison = found.point.unknowns, problem.compare(found.point.states)
     infeasible = problem.layout.constraints.violated(unknowns.shared)
-    reduced = reduce(found.normal, problem.layout.per_run, unknowns.per_run)
+    reduced = reduce(found.normal, problem.layout.per_run.free)
     deviations = problem.noise.working(comparison, found.point.levels).deviations
     return found._replace(objective=jnp.where(infeasible, jnp.inf, found.objective)), Diagnosis(
         hessian=reduced.hessian,

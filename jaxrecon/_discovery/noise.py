@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._data.experiments import Measurements
-from .._problem.comparison import by_chance
+from .._problem.comparison import by_chance, redundancy
 from .._problem.noise import Growth, Noise
 from .._problem.noise_models import profiled
 from .._problem.relative_noise import LEAST_SIZE
@@ -66,11 +66,11 @@ def _growing(present: Noise, data: Measurements, states: np.ndarray, offset: np.
 
 
 def temperature(autocorrelation: Float[np.ndarray, " c"], counts: Float[np.ndarray, " c"]) -> float:
-    """How many residuals carry the information of one independent one: (1 + ρ) / (1 − ρ).
+    """The `redundancy` of the residuals, by which the likelihood is discounted.
 
     No model of real data is exact, and its errors are smooth. Counted as independent, they would
     be evidence for ever more terms.
     """
     total = counts.sum()
     rho = np.clip(autocorrelation @ counts / total - by_chance(total), 0, _MOST_AUTOCORRELATION)
-    return float((1 + rho) / (1 - rho))
+    return redundancy(float(rho))

@@ -4,7 +4,7 @@ Multiple shooting solves thousands of problems of a few steps each. `diffeqsolve
 spends most of that time on bookkeeping, so a Runge-Kutta solver of diffrax is stepped here from
 its own Butcher tableau, with the intervals on the last axis. That also allows two things that an
 optimiser needs: step sizes from a fixed ladder, which makes the cost smooth, and cheap derivatives
-by many terms. Any other solver goes through `diffeqsolve`.
+by many terms. Any other solver, and any model with switches, goes through `diffeqsolve`.
 """
 
 import functools
@@ -19,15 +19,18 @@ from jaxtyping import Array, Bool, Float, Int
 from .._data.schedule import Intervals
 from .._system.field import Field
 from .._system.system import System
-from .piecewise import Course
+from .course import Course
 from .runge_kutta import Tableau, differentiate, take_step
 from .solve import solve
-from .solvers import attainable
+from .solvers import attainable, is_low_order, steps_by_tableau
 
 MAX_STEPS = 20_000  # per interval
 # The usual limits on a change of the step, as logarithms to base two: a factor of at most 8, and a
 # safety factor of 0.9.
 _GREATEST_CHANGE, _SAFETY = 3, 0.15
+# Empirical: so many steps of `diffeqsolve` count as one against the limits of an optimiser. It
+# spends several on each event, and a solver of low order needs far more.
+_STEP_RATIO, _LOW_ORDER_STEP_RATIO = 4, 100
 
 Places = Int[Array, " x"] | slice  # among a field's unknowns
 
@@ -38,6 +41,11 @@ class Control(NamedTuple):
     tolerance: Float[Array, " n"]  # the absolute error per step
     max_steps: Int[Array, ""]
     first_step: Float[Array, " points"]  # as a share of the interval
+    strictness: Float[Array, " points"] | None = None  # by which the tolerance is divided
+
+    def tolerances(self) -> Float[Array, "n points"]:
+        strictness = jnp.ones_like(self.first_step) if self.strictness is None else self.strictness
+        return lax.stop_gradient(self.tolerance[:, None] / strictness[None])
 
 
 class Flow(NamedTuple):
@@ -64,7 +72,7 @@ def advance(
     `places` picks the unknowns to differentiate by.
     """
     states, intervals = system.jump(states, intervals.doses), intervals._replace(doses=None)
-    if not isinstance(getattr(solver, "tableau", None), diffrax.ButcherTableau):
+    if system.field.switches or not steps_by_tableau(solver):
         return _by_diffeqsolve(system, states, intervals, control, solver, places)
     return _by_tableau(system.field, states, intervals, control, Tableau.of(solver), places)
 
@@ -125,7 +133,7 @@ def _by_tableau(
     places: Places | None,
 ) -> Flow:
     size, count = states.shape
-    eps = jnp.finfo(states.dtype).eps
+    eps, tolerance = jnp.finfo(states.dtype).eps, control.tolerances()
 
     def attempt(now: _Stepping) -> _Stepping:
         share = jnp.minimum(now.step, 1 - now.elapsed)
@@ -134,8 +142,8 @@ def _by_tableau(
         offsets *= intervals.length[None]
         ts = intervals.start[None] + offsets
         us = intervals.inputs[:, None] + intervals.input_slopes[:, None] * offsets[None]
-        step = take_step(field, now.states, h, ts, us, tableau, control.tolerance)
-        misses = step.error / (control.tolerance[:, None] + 10 * eps * jnp.abs(now.states))
+        step = take_step(field, now.states, h, ts, us, tableau, tolerance)
+        misses = step.error / (tolerance + 10 * eps * jnp.abs(now.states))
         error = lax.stop_gradient(functools.reduce(jnp.maximum, misses + 0 * step.end))
         accept = (error <= 1) & (h > 0)
         jacobian = now.jacobian
@@ -186,21 +194,27 @@ def _by_diffeqsolve(
 ) -> Flow:
     field, size = system.field, len(states)
     relative = attainable(solver, 100 * float(jnp.finfo(states.dtype).eps))
-    scale = lax.stop_gradient(control.tolerance) / relative
+    scales = control.tolerances() / relative
+    step_ratio = _LOW_ORDER_STEP_RATIO if is_low_order(solver) else _STEP_RATIO
+    allowed = step_ratio * control.max_steps
 
-    def one(shift: Array, state: Array, interval: Intervals) -> tuple[Array, tuple]:
+    def one(shift: Array, state: Array, interval: Intervals, scale: Array) -> tuple[Array, tuple]:
         moved = field
         if places is not None:
             moved = field.with_unknowns(field.unknowns.at[places].add(shift[size:]))
         zero, slopes = jnp.zeros(1, state.dtype), interval.input_slopes * interval.length
         own = Intervals(zero, zero + 1, interval.inputs[:, None], slopes[:, None])
-        course = Course(System(moved, state[None]), interval.start, interval.length, scale, own)
+        course = Course(
+            System(moved, state[None]), interval.start, interval.length, scale, own, allowed
+        )
         mode = diffrax.ForwardMode()
-        path = solve(course, state + shift[:size], zero + 1, relative, solver, mode, MAX_STEPS)
-        return path.ys[0], (path.ys[0], path.failed)
+        path = solve(course, state + shift[:size], zero + 1, relative, solver, mode, MAX_STEPS, 1.0)
+        return path.ys[0], (path.ys[0], path.failed, path.steps)
 
     origin = jnp.zeros(size + (0 if places is None else field.unknowns[places].size), states.dtype)
     job = one if places is None else jax.jacfwd(one, has_aux=True)
-    jacobian, (ends, failed) = jax.vmap(job, (None, -1, -1), -1)(origin, states, intervals)
+    jacobian, (ends, failed, steps) = jax.vmap(job, (None, -1, -1, -1), -1)(
+        origin, states, intervals, scales
+    )
     jacobian = None if places is None else jacobian
-    return Flow(ends, jacobian, failed, jnp.int32(1), control.first_step)
+    return Flow(ends, jacobian, failed, 1 + steps.max() // step_ratio, control.first_step)

@@ -1,8 +1,9 @@
-"""A diffrax solver and step-size controller that go through a run one interval at a time.
+"""A diffrax solver and step-size controller that go through a run one smooth piece at a time.
 
 diffrax's own `jump_ts` will not do. Its time grows with the square of the number of knots, and it
 looks inputs up by the time of each Runge-Kutta stage, which for an implicit solver may lie beyond
-the end of the step. Here a step ends at the next knot, and sees only the inputs of its interval.
+the end of the step. Here a step ends at the next knot or at the next event of a switch, and sees
+only the inputs of its interval. diffrax's events will not do either: they end the solve.
 """
 
 from typing import Any, NamedTuple
@@ -13,56 +14,30 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._data.schedule import Intervals
-from .._system.system import System
+from .._base.arrays import choose
+from .course import SAME_TIME, Course
+from .events import first_event, precision, rounding
+from .regime import Mode, Regime
 
-_SAME_TIME = 8  # roundings within which two times count as one
-
-
-class Course(NamedTuple):
-    """One run in the solver's terms: the time is start + span · x, and the state is scale · z.
-
-    x rises from zero to about one. The intervals are in the order of travel, and their `start`
-    and `input_slopes` are in terms of x. Their `doses` are running totals.
-    """
-
-    system: System
-    start: Float[Array, ""]
-    span: Float[Array, ""]
-    scale: Float[Array, " n"]
-    intervals: Intervals
-
-    def index_at(self, x: Float[Array, ""]) -> Int[Array, ""]:
-        """The interval in which a step from x lies."""
-        if len(self.intervals.start) == 1:
-            return jnp.int32(0)
-        ahead = x + _SAME_TIME * jnp.finfo(x.dtype).eps * abs(x)
-        passed = jnp.searchsorted(self.intervals.start, ahead, side="right")
-        return jnp.maximum(passed - 1, 0).astype(jnp.int32)
-
-    def next_knot(self, x: Float[Array, ""]) -> Float[Array, ""]:
-        knots, following = self.intervals.start, self.index_at(x) + 1
-        return jnp.where(following < len(knots), knots.at[following].get(mode="clip"), jnp.inf)
-
-    def piece(self, x: Float[Array, ""]) -> "Course":
-        """The course cut down to the interval of a step from x."""
-        index = self.index_at(x)
-        return self._replace(intervals=jax.tree.map(lambda a: a[..., index, None], self.intervals))
-
-    def slope(self, x: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, " n"]:
-        """dz/dx under the inputs of the first interval."""
-        start, _, inputs, slopes, _ = jax.tree.map(lambda a: a[..., 0], self.intervals)
-        t, u = self.start + self.span * x, inputs + slopes * (x - start)
-        return self.span * self.system.field(t, self.scale * z, u) / self.scale
+_OVERSHOOT = 16  # times the precision of an event: several in a row are taken one step each
 
 
 class _SolverState(NamedTuple):
     inner: Any
+    index: Int[Array, ""]  # the interval of the last step
     dosed: Float[Array, "n 1"] | None  # the total so far
+    mode: Mode | None  # None without switches
+
+
+class _Error(NamedTuple):
+    """What the solver tells the controller."""
+
+    estimate: Any
+    cut: Float[Array, ""] | None  # as in `Event`
 
 
 class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
-    """Takes a `Course` as `args`, and hands the solver within it the present piece of it."""
+    """Takes a `Course` as `args`, and hands its solver the present piece, or a `Regime`."""
 
     solver: diffrax.AbstractSolver
 
@@ -89,20 +64,42 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         return self.solver.error_order(terms)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Course) -> _SolverState:
-        dosed = jax.tree.map(jnp.zeros_like, args.piece(t0).intervals.doses)
-        return _SolverState(self.solver.init(terms, t0, t1, y0, args.piece(t0)), dosed)
+        piece, mode = args.piece(t0), None
+        if count := len(args.system.field.switches):
+            blank = Regime(piece, Mode.blank(count, y0.dtype))
+            mode = blank.reread(t0 - rounding(args), y0, jnp.ones(count, bool)).mode
+        inner = self.solver.init(terms, t0, t1, y0, piece if mode is None else Regime(piece, mode))
+        dosed = jax.tree.map(jnp.zeros_like, piece.intervals.doses)
+        return _SolverState(inner, jnp.int32(-1), dosed, mode)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Course, solver_state: Any, made_jump: Any
     ) -> Any:
-        piece = args.piece(t0)
+        index, piece, inner = args.index_at(t0), args.piece(t0), solver_state.inner
         if (dosed := piece.intervals.doses) is not None:
             due = (dosed - solver_state.dosed)[:, 0]
             y0 = args.system.jump(args.scale * y0, due) / args.scale
-        y1, error, dense, inner, result = self.solver.step(
-            terms, t0, t1, y0, piece, solver_state.inner, made_jump
+        motion: Any = piece
+        if solver_state.mode is not None:
+            motion = Regime(piece, solver_state.mode)
+            if args.has_knots:
+                jumps = motion.depends_on("u") | motion.depends_on("y") & (dosed is not None)
+                jumped = (index != solver_state.index) & jumps
+                motion = motion.reread(t0 - rounding(args), y0, jumped).released(t0, y0)
+        if made_jump is not False and not isinstance(self.solver, diffrax.AbstractRungeKutta):
+            # Such a solver may remember the past, whatever `made_jump` says.
+            inner = choose(made_jump, self.solver.init(terms, t0, t1, y0, motion), inner)
+        y1, estimate, dense, inner, result = self.solver.step(
+            terms, t0, t1, y0, motion, inner, made_jump
         )
-        return y1, error, dense, _SolverState(inner, dosed), result
+        cut = mode = None
+        if solver_state.mode is not None:
+            still, info, x0, x1 = lax.stop_gradient((motion, dense, t0, t1))
+            event = first_event(still, self.interpolation_cls(t0=x0, t1=x1, **info))
+            cross = lambda y: motion.crossed(t1, y, event.index, _OVERSHOOT * precision(args, t1))
+            y1, mode = lax.cond(event.at_end, cross, lambda y: (y, motion.mode), y1)
+            cut = event.cut
+        return y1, _Error(estimate, cut), dense, _SolverState(inner, index, dosed, mode), result
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Course) -> Any:
         return self.solver.func(terms, t0, y0, args.piece(t0))
@@ -110,36 +107,46 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
 
 class _ControllerState(NamedTuple):
     inner: Any
-    wanted: Float[Array, ""]  # the length of the step before it was cut at a knot
+    wanted: Float[Array, ""]  # the length of the step before it was cut short
+    steps: Int[Array, ""]
 
 
 class Controller(diffrax.PIDController):
-    """Ends steps at the knots, and gives up once a step no longer moves the time, as at a pole.
+    """Ends steps at knots and events, and gives up once a step no longer moves the time.
 
-    A fixed `dtmin` would either miss that, or forbid the tiny first steps of a stiff problem.
+    That happens at a pole. A fixed `dtmin` would either miss it, or forbid the tiny first steps of
+    a stiff problem.
     """
 
     def init(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Course, *rest: Any
     ) -> Any:
         end, inner = super().init(terms, t0, t1, y0, dt0, args, *rest)
-        state = _ControllerState(inner, lax.stop_gradient(end - t0))
+        state = _ControllerState(inner, lax.stop_gradient(end - t0), jnp.int32(0))
         return jnp.minimum(end, args.next_knot(t0)), state
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Course, error: Any, order: Any, state: Any
     ) -> Any:
-        keep, start, end, _, inner, result = super().adapt_step_size(
-            t0, t1, y0, y1, args, error, order, state.inner
+        accurate, start, end, _, inner, result = super().adapt_step_size(
+            t0, t1, y0, y1, args, error.estimate, order, state.inner
         )
         start, length = jnp.asarray(start), lax.stop_gradient(jnp.asarray(end - start))
-        eps = jnp.finfo(length.dtype).eps
-        stuck = ~keep & ~(length > _SAME_TIME * eps * (abs(start) + eps))
-        result = diffrax.RESULTS.where(stuck, diffrax.RESULTS.dt_min_reached, result)
-        if len(args.intervals.start) == 1:
-            return keep, start, start + length, False, _ControllerState(inner, length), result
-        at_knot = keep & (args.index_at(start) != args.index_at(t0))
-        length = jnp.where(at_knot, jnp.maximum(length, state.wanted), length)
-        knot = args.next_knot(start)
-        end = jnp.where(start + length < knot, start + length, knot)
-        return keep, start, end, at_knot, _ControllerState(inner, length), result
+        eps, results = jnp.finfo(length.dtype).eps, diffrax.RESULTS
+        stuck = ~accurate & ~(length > SAME_TIME * eps * (abs(start) + eps))
+        result = results.where(stuck, results.dt_min_reached, result)
+        if args.max_steps is not None:
+            result = results.where(state.steps >= args.max_steps, results.max_steps_reached, result)
+        keep, jumped, limit = accurate, False, jnp.inf
+        if args.has_knots or error.cut is not None:
+            # A step that was cut short says nothing against the length that was wanted.
+            length = jnp.where(accurate, jnp.maximum(length, state.wanted), length)
+        if error.cut is not None:
+            is_cut = accurate & jnp.isfinite(error.cut)
+            keep, jumped, limit = accurate & ~is_cut, True, jnp.where(is_cut, error.cut, jnp.inf)
+            start, length = jnp.where(keep, t1, t0), jnp.where(is_cut, state.wanted / 2, length)
+        if args.has_knots:
+            jumped |= args.index_at(start) != args.index_at(t0)
+            limit = jnp.minimum(limit, args.next_knot(start))
+        end = jnp.where(start + length < limit, start + length, limit)
+        return keep, start, end, jumped, _ControllerState(inner, length, state.steps + 1), result

@@ -57,7 +57,7 @@ def take_step(
     ts: Float[Array, "s points"],
     us: Float[Array, "k s points"],
     tableau: Tableau,
-    tolerance: Float[Array, " n"],
+    tolerance: Float[Array, "n points"],
 ) -> Step:
     h = h[None]
     # Each slope is added at once to all the sums that hold it: the stages, the end and the error.
@@ -106,7 +106,7 @@ def _newton(
 
     def going(now: _Newton) -> Array:
         least, most = _NEWTON_STEPS
-        unsolved = jnp.any(now.correction > _NEWTON_TOLERANCE * tolerance[:, None])
+        unsolved = jnp.any(now.correction > _NEWTON_TOLERANCE * tolerance)
         return (now.steps < least) | (unsolved & (now.steps < most))
 
     end = lax.while_loop(going, correct, _Newton(guess, jnp.zeros_like(guess), jnp.int32(0)))

@@ -6,14 +6,15 @@ import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio
 from .._base.status import Check, Code
 from .._data.schedule import Intervals, Schedule
 from .._system.system import System
-from .piecewise import Controller, Course, Piecewise
-from .solvers import attainable
+from .course import Course
+from .piecewise import Controller, Piecewise
+from .solvers import attainable, is_split, with_patient_newton
 
 # Empirical. A blow-up ends within a few hundred steps, so only a stiff model can reach a limit.
 _MAX_STEPS, _QUICK_STEPS, _STEPS_PER_KNOT = 1_000_000, 4096, 16
@@ -30,6 +31,7 @@ class Path(NamedTuple):
     failed: Bool[Array, "*r"]
     exhausted: Bool[Array, "*r"]  # it failed for want of steps
     reached: Float[Array, "*r"]  # the last time
+    steps: Int[Array, "*r"]
 
     def checks(self) -> list[Check]:
         time = self.reached[jnp.argmax(self.failed)]
@@ -62,7 +64,7 @@ def integrate(
         return solve(course, y0, (ts - ts[0]) / course.span, tolerance, solver, adjoint, steps)
 
     runs = system.initial_state.T, ts, schedule
-    axes: Any = Path(1, 0, 0, 0)  # pyright: ignore[reportArgumentType]
+    axes: Any = Path(1, 0, 0, 0, 0)  # pyright: ignore[reportArgumentType]
     if ts.shape[1] > 1:
         return jax.vmap(one, -1, axes)(*runs)
     path = one(*jax.tree.map(lambda x: x[..., 0], runs))  # a loop is faster without `vmap`
@@ -110,20 +112,21 @@ def solve(
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint | None,
     max_steps: int,
+    first_step: float = _FIRST_STEP,
 ) -> Path:
     """One run at the solver's times `xs`. Errors count relative to `course.scale` + |y|."""
     terms: Any = diffrax.ODETerm(lambda x, z, piece: piece.slope(x, z))
-    if isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau):
+    if is_split(solver):
         terms = diffrax.MultiTerm(diffrax.ODETerm(lambda x, z, _: jnp.zeros_like(z)), terms)
     # diffrax raises on bad times whatever `throw` says, and one dataset must not stop a batch.
     usable = jnp.all(jnp.diff(xs, prepend=0.0) >= 0) & jnp.all(jnp.isfinite(y0))
     xs = jnp.where(usable, xs, 0)
     solution = diffrax.diffeqsolve(
         terms,
-        Piecewise(solver),
+        Piecewise(with_patient_newton(solver)),
         jnp.zeros((), xs.dtype),
         xs[-1],
-        jnp.asarray(_FIRST_STEP, xs.dtype),
+        jnp.asarray(first_step, xs.dtype),
         jnp.where(usable, ratio(y0, course.scale), 0),
         course,
         saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=xs), diffrax.SubSaveAt(t1=True)]),
@@ -142,4 +145,5 @@ def solve(
         failed=~valid.all() | (solution.result != diffrax.RESULTS.successful),
         exhausted=solution.result == diffrax.RESULTS.max_steps_reached,
         reached=lax.stop_gradient(course.start + course.span * solution.ts[1][0]),
+        steps=jnp.asarray(solution.stats["num_steps"], jnp.int32),
     )

@@ -214,7 +214,7 @@ def _wrap(name: str, function: Callable) -> tuple[Call, Function]:
         if argument.default is argument.empty
     ]
     example = [np.ones((), float_dtype())] * len(arguments)
-    wrapped = Function(function, *example)  # type: ignore[arg-type]
+    wrapped = Function(function, *[()] * len(arguments))
     if getattr(jax.eval_shape(lambda f, *xs: f(*xs), wrapped, *example), "shape", None) != ():
         raise ValueError(f"The term {name!r} must take scalars and return one scalar.")
     return Call(name, tuple(arguments)), wrapped

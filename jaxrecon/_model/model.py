@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._base.arrays import as_floats, float_dtype, is_traced, namespace
 from .._base.presentation import Printable, report
 from .._data.series import check_name
-from .._integrate.solvers import checked_solver
+from .._integrate.solvers import checked_adjoint, checked_solver
 from .._system.expression import CONSTANTS, Expression, rename, symbols, to_text
 from .._system.field import Field, slots
 from .._system.function import Function
@@ -124,14 +124,20 @@ class Model(Printable):
             y0: In the order of `names`, or by name.
             ts: The times.
             inputs: As for `Series`.
-            solver: Any diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
+            solver: A diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
             adjoint: The default serves `jax.grad`; `diffrax.ForwardMode()` serves `jax.jacfwd`.
         """
         start, request = (
             state_vector(y0, self.names, "y0"),
             simulation_request(ts, self.inputs, inputs),
         )
-        return simulate(field_of(self), start, request, checked_solver(solver), adjoint)
+        return simulate(
+            field_of(up_to_date(self)),
+            start,
+            request,
+            checked_solver(solver),
+            checked_adjoint(adjoint),
+        )
 
     def threshold(self, percent: ArrayLike) -> "Model":
         """Drop each term whose coefficient is under `percent` % of the largest in its equation.
@@ -150,7 +156,7 @@ class Model(Printable):
         `refine` with an optax optimiser trains its weights; the other methods hold them fixed.
         """
         example = jnp.ones(len(self.names))
-        wrapped = Function(function, example)
+        wrapped = Function(function, example.shape)
         if (shape := eqx.filter_eval_shape(wrapped, example).shape) != example.shape:
             raise ValueError(f"A correction must return shape {example.shape}, not {shape}.")
         return dataclasses.replace(self, _correction=wrapped)
@@ -216,10 +222,20 @@ def with_field(model: Model, field: Field) -> Model:
     )
 
 
-def check_model(model: Any, caller: str) -> None:
+def up_to_date(model: Model) -> Model:
+    """With its Python terms and its correction as they compute now. For compiled code."""
+    if not model._functions and model._correction is None:
+        return model
+    functions = {name: function.up_to_date() for name, function in model._functions.items()}
+    correction = None if model._correction is None else model._correction.up_to_date()
+    return dataclasses.replace(model, _functions=functions, _correction=correction)
+
+
+def checked_model(model: Any, caller: str) -> Model:
     if not isinstance(model, Model):
         hint = " Pass its .model." if isinstance(getattr(model, "model", None), Model) else ""
         raise TypeError(f"{caller} takes a Model first, not {type(model).__name__}.{hint}")
+    return up_to_date(model)
 
 
 def state_vector(state: Any, names: tuple[str, ...], what: str) -> Any:

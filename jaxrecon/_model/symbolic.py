@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._system.expression import OPERATORS, Apply, Call, Expression, Number, Symbol
+from .._system.expression import COMPARISONS, OPERATORS, Apply, Call, Expression, Number, Symbol
 from .structure import Structure
 
 
@@ -21,8 +21,11 @@ def as_sympy(expression: Expression, values: Mapping[str, Any]) -> Any:
         case Call(name, arguments):
             return sympy.Function(name)(*(as_sympy(part, values) for part in arguments))  # type: ignore
         case Apply(operation, arguments):
-            special = {"abs": sympy.Abs, "max": sympy.Max, "min": sympy.Min}
-            table = OPERATORS | special | {"log10": lambda x: sympy.log(x, 10)}
+            special: dict[str, Any] = {"abs": sympy.Abs, "max": sympy.Max, "min": sympy.Min}
+            special["log10"] = lambda x: sympy.log(x, 10)
+            special["step"] = lambda x: sympy.Heaviside(x, 0)  # type: ignore[arg-type]
+            special["where"] = lambda test, a, b: sympy.Piecewise((a, test), (b, True))
+            table = OPERATORS | COMPARISONS | special
             function = table.get(operation) or getattr(sympy, operation)
             return function(*(as_sympy(part, values) for part in arguments))
 

@@ -14,7 +14,7 @@ from .._system.expression import Expression, identity
 from .._system.parser import parse
 from .ansatz import Ansatz, Expansion, checked_parameters, expand, merge, union
 from .knowledge import Bounds, Fixed, Texts, constraints_of, read_knowledge
-from .model import Model, field_of, with_field
+from .model import Model, field_of, up_to_date, with_field
 from .structure import Structure
 
 AnsatzLike = Ansatz | Mapping[str, Ansatz]
@@ -64,7 +64,7 @@ def make_template(
         if structure.position(name) < allowed.size and structure.position(name) not in pinned:
             raise ValueError(f"Give the value of {name!r}, as in fixed={{{name!r}: 1.0}}.")
     zeros: Any = np.zeros(allowed.shape)
-    model = Model(zeros, values, dict(everything.functions), None, structure)
+    model = up_to_date(Model(zeros, values, dict(everything.functions), None, structure))
     free: Any = np.append(allowed, np.ones(len(values), bool))
     return Template(with_values(model, pinned), constraints_of(structure).restricted(free))
 

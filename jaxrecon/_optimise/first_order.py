@@ -1,5 +1,7 @@
 """Any optax optimiser as a method. It descends the objective by reverse mode."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,6 +27,9 @@ _INITIAL_STATE_UNIT = 0.3  # of the component's scale
 _FLAT = 1e-4  # the gradient by a correction's weights at which it counts as trained
 # After a blow-up steps shrink by the first factor, regrow by the second, and end at the third.
 _SHRINK, _REGROW, _LEAST_CAUTION = 0.25, 1.05, 1e-8
+
+# For line searches, for second-order optimisers, for sharpness-aware ones, and for the others.
+_EXTRA_ARGUMENTS = ("value", "grad", "value_fn"), ("obj_fn",), ("grad_fn",), ()
 
 
 class _Variables(NamedTuple):
@@ -96,19 +101,19 @@ class FirstOrder:
     ) -> Fit:
         problem, point, _ = opening(problem, start)
         coordinates = _Coordinates.around(problem, point)
-        optimiser = optax.with_extra_args_support(self.optimiser)
         variables = _Variables(jax.tree.map(jnp.zeros_like, point.unknowns), weights_of(problem))
+        update = _updater(self.optimiser, variables)
         infinite, one = jnp.array([jnp.inf, 1], point.levels.dtype)
         first = _State(
             variables=variables,
-            inner=optimiser.init(variables),
+            inner=self.optimiser.init(variables),
             best=_Evaluation(variables, infinite, point.levels, infinite),
             caution=one,
             done=jnp.array(False),
             steps=jnp.int32(0),
             history=history,
         )
-        descend = lambda state: _descend(problem, coordinates, optimiser, state)
+        descend = lambda state: _descend(problem, coordinates, update, state)
         end = lax.while_loop(lambda state: ~state.done & (state.steps < max_steps), descend, first)
         (shift, weights), value, levels, weight_slope = end.best
         trained = with_weights(problem, weights)
@@ -121,7 +126,38 @@ class FirstOrder:
         return Fit.at(trained, last, outcome, end.history, weights=weights)
 
 
-def _descend(problem: Problem, coordinates: _Coordinates, optimiser: Any, state: _State) -> _State:
+def _updater(given: Any, variables: _Variables) -> Callable:
+    """`update(loss, value, gradient, state, variables)`, with the further arguments that this
+    optimiser takes. optax does not declare them, so each set is tried on shapes alone."""
+
+    def update(names: tuple, loss: Callable, value: Any, gradient: Any, state: Any, x: Any) -> Any:
+        extras = {"value": value, "grad": gradient, "value_fn": loss, "obj_fn": loss}
+        extras["grad_fn"] = lambda x, *_: jax.grad(loss)(x)
+        return given.update(gradient, state, x, **{name: extras[name] for name in names})
+
+    def rehearse(names: tuple, x: _Variables) -> Any:
+        loss = lambda x: optax.tree.norm(x) ** 2
+        return update(names, loss, loss(x), x, given.init(x), x)
+
+    errors = []
+    for names in _EXTRA_ARGUMENTS:
+        try:
+            jax.eval_shape(functools.partial(rehearse, names), variables)
+            return functools.partial(update, names)
+        except Exception as error:  # each fails in its own way
+            errors.append(error)
+    # optax's optimisers have no names but those of the functions that made them.
+    name = getattr(given.init, "__qualname__", type(given).__name__).partition(".")[0]
+    raise ValueError(
+        f"The optax optimiser made by {name} cannot be used. refine gives an optimiser plain "
+        "parameters, their gradient, and the objective and its value, and this one needs something "
+        f"else ({type(errors[-1]).__name__}: {errors[-1]}). Take one like optax.adam(1e-2)."
+    ) from errors[-1]
+
+
+def _descend(
+    problem: Problem, coordinates: _Coordinates, update: Callable, state: _State
+) -> _State:
     levels, schedule, layout = state.best.levels, problem.schedule, problem.layout
 
     def loss(variables: _Variables) -> tuple[Array, tuple[Array, Array]]:
@@ -138,14 +174,7 @@ def _descend(problem: Problem, coordinates: _Coordinates, optimiser: Any, state:
     sound = jnp.isfinite(value + slope)
     here = _Evaluation(state.variables, value, updated, optax.tree.norm(gradient.weights))
     best = choose(sound & (value <= state.best.value), here, state.best)
-    updates, inner = optimiser.update(
-        gradient,
-        state.inner,
-        state.variables,
-        value=value,
-        grad=gradient,
-        value_fn=lambda x: loss(x)[0],
-    )
+    updates, inner = update(lambda x: loss(x)[0], value, gradient, state.inner, state.variables)
     ahead = jax.tree.map(lambda old, change: old + state.caution * change, state.variables, updates)
     feasible = layout.feasible(coordinates.unknowns(ahead.shift), coordinates.unit.shared)
     ahead = ahead._replace(shift=coordinates.shift(feasible))

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.linalg import matmul, solve_positive
 from .._numerics.quadratic import constrained_step
-from .._problem.layout import Box, Unknowns
+from .._problem.layout import Unknowns
 from .._problem.normal_equations import NormalEquations
 from .._problem.problem import Point, Problem
 from .._problem.shooting import Linearisation
@@ -16,6 +17,7 @@ from .._problem.shooting import Linearisation
 # Enough damping to keep JᵀJ positive through rounding, where a direction is unidentified.
 _RIDGE, _FLOAT32_RIDGE = 1e-12, 4e-6
 _LEAST_CURVATURE = 1e-6  # by which a per-run unknown is damped, in its state's unit
+_EXCHANGES = 12  # empirical: rounds in which to find the bounds that a step meets
 
 
 class Reduced(NamedTuple):
@@ -37,26 +39,31 @@ class Step(NamedTuple):
 
 
 def reduce(
-    normal: NormalEquations, box: Box, values: Float[Array, "r n"], damping: Array | float = 0.0
+    normal: NormalEquations,
+    free: Bool[Array, "r n"],
+    damping: Array | float = 0.0,
+    forced: Float[Array, "r n"] | None = None,
 ) -> Reduced:
-    """Eliminate the per-run unknowns, which stand at `values`, by a Schur complement."""
-    slope, identity = normal.gradient.per_run, jnp.eye(values.shape[1], dtype=values.dtype)[None]
-    below, above = box.room(values)
-    active = jnp.where(slope > 0, below, above) <= 0
+    """Eliminate the `free` per-run unknowns by a Schur complement. Others move by `forced`."""
+    gradient, gain, offset = normal.gradient, 0.0, 0.0
+    if forced is not None:
+        offset, gradient = forced, normal.gradient_at(Unknowns(0 * gradient.shared, forced))
+        gain = -jnp.sum(forced * (normal.gradient.per_run + gradient.per_run))
     diagonal = jnp.diagonal(normal.per_run, axis1=1, axis2=2)
-    free = box.free & ~active & (diagonal > 0)
-    added = (damping + _ridge(values.dtype)) * (diagonal + _LEAST_CURVATURE)
+    free, identity = free & (diagonal > 0), jnp.eye(free.shape[1], dtype=diagonal.dtype)[None]
+    added = (damping + _ridge(diagonal.dtype)) * (diagonal + _LEAST_CURVATURE)
     block = normal.per_run + identity * added[:, None]
     block = jnp.where(free[:, None] & free[..., None], block, identity)
-    right = jnp.where(free[..., None], jnp.concatenate([slope[..., None], normal.coupling], -1), 0)
+    right = jnp.concatenate([gradient.per_run[..., None], normal.coupling], -1)
+    right = jnp.where(free[..., None], right, 0)
     solved = solve_positive(block, right)
     flat = right.reshape(-1, right.shape[-1])
     removed = matmul(flat.T, solved.reshape(flat.shape))
     return Reduced(
         hessian=normal.shared - removed[1:, 1:],
-        gradient=normal.gradient.shared - removed[1:, 0],
-        gain=removed[0, 0],
-        offset=-solved[..., 0],
+        gradient=gradient.shared - removed[1:, 0],
+        gain=gain + removed[0, 0],
+        offset=offset - solved[..., 0],
         response=-solved[..., 1:],
     )
 
@@ -72,18 +79,48 @@ def solve_step(
 
     With neither it is the Gauss-Newton step.
     """
-    layout = problem.layout
-    normal = linear.normal.with_prior(layout, unknowns)
-    hessian, gradient, gain, offset, response = reduce(
-        normal, layout.per_run, unknowns.per_run, damping
-    )
-    ridge = jnp.diag(_ridge(hessian.dtype) * jnp.diagonal(normal.shared))
-    shared = constrained_step(
-        hessian + ridge + added, gradient, unknowns.shared, layout.constraints
-    )
-    per_run = linear.units[None] * (offset + matmul(response, shared))
-    gain -= matmul(2 * gradient + matmul(hessian, shared), shared)
-    return Step(Unknowns(shared, per_run), gain, hessian, gradient)
+    layout, units = problem.layout, linear.units[None]
+    normal, box = linear.normal.with_prior(layout, unknowns), layout.per_run
+    ridge = jnp.diag(_ridge(units.dtype) * jnp.diagonal(normal.shared))
+
+    def solve(free: Array, forced: Array | None) -> Step:
+        hessian, gradient, gain, offset, response = reduce(normal, free, damping, forced)
+        damped = hessian + ridge + added
+        shared = constrained_step(damped, gradient, unknowns.shared, layout.constraints)
+        gain -= matmul(2 * gradient + matmul(hessian, shared), shared)
+        return Step(
+            Unknowns(shared, units * (offset + matmul(response, shared))), gain, hessian, gradient
+        )
+
+    if box.lower is None:
+        return solve(box.free, None)
+    # The bounds of the runs are not among the `Constraints`, whose cost is cubic in their number.
+    below, above = (room / units for room in box.room(unknowns.per_run))
+
+    def within(active: Array) -> Step:
+        return solve(
+            box.free & (active == 0), jnp.where(active < 0, -below, jnp.where(active > 0, above, 0))
+        )
+
+    def exchange(last: _ActiveSet) -> _ActiveSet:
+        change = within(last.active).change
+        change = change._replace(per_run=change.per_run / units)
+        held = jnp.where(last.active * normal.gradient_at(change).per_run < 0, last.active, 0)
+        beyond = jnp.where(change.per_run < -below, -1, jnp.where(change.per_run > above, 1, 0))
+        active = jnp.where(last.active == 0, beyond * box.free, held).astype(jnp.int32)
+        return _ActiveSet(active, jnp.any(active != last.active), last.rounds + 1)
+
+    first = _ActiveSet(jnp.zeros(below.shape, jnp.int32), jnp.array(True), jnp.int32(0))
+    going = lambda last: last.changed & (last.rounds < _EXCHANGES)
+    return within(lax.while_loop(going, exchange, first).active)
+
+
+class _ActiveSet(NamedTuple):
+    """For the primal-dual active set method (Hintermüller, Ito and Kunisch 2002)."""
+
+    active: Int[Array, "r n"]  # −1 where the step ends on the lower bound, and 1 on the upper
+    changed: Bool[Array, ""]
+    rounds: Int[Array, ""]
 
 
 def moved(

@@ -116,6 +116,11 @@ def compare(
     return Comparison(measurements, system.observe(states))
 
 
+def redundancy(autocorrelation: float) -> float:
+    """How many residuals carry the information of one independent one: (1 + ρ) / (1 − ρ)."""
+    return (1 + autocorrelation) / (1 - autocorrelation)
+
+
 def by_chance(count: Any) -> Any:
     """Two standard errors of the autocorrelation of so many independent values."""
     return 2 / count**0.5

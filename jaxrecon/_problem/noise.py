@@ -1,7 +1,7 @@
 """A noise model applied to the data: costs, weights, and the update of the noise levels.
 
-A column's *level* is the standard deviation of a typical value, in the units of the data. The
-spread of one value is level · shape / unit.
+A column's *level* is the `Distribution.deviation` of a typical value, in the units of the data.
+The spread of one value is level · shape / unit.
 """
 
 import dataclasses
@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from .._base.arrays import namespace, ratio, safe_sqrt
 from .._data.experiments import Experiments, Measurements
 from .comparison import Comparison
-from .noise_models import Distribution, NoiseModel
+from .noise_models import Distribution, NoiseModel, Normal
 from .relative_noise import guarded_sizes, least_size
 
 # Empirical.
@@ -37,7 +37,7 @@ class Costs(NamedTuple):
     expected: Float[Array, " c"]
 
     def rescaled(self, factor: Float[Array, " c"]) -> "Costs":
-        """At the levels σ · factor: exact for least squares, and else to first order."""
+        """At the levels σ · factor: exact for normal noise, and else to first order."""
         scatter = self.scatter / factor**2
         return Costs(self.deviance - self.scatter + scatter, scatter, self.expected)
 
@@ -73,13 +73,18 @@ class Noise(eqx.Module):
     distribution: Distribution = eqx.field(static=True)
     is_relative: bool = eqx.field(static=True)  # whether `shape` follows the fit
 
+    @property
+    def is_normal(self) -> bool:
+        """Then the fit is least squares, and a factor on all levels moves no optimum."""
+        return self.distribution == Normal()
+
     def costs(self, comparison: Comparison, levels: Float[Array, " c"]) -> Costs:
         (observed, predicted), spread = _filled(comparison), self._spread(levels)
         by_spread = lambda formula: jax.jvp(formula, (spread,), (spread / 2,))
         deviance, slope = by_spread(lambda x: self.distribution.deviance(observed, predicted, x))
         _, expected = by_spread(lambda x: self.distribution.normaliser(observed, x))
         total = comparison.measurements.total
-        if self.distribution.is_least_squares:
+        if self.is_normal:
             return Costs(total(deviance), total(deviance), comparison.measurements.counts)
         return Costs(total(deviance), -total(slope), total(expected))
 
@@ -94,7 +99,7 @@ class Noise(eqx.Module):
     def working(self, comparison: Comparison, levels: Float[Array, " c"]) -> Working:
         (observed, predicted), spread = _filled(comparison), self._spread(levels)
         deviations = self.distribution.deviation(predicted, spread)
-        if self.distribution.is_least_squares:
+        if self.is_normal:
             return Working(comparison.residuals, deviations)
         deviance: Callable = lambda x: self.distribution.deviance(observed, x, spread)
         _, score = jax.jvp(deviance, (predicted,), (deviations / 2,))
@@ -110,7 +115,7 @@ class Noise(eqx.Module):
         scale: Float[Array, " c"],
         pooled: Array | bool,
     ) -> Float[Array, " c"]:
-        """σ · √(scatter / expected): the likeliest levels for least squares, and else a step
+        """σ · √(scatter / expected): the likeliest levels for normal noise, and else a step
         towards them.
 
         `spent` is how many of each column's values the unknowns could use up. A column that they
@@ -130,7 +135,7 @@ class Noise(eqx.Module):
     ) -> Float[Array, ""]:
         """The largest change in the logarithm of a level that could move the optimum."""
         change = jnp.where(data.counts > 0, jnp.log(updated / levels), 0)
-        if not self.distribution.is_least_squares:
+        if not self.is_normal:
             return abs(change).max()
         # A common factor matters only if it is so large that the tolerances are off.
         common = jnp.average(change, weights=data.counts)
@@ -160,7 +165,7 @@ def make_noise(model: NoiseModel, experiments: Experiments, scale: Float[Array, 
     unit = model.distribution.deviation(typical, ones)
     levels = _FIRST_GUESS * (unit * (scale / unit).max() if pooled else scale)
     if data.sigma is not None:
-        if not model.distribution.is_least_squares:
+        if model.distribution != Normal():
             raise ValueError("Data with `sigma` have normal noise. Leave out `sigma` or `noise`.")
         sigma = jnp.where(data.measured, data.sigma, 1)
         levels = jnp.where(

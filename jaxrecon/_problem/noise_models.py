@@ -7,7 +7,7 @@ estimate of its levels and the error bars all follow from its three formulas.
 import abc
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -24,13 +24,11 @@ class Distribution(abc.ABC):
 
         −2 log p = deviance(observed, predicted, spread) + normaliser(observed, spread)
 
-    The spread is the distribution's own scale parameter, which a fit estimates for each column.
-    All arguments have one shape. The formulas work elementwise, and JAX differentiates them.
+    The spread is the distribution's own scale parameter, which a fit estimates for each column
+    and reports as `.noise`. The formulas work elementwise on arguments of one shape, and JAX
+    differentiates them.
     Declare a subclass as a frozen dataclass too, so that compiled fits can be looked up by it.
     """
-
-    # Whether the deviance is a square over spread². A factor on all spreads then moves no optimum.
-    is_least_squares: ClassVar[bool] = False
 
     @abc.abstractmethod
     def deviance(self, observed: Values, predicted: Values, spread: Values) -> Values:
@@ -45,14 +43,13 @@ class Distribution(abc.ABC):
         """One over the root of the Fisher information that a value holds on its prediction.
 
         It is the standard deviation of the normal value that tells as much, in the data's units.
+        Bands for new measurements are those of that normal value.
         """
 
 
 @dataclass(frozen=True)
 class Normal(Distribution):
     """observed ~ N(predicted, spread²)."""
-
-    is_least_squares = True
 
     def deviance(self, observed: Values, predicted: Values, spread: Values) -> Values:
         return (residual(observed, predicted) / spread) ** 2

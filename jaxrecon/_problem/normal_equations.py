@@ -27,6 +27,15 @@ class NormalEquations(NamedTuple):
         gradient = Unknowns(zeros(count), zeros(runs, size))
         return cls(zeros(count, count), zeros(runs, size, count), zeros(runs, size, size), gradient)
 
+    def gradient_at(self, step: Unknowns) -> Unknowns:
+        """That of the quadratic model after a step."""
+        per_run = matmul(self.per_run, step.per_run[..., None])[..., 0]
+        shared = jnp.sum(self.coupling * step.per_run[..., None], (0, 1))
+        return Unknowns(
+            self.gradient.shared + matmul(self.shared, step.shared) + shared,
+            self.gradient.per_run + matmul(self.coupling, step.shared) + per_run,
+        )
+
     def with_prior(self, layout: Layout, unknowns: Unknowns) -> "NormalEquations":
         """Those of the whole objective, from those of the data alone."""
         slope, curvature = layout.prior_quadratic(unknowns)

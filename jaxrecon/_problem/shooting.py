@@ -29,6 +29,7 @@ _TRACE, _FLOAT32_TRACE = 1e-9, 1e-5
 # They leak if their cost exceeds a constant plus a share for each value, or if one interval
 # magnifies their variance to this.
 _LEAK_COST, _LEAK_COST_PER_VALUE, _LEAK_VARIANCE = 2, 0.03, 1e-2
+_HARMLESS_GROWTH, _MOST_STRICTNESS = 64, 2.0**24
 
 
 class Gaps(NamedTuple):
@@ -51,12 +52,13 @@ class Effort(NamedTuple):
     first_step: Float[Array, " points"]
     steps: Int[Array, ""]
     accuracy: Float[Array, ""]  # the error per step, in state units
+    strictness: Float[Array, " points"]  # for the intervals that magnify such an error
 
     @classmethod
     def full(cls, problem: Problem, accuracy: float = FINE) -> "Effort":
         knots = problem.schedule.knots
-        first_step = jnp.ones(knots.size, knots.dtype)
-        return cls(first_step, jnp.int32(MAX_STEPS), jnp.asarray(accuracy, knots.dtype))
+        ones = jnp.ones(knots.size, knots.dtype)
+        return cls(ones, jnp.int32(MAX_STEPS), jnp.asarray(accuracy, knots.dtype), ones)
 
 
 class Linearisation(NamedTuple):
@@ -146,20 +148,24 @@ def whitened(
 ) -> tuple[Float[Array, "m r c d"], Linearisation]:
     """The whitened residuals beside their Jacobian, and the linearisation that they give."""
     data, units = problem.measurements, problem.state_units(point.levels)
-    control = Control(problem.tolerance(units, effort.accuracy), effort.steps, effort.first_step)
+    tolerance = problem.tolerance(units, effort.accuracy)
+    control = Control(tolerance, effort.steps, effort.first_step, effort.strictness)
     flow = _integrate(problem, point, gaps.horizon, control, integrator)
     transitions, forcing = _state_space(problem, point, flow, gaps.horizon, units)
     held = data.measured & (gaps.horizon < 1)
     transitions = jnp.where(_shifted(held[:-1])[..., None, :], 0, transitions)
-    closed = _closed_variance(problem, units)
-    variance = jnp.maximum(gaps.width**2, closed)[None, None]
-    variance = jnp.where(problem.schedule.intervals.length[:-1, :, None] > 0, variance, 0)
-    variance = jnp.concatenate([initial_slack(problem)[None], variance])
 
     # The filter takes the derivative of `System.observe` to be the identity.
     working = problem.noise.working(problem.compare(point.states), point.levels)
     weights = jnp.where(data.measured, units[None, None] / working.deviations, 0)
     residuals = working.residuals / units[None, None]
+    closed = _closed_variance(problem, units)
+    # Where values are far more exact than the typical one, a closed gap must be finer too.
+    exactness = jnp.where(data.measured, weights, weights.max(0, keepdims=True))[1:]
+    finer = closed[None, None] / lax.stop_gradient(jnp.maximum(exactness, 1)) ** 2
+    variance = jnp.maximum(gaps.width**2, finer)
+    variance = jnp.where(problem.schedule.intervals.length[:-1, :, None] > 0, variance, 0)
+    variance = jnp.concatenate([initial_slack(problem)[None], variance])
     rows, response, costates = eliminate(transitions, forcing, variance, residuals, weights)
 
     gap_costs = variance * costates**2
@@ -169,7 +175,7 @@ def whitened(
     response = jnp.where(held[..., None], 0, response)
     defect = jnp.sum(response[..., 0] ** 2)
     leaks = gap_costs[1:].sum() > _LEAK_COST + _LEAK_COST_PER_VALUE * data.counts.sum()
-    leaks |= jnp.any(transitions**2 * closed[None, None, None] > _LEAK_VARIANCE)
+    leaks |= jnp.any(transitions[2:] ** 2 * closed[None, None, None] > _LEAK_VARIANCE)
     return rows, Linearisation(
         normal=normal_equations(rows, len(units)),
         response=response,
@@ -179,8 +185,20 @@ def whitened(
         defect=defect,
         leaks=leaks & (gaps.width == 0),
         failed=flow.failed.any() | ~jnp.isfinite(costs.deviance.sum() + defect),
-        effort=Effort(flow.first_step, flow.steps, effort.accuracy),
+        effort=_taken(effort, flow, units),
     )
+
+
+def _taken(allowed: Effort, flow: Flow, units: Float[Array, " n"]) -> Effort:
+    """An interval may magnify an early error, as when a trace grows to the size of the noise.
+
+    The accuracy was then worse than asked for, and the next integration is stricter there.
+    """
+    by_state = abs(flow.jacobian[:, : len(units)]) * (units[None] / units[:, None])[..., None]
+    growth = lax.stop_gradient(jnp.nan_to_num(by_state.max((0, 1)))) / _HARMLESS_GROWTH
+    strictness = jnp.exp2(jnp.ceil(jnp.log2(jnp.clip(growth, 1, _MOST_STRICTNESS))))
+    shortfall = jnp.maximum(jnp.max(strictness / allowed.strictness) / 2, 1)
+    return Effort(flow.first_step, flow.steps, allowed.accuracy * shortfall, strictness)
 
 
 def _state_space(
@@ -225,11 +243,11 @@ def _integrate(
     system, count = problem.system_at(point.unknowns), problem.schedule.knots.size
     intervals = problem.schedule.intervals.flattened()
     intervals = intervals._replace(length=horizon * intervals.length)
-    pointwise = point.states.reshape(count, -1).T, intervals, control.first_step
+    pointwise = point.states.reshape(count, -1).T, intervals, control.first_step, control.strictness
 
     def run(pointwise: tuple) -> Flow:
-        states, intervals, first_step = pointwise
-        own = control._replace(first_step=first_step)
+        states, intervals, first_step, strictness = pointwise
+        own = control._replace(first_step=first_step, strictness=jnp.maximum(strictness, 1))
         return integrator(system, states, intervals, own, problem.solver, problem.layout.places)
 
     if count <= _CHUNK or jax.default_backend() != "cpu":

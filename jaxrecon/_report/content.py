@@ -9,6 +9,7 @@ import numpy as np
 
 from .._discovery.result import TIE, Discovery
 from .._model.model import Model, structure_of
+from .._problem.comparison import redundancy
 from .._results.refinement import Refinement, details_of
 from .._stages.reconstruct import Reconstruction
 from .._stages.verify import Verification
@@ -67,6 +68,7 @@ def caveats(result: Any) -> list[str]:
     found = [*map(_blind, result.unidentified)]
     if names := result.at_bounds:
         found.append(f"At a bound, which the error bars ignore: {listed(names)}.")
+    found += _correlated(result)
     if not isinstance(result, Discovery):
         advice = "Try other starting values or another model."
         poor = f"The fit does not explain {listed(_poor(result))}. {advice}"
@@ -83,6 +85,19 @@ def caveats(result: Any) -> list[str]:
     if result.timed_out:
         found.append("The time budget ended the search early, so a better model may exist.")
     return found
+
+
+def _correlated(result: Refinement) -> list[str]:
+    values = np.asarray(details_of(result).autocorrelation)
+    if not (names := list(itertools.compress(result.model.names, values > 0))):
+        return []
+    largest = min(float(values.max()), 0.99)
+    return [
+        f"The residuals of {listed(names)} are autocorrelated (up to {largest:.2f}), so the error "
+        f"bars may be too small by a factor of {number(redundancy(largest) ** 0.5, 2)} or more. If "
+        "the data are running totals, fit their increments instead, and if they were smoothed, "
+        "the raw values. Otherwise look for a missing term or input, or thin the samples."
+    ]
 
 
 def _poor(result: Refinement) -> list[str]:

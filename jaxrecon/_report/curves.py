@@ -12,7 +12,7 @@ from .._base.tracing import compiled_lightly
 from .._data.runs import Runs
 from .._data.series import Series
 from .._data.stacking import stack_runs
-from .._model.model import Model, field_of
+from .._model.model import Model, field_of, up_to_date
 from .._results.refinement import Refinement
 from .._smoothing.chebyshev import Chebyshev
 from .._smoothing.points import sample_curves, window
@@ -92,7 +92,7 @@ def smoothed(result: Reconstruction) -> list[Smoothed]:
     runs = stack_runs(runs_of(result), model.names, model.inputs)
     count = _size(runs.ys.shape[1])
     span, curves = jax.device_get(
-        _smooth(field_of(model), runs, smoother=smoother_of(result), count=count)
+        _smooth(field_of(up_to_date(model)), runs, smoother=smoother_of(result), count=count)
     )
     return [
         Smoothed(origin + start + length * np.linspace(0, 1 if length else np.nan, count), *own)
@@ -102,7 +102,7 @@ def smoothed(result: Reconstruction) -> list[Smoothed]:
 
 def flow(model: Model, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
     """The field of an autonomous planar model on a grid, `(2, len(ys), len(xs))`."""
-    return np.asarray(_flow(field_of(model), np.stack(np.meshgrid(xs, ys))))
+    return np.asarray(_flow(field_of(up_to_date(model)), np.stack(np.meshgrid(xs, ys))))
 
 
 @compiled_lightly

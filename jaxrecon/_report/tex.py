@@ -30,6 +30,7 @@ _SYMBOLS = {
     "µ": r"{\mu}",
     "°": r"{}^{\circ}",
 }
+_COMPARISONS = {"<": "<", "<=": r"\leq", ">": ">", ">=": r"\geq"}
 _FUNCTIONS = {
     **{word: "\\" + word for word in ("cos", "cosh", "cot", "exp", "max", "min")},
     **{word: "\\" + word for word in ("sin", "sinh", "tan", "tanh")},
@@ -78,6 +79,8 @@ def expression(node: Expression, at_least: int = 0) -> str:
             text = times(expression(left, own), factor(right))
         case Apply("+" | "-" as sign, (left, right)):
             text = f"{expression(left, own)} {sign} {factor(right)}"
+        case Apply(sign, (left, right)) if sign in _COMPARISONS:
+            text = f"{expression(left)} {_COMPARISONS[sign]} {expression(right)}"
         case Apply("sqrt", (operand,)):
             text = rf"\sqrt{{{expression(operand)}}}"
         case Apply("abs", (operand,)):

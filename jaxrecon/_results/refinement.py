@@ -14,7 +14,7 @@ from .._base.arrays import as_floats, is_traced, namespace, ratio, safe_sqrt
 from .._base.presentation import Result, report, single
 from .._base.status import Status
 from .._data.series import Series
-from .._model.model import Model, field_of, state_vector, structure_of
+from .._model.model import Model, field_of, state_vector, structure_of, up_to_date
 from .._model.simulation import simulate, simulation_request
 from .._optimise.fit import History
 from .._problem.layout import Unknowns
@@ -48,6 +48,7 @@ class Details(eqx.Module):
     places: Int[Array, " x"]  # of the shared unknowns among the model's
     at_bound: Unknowns
     poor: Bool[Array, " c"]
+    autocorrelation: Float[Array, " c"]  # of the weighted residuals; zero where it is negligible
     spread: Growth  # of the distribution
     history: History
     history_columns: tuple[str, ...] = eqx.field(static=True)
@@ -76,7 +77,8 @@ class Refinement(Result):
         rms: The root mean square error over all values, unweighted (the paper's Normf). It is
             infinite if the fit ended without a solution of the model.
         r2: The share of each component's variance that the fit explains.
-        noise: Each component's typical noise level; a share of the value if `noise="relative"`.
+        noise: Each component's typical noise, as the standard deviation or other scale parameter
+            of the noise model; a share of the value if `noise="relative"`.
         kappa: The incompatibility factor. Well below one, the model suits the data.
         steps: How often the residual was evaluated.
         status: `ok` only at a stationary point. Whether the fit is good is for `r2` to say.
@@ -173,7 +175,7 @@ class Refinement(Result):
         else:
             y0 = jnp.asarray(state_vector(initial_state, self.model.names, "initial_state"))
         request = simulation_request(times, self.model.inputs, inputs, series)
-        field = field_of(self.model)
+        field = field_of(up_to_date(self.model))
 
         def path(shift: Array, y0: Array) -> tuple[Array, Array]:
             shifted = field.with_unknowns(

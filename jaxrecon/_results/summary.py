@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._base.status import Check, Code, first_failure
 from .._model.model import Model, by_name, with_field
 from .._optimise.fit import Fit, Outcome
+from .._problem.comparison import by_chance
 from .._problem.layout import Unknowns
 from .._problem.noise import Growth
 from .._problem.problem import Problem
@@ -17,6 +18,8 @@ from .refinement import Details, Estimates
 from .uncertainty import uncertainty
 
 _NEGLIGIBLE = 1e-3  # of an unknown's error: a step meets a bound only up to rounding
+_LEAST_AUTOCORRELATION = 0.1  # at which error bars are a tenth too small
+_NUMERICAL = 10  # empirical: times the noise floor, below which residuals are the integrator's
 
 
 def summarise(
@@ -73,6 +76,7 @@ def summarise(
             places=jnp.arange(len(field.unknowns), dtype=jnp.int32)[layout.places],
             at_bound=_at_bound(problem, unknowns, known.errors),
             poor=comparison.poor(),
+            autocorrelation=_autocorrelation(problem, fit),
             spread=Growth(spreads * noise.growth.constant, spreads * noise.growth.slope),
             history=fit.history,
             history_columns=history_columns,
@@ -81,6 +85,16 @@ def summarise(
             solver=problem.solver,
         ),
     }
+
+
+def _autocorrelation(problem: Problem, fit: Fit) -> Float[Array, " c"]:
+    """Where it is beyond chance, and large enough to matter to the error bars."""
+    comparison, levels = problem.compare(fit.point.states), fit.point.levels
+    found = comparison.autocorrelation(problem.noise.working(comparison, levels).deviations)
+    least = jnp.maximum(by_chance(problem.measurements.counts), _LEAST_AUTOCORRELATION)
+    return jnp.where(
+        (found > least) & (comparison.errors() > _NUMERICAL * problem.noise.floor), found, 0
+    )
 
 
 def _at_bound(problem: Problem, unknowns: Unknowns, errors: Unknowns) -> Unknowns:

@@ -61,7 +61,8 @@ class Chebyshev:
         degree: Values and slopes are cut after T_degree; the slopes after differentiating the
             whole series. By default the paper's 11, or `order` if that is less.
         resample: How values at the nodes come from the samples: `"nearest"` (table look-up),
-            `"linear"`, `"cubic"` (a spline) or `"smoothing"` (the default smoother).
+            `"linear"`, `"cubic"` (a spline) or `"smoothing"` (the default smoother). Only that
+            can weigh the samples, so the others refuse data whose `sigma` varies.
     """
 
     _: KW_ONLY

@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.status import Check, Code
-from .._data.runs import Runs, inputs_at, spans
+from .._data.runs import Runs, inputs_at, sample_times, spans
 from .chebyshev import Chebyshev, chebyshev_curves
 from .spline import fit_spline
 
 # On each interval these two points average a slope to the difference across it.
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+_EVEN = 1.001  # the ratio within which standard deviations count as equal
 
 
 class Points(NamedTuple):
@@ -45,6 +46,16 @@ def window_checks(runs: Runs, names: tuple[str, ...]) -> list[Check]:
         Check(Code.NOT_MEASURED, ~jnp.any(last > first, 0), names),
         Check(Code.NO_COMMON_TIME, empty & loneliest, names),
     ]
+
+
+def weight_checks(runs: Runs, smoother: Chebyshev | None, names: tuple[str, ...]) -> list[Check]:
+    """A curve through every sample cannot believe one less than another."""
+    if runs.sigma is None or smoother is None or smoother.resample == "smoothing":
+        return []
+    _, measured = sample_times(runs)
+    highest = jnp.where(measured, runs.sigma, 0).max((0, 1))
+    lowest = jnp.where(measured, runs.sigma, jnp.inf).min((0, 1))
+    return [Check(Code.UNEVEN_SIGMA, highest > _EVEN * lowest, names)]
 
 
 def sample_curves(runs: Runs, smoother: Chebyshev | None, count: int | None) -> Points:

@@ -21,7 +21,7 @@ from .._model.model import Model, field_of, with_field
 from .._model.template import AnsatzLike, make_template
 from .._numerics.quadratic import Constraints
 from .._smoothing.chebyshev import Chebyshev
-from .._smoothing.points import sample_curves, window_checks
+from .._smoothing.points import sample_curves, weight_checks, window_checks
 from .regression import Regression, regress
 
 
@@ -134,6 +134,7 @@ def _reconstruct(
     defined = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(undefined))
     status = first_failure(
         *data_checks(runs, model.inputs),
+        *weight_checks(runs, smoother, model.names),
         *window_checks(runs, model.names),
         lax.cond(any_in_batch(~jnp.isfinite(residual)), undefined, defined),
         precision_check(model, runs),

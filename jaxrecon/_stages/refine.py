@@ -14,7 +14,7 @@ from .._data.series import Series
 from .._data.stacking import Data, as_given, as_list, stack_runs
 from .._integrate.solvers import checked_solver
 from .._model.knowledge import Bounds, Fixed, Texts, constraints_of, read_knowledge
-from .._model.model import Model, check_model, structure_of
+from .._model.model import Model, checked_model, structure_of
 from .._model.template import with_values
 from .._optimise.driver import as_method, optimise
 from .._optimise.fit import Fit, Outcome
@@ -50,8 +50,8 @@ def refine(
     Args:
         model: Where to start. Components are matched with the data by name.
         data: A `Series`, or a list of them for several runs with their own initial states.
-        method: `LevenbergMarquardt()` (the default), `GaussNewton()` or any optax optimiser.
-        solver: Any diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
+        method: `LevenbergMarquardt()` (the default), `GaussNewton()` or an optax optimiser.
+        solver: A diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
         noise: `"component"` estimates one level for each component, so that units do not matter.
             `"equal"` is plain least squares. `"relative"` takes each error to be proportional to
             the fitted value. A `Series` with `sigma` uses that instead.
@@ -69,7 +69,7 @@ def refine(
             100 for Gauss-Newton and 1000 for optax by default.
         history: Whether to keep what `iteration_table` shows.
     """
-    check_model(model, "refine")
+    model = checked_model(model, "refine")
     items, structure = as_list(data, "refine"), structure_of(model)
     method, noise_model, solver = (
         as_method(method),

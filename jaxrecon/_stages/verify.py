@@ -21,7 +21,7 @@ from .._integrate.flow import MAX_STEPS, Control, advance
 from .._integrate.solve import Path, integrate
 from .._integrate.solvers import checked_solver
 from .._model.checks import definition_check, precision_check
-from .._model.model import Model, check_model, field_of
+from .._model.model import Model, checked_model, field_of
 from .._problem.comparison import TOLERANCE, compare
 from .._problem.initial_state import given_states
 from .._smoothing.spline import Smoothed, smooth
@@ -86,13 +86,13 @@ def verify(
     Args:
         model: The model. Components are matched with the data by name.
         data: A `Series`, or a list of them for several runs of one system.
-        solver: Any diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
+        solver: A diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
         initial_state: Values at the first time, by name or in order, once or for each run. It
             must give the components that were not measured. If others begin later than the run,
             the solution starts when the last of them does.
         tolerance: The share of the variance that may stay unexplained.
     """
-    check_model(model, "verify")
+    model = checked_model(model, "verify")
     items, solver = as_list(data, "verify"), checked_solver(solver)
     if not is_traced(tolerance) and not tolerance >= 0:
         raise ValueError(f"tolerance must not be negative, but is {tolerance}.")

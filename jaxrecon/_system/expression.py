@@ -5,7 +5,7 @@ import operator
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ class Symbol:
 
 @dataclass(frozen=True)
 class Apply:
-    """An operator or one of `FUNCTIONS`."""
+    """An operator, one of `FUNCTIONS`, or `where`, whose first argument is one of `COMPARISONS`."""
 
     operation: str
     arguments: tuple["Expression", ...]
@@ -38,7 +38,7 @@ class Call:
 
 
 Expression = Number | Symbol | Apply | Call
-ONE = Number(1.0)
+ZERO, ONE = Number(0.0), Number(1.0)
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -67,6 +67,7 @@ FUNCTIONS: dict[str, tuple[int, Callable]] = {
     "sin": (1, jnp.sin),
     "sinh": (1, jnp.sinh),
     "sqrt": (1, lambda x: _power(x, 0.5)),
+    "step": (1, lambda x: jnp.heaviside(x * 1.0, 0.0)),
     "tan": (1, jnp.tan),
     "tanh": (1, jnp.tanh),
 }
@@ -78,18 +79,43 @@ OPERATORS: dict[str, Callable] = {
     "**": operator.pow,
     "neg": operator.neg,
 }
+COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "neg": 3, "**": 4}
 CONSTANTS = {"pi": math.pi}  # unless the user has a name of their own
 _ATOM = 5
 
 
 def evaluator(
-    values: Mapping[str, Any], functions: Mapping[str, Callable]
+    values: Mapping[str, Any],
+    functions: Mapping[str, Callable],
+    sides: Mapping[Expression, Any] | None = None,
 ) -> Callable[[Expression], Any]:
-    """Evaluates expressions elementwise, and each shared part only once."""
+    """Evaluates expressions elementwise, and each shared part only once.
+
+    `sides` gives the sign that each switch is taken to have, whatever its value is.
+    """
     known: dict[Expression, Any] = {}
 
+    def branch(node: Expression, taken: Any) -> Any:
+        """Where it is not taken it may be undefined, and must not spoil a gradient."""
+        guard = lambda x: jnp.where(taken, x, jax.lax.stop_gradient(x))
+        guarded = {name: guard(values[name]) for name in symbols(node) & values.keys()}
+        return evaluator(guarded, functions, sides)(node)
+
+    def where(condition: Apply, first: Expression, second: Expression) -> Any:
+        holds = evaluate(condition)
+        if sides is not None:  # beyond its own side, a branch serves only as far as it is defined
+            really = COMPARISONS[condition.operation](*map(evaluate, condition.arguments))
+            holds = jnp.where(
+                jnp.isnan(jnp.where(holds, evaluate(first), evaluate(second))), really, holds
+            )
+        return jnp.where(holds, branch(first, holds), branch(second, jnp.logical_not(holds)))
+
     def compute(node: Expression) -> Any:
+        if sides is not None and isinstance(node, Apply) and (found := switch_of(node)):
+            side = found.orientation * sides[found.switch]
+            compare = COMPARISONS.get(node.operation)
+            return compare(side, 0) if compare else FUNCTIONS[node.operation][1](side)
         match node:
             case Number(value):
                 return value
@@ -101,10 +127,12 @@ def evaluator(
                 return jnp.power(evaluate(base), int(power))  # defined for negative bases too
             case Apply("**", (base, exponent)):
                 return _power(evaluate(base), evaluate(exponent))
+            case Apply("where", (Apply() as condition, first, second)):
+                return where(condition, first, second)
             case Apply("/", (left, right)):
                 return jnp.divide(evaluate(left), evaluate(right))  # 1/0 is inf, not an error
             case Apply(operation, arguments):
-                function = OPERATORS.get(operation) or FUNCTIONS[operation][1]
+                function = (OPERATORS | COMPARISONS).get(operation) or FUNCTIONS[operation][1]
                 return function(*map(evaluate, arguments))
 
     def evaluate(node: Expression) -> Any:
@@ -113,6 +141,38 @@ def evaluator(
         return known[node]
 
     return evaluate
+
+
+class Oriented(NamedTuple):
+    """A switch is an expression on whose sign a right-hand side depends discontinuously."""
+
+    switch: Expression
+    orientation: int  # −1 if the node that has it looks at its negative
+
+
+def switch_of(node: Expression) -> Oriented | None:
+    """The same one for `sign(x - 3)`, `step(3 - x)` and `x < 3`; None for a continuous node."""
+    match node:
+        case Apply("sign" | "step", (left,)):
+            right = ZERO
+        case Apply(operation, (left, right)) if operation in COMPARISONS:
+            pass
+        case _:
+            return None
+    match left, right:
+        case Apply("-", (first, second)), Number(0.0):
+            left, right = first, second
+        case Apply("neg", (second,)), Number(0.0):
+            left, right = ZERO, second
+    if to_text(left) < to_text(right):
+        return Oriented(Apply("-", (right, left)), -1)
+    return Oriented(Apply("-", (left, right)), 1)
+
+
+def switches(*expressions: Expression) -> tuple[Expression, ...]:
+    """Each distinct one once. One that lies within another comes before it."""
+    found = {x.switch: None for root in expressions for x in map(switch_of, nodes(root)) if x}
+    return tuple(sorted(found, key=lambda switch: len(nodes(switch))))
 
 
 def nodes(expression: Expression) -> list[Expression]:
@@ -187,6 +247,8 @@ def to_text(expression: Expression, at_least: int = 0) -> str:
             text = "-" + to_text(operand, own)
         case Apply("**", (base, power)):
             text = f"{to_text(base, own + 1)}**{to_text(power, own)}"
+        case Apply(operation, (left, right)) if operation in COMPARISONS:
+            text = f"{to_text(left)} {operation} {to_text(right)}"
         case Apply(operation, (left, right)) if operation in OPERATORS:
             joint = f" {operation} " if own == 1 else operation
             text = to_text(left, own) + joint + to_text(right, own + 1)

@@ -1,7 +1,8 @@
 """The numerical core of a model: its right-hand side, for any number of points at once."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .expression import Expression, Symbol, evaluator, factors
+from .expression import Expression, Symbol, evaluator, factors, switches
 from .function import Function
 
 _UNROLLED = 160  # coefficients, up to which a sum beats a matrix product
@@ -34,6 +35,21 @@ class Field(eqx.Module):
         """The coefficients row by row, then the parameters."""
         return jnp.concatenate([jnp.ravel(self.coefficients), self.parameters])
 
+    @property
+    def switches(self) -> tuple[Expression, ...]:
+        return _switches(self.terms, self.known)
+
+    def switch_values(
+        self,
+        t: Float[Array, ""],
+        y: Float[Array, " n"],
+        u: Float[Array, " k"],
+        sides: Float[Array, " q"],
+    ) -> Float[Array, " q"]:
+        """At one point. The `sides` matter only to a switch that has others within it."""
+        evaluate = self._evaluator(t, y, u, sides)
+        return _stacked([evaluate(switch) for switch in self.switches], y)
+
     def with_unknowns(self, unknowns: Float[Array, " unknowns"]) -> "Field":
         split = self.coefficients.size
         coefficients = unknowns[:split].reshape(self.coefficients.shape)
@@ -57,8 +73,10 @@ class Field(eqx.Module):
         t: Float[Array, "*points"],
         y: Float[Array, " n *points"],
         u: Float[Array, " k *points"],
+        sides: Float[Array, " q"] | None = None,
     ) -> Float[Array, " n *points"]:
-        terms, total = self._evaluate(t, y, u)
+        """With `sides`, the switches are held at those signs, which makes it smooth."""
+        terms, total = self._evaluate(t, y, u, sides)
         # An absent term must stay harmless where it is undefined, and so must its derivative.
         for index, term in enumerate(self.terms):
             if not all(isinstance(factor, Symbol) for factor in factors(term)):
@@ -73,17 +91,28 @@ class Field(eqx.Module):
             total += weights[:, index] * jnp.broadcast_to(term, y.shape[1:])[None]
         return total
 
-    def _evaluate(self, t: Array, y: Array, u: Array) -> tuple[list[Any], Array]:
+    def _evaluator(self, t: Array, y: Array, u: Array, sides: Array | None) -> Callable:
         values = {"t": t}
         for prefix, rows in (("y", y), ("u", u), ("p", self.parameters)):
             values |= {f"{prefix}{index}": rows[index] for index in range(len(rows))}
-        evaluate = evaluator(values, self.functions)
+        held = None if sides is None else dict(zip(self.switches, sides))
+        return evaluator(values, self.functions, held)
+
+    def _evaluate(
+        self, t: Array, y: Array, u: Array, sides: Array | None = None
+    ) -> tuple[list[Any], Array]:
+        evaluate = self._evaluator(t, y, u, sides)
         rest = jnp.zeros_like(y)
         if any(self.known):
             rest = _stacked([0.0 if part is None else evaluate(part) for part in self.known], y)
         if self.correction is not None:
             rest += jax.vmap(self.correction, 1, 1)(y.reshape(len(y), -1)).reshape(y.shape)
         return [evaluate(term) for term in self.terms], rest
+
+
+@functools.lru_cache(maxsize=256)
+def _switches(terms: tuple[Expression, ...], known: tuple) -> tuple[Expression, ...]:
+    return switches(*terms, *filter(None, known))
 
 
 def _stacked(rows: list[Any], y: Array) -> Array:

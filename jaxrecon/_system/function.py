@@ -5,26 +5,40 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array
+
+from .._base.arrays import float_dtype, is_traced
+from .._base.fingerprint import fingerprint
 
 
 class Function(eqx.Module):
     arrays: tuple[Array, ...]  # the callable's own leaves, such as a network's weights
     captured: tuple[Array, ...]  # traced values that it closes over
     _skeleton: tuple[Any, tuple] = eqx.field(static=True)
+    _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # of its arguments
     _converted: Callable | None = eqx.field(static=True)
+    # Compiled code holds the other values that it closes over, so it must be looked up by them.
+    _fingerprint: str = eqx.field(static=True)
 
-    def __init__(self, function: Callable, *example: Array):
+    def __init__(self, function: Callable, *shapes: tuple[int, ...]):
         leaves, structure = jax.tree.flatten(function)
         self.arrays = tuple(leaf for leaf in leaves if eqx.is_array(leaf))
         skeleton = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        converted, captured = jax.closure_convert(
-            lambda arrays, *args: _rebuild(skeleton, arrays)(*args), self.arrays, *example
+        call = lambda arrays, *args: _rebuild(skeleton, arrays)(*args)
+        example = self.arrays, *(np.ones(shape, float_dtype()) for shape in shapes)
+        program = jax.make_jaxpr(call)(*example)
+        self._skeleton, self._shapes, self._fingerprint = skeleton, shapes, fingerprint(program)
+        converted, captured = (
+            jax.closure_convert(call, *example) if is_traced(program.consts) else (None, ())
         )
-        self._skeleton = skeleton
         self.captured = tuple(captured)
         # A converted function is new each time and would defeat the compilation cache.
         self._converted = converted if captured else None
+
+    def up_to_date(self) -> "Function":
+        """With the present values of what it closes over."""
+        return self if self.captured else Function(self.unwrap(), *self._shapes)
 
     def __call__(self, *args: Array) -> Array:
         if self._converted is None:

@@ -4,12 +4,13 @@ Python's own parser will not do: `lambda` and `dead animals` must be usable as n
 as a power. Nothing here runs text as code.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Iterable
 from typing import NoReturn
 
-from .expression import FUNCTIONS, PRECEDENCE, Apply, Expression, Number, Symbol, nodes
+from .expression import COMPARISONS, FUNCTIONS, PRECEDENCE, Apply, Expression, Number, Symbol, nodes
 
 _ALIASES = {
     "Abs": "abs",
@@ -20,7 +21,7 @@ _ALIASES = {
     "arctan": "atan",
     "ln": "log",
 }
-_SPELLINGS = {"^": "**", "−": "-", "·": "*", "×": "*"}
+_SPELLINGS = {"^": "**", "−": "-", "·": "*", "×": "*", "≤": "<=", "≥": ">="}
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _MAX_DEPTH = 200  # evaluation and hashing recurse over the tree
 
@@ -61,7 +62,7 @@ def _tokens(text: str, names: Iterable[str]) -> list[tuple[str, str]]:
     alternatives = "|".join(map(re.escape, sorted(odd, key=len, reverse=True))) or "(?!)"
     pattern = (
         rf"`(?P<quoted>[^`]+)`|(?P<odd>{alternatives})(?!\w)|(?P<number>{_NUMBER})"
-        r"|(?P<name>[^\W\d][\w\u0300-\u036f]*)|(?P<sign>\*\*|\S)"
+        r"|(?P<name>[^\W\d][\w\u0300-\u036f]*)|(?P<sign>\*\*|[<>]=|\S)"
     )
     tokens = []
     for found in re.finditer(pattern, text):
@@ -107,10 +108,12 @@ class _Parser:
 
     def call(self, written: str) -> Expression:
         name = _ALIASES.get(written, written)
+        if name == "where":
+            return self.where()
         if name not in FUNCTIONS:
             self.fail(
                 f"{written!r} is not a known function. Write {written}*(…) for a product, or use "
-                f"one of {', '.join(FUNCTIONS)}"
+                f"one of {', '.join(FUNCTIONS)}, where"
             )
         arguments = [self.expression()]
         while self.take(","):
@@ -118,6 +121,24 @@ class _Parser:
         if len(arguments) != FUNCTIONS[name][0]:
             self.fail(f"{written} takes {FUNCTIONS[name][0]} argument(s), not {len(arguments)}")
         return self.closed(Apply(name, tuple(arguments)))
+
+    def where(self) -> Expression:
+        """The rest of `where(a < b, c, d)`. A chain such as `a < t < b` becomes nested ones."""
+        operands, signs = [self.expression()], []
+        while sign := next((x for x in COMPARISONS if self.take(x)), None):
+            signs.append(sign)
+            operands.append(self.expression())
+        branches = []
+        while self.take(","):
+            branches.append(self.expression())
+        if not signs or len(branches) != 2:
+            self.fail(
+                "where takes a comparison by <, <=, > or >= and two values: where(a < b, c, d)"
+            )
+        inner, otherwise = branches
+        for sign, pair in reversed(list(zip(signs, itertools.pairwise(operands)))):
+            inner = Apply("where", (Apply(sign, pair), inner, otherwise))
+        return self.closed(inner)
 
     def closed(self, inner: Expression) -> Expression:
         if not self.take(")"):
@@ -133,6 +154,8 @@ class _Parser:
     def unexpected(self) -> NoReturn:
         if not self.tokens:
             self.fail("it ends too early")
+        if self.tokens[-1][1] in COMPARISONS:
+            self.fail("a comparison can stand only first in where(a < b, c, d)")
         self.fail(
             f"unexpected {self.tokens[-1][1]!r}. Write products with *, and put a name that has "
             "spaces or symbols in `backticks`"

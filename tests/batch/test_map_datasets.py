@@ -28,34 +28,37 @@ def test_any_size_by_both_routes(size):
     np.testing.assert_array_equal(rc.map_datasets(jnp.square, numbers), numbers**2)
 
 
-def test_a_second_call_is_not_traced_even_with_new_weights():
-    traces = []
-
+def test_a_second_call_is_not_compiled_even_with_new_weights(compilations):
     class Scale(eqx.Module):
         factor: jax.Array
 
         def __call__(self, x):
-            traces.append(x)
-            return self.factor * x
+            return jnp.cbrt(self.factor) * x
 
     for factor, size in ((2.0, 5), (3.0, 999)):
-        np.testing.assert_array_equal(
-            rc.map_datasets(Scale(jnp.array(factor)), np.ones(size)), factor
-        )
-    assert len(traces) == 1
+        found = rc.map_datasets(Scale(np.array(factor**3)), np.ones(size))
+        np.testing.assert_allclose(found, factor)
+    assert len(compilations) == 1
 
 
-def test_a_ragged_stream_keeps_its_order_and_compiles_a_few_times():
-    traces = []
-
-    def job(data):
-        traces.append(data)
-        return jnp.nansum(data.ys), data.ys
-
+def test_a_ragged_stream_keeps_its_order_and_compiles_a_few_times(compilations):
+    job = lambda data: (jnp.nansum(data.ys), data.ys)
     lengths = np.random.default_rng(0).integers(2, 33, 200)
     totals, tables = rc.map_datasets(job, (rc.Series(np.arange(m), np.ones(m)) for m in lengths))
     np.testing.assert_array_equal([totals, np.isfinite(tables).sum((1, 2))], [lengths] * 2)
-    assert len(traces) <= 5
+    assert 0 < len(compilations) <= 5
+
+
+def test_typed_random_keys_go_in_and_come_out():
+    keys = jax.random.split(jax.random.key(0), 5)
+    job = lambda key: (jax.random.normal(key, (2,)), jax.random.fold_in(key, 1))
+    values, folded = zip(*map(job, keys))
+    for batch in (keys, iter(keys)):
+        found = rc.map_datasets(job, batch)
+        assert found[1].dtype == keys.dtype and all(found[1] == jnp.stack(folded))
+        np.testing.assert_allclose(found[0], values)
+    closed = rc.map_datasets(lambda k: job(jax.random.fold_in(keys[0], k))[1], np.arange(2))
+    assert closed[1] == job(jax.random.fold_in(keys[0], 1))[1]
 
 
 def test_unlike_datasets_are_refused_as_arrays_and_taken_one_by_one():

@@ -17,7 +17,7 @@ NOTHING = dict.fromkeys(["known", "parameters", "fixed", "bounds", "constraints"
 def step(field, y, start, h, tableau):
     """With the input u = t."""
     ts = jnp.asarray(start[None] + tableau.c[:, None] * h[None])
-    return take_step(field, y, h, ts, ts[None], tableau, jnp.full(len(y), 1e-13)), ts
+    return take_step(field, y, h, ts, ts[None], tableau, jnp.full(y.shape, 1e-13)), ts
 
 
 @pytest.mark.parametrize(

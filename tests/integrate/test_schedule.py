@@ -16,7 +16,7 @@ from jaxrecon._model.model import field_of
 from jaxrecon._system.system import System
 
 LAG = rc.Model.from_equations({"x": "u - x"})
-SOLVERS = [diffrax.Tsit5(), diffrax.Kvaerno4(), diffrax.Kvaerno5()]
+SOLVERS = [diffrax.Tsit5(), diffrax.Kvaerno4(), diffrax.Kvaerno5(), diffrax.KenCarp3()]
 
 
 def held_response(ts, knots, levels):

@@ -19,6 +19,9 @@ texts = st.recursive(
         part.map("({})".format),
         part.map("-{}".format),
         part.map("sin({})".format),
+        st.tuples(part, st.sampled_from(["<", ">="]), part, part).map(
+            lambda x: "where({}{}{}, {}, 1)".format(*x)
+        ),
     ),
 )
 
@@ -40,6 +43,9 @@ def test_printing_and_parsing_again_changes_nothing(text):
         ("(-x)**3", -27),
         ("2*pi", 2 * math.pi),
         ("1/0", math.inf),
+        ("step(x - 3) + 2*step(x)", 2),
+        ("where(x < 3, 1, 2) + where(x - 1 ≤ 2, 10, 20)", 12),
+        ("where(1 < x < 2, 1, 0) + where(4 > x >= 3, 10, 0)", 10),
     ],
 )
 def test_precedence(text, value):
@@ -68,6 +74,10 @@ def test_each_function_agrees_with_sympy(name):
         "(" * 5000 + "x",
         "+".join(["x"] * 5000),
         "1e999",
+        "x < 1",
+        "where(x, 1, 2)",
+        "where(x == 1, 1, 2)",
+        "where(x < 1, 1)",
     ],
     ids=lambda text: text[:20],
 )
@@ -137,3 +147,15 @@ def test_ready_made_families():
 def test_bad_input_names_its_cause(build, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         build()
+
+
+def test_switches_as_names_in_sympy_in_tex_and_in_a_file(tmp_path):
+    text = "where(where <= step, sqrt(step - where), 2)*step(step)"
+    model = rc.Model.from_equations({"where": text}, parameters={"step": 5.0})
+    model.save(tmp_path / "m.json")
+    assert rc.Model.load(tmp_path / "m.json").equations == {"where": text}
+    assert r"\leq" in model.to_latex()
+    slope = jax.value_and_grad(lambda y: model(0, y[None])[0])
+    for y, expected in ((1.0, (2, -0.25)), (6.0, (2, 0))):  # the root is undefined at the second
+        assert slope(y) == pytest.approx(expected)
+        assert float(model.to_sympy()["where"].subs("where", y)) == pytest.approx(expected[0])

@@ -8,6 +8,8 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
 from reference import (
     GUESS,
     LOTKA_VOLTERRA,
@@ -284,6 +286,41 @@ def test_the_edge_of_the_models_domain_is_no_optimum():
         )
 
 
+@pytest.mark.parametrize("least, delay", [(1e-6, 2), (1e-9, 4), (1.0, 5)])
+def test_an_optimum_on_the_bound_of_an_initial_state(least, delay):
+    """Growth from a trace, which the data would like to begin later than any trace allows."""
+    ts = np.arange(30.0)
+    ys = abs(
+        (6 * np.maximum(ts - delay, 0)) ** 2 + 100 + np.random.default_rng(6).normal(0, 60, 30)
+    )
+    curve = lambda t, r, p: (least ** (1 - p) + (1 - p) * r * t) ** (1 / (1 - p))
+    optimum, _ = scipy.optimize.curve_fit(curve, ts, ys, [4, 0.6], ftol=1e-13)
+    model = rc.Model.from_equations({"y0": "r*y0**p"}, parameters={"r": 2.0, "p": 0.8})
+    best = rc.refine(model, rc.Series(ts, ys), bounds={"y0": (least, None)})
+    assert best.ok and best.at_bounds == ("y0(0)",)
+    np.testing.assert_allclose(values(best.model.parameters, "rp"), optimum, rtol=1e-3)
+
+
+@given(st.integers(0, 1000))
+def test_bounds_on_the_initial_states_of_several_runs(seed):
+    """x' = v, v' = g is linear in its unknowns, so SciPy has the exact bounded optimum."""
+    ts, random = np.linspace(0, 2, 6), np.random.default_rng(seed)
+    own = np.kron(np.eye(3), np.column_stack([np.ones(6), ts]))
+    design = np.column_stack([np.tile(ts**2 / 2, 3), own])
+    ys = design @ random.normal(size=7) + 0.1 * random.normal(size=18)
+    limits = np.array([[-np.inf, *[-0.5, -0.3] * 3], [np.inf, *[0.5, 0.8] * 3]])
+    expected = scipy.optimize.lsq_linear(design, ys, limits, "bvls").x
+    model = rc.Model.from_equations({"x": "v", "v": "g"}, parameters={"g": 1.0})
+    runs = [rc.Series(ts, run, names="x") for run in ys.reshape(3, 6)]
+    best = rc.refine(
+        model, runs, initial_state={"v": 0.1}, bounds={"x": (-0.5, 0.5), "v": (-0.3, 0.8)}
+    )
+    assert best.ok
+    np.testing.assert_allclose(
+        np.append(best.model.parameters["g"], best.initial_state), expected, atol=1e-3
+    )
+
+
 def magnifying_fit(gain):
     """The model allows only a straight line, however much it magnifies a gap in x."""
     ts = np.linspace(0, 6, 21)
@@ -355,17 +392,12 @@ def test_a_solver_without_a_tableau():
     assert best.ok and best.model.parameters["k"] == pytest.approx(rate, rel=1e-3)
 
 
-def test_new_values_are_not_traced_again():
-    traces = []
-
-    def counted(hare):
-        traces.append(hare)
-        return hare
-
-    ansatz = rc.Terms(counted, "lynx", "hare*lynx")
+def test_new_values_are_not_compiled_again(compilations):
+    ansatz = rc.Terms(lambda hare: hare, "lynx", "hare*lynx")
     job = lambda ys: rc.refine(rc.reconstruct(like_pelts(ys), ansatz).model, like_pelts(ys)).rms
-    first, count = job(PELTS.ys), len(traces)
-    assert job(2 * PELTS.ys) == pytest.approx(2 * float(first), rel=1e-4) and len(traces) == count
+    first, count = job(PELTS.ys), len(compilations)
+    assert job(2 * PELTS.ys) == pytest.approx(2 * float(first), rel=1e-4)
+    assert len(compilations) == count > 0
 
 
 @pytest.mark.parametrize(

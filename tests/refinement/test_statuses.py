@@ -54,3 +54,19 @@ def test_refine_and_verify_agree_that_a_pattern_is_a_poor_fit():
     assert best.ok and best.r2.min() > 0.5 and "does not explain hare" in str(best)
     check = rc.verify(best.model, best.data, initial_state=best.initial_state)
     assert check.status.name == "poor_fit" and "'hare'" in check.status.message
+
+
+@pytest.mark.parametrize("kind", ["independent", "exact", "running totals", "smoothed"])
+def test_autocorrelated_residuals_come_with_advice(kind):
+    ts, random = np.arange(60.0), np.random.default_rng(0)
+    curve, white = 2000 * -np.expm1(-0.04 * ts), 5 * random.normal(size=64)
+    errors = {
+        "independent": white[:60],
+        "exact": 0,
+        "running totals": white[:60].cumsum(),
+        "smoothed": np.convolve(white, np.ones(5) / 5, "valid"),
+    }
+    model = rc.Model.from_equations({"y0": "k*(top - y0)"}, parameters={"k": 0.05, "top": 1500})
+    text = " ".join(str(rc.refine(model, rc.Series(ts, curve + errors[kind]))).split())
+    warned = "are autocorrelated" in text and "fit their increments" in text
+    assert warned == (kind in ("running totals", "smoothed"))

@@ -1,0 +1,63 @@
+"""One run in the terms of `diffeqsolve`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._data.schedule import Intervals
+from .._system.system import System
+
+SAME_TIME = 8  # roundings within which two times count as one
+
+
+class Course(NamedTuple):
+    """The time is start + span · x, and the state is scale · z.
+
+    x rises from zero to about one. The intervals are in the order of travel, and their `start`
+    and `input_slopes` are in terms of x. Their `doses` are running totals.
+    """
+
+    system: System
+    start: Float[Array, ""]
+    span: Float[Array, ""]
+    scale: Float[Array, " n"]
+    intervals: Intervals
+    max_steps: Int[Array, ""] | None = None  # a limit that is known only at run time
+
+    @property
+    def has_knots(self) -> bool:
+        return len(self.intervals.start) > 1
+
+    def index_at(self, x: Float[Array, ""]) -> Int[Array, ""]:
+        """The interval in which a step from x lies."""
+        if not self.has_knots:
+            return jnp.int32(0)
+        ahead = x + SAME_TIME * jnp.finfo(x.dtype).eps * abs(x)
+        passed = jnp.searchsorted(self.intervals.start, ahead, side="right")
+        return jnp.maximum(passed - 1, 0).astype(jnp.int32)
+
+    def next_knot(self, x: Float[Array, ""]) -> Float[Array, ""]:
+        knots, following = self.intervals.start, self.index_at(x) + 1
+        return jnp.where(following < len(knots), knots.at[following].get(mode="clip"), jnp.inf)
+
+    def piece(self, x: Float[Array, ""]) -> "Course":
+        """The course cut down to the interval of a step from x."""
+        index = self.index_at(x)
+        return self._replace(intervals=jax.tree.map(lambda a: a[..., index, None], self.intervals))
+
+    def slope(
+        self, x: Float[Array, ""], z: Float[Array, " n"], sides: Float[Array, " q"] | None = None
+    ) -> Float[Array, " n"]:
+        """dz/dx under the inputs of the first interval."""
+        return self.span * self.system.field(*self._arguments(x, z), sides) / self.scale
+
+    def switch_values(
+        self, x: Float[Array, ""], z: Float[Array, " n"], sides: Float[Array, " q"]
+    ) -> Float[Array, " q"]:
+        return self.system.field.switch_values(*self._arguments(x, z), sides)
+
+    def _arguments(self, x: Array, z: Array) -> tuple[Array, Array, Array]:
+        start, _, inputs, slopes, _ = jax.tree.map(lambda a: a[..., 0], self.intervals)
+        return self.start + self.span * x, self.scale * z, inputs + slopes * (x - start)

@@ -1,0 +1,56 @@
+"""A new distribution needs its three formulas and nothing else. The references are SciPy's."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+
+import jaxrecon as rc
+from jaxrecon._problem.noise_models import NOISE_MODELS, Distribution, NoiseModel
+
+TS = np.linspace(0, 4, 21)
+DECAY = rc.Model.from_equations({"y0": "-k*y0"}, parameters={"k": 3.0})
+
+
+@dataclass(frozen=True)
+class Logistic(Distribution):
+    def deviance(self, observed, predicted, spread):
+        return 4 * jnp.log(jnp.cosh((predicted - observed) / (2 * spread)))
+
+    def normaliser(self, observed, spread):
+        return 2 * jnp.log(4 * spread)
+
+    def deviation(self, predicted, spread):
+        return 3**0.5 * spread
+
+
+def test_a_new_distribution_gives_its_maximum_likelihood(monkeypatch):
+    monkeypatch.setitem(NOISE_MODELS, "logistic", NoiseModel(Logistic()))
+    ys = 5 * np.exp(-TS) + np.random.default_rng(0).logistic(0, 0.1, 21)
+    cost = lambda p: -scipy.stats.logistic.logpdf(ys, p[1] * np.exp(-p[0] * TS), p[2]).sum()
+    k, y0, spread = scipy.optimize.minimize(cost, [1, 5, 0.1], method="Nelder-Mead", tol=1e-10).x
+    best = rc.refine(DECAY, rc.Series(TS, ys), noise="logistic")
+    spread *= np.sqrt(21 / 19)
+    assert best.ok
+    found = [best.model.parameters["k"], best.initial_state[0], best.noise[0]]
+    np.testing.assert_allclose(found, [k, y0, spread], rtol=1e-4)
+    slopes = np.exp(-k * TS) * np.array([y0 * TS, np.ones(21)])
+    error = np.sqrt(3 * spread**2 * np.linalg.inv(slopes @ slopes.T)[0, 0])
+    assert best.stderr.parameters["k"] == pytest.approx(error, rel=1e-3)
+    with pytest.raises(ValueError, match="sigma"):
+        rc.refine(DECAY, rc.Series(TS, ys, sigma=0.1), noise="logistic")
+
+
+@pytest.mark.parametrize("rate", [-5, 1, 4, 6])
+def test_weights_over_many_decades(rate):
+    ys = np.exp(-rate * TS) * (1 + 0.05 * np.random.default_rng(1).normal(size=21))
+    curve = lambda t, k, y0: y0 * np.exp(-k * t)
+    options = {"sigma": 0.1 * ys, "absolute_sigma": True, "ftol": 1e-14}
+    (k, _), covariance = scipy.optimize.curve_fit(curve, TS, ys, [rate, 1], **options)
+    best = rc.refine(DECAY, rc.Series(TS, ys, sigma=0.1 * ys))
+    error = covariance[0, 0] ** 0.5
+    assert best.ok and best.model.parameters["k"] == pytest.approx(k, abs=0.05 * error)
+    assert best.stderr.parameters["k"] == pytest.approx(error, rel=0.02)
