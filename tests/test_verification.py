@@ -76,3 +76,9 @@ def test_the_gradient_matches_scipy():
     by_scipy = lambda a: np.sqrt(np.mean((lotka_volterra(PELTS.ts, a=a) - PELTS.ys) ** 2))
     expected = (by_scipy(0.5 + 1e-5) - by_scipy(0.5 - 1e-5)) / 2e-5
     assert jax.jit(jax.grad(rms))(0.5) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("sigma, ok", [(7.0, True), (0.1, False)])
+def test_sigma_says_how_much_is_noise(sigma, ok):
+    noisy = CLEAN + 7 * np.random.default_rng(0).normal(size=CLEAN.shape)
+    assert rc.verify(TRUE, like_pelts(noisy, sigma=sigma), initial_state=[30, 4]).ok == ok

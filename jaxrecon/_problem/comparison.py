@@ -78,25 +78,24 @@ class Comparison(NamedTuple):
 
         The noise is the data's `sigma`, or else the standard deviations in `noise`, but no more
         than the part of the residuals that is free of pattern. With neither, that part is all
-        there is to go by, and it cannot excuse a column that is mostly unexplained.
+        there is to go by. It needs no further allowance for chance, and cannot excuse a column
+        that is mostly unexplained.
         """
         data, error = self.measurements, self.unexplained()
         counts = jnp.maximum(data.counts, 1)
-        unexcused = False
+        pattern = self.autocorrelation() - by_chance(counts)
+        white = error * (1 - jnp.maximum(pattern, 0))
         if data.sigma is not None:
             share = self._share(data.sigma)
+        elif noise is not None:  # a smoother can take signal for noise
+            share = self._share(noise[None, None])
+            share = jnp.where(pattern > 0, jnp.minimum(share, white), share)
         else:
-            pattern = self.autocorrelation() - by_chance(counts)
-            white = error * (1 - jnp.maximum(pattern, 0))
-            if noise is None:
-                share, unexcused = white, error > MOSTLY
-            else:  # a smoother can take signal for noise
-                share = self._share(noise[None, None])
-                share = jnp.where(pattern > 0, jnp.minimum(share, white), share)
-        share = jnp.minimum(share, 1)
-        chance = jnp.minimum(2 * share * jnp.sqrt(2 / counts), _MOST_BY_CHANCE)
+            share = white
+        share, is_independent = jnp.minimum(share, 1), data.sigma is not None or noise is not None
+        chance = jnp.minimum(2 * share * jnp.sqrt(2 / counts), _MOST_BY_CHANCE) * is_independent
         explained = error - share <= tolerance * (1 - share) + chance
-        return (data.counts > 0) & (~explained | unexcused)
+        return (data.counts > 0) & ~(explained & (is_independent | (error <= MOSTLY)))
 
     def _share(self, values: Float[Array, "#m #r c"]) -> Float[Array, " c"]:
         """Their mean square, as a share of the variance of the data."""

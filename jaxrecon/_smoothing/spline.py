@@ -43,7 +43,7 @@ def measurements(runs: Runs) -> tuple[Array, Array, Array, Array]:
     weights = jnp.ones_like(runs.ys)
     if runs.sigma is not None:
         sigma = jnp.where(measured, runs.sigma, 0)
-        weights = ratio(ratio(sigma.sum((0, 1)), measured.sum((0, 1))), sigma) ** 2
+        weights = ratio(ratio(sigma.sum((0, 1)), measured.sum((0, 1)))[None, None], sigma) ** 2
     ts, ys, weights, measured = (x.swapaxes(1, 2) for x in (ts, runs.ys, weights, measured))
     return ts, ys, weights, measured
 

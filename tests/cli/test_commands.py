@@ -73,7 +73,7 @@ def test_one_bad_file_among_many_stops_no_other(run, folder):
     assert run(example("fit", 2)).code == 0 and (folder / "south.json").exists()
     (folder / "north.csv").write_text("t,hare\n0,1\n1,3..5\n2,3\n3,4\n")
     code, out, err = run(example("fit", 2))
-    assert code == 2 and "3..5" in err and len(out.splitlines()) == 3
+    assert code == 2 and "3..5" in err and "south.csv  ok" in out
     north, south = rows((folder / "results.csv").read_text())
     assert north["status"] == "error" and "3..5" in north["message"]
     assert south["ok"] == "True" and float(south["stderr(a)"]) == pytest.approx(0.04, abs=0.01)
@@ -85,7 +85,10 @@ def test_no_form_of_output_drops_a_caveat(run):
     line = "fit north.csv south.csv --model volterra.json --bounds a=:0.4"
     text, table, reports = (run(f"{line} {flag}").out for flag in ("", "--csv -", "--json"))
     assert text.count("At a bound") == 2 and "At a bound" in rows(table)[0]["message"]
-    assert strict(reports)[0]["caveats"] == ["At a bound, which the error bars ignore: a."]
+    assert strict(reports)[0]["caveats"][0] == "At a bound, which the error bars ignore: a."
+    assert (
+        text.count("autocorrelated") == 2 and "autocorrelated" in strict(reports)[0]["caveats"][1]
+    )
 
 
 def test_runs_are_reported_by_their_labels(run, folder):

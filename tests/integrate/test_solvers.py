@@ -67,7 +67,7 @@ def test_a_root_finder_is_honoured():
     solver = diffrax.Kvaerno3(root_finder=diffrax.VeryChord(rtol=1e-6, atol=1e-6, norm=norm))
     own, usual = (rc.refine(MODEL, DATA, solver=x) for x in (solver, None))
     assert own.ok and uses
-    assert own.model.parameters["k"] == pytest.approx(usual.model.parameters["k"], rel=1e-4)
+    assert own.model.parameters["k"] == pytest.approx(float(usual.model.parameters["k"]), rel=1e-4)
 
 
 def test_an_optimiser_that_needs_other_parameters_is_refused():
@@ -78,4 +78,4 @@ def test_an_optimiser_that_needs_other_parameters_is_refused():
 def test_an_optimiser_with_a_line_search():
     own, usual = (rc.refine(MODEL, DATA, method=x) for x in (optax.lbfgs(), None))
     assert own.ok
-    assert own.model.parameters["k"] == pytest.approx(usual.model.parameters["k"], rel=1e-4)
+    assert own.model.parameters["k"] == pytest.approx(float(usual.model.parameters["k"]), rel=1e-4)

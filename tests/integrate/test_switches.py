@@ -106,7 +106,10 @@ def test_derivatives_of_random_switching_models(seed, draw):
     points = values + np.outer([0, 1e-5, -1e-5], direction)
     ys, slopes = random_model(seed)(points, np.tile(direction, (3, 1)))
     assert np.isfinite(ys).all()
-    np.testing.assert_allclose(slopes[0], (ys[1] - ys[2]) / 2e-5, atol=2e-3, rtol=2e-3)
+    # An event may pass a sample within the difference. Then only one side has the derivative.
+    forward, backward = (ys[1] - ys[0]) / 1e-5, (ys[0] - ys[2]) / 1e-5
+    nearer = np.where(abs(forward - slopes[0]) < abs(backward - slopes[0]), forward, backward)
+    np.testing.assert_allclose(slopes[0], nearer, atol=2e-3, rtol=2e-3)
 
 
 THRESHOLD = equations(

@@ -90,3 +90,14 @@ def test_forward_mode_through_a_closure_a_fixed_value_times_and_an_input():
     np.testing.assert_allclose(
         jax.jit(jax.jacfwd(fitted))(scales), -1.2 / scales.prod() / scales, rtol=1e-5
     )
+
+
+def test_gradients_with_an_initial_state_on_its_bound():
+    """y = y0 + k t with y0 held at 1 by its bound, so k = Σ t (y − 1) / Σ t²."""
+    ts = np.linspace(0, 2, 9)
+    model = rc.Model.from_equations({"y0": "k"}, parameters={"k": 2.0})
+    fit = lambda ys: rc.refine(model, rc.Series(ts, ys), bounds={"y0": (1, None)})
+    gradient = jax.jit(jax.grad(lambda ys: fit(ys).model.parameters["k"]))(
+        ts + 0.1 * np.cos(9 * ts)
+    )
+    np.testing.assert_allclose(gradient, ts / (ts @ ts), atol=1e-6)

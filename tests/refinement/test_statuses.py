@@ -44,7 +44,7 @@ def test_too_many_steps():
 def test_noise_is_no_poor_fit_unless_it_drowns_the_signal(noise, poor):
     ys = lotka_volterra(PELTS.ts) + noise * np.random.default_rng(0).normal(size=(21, 2))
     text = str(rc.refine(MODEL, like_pelts(ys)))
-    assert ("fits poorly" in text) == poor
+    assert ("does not explain" in text) == poor
 
 
 def test_refine_and_verify_agree_that_a_pattern_is_a_poor_fit():
@@ -52,6 +52,7 @@ def test_refine_and_verify_agree_that_a_pattern_is_a_poor_fit():
     ys = lotka_volterra(PELTS.ts) + np.outer(np.linspace(-25, 25, 21), [1, 0])
     best = rc.refine(MODEL, like_pelts(ys))
     assert best.ok and best.r2.min() > 0.5 and "does not explain hare" in str(best)
+    assert "fits poorly" in str(best)
     check = rc.verify(best.model, best.data, initial_state=best.initial_state)
     assert check.status.name == "poor_fit" and "'hare'" in check.status.message
 
