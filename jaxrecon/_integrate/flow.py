@@ -28,6 +28,10 @@ MAX_STEPS = 20_000  # per interval
 # The usual limits on a change of the step, as logarithms to base two: a factor of at most 8, and a
 # safety factor of 0.9.
 _GREATEST_CHANGE, _SAFETY = 3, 0.15
+# Empirical: over a step that magnifies a change by more, the error estimate cannot be trusted. An
+# absolute tolerance would allow one next to the edge of a domain, as for a root of a trace. A
+# polynomial has no edge, and is spared the cost.
+_GREATEST_GROWTH = 8
 # Empirical: so many steps of `diffeqsolve` count as one against the limits of an optimiser. It
 # spends several on each event, and a solver of low order needs far more.
 _STEP_RATIO, _LOW_ORDER_STEP_RATIO = 4, 100
@@ -41,11 +45,6 @@ class Control(NamedTuple):
     tolerance: Float[Array, " n"]  # the absolute error per step
     max_steps: Int[Array, ""]
     first_step: Float[Array, " points"]  # as a share of the interval
-    strictness: Float[Array, " points"] | None = None  # by which the tolerance is divided
-
-    def tolerances(self) -> Float[Array, "n points"]:
-        strictness = jnp.ones_like(self.first_step) if self.strictness is None else self.strictness
-        return lax.stop_gradient(self.tolerance[:, None] / strictness[None])
 
 
 class Flow(NamedTuple):
@@ -133,7 +132,7 @@ def _by_tableau(
     places: Places | None,
 ) -> Flow:
     size, count = states.shape
-    eps, tolerance = jnp.finfo(states.dtype).eps, control.tolerances()
+    eps, tolerance = jnp.finfo(states.dtype).eps, control.tolerance[:, None]
 
     def attempt(now: _Stepping) -> _Stepping:
         share = jnp.minimum(now.step, 1 - now.elapsed)
@@ -145,10 +144,12 @@ def _by_tableau(
         step = take_step(field, now.states, h, ts, us, tableau, tolerance)
         misses = step.error / (tolerance + 10 * eps * jnp.abs(now.states))
         error = lax.stop_gradient(functools.reduce(jnp.maximum, misses + 0 * step.end))
-        accept = (error <= 1) & (h > 0)
-        jacobian = now.jacobian
+        jacobian, accept = now.jacobian, (error <= 1) & (h > 0)
         if jacobian is not None:
             carried = differentiate(field, jacobian, step.stages, h, ts, us, tableau, places)
+            if not field.is_polynomial:
+                excess = _growth(jacobian, carried) / _GREATEST_GROWTH
+                error, accept = jnp.maximum(error, excess**tableau.order), accept & (excess <= 1)
             jacobian = jnp.where(accept[None, None], carried, jacobian)
         following = _next_step(share, error, tableau.order)
         arrived = jnp.where(share == 1 - now.elapsed, 1, now.elapsed + share)
@@ -177,6 +178,12 @@ def _by_tableau(
     return Flow(end.states, end.jacobian, end.elapsed < 1, end.attempts, end.first_step)
 
 
+def _growth(before: Float[Array, "n d points"], after: Float[Array, "n d points"]) -> Array:
+    """The greatest factor by which a step magnified a component's derivative by its own start."""
+    factors = (abs(after[i, i]) / jnp.maximum(abs(before[i, i]), 1) for i in range(len(before)))
+    return lax.stop_gradient(functools.reduce(jnp.maximum, factors))
+
+
 def _next_step(step: Array, error: Array, order: int) -> Array:
     """A power of √2, so that a small change in the unknowns seldom changes the steps."""
     change = jnp.clip(-jnp.log2(error) / order - _SAFETY, -_GREATEST_CHANGE, _GREATEST_CHANGE)
@@ -194,11 +201,11 @@ def _by_diffeqsolve(
 ) -> Flow:
     field, size = system.field, len(states)
     relative = attainable(solver, 100 * float(jnp.finfo(states.dtype).eps))
-    scales = control.tolerances() / relative
+    scale = lax.stop_gradient(control.tolerance) / relative
     step_ratio = _LOW_ORDER_STEP_RATIO if is_low_order(solver) else _STEP_RATIO
     allowed = step_ratio * control.max_steps
 
-    def one(shift: Array, state: Array, interval: Intervals, scale: Array) -> tuple[Array, tuple]:
+    def one(shift: Array, state: Array, interval: Intervals) -> tuple[Array, tuple]:
         moved = field
         if places is not None:
             moved = field.with_unknowns(field.unknowns.at[places].add(shift[size:]))
@@ -213,8 +220,6 @@ def _by_diffeqsolve(
 
     origin = jnp.zeros(size + (0 if places is None else field.unknowns[places].size), states.dtype)
     job = one if places is None else jax.jacfwd(one, has_aux=True)
-    jacobian, (ends, failed, steps) = jax.vmap(job, (None, -1, -1, -1), -1)(
-        origin, states, intervals, scales
-    )
+    jacobian, (ends, failed, steps) = jax.vmap(job, (None, -1, -1), -1)(origin, states, intervals)
     jacobian = None if places is None else jacobian
     return Flow(ends, jacobian, failed, 1 + steps.max() // step_ratio, control.first_step)

@@ -57,7 +57,7 @@ def take_step(
     ts: Float[Array, "s points"],
     us: Float[Array, "k s points"],
     tableau: Tableau,
-    tolerance: Float[Array, "n points"],
+    tolerance: Float[Array, "n 1"],
 ) -> Step:
     h = h[None]
     # Each slope is added at once to all the sums that hold it: the stages, the end and the error.

@@ -29,7 +29,6 @@ _TRACE, _FLOAT32_TRACE = 1e-9, 1e-5
 # They leak if their cost exceeds a constant plus a share for each value, or if one interval
 # magnifies their variance to this.
 _LEAK_COST, _LEAK_COST_PER_VALUE, _LEAK_VARIANCE = 2, 0.03, 1e-2
-_HARMLESS_GROWTH, _MOST_STRICTNESS = 64, 2.0**24
 
 
 class Gaps(NamedTuple):
@@ -52,13 +51,12 @@ class Effort(NamedTuple):
     first_step: Float[Array, " points"]
     steps: Int[Array, ""]
     accuracy: Float[Array, ""]  # the error per step, in state units
-    strictness: Float[Array, " points"]  # for the intervals that magnify such an error
 
     @classmethod
     def full(cls, problem: Problem, accuracy: float = FINE) -> "Effort":
         knots = problem.schedule.knots
-        ones = jnp.ones(knots.size, knots.dtype)
-        return cls(ones, jnp.int32(MAX_STEPS), jnp.asarray(accuracy, knots.dtype), ones)
+        first_step = jnp.ones(knots.size, knots.dtype)
+        return cls(first_step, jnp.int32(MAX_STEPS), jnp.asarray(accuracy, knots.dtype))
 
 
 class Linearisation(NamedTuple):
@@ -149,7 +147,7 @@ def whitened(
     """The whitened residuals beside their Jacobian, and the linearisation that they give."""
     data, units = problem.measurements, problem.state_units(point.levels)
     tolerance = problem.tolerance(units, effort.accuracy)
-    control = Control(tolerance, effort.steps, effort.first_step, effort.strictness)
+    control = Control(tolerance, effort.steps, effort.first_step)
     flow = _integrate(problem, point, gaps.horizon, control, integrator)
     transitions, forcing = _state_space(problem, point, flow, gaps.horizon, units)
     held = data.measured & (gaps.horizon < 1)
@@ -185,20 +183,8 @@ def whitened(
         defect=defect,
         leaks=leaks & (gaps.width == 0),
         failed=flow.failed.any() | ~jnp.isfinite(costs.deviance.sum() + defect),
-        effort=_taken(effort, flow, units),
+        effort=Effort(flow.first_step, flow.steps, effort.accuracy),
     )
-
-
-def _taken(allowed: Effort, flow: Flow, units: Float[Array, " n"]) -> Effort:
-    """An interval may magnify an early error, as when a trace grows to the size of the noise.
-
-    The accuracy was then worse than asked for, and the next integration is stricter there.
-    """
-    by_state = abs(flow.jacobian[:, : len(units)]) * (units[None] / units[:, None])[..., None]
-    growth = lax.stop_gradient(jnp.nan_to_num(by_state.max((0, 1)))) / _HARMLESS_GROWTH
-    strictness = jnp.exp2(jnp.ceil(jnp.log2(jnp.clip(growth, 1, _MOST_STRICTNESS))))
-    shortfall = jnp.maximum(jnp.max(strictness / allowed.strictness) / 2, 1)
-    return Effort(flow.first_step, flow.steps, allowed.accuracy * shortfall, strictness)
 
 
 def _state_space(
@@ -243,11 +229,11 @@ def _integrate(
     system, count = problem.system_at(point.unknowns), problem.schedule.knots.size
     intervals = problem.schedule.intervals.flattened()
     intervals = intervals._replace(length=horizon * intervals.length)
-    pointwise = point.states.reshape(count, -1).T, intervals, control.first_step, control.strictness
+    pointwise = point.states.reshape(count, -1).T, intervals, control.first_step
 
     def run(pointwise: tuple) -> Flow:
-        states, intervals, first_step, strictness = pointwise
-        own = control._replace(first_step=first_step, strictness=jnp.maximum(strictness, 1))
+        states, intervals, first_step = pointwise
+        own = control._replace(first_step=first_step)
         return integrator(system, states, intervals, own, problem.solver, problem.layout.places)
 
     if count <= _CHUNK or jax.default_backend() != "cpu":

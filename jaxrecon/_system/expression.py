@@ -183,6 +183,18 @@ def nodes(expression: Expression) -> list[Expression]:
     return found
 
 
+def is_polynomial(expression: Expression) -> bool:
+    def is_plain(node: Expression) -> bool:
+        match node:
+            case Apply("**", (_, Number(power))):
+                return power.is_integer() and power >= 0
+            case Apply(operation, _):
+                return operation in ("+", "-", "*", "neg")
+        return not isinstance(node, Call)
+
+    return all(map(is_plain, nodes(expression)))
+
+
 def symbols(*expressions: Expression) -> set[str]:
     return {node.name for root in expressions for node in nodes(root) if isinstance(node, Symbol)}
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .expression import Expression, Symbol, evaluator, factors, switches
+from .expression import Expression, Symbol, evaluator, factors, is_polynomial, switches
 from .function import Function
 
 _UNROLLED = 160  # coefficients, up to which a sum beats a matrix product
@@ -38,6 +38,11 @@ class Field(eqx.Module):
     @property
     def switches(self) -> tuple[Expression, ...]:
         return _switches(self.terms, self.known)
+
+    @property
+    def is_polynomial(self) -> bool:
+        parts = *self.terms, *filter(None, self.known)
+        return self.correction is None and all(map(is_polynomial, parts))
 
     def switch_values(
         self,

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..._base.arrays import choose, safe_sqrt
 from ..._integrate.flow import MAX_STEPS
@@ -30,7 +30,6 @@ COARSE = 3e-3  # the accuracy of integration while the optimum is still far
 # A trial may take this multiple of the current point's integration steps, and so many more.
 _TRIAL_FACTOR, _TRIAL_EXTRA, _RESTART_FACTOR = 4, 32, 16
 _REJECTIONS_BEFORE_FINE = 2
-_LEAST_SHARE = 0.1  # of a positive state that it keeps, after a trial has failed
 _FAR_COARSER = 10  # a ratio of accuracies at which two costs cannot be compared
 
 
@@ -125,9 +124,7 @@ class Descent(eqx.Module):
             history=_recorded(problem, state, new, verdict),
         )
         threshold = stopping.threshold(problem, current, counts)
-        following = self._next_trial(
-            problem, judged, verdict, new.linear.failed, progress, updated, threshold
-        )
+        following = self._next_trial(problem, judged, verdict, progress, updated, threshold)
         return judged._replace(trial=following)
 
     def _evaluate(self, problem: Problem, state: _State) -> Iterate:
@@ -155,7 +152,6 @@ class Descent(eqx.Module):
         problem: Problem,
         state: _State,
         verdict: Verdict,
-        failed: Bool[Array, ""],
         progress: Progress,
         updated: Float[Array, " c"],
         threshold: Float[Array, ""],
@@ -185,11 +181,6 @@ class Descent(eqx.Module):
         change = jax.tree.map(lambda x: jnp.where(is_restart, 0, x), step.change)
         own = jnp.where(is_restart, 0, own_share(damping.rejections))
         point = moved(problem, current.point._replace(levels=levels), linear, change, own)
-        # The last trial may have failed on a state that left the domain of a root or a logarithm.
-        least = jnp.where(
-            failed & (current.point.states > 0), _LEAST_SHARE * current.point.states, -jnp.inf
-        )
-        point = point._replace(states=jnp.maximum(point.states, least))
         # Integration need only be as accurate as the optimum is near.
         is_delicate = (progress.gain < NEAR) | (damping.rejections > _REJECTIONS_BEFORE_FINE)
         needed = jnp.where(is_delicate, 0, COARSE * progress.gain)
