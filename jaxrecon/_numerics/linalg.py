@@ -82,7 +82,9 @@ def _solve(a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
     # accurate as QR (Björck 1987), and several times faster. Ten digits need no correction.
     inverse = solve_positive(gram / scale[None] / scale[:, None], identity)
     solution = matmul(projected / scale[None], inverse)
-    rough = ~(jnp.trace(inverse) * eps < 1e-10)  # about their relative error
+    # Where the columns are dependent the inverse is rounding error, and its trace may be negative.
+    condition = abs(jnp.diagonal(inverse)).sum()
+    rough = ~(condition * eps < 1e-10)  # about their relative error
 
     def corrected() -> Array:
         left = b - matmul(solution / scale[None], a)
@@ -90,7 +92,7 @@ def _solve(a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
 
     solution = lax.cond(any_in_batch(rough), corrected, lambda: solution)
     quick = solution, inverse, 0 * identity, jnp.int32(size)
-    safe = jnp.trace(inverse) < 1e-2 * eps**-0.7
+    safe = condition < 1e-2 * eps**-0.7
 
     def by_qr() -> tuple:
         reduced = jnp.linalg.qr(jnp.concatenate([a / scale[:, None], b]).T, mode="r")[:size]

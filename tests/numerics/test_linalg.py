@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from jaxrecon._numerics.linalg import least_squares, solve_positive
@@ -20,6 +20,7 @@ def by_svd(columns, targets):
 
 @pytest.mark.parametrize("rows", [12, 4])
 @given(seed=seeds, rank=st.integers(1, 6))
+@example(seed=81, rank=2)  # rounding makes the trace of the inverse Gram matrix negative
 def test_least_norm_at_any_rank_and_in_any_units(rows, seed, rank):
     random = np.random.default_rng(seed)
     columns = random.normal(size=(6, rank)) @ random.normal(size=(rank, rows))
