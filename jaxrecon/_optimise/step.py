@@ -17,6 +17,7 @@ from .._problem.shooting import Linearisation
 # Enough damping to keep JᵀJ positive through rounding, where a direction is unidentified.
 _RIDGE, _FLOAT32_RIDGE = 1e-12, 4e-6
 _LEAST_CURVATURE = 1e-6  # by which a per-run unknown is damped, in its state's unit
+_ON_BOUND = 1e-6  # the distance, in state units, that a step may leave by rounding
 _EXCHANGES = 12  # empirical: rounds in which to find the bounds that a step meets
 
 
@@ -110,7 +111,11 @@ def solve_step(
         active = jnp.where(last.active == 0, beyond * box.free, held).astype(jnp.int32)
         return _ActiveSet(active, jnp.any(active != last.active), last.rounds + 1)
 
-    first = _ActiveSet(jnp.zeros(below.shape, jnp.int32), jnp.array(True), jnp.int32(0))
+    # The exchanges can cycle. At an optimum this first guess is right, and needs none.
+    slope = normal.gradient.per_run
+    pressed = box.free & (jnp.where(slope > 0, below, above) <= _ON_BOUND)
+    guess = jnp.where(pressed, jnp.where(slope > 0, -1, 1), 0).astype(jnp.int32)
+    first = _ActiveSet(guess, jnp.array(True), jnp.int32(0))
     going = lambda last: last.changed & (last.rounds < _EXCHANGES)
     return within(lax.while_loop(going, exchange, first).active)
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import scipy.stats
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from reference import (
     GUESS,
@@ -302,6 +302,7 @@ def test_an_optimum_on_the_bound_of_an_initial_state(least, delay):
 
 
 @given(st.integers(0, 1000))
+@example(461)  # its active sets cycle from an empty one
 def test_bounds_on_the_initial_states_of_several_runs(seed):
     """x' = v, v' = g is linear in its unknowns, so SciPy has the exact bounded optimum."""
     ts, random = np.linspace(0, 2, 6), np.random.default_rng(seed)
