@@ -15,7 +15,7 @@ from .._base.arrays import NeedsValues, bucket, cores, is_traced
 from .._base.progress import progress_bar
 from .._base.status import Code, Status, known_status
 from .._base.tracing import under_trace
-from .._data.series import Series, inputs_of
+from .._data.series import Series, doses_of, inputs_of
 from .._data.stacking import check_series, stack_datasets, unpadded
 from .kernel import Kernel, dataset_shape, kernel_for, key_maker, plain
 
@@ -190,7 +190,8 @@ def _kind(item: Any) -> tuple | None:
     if not isinstance(item, Series):
         return None
     inputs = tuple((name, given.hold) for name, given in inputs_of(item).items())
-    return bucket(len(item.ys)), frozenset(item.names), inputs, item.sigma is None
+    absent = item.sigma is None, item.censored is None
+    return bucket(len(item.ys)), frozenset(item.names), inputs, tuple(doses_of(item)), absent
 
 
 def _stacked(group: Any, rows: int = 0, like: Series | None = None) -> Series:

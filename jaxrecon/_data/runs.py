@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import bucket, pad_to
 from .._base.status import Check, Code
+from .doses import Doses, faults
 from .series import Input
 
 
@@ -19,6 +20,8 @@ class Runs(NamedTuple):
     ys: Float[Array, "r rows c"]
     sigma: Float[Array, "r rows c"] | None
     inputs: tuple[Input, ...]
+    censored: Int[Array, "r rows c"] | None = None
+    doses: tuple[Doses | None, ...] = ()  # by component; empty if there are none
 
     @property
     def times(self) -> Float[Array, "r times"]:
@@ -27,13 +30,14 @@ class Runs(NamedTuple):
 
     @property
     def knot_count(self) -> int:
-        return self.offsets[0].size + sum(given.offsets.shape[1] for given in self.inputs)
+        others = *self.inputs, *filter(None, self.doses)
+        return self.offsets[0].size + sum(given.offsets.shape[1] for given in others)
 
 
 def padded_inputs(runs: Runs) -> Runs:
-    """Concrete inputs lengthened to a size that similar ones share."""
+    """Concrete inputs and doses lengthened to a size that similar ones share."""
     pad = lambda x: pad_to(x.T, bucket(x.shape[1])).T
-    return runs._replace(inputs=jax.tree.map(pad, runs.inputs))
+    return runs._replace(inputs=jax.tree.map(pad, runs.inputs), doses=jax.tree.map(pad, runs.doses))
 
 
 def sample_times(runs: Runs) -> tuple[Float[Array, "r rows c"], Bool[Array, "r rows c"]]:
@@ -54,6 +58,16 @@ def extent(ts: Float[Array, "r times"]) -> tuple[Float[Array, " r"], Float[Array
     finite = jnp.isfinite(ts)
     first, last = jnp.where(finite, ts, jnp.inf).min(1), jnp.where(finite, ts, -jnp.inf).max(1)
     return jnp.where(finite.any(1), first, 0), jnp.where(finite.any(1), last, 0)
+
+
+def dosed_extent(
+    ts: Float[Array, "r times"], doses: tuple[Doses | None, ...]
+) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
+    """As `extent`, but from the first dose if that is earlier."""
+    first, last = extent(ts)
+    for given in filter(None, doses):
+        first = jnp.where(given.offsets < first[:, None], given.offsets, first[:, None]).min(1)
+    return first, last
 
 
 def inputs_at(
@@ -82,8 +96,13 @@ def data_checks(runs: Runs, input_names: tuple[str, ...]) -> list[Check]:
     infinite = jnp.any(~jnp.isnan(runs.ys) & ~measured)
     for given in runs.inputs:
         infinite |= jnp.isinf(given.values).any()
+    times = runs.times
+    if runs.doses:
+        infinite |= jnp.stack([faults(given).any() for given in filter(None, runs.doses)]).any()
+        first = dosed_extent(first[:, None], runs.doses)[0]
+        times = jnp.stack(dosed_extent(times, runs.doses), 1)
     checks = [Check(Code.INFINITE_DATA, infinite), Check(Code.TOO_FEW_TIMES, ~(last > first).any())]
     if runs.sigma is not None:
         usable = jnp.isfinite(runs.sigma) & (runs.sigma > 0)
         checks.append(Check(Code.BAD_SIGMA, measured & ~usable))
-    return checks + input_checks(runs.inputs, input_names, runs.times)
+    return checks + input_checks(runs.inputs, input_names, times)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._base.arrays import as_floats, is_traced, namespace, pad_to, ratio
+from .doses import Doses, parse_doses
 
 
 class Input(eqx.Module):
@@ -50,6 +51,10 @@ class Series(eqx.Module):
             value.
         inputs: Measured inputs by name. `(ts, values)` is interpolated linearly, and
             `(ts, values, "hold")` keeps each value until the next. A number is a constant.
+        doses: `(times, amounts)` by the name of the component that they are added to. A sample at
+            the time of a dose is taken just before it. A run begins at its first time or dose.
+        censored: Shaped like `ys`: −1 where the value is only known to lie below what `ys` holds,
+            +1 where it lies above, and else 0.
         units: Labels for plots and reports, by the name of a component, an input or `"t"`.
 
     A `Series` is a pytree and can be built from traced arrays. Bad values then give a failed
@@ -61,7 +66,9 @@ class Series(eqx.Module):
     _offsets: Float[Array, " m"] | Float[Array, "m n"]
     ys: Float[Array, "m n"]
     sigma: Float[Array, "m n"] | None
+    censored: Int[Array, "m n"] | None
     _inputs: dict[str, Input]
+    _doses: dict[str, Doses]
     names: tuple[str, ...] = eqx.field(static=True)
     _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
 
@@ -73,6 +80,8 @@ class Series(eqx.Module):
         names: Sequence[str] | None = None,
         sigma: Any = None,
         inputs: Mapping[str, Any] | None = None,
+        doses: Mapping[str, Any] | None = None,
+        censored: Any = None,
         units: Mapping[str, str] | None = None,
     ):
         if names is None and all(isinstance(x, str) for x in getattr(ys, "columns", [None])):
@@ -83,11 +92,16 @@ class Series(eqx.Module):
         self._offsets = ts - self._origin
         self.ys = ys
         self.sigma = None if sigma is None else _broadcast_sigma(sigma, ys.shape)
-        self._inputs = parse_inputs(inputs, ts, self._origin)
+        self.censored = None if censored is None else _checked_censored(censored, ys, self.names)
+        self._doses = parse_doses(doses, self._origin)
+        dosed = [given.offsets + self._origin for given in self._doses.values()]
+        times = namespace(ts, dosed).concatenate([ts.ravel(), *dosed]) if dosed else ts
+        _check_values(ts, ys, self.sigma, self.names)
+        _check_span(ts, ys, dosed)
+        self._inputs = parse_inputs(inputs, times, self._origin)
         self._units = tuple((units or {}).items())
         if clash := set(self._inputs) & {*self.names, "t"}:
             raise ValueError(f"Input {clash.pop()!r} has the name of a component or of time.")
-        _check_values(ts, ys, self.sigma, self.names)
 
     @classmethod
     def from_components(
@@ -96,9 +110,14 @@ class Series(eqx.Module):
         *,
         sigma: Mapping[str, ArrayLike] | None = None,
         inputs: Mapping[str, Any] | None = None,
+        doses: Mapping[str, Any] | None = None,
+        censored: Mapping[str, ArrayLike] | None = None,
         units: Mapping[str, str] | None = None,
     ) -> "Series":
-        """Each component on its own times: `{"x": (ts, values), …}`. `sigma` is by name too."""
+        """Each component on its own times: `{"x": (ts, values), …}`.
+
+        `sigma` and `censored` are by name too.
+        """
         if not isinstance(components, Mapping) or not components:
             raise ValueError('components must be a mapping such as {"x": (ts, values)}.')
         pairs = [_samples(f"component {name!r}", pair) for name, pair in components.items()]
@@ -113,8 +132,19 @@ class Series(eqx.Module):
                 raise ValueError(f"sigma must have an entry for each of {list(components)}.")
             shapes = {name: (len(ts), 1) for name, (ts, _) in zip(components, pairs)}
             levels = table([_broadcast_sigma(sigma[name], shapes[name])[:, 0] for name in shapes])
+        sides = None
+        if censored is not None:
+            if not isinstance(censored, Mapping) or not set(censored) <= set(components):
+                raise ValueError(f"censored must have entries for some of {list(components)}.")
+            given = {x: censored.get(x, np.zeros(len(ts))) for x, (ts, _) in zip(components, pairs)}
+            flags = [
+                _checked_censored(given[name], values[:, None], (name,))[:, 0]
+                for name, (_, values) in zip(components, pairs)
+            ]
+            sides = namespace(flags).stack([pad_to(column, length, 0) for column in flags], 1)
         ts, ys = (table(list(columns)) for columns in zip(*pairs))
-        return cls(ts, ys, names=tuple(components), sigma=levels, inputs=inputs, units=units)
+        options: Any = {"inputs": inputs, "doses": doses, "censored": sides, "units": units}
+        return cls(ts, ys, names=tuple(components), sigma=levels, **options)
 
     @property
     def ts(self) -> Float[Array, " m"] | Float[Array, "m n"]:
@@ -129,6 +159,11 @@ class Series(eqx.Module):
         }
 
     @property
+    def doses(self) -> dict[str, tuple]:
+        """`(times, amounts)` by component."""
+        return {name: (self._absolute(x.offsets), x.amounts) for name, x in self._doses.items()}
+
+    @property
     def units(self) -> dict[str, str]:
         return dict(self._units)
 
@@ -141,6 +176,8 @@ class Series(eqx.Module):
             parts.insert(0, f"{' × '.join(map(str, batch))} datasets")
         if self._inputs:
             parts.append(f"inputs={tuple(self._inputs)}")
+        if self._doses:
+            parts.append(f"doses={tuple(self._doses)}")
         return f"Series({', '.join(parts)})"
 
     def _absolute(self, offsets: Array) -> Array:
@@ -163,17 +200,36 @@ def inputs_of(series: Series) -> dict[str, Input]:
     return series._inputs
 
 
+def doses_of(series: Series) -> dict[str, Doses]:
+    return series._doses
+
+
+def first_time(series: Series) -> Any:
+    """When a single run begins: at its first time or dose."""
+    times = [series.ts.ravel(), *(times for times, _ in series.doses.values())]
+    return namespace(times).nanmin(namespace(times).concatenate(times))
+
+
+def is_censored(series: Series) -> bool:
+    """Whether some value is, or under a trace may be."""
+    sides = series.censored
+    return sides is not None and (is_traced(sides) or bool(np.any(sides)))
+
+
 def unchecked_series(
     times: Times,
     ys: Array,
     sigma: Array | None,
+    censored: Array | None,
     inputs: dict[str, Input],
+    doses: dict[str, Doses],
     names: tuple[str, ...],
     units: Mapping[str, str],
 ) -> Series:
     """From finished parts, which may have a leading axis, without the constructor's checks."""
     fields = {"_origin": times.origin, "_offsets": times.offsets, "ys": ys, "sigma": sigma}
-    fields |= {"_inputs": inputs, "names": names, "_units": tuple(units.items())}
+    fields |= {"censored": censored, "_inputs": inputs, "_doses": doses}
+    fields |= {"names": names, "_units": tuple(units.items())}
     series = object.__new__(Series)
     for name, value in fields.items():
         object.__setattr__(series, name, value)
@@ -234,8 +290,6 @@ def _checked_shapes(ts: Any, ys: Any) -> tuple[Any, Any]:
     if ts.shape not in (ys.shape, ys.shape[:1]):
         hint = " Transpose ys: it needs one row per time." if ts.shape == ys.shape[1:] else ""
         raise ValueError(f"ts has shape {ts.shape}, which does not match ys, {given}.{hint}")
-    if len(ys) < 2 and ts.size < 2:
-        raise ValueError(f"A Series needs at least two distinct times, but has {len(ys)}.")
     return ts, ys
 
 
@@ -272,6 +326,22 @@ def _broadcast_sigma(sigma: Any, shape: tuple[int, ...]) -> Any:
         ) from None
 
 
+def _checked_censored(censored: Any, ys: Any, names: tuple[str, ...]) -> Any:
+    if getattr(censored, "dtype", None) == np.bool_:
+        raise ValueError("censored needs a side: give -1 * is_below, or 1 * is_above.")
+    sides = as_floats(censored, "censored")
+    sides = sides[:, None] if sides.ndim == 1 else sides
+    if sides.shape != ys.shape:
+        raise ValueError(f"censored must have the shape of ys, {ys.shape}, not {sides.shape}.")
+    if not is_traced(sides) and (odd := ~np.isin(sides, (-1, 0, 1))).any():
+        row, column = np.argwhere(odd)[0]
+        raise ValueError(
+            f"censored must be -1, 0 or 1, but is {sides[row, column]:g} for {names[column]!r} in "
+            f"row {row}."
+        )
+    return namespace(sides).sign(sides).astype(np.int8)
+
+
 def _check_values(ts: Any, ys: Any, sigma: Any, names: tuple[str, ...]) -> None:
     def refuse(bad: np.ndarray, what: str) -> None:
         if bad.any():
@@ -280,7 +350,7 @@ def _check_values(ts: Any, ys: Any, sigma: Any, names: tuple[str, ...]) -> None:
 
     if not is_traced(ys):
         refuse(np.isinf(ys), "an infinite value (mark a missing value as NaN)")
-    if is_traced(ts, ys):
+    if is_traced(ts, ys) or not len(ys):
         return
     measured = ~np.isnan(ys)
     times = np.broadcast_to(ts.reshape(len(ys), -1), ys.shape)
@@ -288,9 +358,15 @@ def _check_values(ts: Any, ys: Any, sigma: Any, names: tuple[str, ...]) -> None:
     refuse(measured & np.isnan(times), "a value whose time is NaN")
     if sigma is not None and not is_traced(sigma):
         refuse(measured & ~(np.isfinite(sigma) & (sigma > 0)), "a sigma that is not positive")
-    if not measured.any():
+
+
+def _check_span(ts: Any, ys: Any, dose_times: list) -> None:
+    if not len(ys) or ts.size < 2 and not dose_times:
+        raise ValueError(f"A Series needs at least two distinct times, but has {len(ys)}.")
+    if is_traced(ts, ys, dose_times):
+        return
+    times = np.broadcast_to(ts.reshape(len(ys), -1), ys.shape)[~np.isnan(ys)]
+    if not times.size:
         raise ValueError("The data have no measured values: every entry of ys is NaN.")
-    if np.ptp(times[measured]) == 0:
-        raise ValueError(
-            f"A Series needs at least two distinct times, but all equal {times[measured][0]:g}."
-        )
+    if np.nanmin(np.concatenate([times, *dose_times])) == times.max():
+        raise ValueError(f"A Series needs at least two distinct times, but all equal {times[0]:g}.")

@@ -6,8 +6,18 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import check_memory, namespace, pad_to
+from .doses import Doses, by_component
 from .runs import Runs, padded_inputs
-from .series import Input, Series, Times, inputs_of, times_of, unchecked_series
+from .series import (
+    Input,
+    Series,
+    Times,
+    doses_of,
+    inputs_of,
+    is_censored,
+    times_of,
+    unchecked_series,
+)
 from .units import check_units, same_unit
 
 Data = Series | Sequence[Series]
@@ -34,31 +44,52 @@ def stack_datasets(
     items: Sequence[Series], names: tuple[str, ...], units: Mapping[str, str], rows: int = 0
 ) -> Series:
     """With `rows`, the data are padded to that length, and the inputs to a usual one."""
-    inputs = input_names(items)
-    runs = _stacked(items, names, inputs, rows)
+    inputs, doses = input_names(items), _stacked_doses(items)
+    runs = _stacked(items, names, inputs, rows)._replace(doses=tuple(doses.values()))
     runs = padded_inputs(runs) if rows else runs
-    times = Times(runs.origin, runs.offsets)
     return unchecked_series(
-        times, runs.ys, runs.sigma, dict(zip(inputs, runs.inputs)), names, units
+        Times(runs.origin, runs.offsets),
+        runs.ys,
+        runs.sigma,
+        runs.censored,
+        dict(zip(inputs, runs.inputs)),
+        dict(zip(doses, filter(None, runs.doses))),
+        names,
+        units,
     )
 
 
 def stack_runs(
-    items: Sequence[Series], names: tuple[str, ...], inputs: Sequence[str], rows: int = 0
+    items: Sequence[Series],
+    columns: tuple[str, ...],
+    inputs: Sequence[str],
+    rows: int = 0,
+    components: tuple[str, ...] | None = None,
 ) -> Runs:
-    """With a model's columns and inputs in its order, and at least `rows` rows.
+    """With these columns and inputs in this order, and at least `rows` rows.
 
-    A column that a run lacks counts as not measured.
+    A column that a run lacks counts as not measured. Doses go into the `components`, and are left
+    out without those.
     """
-    if extra := [name for name in component_names(items) if name not in names]:
-        raise ValueError(
-            f"The data have component {extra[0]!r}, but the model has only {list(names)}. "
-            "Components are matched by name: rename it, or leave it out of the data."
-        )
     longest = max(rows, *(len(item.ys) for item in items))
-    floats = _COPIES * len(items) * longest * len(names)
+    floats = _COPIES * len(items) * longest * len(columns)
     check_memory(floats, "Stacking the runs", "fewer samples, or runs of like length")
-    return _stacked(items, names, inputs, rows)
+    runs = _stacked(items, columns, inputs, rows)
+    return runs._replace(
+        censored=runs.censored if any(map(is_censored, items)) else None,
+        doses=() if components is None else by_component(_stacked_doses(items), components),
+    )
+
+
+def check_plain(items: Sequence[Series], caller: str) -> None:
+    """Refuse what a curve through the data cannot follow."""
+    for item in items:
+        if doses_of(item) or is_censored(item):
+            what = "doses" if doses_of(item) else "censored values"
+            raise ValueError(
+                f"{caller} cannot take {what}: it begins by smoothing the data. Write the model "
+                "with Model.from_equations, and use refine."
+            )
 
 
 def as_list(data: Data, caller: str) -> list[Series]:
@@ -103,9 +134,9 @@ def unpadded(series: Series) -> Series:
     """One concrete dataset from a stack, checked, and without the rows that padded it."""
     timed = ~np.isnan(series.ts).reshape(len(series.ys), -1).all(1)
     rows = 1 + np.flatnonzero(timed).max(initial=0)
-    sigma = None if series.sigma is None else series.sigma[:rows]
-    options: Any = {"names": series.names, "inputs": series.inputs, "units": series.units}
-    return Series(series.ts[:rows], series.ys[:rows], sigma=sigma, **options)
+    sigma, censored = (None if x is None else x[:rows] for x in (series.sigma, series.censored))
+    options: Any = {x: getattr(series, x) for x in ("names", "inputs", "doses", "units")}
+    return Series(series.ts[:rows], series.ys[:rows], sigma=sigma, censored=censored, **options)
 
 
 def _stacked(
@@ -114,13 +145,13 @@ def _stacked(
     if len({item.sigma is None for item in items}) > 1:
         raise ValueError("Either every Series has `sigma` or none has.")
 
-    def table(item: Series, values: Any) -> Any:
+    def table(item: Series, values: Any, fill: float = np.nan) -> Any:
         xp = namespace(values)
         if values.ndim == 1:
             values = xp.broadcast_to(values[:, None], item.ys.shape)
         if item.names == names:
             return values
-        blank = xp.full(len(values), np.nan, values.dtype)
+        blank = xp.full(len(values), fill, values.dtype)
         by_name = dict(zip(item.names, values.T))
         return xp.stack([by_name.get(name, blank) for name in names], 1)
 
@@ -128,7 +159,12 @@ def _stacked(
     if any(own.ndim == 2 for own in offsets):
         offsets = list(map(table, items, offsets))
     sigma = None if items[0].sigma is None else [table(item, item.sigma) for item in items]
+    censored = None
+    if any(item.censored is not None for item in items):
+        sides = [np.zeros(x.ys.shape, np.int8) if x.censored is None else x.censored for x in items]
+        censored = _padded_stack([table(*pair, 0) for pair in zip(items, sides)], rows, 0)
     return Runs(
+        censored=censored,
         origin=namespace(origins).stack(origins),
         offsets=_padded_stack(offsets, rows),
         ys=_padded_stack([table(item, item.ys) for item in items], rows),
@@ -144,9 +180,17 @@ def _shared_units(items: Sequence[Series]) -> dict[str, str]:
     return {name: unit for name, unit in items[0].units.items() if not disputed(name, unit)}
 
 
-def _padded_stack(arrays: Sequence, rows: int = 0) -> Any:
+def _padded_stack(arrays: Sequence, rows: int = 0, fill: float = np.nan) -> Any:
     rows = max(rows, *map(len, arrays))
-    return namespace(arrays).stack([pad_to(array, rows) for array in arrays])
+    return namespace(arrays).stack([pad_to(array, rows, fill) for array in arrays])
+
+
+def _stacked_doses(items: Sequence[Series]) -> dict[str, Doses]:
+    """A run without doses into a component has only padding there."""
+    none: Any = np.empty(0), np.empty(0)
+    names = sorted({name for item in items for name in doses_of(item)})
+    parts = {name: zip(*(doses_of(item).get(name, none) for item in items)) for name in names}
+    return {name: Doses(*(_padded_stack(x, 1) for x in parts[name])) for name in names}
 
 
 def _stacked_input(name: str, items: Sequence[Series]) -> Input:

@@ -17,7 +17,15 @@ from .._base.progress import progress_bar
 from .._base.status import raise_bad_input
 from .._base.tracing import under_trace
 from .._data.runs import padded_inputs
-from .._data.stacking import Data, as_given, as_list, component_names, input_names, stack_runs
+from .._data.stacking import (
+    Data,
+    as_given,
+    as_list,
+    check_plain,
+    component_names,
+    input_names,
+    stack_runs,
+)
 from .._integrate.solvers import checked_solver
 from .._model.ansatz import Polynomial
 from .._model.knowledge import Bounds, Fixed, Texts
@@ -77,6 +85,7 @@ def discover(
         raise ValueError(f"time_budget must be a positive number of seconds, not {time_budget}.")
     deadline = time.monotonic() + (time_budget or math.inf)
     items = as_list(data, "discover")
+    check_plain(items, "discover")
     names, inputs = component_names(items), input_names(items)
     model, limits = make_template(
         _default_ansatz(len(names), len(inputs)) if ansatz is None else ansatz,

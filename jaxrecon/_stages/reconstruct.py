@@ -14,7 +14,15 @@ from .._base.status import Check, Code, Status, code_of, first_failure, raise_ba
 from .._base.tracing import any_in_batch, compiled_lightly
 from .._data.runs import Runs, data_checks
 from .._data.series import Series
-from .._data.stacking import Data, as_given, as_list, component_names, input_names, stack_runs
+from .._data.stacking import (
+    Data,
+    as_given,
+    as_list,
+    check_plain,
+    component_names,
+    input_names,
+    stack_runs,
+)
 from .._model.checks import definition_check, precision_check
 from .._model.knowledge import Bounds, Fixed, Texts
 from .._model.model import Model, field_of, with_field
@@ -89,6 +97,7 @@ def reconstruct(
     The last four stay with the model, so that `refine` keeps to them too.
     """
     items = as_list(data, "reconstruct")
+    check_plain(items, "reconstruct")
     if smoother is not None and not isinstance(smoother, Chebyshev):
         raise TypeError(f"smoother must be Chebyshev(...) or None, not {smoother!r}.")
     if points is not None:
