@@ -52,6 +52,7 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+_LIMIT = re.compile(r"(?:(?P<below><=?|[≤≦⩽])|>=?|[≥≧⩾]) ?(?P<rest>.*)")
 _CLOCK = re.compile(
     r"(?:(?P<days>[+-]?\d+) days?,? )?(?P<sign>[+-])?(?P<h>\d+):(?P<m>[0-5]\d)"
     r"(?::(?P<s>[0-5]\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
@@ -121,6 +122,28 @@ def is_number(cell: Cell) -> bool:
         return True
     text = folded(cell)
     return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
+
+
+def split_limit(cell: Cell) -> tuple[int, Cell]:
+    """`<1.5` as -1 and `1.5`, `>200` as 1 and `200`. A cell without such a sign has the side 0."""
+    match = _LIMIT.fullmatch(folded(cell)) if isinstance(cell, str) else None
+    return (-1 if match["below"] else 1, match["rest"]) if match else (0, cell)
+
+
+def bare(cell: Cell) -> Cell:
+    """Without the sign of a limit."""
+    return split_limit(cell)[1]
+
+
+def is_limit(cell: Cell) -> bool:
+    side, rest = split_limit(cell)
+    return bool(side) and is_number(rest)
+
+
+def names_a_limit(cell: Cell) -> bool:
+    """Whether it says that there is a limit but not where, as `<LOD` and `BLQ` do."""
+    word = re.fullmatch(r"b(lq|ql|dl|ld)|[abul]?lo[dq]|alq", folded(as_text(cell)))
+    return bool(word or split_limit(cell)[0]) and not is_limit(cell)
 
 
 def parse_clock(cell: Cell) -> float | None:

@@ -9,6 +9,7 @@ from .cells import (
     Cell,
     Uncomputed,
     as_text,
+    bare,
     folded,
     is_missing,
     is_number,
@@ -64,7 +65,7 @@ def to_columns(header: Row | None, units: Row | None, body: list[Row]) -> list[C
             unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", as_text(units.at(index)))
         cells = [row.at(index) for row in body]
         if _PERCENT_UNIT.fullmatch(folded(unit)) and _are_percentages(cells):
-            cells, unit = list(map(without_percent, cells)), unit if "%" in unit else "%"
+            cells, unit = list(map(_without_percent, cells)), unit if "%" in unit else "%"
         apart = bool(columns) and (columns[-1].follows_gap or columns[-1].number < index)
         if heading or any(cell != "" for cell in cells):
             formula = _first_uncomputed([row for row in (header, units) if row] + body, index)
@@ -82,7 +83,14 @@ def _are_percentages(cells: list[Cell]) -> bool:
     filled = [cell for cell in cells if not is_missing(cell) and cell not in ("0", 0.0)]
     known = [cell for cell in filled if not isinstance(cell, Uncomputed)]
     shown = sum(map(is_percentage, known))
-    return 2 * shown >= len(known) > 0 and not any(map(is_number, known))
+    limits = sum(is_percentage(bare(cell)) for cell in known) - shown
+    has_bare = any(is_number(bare(cell)) for cell in known)
+    return shown > 0 and 2 * (shown + limits) >= len(known) and not has_bare
+
+
+def _without_percent(cell: Cell) -> Cell:
+    is_limit = bare(cell) != cell and is_percentage(bare(cell))
+    return as_text(cell)[:-1].rstrip() if is_limit else without_percent(cell)
 
 
 def _value_columns(rows: list[Row]) -> list[int]:

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._data.units import same_unit
-from .cells import as_text, is_missing, is_number
+from .cells import as_text, is_limit, is_missing, is_number, names_a_limit
 from .headings import is_time_name, is_unit
 from .labels import is_identifier
-from .messages import listed, option, quoted
-from .replicates import is_replicate
+from .messages import limit_remedy, listed, option, quoted
+from .replicates import is_replicate, stem
 from .table import Column, unique_reference
 
 _SPREAD = (
@@ -25,7 +25,7 @@ def measured(columns: list[Column], has_sigma: bool, notes: list[str]) -> list[C
     """The columns that hold measurements."""
     for column in columns:
         _check_text(column)
-    reasons = {column: _reason_to_skip(column) for column in columns}
+    reasons = {c: None if _is_beyond_limit(c, columns) else _reason_to_skip(c) for c in columns}
     if skipped := [f"column {c} ({reason})" for c, reason in reasons.items() if reason]:
         notes.append(f"skipped {listed(skipped, 20)}.")
     kept = [column for column, reason in reasons.items() if not reason]
@@ -74,13 +74,26 @@ def note_doubtful(states: list[Column], runs: Iterable[np.ndarray], notes: list[
 def _reason_to_skip(column: Column) -> str | None:
     if column.kind == "empty":
         return "no values"
+    if all(map(is_limit, column.filled)):
+        return f"only limits, such as {quoted(column.filled[0])}; to read them, list it in columns"
     if column.kind != "number":
-        return f"not numbers, such as {quoted(next(c for c in column.filled if not is_number(c)))}"
+        texts = [cell for cell in column.filled if not is_number(cell)]
+        advice = "; write a limit as a number, such as '<0.5'" * names_a_limit(texts[0])
+        return f"not numbers, such as {quoted(texts[0])}{advice}"
     if is_identifier(column):
         return "labels"
     if is_row_label(column):
         return "row labels"
     return "another time" if is_time_name(column.name) else None
+
+
+def _is_beyond_limit(column: Column, columns: list[Column]) -> bool:
+    """Whether it has only limits, but a replicate or the rest of a long table has numbers."""
+    if not column.filled or not all(map(is_limit, column.filled)):
+        return False
+    name = stem(column.name, True)
+    alike = (c for c in columns if c.number == column.number or stem(c.name, True) == name)
+    return any(other.kind == "number" for other in alike)
 
 
 def _check_text(column: Column) -> None:
@@ -102,8 +115,8 @@ def _check_text(column: Column) -> None:
     }
     if has_numbers:
         remedies[r".+%"] = "has a percent sign, which other cells lack. Give it to all or to none"
-        missing = option("missing", texts[0])
-        remedies[r"[<>].+"] = f"is a limit. If it counts as not measured, set {missing}"
+        texts.sort(key=is_limit)  # those with a number are not at fault
+        remedies[r"[<>].+"] = limit_remedy(texts[0])
     for pattern, remedy in remedies.items():
         if all(re.fullmatch(pattern, text) for text in texts):
             row = next(k for k, cell in enumerate(column.cells) if as_text(cell) == texts[0])

@@ -20,6 +20,13 @@ def option(name: str, value: object) -> str:
     return f"{name}={value!r} (--{flag} {shlex.quote(','.join(map(str, words)))})"
 
 
+def limit_remedy(text: str) -> str:
+    return (
+        "is a limit without a number. Write the limit as a number, such as '<0.5', or if it counts "
+        f"as not measured, set {option('missing', text)}"
+    )
+
+
 def listed(items: Iterable[object], limit: int = 8) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - limit} more" if len(words) > limit else ""

@@ -5,8 +5,18 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .cells import Cell, as_text, folded, is_missing, is_number, parse_number
-from .messages import option
+from .cells import (
+    Cell,
+    as_text,
+    bare,
+    folded,
+    is_limit,
+    is_missing,
+    is_number,
+    names_a_limit,
+    parse_number,
+)
+from .messages import limit_remedy, option
 from .table import Column
 
 _SWITCH = {"true": 1.0, "false": 0.0}
@@ -24,17 +34,17 @@ class NumberReader:
         self._columns = columns
         self._notes = notes
 
-    def __call__(self, column: Column, optional: bool = True) -> np.ndarray:
-        """`optional` says whether a missing value would be any help."""
+    def __call__(self, column: Column, optional: bool = True, limits: bool = False) -> np.ndarray:
+        """`optional` says whether a missing value would be any help. `limits` reads `<2` as 2."""
         mark = self._given or self._mark(column)
         values = np.full(len(column.cells), np.nan)
         for row, cell in enumerate(column.cells):
             if is_missing(cell):
                 continue
-            value = parse_number(cell, mark)
+            value = parse_number(bare(cell) if limits else cell, mark)
             value = _SWITCH.get(folded(as_text(cell))) if value is None else value
             if value is None or not math.isfinite(value):
-                raise ValueError(_bad_cell(column, row, mark, optional))
+                raise ValueError(_bad_cell(column, row, mark, optional, limits))
             values[row] = value
         lowest = np.nanmin(values, initial=0)
         stands_in = np.isclose(lowest, _STAND_INS, rtol=1e-7, atol=0).any()
@@ -46,9 +56,10 @@ class NumberReader:
         return values
 
     def _mark(self, column: Column) -> str:
-        readings = [(parse_number(c, "."), parse_number(c, ",")) for c in column.cells]
+        cells = list(map(bare, column.cells))
+        readings = [(parse_number(c, "."), parse_number(c, ",")) for c in cells]
         doubtful = [row for row, (a, b) in enumerate(readings) if a and b and a != b]
-        mark = _shown_mark(column.cells)
+        mark = _shown_mark(cells)
         if not doubtful:
             return mark or "."
         numeric = (other for other in self._columns if other.kind == "number")
@@ -70,7 +81,7 @@ class NumberReader:
             return "."
         other = "," if mark == "." else "."
         if grouped := [row for row in doubtful if other in str(column.cells[row])]:
-            value = parse_number(column.cells[grouped[0]], mark)
+            value = parse_number(cells[grouped[0]], mark)
             self._notes.append(
                 f"{column.cell(grouped[0])} is read as {value:g}, since other cells have the "
                 f"decimal mark {mark!r}. Otherwise set {option('decimal', other)}."
@@ -88,10 +99,14 @@ def _shown_mark(cells: Iterable[Cell]) -> str | None:
     return None if not votes else "." if lead >= 0 else ","
 
 
-def _bad_cell(column: Column, row: int, mark: str, optional: bool) -> str:
+def _bad_cell(column: Column, row: int, mark: str, optional: bool, limits: bool) -> str:
     cell = column.cells[row]
     text = as_text(cell)
-    if is_number(cell) and parse_number(cell, mark) is None:
+    if is_limit(cell) and not limits:
+        return f"{column.cell(row)} is a limit, which only a measured value can be. Write a number."
+    if names_a_limit(cell) and limits:
+        return f"{column.cell(row)} {limit_remedy(text)}."
+    if is_number(bare(cell)) and parse_number(bare(cell), mark) is None:
         other = "," if mark == "." else "."
         return (
             f"{column.cell(row)} is not a number with the decimal mark {mark!r}. Correct it, or "

@@ -76,7 +76,5 @@ def pooled(tracks: list[Track]) -> list[Track]:
 def _joined(group: list[Track]) -> Track:
     order = np.argsort(np.concatenate([track.rows for track in group]), kind="stable")
     join = lambda field: np.concatenate([getattr(x, field)[x.rows] for x in group])[order]
-    sigma = None if group[0].sigma is None else join("sigma")
-    return replace(
-        group[0], ts=join("ts"), values=join("values"), rows=np.arange(len(order)), sigma=sigma
-    )
+    fields = [x for x in ("ts", "values", "sigma", "censored") if getattr(group[0], x) is not None]
+    return replace(group[0], rows=np.arange(len(order)), **{x: join(x) for x in fields})

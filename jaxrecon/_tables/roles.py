@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from . import labels, measurements, replicates, tracks
+from . import labels, limits, measurements, replicates, tracks
 from .messages import listed, option
 from .numbers import NumberReader
 from .split import Track
@@ -106,13 +106,12 @@ class Roles:
         }
         made = []
         for column, name in zip(chosen, self._final_names(states, list(modes))):
-            track = tracks.make_track(
-                column, time_of.get(column), self._times, rows.get(column.heading), self._numbers
-            )
+            where = time_of.get(column), self._times, rows.get(column.heading)
+            track = tracks.make_track(column, *where, self._numbers, modes.get(column))
             if spreads and column in states:
                 track = tracks.with_sigma(track, spread_of.get(column), self._numbers)
-            made.append(replace(track, column=column.renamed(name), mode=modes.get(column)))
-        return made
+            made.append(replace(track, column=column.renamed(name)))
+        return limits.with_sides(made, self._notes)
 
     def _components(self, reference: Any) -> list[Column]:
         repeats = [c for c in self._left if replicates.stem(c.name, self._replicates) == reference]

@@ -1,6 +1,7 @@
 """Cut the measured quantities into runs, and make a `Series` of each."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ class Track:
     values: np.ndarray
     rows: np.ndarray
     sigma: np.ndarray | None = None
+    censored: np.ndarray | None = None
     mode: str | None = None  # of an input: "linear" or "hold"
 
     def within(self, rows: np.ndarray) -> "Track":
@@ -95,9 +97,11 @@ def to_series(tracks: list[Track], time_unit: str) -> Series:
         name: (track.ts[track.rows], track.values[track.rows]) for name, track in states.items()
     }
     sigma = {name: t.sigma[t.rows] for name, t in states.items() if t.sigma is not None}
+    sides = {name: t.censored[t.rows] for name, t in states.items() if t.censored is not None}
+    shared: dict[str, Any] = {"inputs": inputs, "units": units}
     times, values = zip(*pairs.values())
     if not all(np.array_equal(ts, times[0]) for ts in times):
-        return Series.from_components(pairs, sigma=sigma or None, inputs=inputs, units=units)
-    levels = np.stack(list(sigma.values()), 1) if sigma else None
+        return Series.from_components(pairs, sigma=sigma or None, censored=sides or None, **shared)
+    levels, censored = (np.stack(list(x.values()), 1) if x else None for x in (sigma, sides))
     ys = np.stack(values, 1)
-    return Series(times[0], ys, names=list(states), sigma=levels, inputs=inputs, units=units)
+    return Series(times[0], ys, names=list(states), sigma=levels, censored=censored, **shared)

@@ -5,7 +5,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from .cells import Cell, Uncomputed, as_text, clean, is_clock, is_date, is_missing, is_number
+from .cells import (
+    Cell,
+    Uncomputed,
+    as_text,
+    clean,
+    is_clock,
+    is_date,
+    is_limit,
+    is_missing,
+    is_number,
+)
 from .messages import listed, quoted
 
 # A column's name, or its number counted from 1.
@@ -49,7 +59,12 @@ class Column:
         tests: dict[str, Callable] = {"number": is_number, "clock": is_clock, "date": is_date}
         sample = self.filled[:: 1 + len(self.filled) // 500]
         kinds = (kind for kind, test in tests.items() if 2 * sum(map(test, sample)) >= len(sample))
-        return next(kinds, "text")
+        # Without one plain number, `<65` and `>=65` are the labels of classes.
+        is_censored = lambda: (
+            any(map(is_number, self.filled))
+            and all(is_number(cell) or is_limit(cell) for cell in self.filled)
+        )
+        return next(kinds, None) or ("number" if is_censored() else "text")
 
     @property
     def reference(self) -> Reference:

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from itertools import islice
 
-from .cells import clean, is_clock, is_date, is_value
+from .cells import bare, clean, is_clock, is_date, is_limit, is_value
 from .messages import option, quoted
 from .row_names import short_header
 from .table import Row
@@ -107,7 +107,7 @@ def _guess_delimiter(lines: list[str]) -> str:
     good, junk = {}, {}
     for delimiter in "\t;|, ":
         rows = [_cells(line, delimiter) for line in sample]
-        counts = [sum(map(is_value, row)) for row in rows]
+        counts = [_count_values(row) for row in rows]
         good[delimiter] = sum(count >= 2 for count in counts)
         junk[delimiter] = sum(len(row) - count for row, count in zip(rows, counts) if count)
     if not any(good.values()):
@@ -117,6 +117,12 @@ def _guess_delimiter(lines: list[str]) -> str:
         return " "
     # Commas and spaces also occur inside numbers, so they come last and must compete.
     return fitting[0] if fitting[0] != "," else min(fitting, key=lambda mark: junk[mark])
+
+
+def _count_values(cells: list[str]) -> int:
+    """Limits count beside a time. By themselves they may be headings."""
+    count = sum(map(is_value, cells))
+    return count and count + sum(map(is_limit, cells))
 
 
 def _is_padded_with_tabs(lines: list[str]) -> bool:
@@ -204,7 +210,9 @@ def _tokens(line: str, pattern: re.Pattern) -> list[_Token]:
 
 
 def _continues(before: str, text: str) -> bool:
-    """Whether the text is the rest of a date or a clock time."""
+    """Whether the text is the rest of a date, a clock time or a limit."""
+    if before and not bare(before):
+        return is_limit(before + text)
     return (is_clock(text) and is_date(before)) or (":" in before and text.lower() in ("am", "pm"))
 
 

@@ -54,14 +54,18 @@ def make_track(
     times: Times,
     rows: np.ndarray | None,
     numbers: NumberReader,
+    mode: str | None = None,
 ) -> Track:
-    """`time` is the number of the time column; by default the nearest one to the left."""
+    """`time` is the number of the time column; by default the nearest one to the left.
+
+    Without a `mode` it is a component, whose values may be limits.
+    """
     if time is None:
         time = max((n for n in times.values if n < column.number), default=min(times.values))
-    ts, values = times.values[time], numbers(column)
+    ts, values = times.values[time], numbers(column, limits=mode is None)
     for row in np.flatnonzero(np.isnan(ts) & ~np.isnan(values))[:1]:
         raise ValueError(f"{column.cell(row)} has no time. Fill it in, or remove the row.")
-    track = Track(column, ts, values, np.flatnonzero(~np.isnan(ts)))
+    track = Track(column, ts, values, np.flatnonzero(~np.isnan(ts)), mode=mode)
     return track if rows is None else track.within(rows)
 
 
