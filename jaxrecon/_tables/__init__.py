@@ -2,6 +2,7 @@
 
 A source becomes rows of cells (`text`, `workbooks`, `frames`), rows become named columns
 (`layout`), columns get their roles (`roles`), and the result is cut into runs (`split`).
+A table with doses is first sorted into doses, samples and constants (`trials`).
 """
 
 from .messages import TableNote

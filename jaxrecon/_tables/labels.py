@@ -14,7 +14,8 @@ from .table import Column
 
 _RUN = re.compile("run|trial|experiment|trajectory")
 _REPLICATE = re.compile("rep|replicate|replication|repeat")
-_IDENTIFIER = re.compile(f"{_RUN.pattern}|{_REPLICATE.pattern}|id|subject|batch|well|patient")
+_SUBJECT = re.compile("id|subject|patient")
+_IDENTIFIER = re.compile(f"{_RUN.pattern}|{_REPLICATE.pattern}|{_SUBJECT.pattern}|batch|well")
 _COMPONENT = re.compile("variable|var|name|species|component|quantity|analyte|observable|key")
 
 
@@ -67,8 +68,11 @@ def _forms_series(column: Column, ts: np.ndarray) -> bool:
     return len(counts) > 1 and float(np.median(counts)) > 1
 
 
-def guess_run(columns: list[Column], ts: np.ndarray) -> list[Column]:
-    return [c for c in columns if _is_called(c, _RUN) and _forms_series(c, ts)]
+def guess_run(columns: list[Column], ts: np.ndarray, has_doses: bool) -> list[Column]:
+    """Subjects may be replicates, unless each has doses of its own."""
+    subjects = [c for c in columns if has_doses and _is_called(c, _SUBJECT)]
+    named = [c for c in columns if _is_called(c, _RUN) and _forms_series(c, ts)]
+    return [c for c in columns if c in named or (c in subjects and len(set(_keys(c))) > 1)]
 
 
 def guess_long(columns: list[Column], ts: np.ndarray) -> list[Column]:

@@ -25,7 +25,7 @@ def measured(columns: list[Column], has_sigma: bool, notes: list[str]) -> list[C
     """The columns that hold measurements."""
     for column in columns:
         _check_text(column)
-    reasons = {c: None if _is_beyond_limit(c, columns) else _reason_to_skip(c) for c in columns}
+    reasons = {c: reason_to_skip(c, columns) for c in columns}
     if skipped := [f"column {c} ({reason})" for c, reason in reasons.items() if reason]:
         notes.append(f"skipped {listed(skipped, 20)}.")
     kept = [column for column, reason in reasons.items() if not reason]
@@ -37,7 +37,7 @@ def measured(columns: list[Column], has_sigma: bool, notes: list[str]) -> list[C
 
 def value_column(columns: list[Column], names: Column) -> Column:
     """The one column that can hold the values of a long table."""
-    numeric = [column for column in columns if not _reason_to_skip(column)]
+    numeric = [column for column in columns if not reason_to_skip(column, columns)]
     if len(numeric) != 1:
         example = [names.reference, numeric[0].reference if numeric else "VALUES"]
         raise ValueError(f"say which column holds the values, such as {option('long', example)}.")
@@ -71,11 +71,12 @@ def note_doubtful(states: list[Column], runs: Iterable[np.ndarray], notes: list[
             )
 
 
-def _reason_to_skip(column: Column) -> str | None:
+def reason_to_skip(column: Column, columns: list[Column]) -> str | None:
     if column.kind == "empty":
         return "no values"
     if all(map(is_limit, column.filled)):
-        return f"only limits, such as {quoted(column.filled[0])}; to read them, list it in columns"
+        reason = f"only limits, such as {quoted(column.filled[0])}; to read them, set columns"
+        return None if _has_numbers_elsewhere(column, columns) else reason
     if column.kind != "number":
         texts = [cell for cell in column.filled if not is_number(cell)]
         advice = "; write a limit as a number, such as '<0.5'" * names_a_limit(texts[0])
@@ -87,12 +88,10 @@ def _reason_to_skip(column: Column) -> str | None:
     return "another time" if is_time_name(column.name) else None
 
 
-def _is_beyond_limit(column: Column, columns: list[Column]) -> bool:
-    """Whether it has only limits, but a replicate or the rest of a long table has numbers."""
-    if not column.filled or not all(map(is_limit, column.filled)):
-        return False
-    name = stem(column.name, True)
-    alike = (c for c in columns if c.number == column.number or stem(c.name, True) == name)
+def _has_numbers_elsewhere(column: Column, columns: list[Column]) -> bool:
+    """Whether a replicate of it has numbers, or another component of its long table."""
+    name = stem(column.name, None)
+    alike = (c for c in columns if c.number == column.number or stem(c.name, None) == name)
     return any(other.kind == "number" for other in alike)
 
 
@@ -130,7 +129,7 @@ def _without_statistics(columns: list[Column], has_sigma: bool, notes: list[str]
     """Standard deviations, and the mean and the count that come with them or with replicates."""
     found = []
     for column in columns:
-        if owner := _spread_of(column, [other for other in columns if other not in found]):
+        if owner := spread_of(column, [other for other in columns if other not in found]):
             found.append(column)
             own = unique_reference(column, columns)
             notes.append(
@@ -148,7 +147,7 @@ def _without_statistics(columns: list[Column], has_sigma: bool, notes: list[str]
     return [column for column in columns if column not in found] or columns
 
 
-def _spread_of(column: Column, columns: list[Column]) -> Column | None:
+def spread_of(column: Column, columns: list[Column]) -> Column | None:
     """The column whose standard deviations this one holds, by its heading."""
     if not re.search(_LOOSE_SPREAD, f"{column.name} {column.unit}", re.IGNORECASE):
         return None  # a plate has hundreds of columns, too many to try in pairs

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._data.series import Series
-from . import layout, split
+from . import constants, layout, split, trials
+from .events import dose_hint
 from .frames import frame_rows
 from .messages import TableNote
 from .missing import blank_out, missing_numbers
@@ -30,6 +31,7 @@ def read_table(
     columns: _References | None = None,
     run: _References | None = None,
     inputs: _References | Mapping[Reference, str] | None = None,
+    doses: Mapping[str, Reference] | None = None,
     sigma: Mapping[Reference, Reference] | None = None,
     names: Sequence[str] | Mapping[Reference, str] | None = None,
     long: _References | None = None,
@@ -46,6 +48,7 @@ def read_table(
 
     What is skipped or decided is told in a `UserWarning`. What is ambiguous raises a `ValueError`
     that names the option to set. Options give a column by its name, or by its number from 1.
+    A measured value such as `<1.5` is read as censored.
 
     Args:
         source: The path of a text table (CSV, TSV, space-aligned) or of a workbook (xlsx, xls,
@@ -55,6 +58,9 @@ def read_table(
         columns: The components, in this order. By default, all columns of numbers.
         run: The column, or columns, whose labels name the runs. `""` makes all rows one run.
         inputs: Columns that are measured inputs: `["u"]` to interpolate, `{"u": "hold"}` for steps.
+        doses: For a component of the model, the column of amounts that are added to it. Columns
+            such as `EVID`, `MDV` and `ADDL` then mean what they do in NONMEM, and a column with
+            one number for each run is a constant input.
         sigma: For each component, its column of standard deviations.
         names: New names: `{"old": "new"}`, or a list for all columns or for those of numbers.
         long: For a table with one value per row, the column that names the component, or that and
@@ -79,6 +85,11 @@ def labelled_runs(source: Any, **options: Any) -> dict[str, Series]:
     given = options.get
     if given("sigma") is not None and not isinstance(given("sigma"), Mapping):
         raise TypeError('sigma must map components to columns, such as {"x": "x_sd"}.')
+    doses = {} if given("doses") is None else options["doses"]
+    if not isinstance(doses, Mapping) or not all(
+        isinstance(name, str) and isinstance(column, str | int) for name, column in doses.items()
+    ):
+        raise TypeError('doses must map components to columns, such as {"gut": "amount"}.')
     for switch in ("dayfirst", "replicates"):
         if given(switch) not in (None, True, False):
             raise TypeError(f"{switch} must be True or False, not {given(switch)!r}.")
@@ -86,6 +97,7 @@ def labelled_runs(source: Any, **options: Any) -> dict[str, Series]:
     origin = os.fspath(source) if is_path else "DataFrame"
     notes: list[str] = []
     missing, run = as_list(given("missing")), given("run")
+    table: list[Column] = []
     try:
         if is_path:
             settings = given("sheet"), given("encoding"), given("delimiter")
@@ -94,13 +106,19 @@ def labelled_runs(source: Any, **options: Any) -> dict[str, Series]:
             table = _frame_columns(source, missing)
         roles = Roles(table, given("names"), given("decimal"), given("replicates"), notes)
         time_label = roles.take_time(given("time"), given("dayfirst"), given("time_unit"))
-        runs = roles.take_runs(run)
-        tracks = roles.take_tracks(
-            given("columns"), given("inputs"), given("sigma") or {}, given("long"), pool=run == ""
-        )
-        series = _series(tracks, runs, roles.table if run is None else None, time_label, notes)
+        runs = roles.take_runs(run, bool(doses))
+        choices = given("columns"), given("inputs"), given("sigma") or {}, given("long")
+        if doses:
+            roles.take_doses(doses, *choices)
+        tracks = roles.take_tracks(*choices, pool=run == "")
+        unlabelled = roles.table if run is None else None
+        series = _series(tracks, roles.trial, runs, unlabelled, time_label, notes)
     except ValueError as error:
-        raise ValueError(f"{origin}: {error}") from None
+        raise ValueError(f"{origin}: {error} {'' if doses else dose_hint(table)}".strip()) from None
+    if not doses and {x.column.name.lower() for x in tracks if not x.mode} & {"evid", "mdv"}:
+        notes.append(
+            f"EVID and MDV are components unless there are doses. {dose_hint(table)}".strip()
+        )
     for note in dict.fromkeys(notes):
         warnings.warn(f"{origin}: {note}", TableNote, stacklevel=3)
     return series
@@ -134,23 +152,29 @@ def _frame_columns(frame: Any, missing: list) -> list[Column]:
 
 def _series(
     tracks: list[Track],
+    trial: trials.Trial | None,
     runs: dict[str, np.ndarray],
     table: list[Column] | None,
     time_unit: str,
     notes: list[str],
 ) -> dict[str, Series]:
     """`table` is given if runs may also be found where time starts again."""
-    parts = {label: [track.within(rows) for track in tracks] for label, rows in runs.items()}
-    if table is not None and len(parts) == 1:
+    if trial:
+        parts, doses = trials.dosed_runs(trial, tracks, runs, notes)
+    else:
+        parts, doses = {label: [x.within(rows) for x in tracks] for label, rows in runs.items()}, {}
+    if table is not None and len(runs) == 1 and trial:
+        split.refuse_restarts([track for track in parts[next(iter(runs))] if not track.mode])
+    elif table is not None and len(runs) == 1:
         found = split.split_at_restarts(tracks, table, notes)
         if len(found) > 1:
             parts = {f"from {run[0].column.places[run[0].rows[0]]}": run for run in found}
     series = {}
-    for label, run in parts.items():
+    for label, run in zip(parts, constants.with_constants([*parts.values()], bool(trial))):
         if table is not None or len(parts) > 1:
-            split.note_disorder(run, notes)
+            split.note_disorder([x for x in run if not (trial and x.mode)], notes)
         try:
-            series[label] = split.to_series(pooled(run), time_unit)
+            series[label] = split.to_series(pooled(run), doses.get(label, {}), time_unit)
         except ValueError as error:
             raise ValueError(f"in run {label}: {error}" if len(parts) > 1 else str(error)) from None
     return series

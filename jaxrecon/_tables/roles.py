@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from . import labels, limits, measurements, replicates, tracks
+from . import constants, labels, limits, measurements, replicates, samples, tracks, trials
+from .events import Events, is_bookkeeping
 from .messages import listed, option
 from .numbers import NumberReader
 from .split import Track
@@ -17,7 +18,7 @@ from .times import guess_time_columns, read_times
 
 
 class Roles:
-    """Takes time, then runs, then the measured quantities out of the columns that are left."""
+    """Takes time, runs, doses and then the measured quantities out of the columns that are left."""
 
     def __init__(
         self,
@@ -31,6 +32,9 @@ class Roles:
         self._numbers = NumberReader(table, decimal, notes)
         self._names = dict(names) if isinstance(names, Mapping) else as_list(names)
         self.table = self._left = self._rename(table, table)
+        self.trial: trials.Trial | None = None
+        self._constants: list[Column] = []
+        self._outputs: list[Column] = []
 
     def take_time(self, time: Any, dayfirst: bool | None, time_unit: str | None) -> str:
         """Read the times, and return their unit."""
@@ -45,10 +49,10 @@ class Roles:
         self._left = self._name_the_unnamed(self._rename(self._left, numeric))
         return self._times.unit
 
-    def take_runs(self, run: Any) -> dict[str, np.ndarray]:
+    def take_runs(self, run: Any, has_doses: bool) -> dict[str, np.ndarray]:
         """The rows of each run, by its label."""
         if run is None:
-            found = labels.guess_run(self._left, self._ts)
+            found = labels.guess_run(self._left, self._ts, has_doses)
         else:
             found = [find(self._left, name, "run") for name in as_list(run) if name != ""]
         self._take(found)
@@ -68,6 +72,41 @@ class Roles:
             )
         return runs
 
+    def take_doses(
+        self, doses: Mapping, columns: Any, inputs: Any, sigma: Mapping, long: Any
+    ) -> None:
+        """Read the doses and their bookkeeping, and leave only samples in the measured columns."""
+        runs, notes = list(self._runs.values()), self._notes
+        amounts = {name: self._amounts(reference) for name, reference in doses.items()}
+        driving, asked, spreads = map(self._matching, (inputs, columns, sigma.values()))
+        pair = [find(self._left, name, "long") for name in as_list(long) if name != ""]
+        claimed = [track.column for track in amounts.values()] + driving + spreads
+        kept = [c for c in self._left if is_bookkeeping(c) and c not in (*claimed, *asked)]
+        events = Events(kept, runs, self._numbers)
+        self._take([c for c in (*kept, *claimed) if c not in (*driving, *spreads, *pair)])
+
+        free = [c for c in self._left if c not in (*claimed, *pair[:1])]
+        asked = [c for c in dict.fromkeys([*asked, *pair[1:]]) if c in free]
+        # `columns` may also name replicates, or the components of a long table.
+        named = bool(columns) and all(map(self._matching, as_list(columns)))
+        values, self._constants = trials.sort_columns(
+            free, asked, named or len(pair) > 1, runs, notes
+        )
+        self._take([c for c in free if c not in values and trials.has_numbers(c, free)])
+        constants.note_fillers(driving, runs, notes)
+        new = {c: samples.only_samples(c, [*amounts.values()], events, runs, notes) for c in values}
+        values = list(new.values())
+        for column in [] if columns else values:
+            self._numbers(column, limits=True)  # a bad cell must not make a column pass for text
+        self.trial = trial = trials.read_trial(amounts, values, events, self._times, runs, notes)
+
+        if long is None and (names := samples.output_column(events, trial.sampled)):
+            source = measurements.value_column(values, names) if len(values) > 1 else values[0]
+            self._outputs = [samples.named_outputs(names, source), source]
+        texts = [c for c in free if c.kind == "text" and c not in new] + pair[:1]
+        new |= {column: samples.with_labels_of_samples(column, trial.sampled) for column in texts}
+        self._left = [new.get(column, column) for column in self._left]
+
     def take_tracks(
         self, columns: Any, inputs: Any, sigma: Mapping, long: Any, pool: bool
     ) -> list[Track]:
@@ -78,6 +117,7 @@ class Roles:
         modes = tracks.input_modes(
             [*self._left, *map(labels.filled_down, self._run_columns)], inputs
         )
+        modes |= dict.fromkeys(self._constants, "constant")
         asked = [c for name in as_list(columns) for c in self._components(name)]
         if not pool:
             labels.check_replicates(self._left, asked, self._ts, self._keys)
@@ -94,8 +134,11 @@ class Roles:
             )
         chosen = [*states, *modes]
 
+        dosing = [track.column for track in self.trial.doses.values()] if self.trial else []
         time_of = {
-            find(chosen, name, "time"): find(self.table, time, "time").number
+            find([*dict.fromkeys(chosen + dosing)], name, "time"): find(
+                self.table, time, "time"
+            ).number
             for name, time in self._own_times.items()
         }
         # In a long table, the number and heading of the values stand for all its components.
@@ -111,12 +154,23 @@ class Roles:
             if spreads and column in states:
                 track = tracks.with_sigma(track, spread_of.get(column), self._numbers)
             made.append(replace(track, column=column.renamed(name)))
-        return limits.with_sides(made, self._notes)
+        return limits.with_sides(made, self.trial and self.trial.events, self._notes)
+
+    def _matching(self, references: Any) -> list[Column]:
+        return [column for name in as_list(references) for column in matching(self._left, name)]
+
+    def _amounts(self, reference: Any) -> Track:
+        column = find([*self._left, *self._run_columns], reference, "doses")
+        own = [time for name, time in self._own_times.items() if column in self._matching(name)]
+        time = find(self.table, own[0], "time").number if own else None
+        return tracks.make_track(column, time, self._times, None, self._numbers, "doses")
 
     def _components(self, reference: Any) -> list[Column]:
         repeats = [c for c in self._left if replicates.stem(c.name, self._replicates) == reference]
         if len(repeats) > 1 and (self._replicates or not matching(self._left, reference)):
             return repeats
+        if self._outputs and matching(self._outputs[1:], reference):
+            return [column for column in self._left if column.number == self._outputs[1].number]
         return [find(self._left, reference, "columns")]
 
     def _take(self, columns: list[Column]) -> None:
@@ -129,12 +183,12 @@ class Roles:
         found = [find(self._left, name, "long") for name in as_list(long) if name != ""]
         if len(found) > 2:
             raise ValueError("long takes the column of names and the column of values, no more.")
-        driving = [column for name in as_list(inputs) for column in matching(self._left, name)]
+        driving = self._matching(inputs)
         free = [column for column in self._left if column not in (*found, *driving)]
         if len(found) == 1:
             found.append(measurements.value_column(free, found[0]))
         if long is None:
-            found = labels.guess_long(free, self._ts)
+            found = self._outputs or labels.guess_long(free, self._ts)
         if not found:
             return {}
         names, values = found

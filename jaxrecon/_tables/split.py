@@ -1,5 +1,6 @@
 """Cut the measured quantities into runs, and make a `Series` of each."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from .table import Column
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """A component or an input. The vectors span the table, and `rows` says which part counts."""
+    """A component, an input or doses. The vectors span the table, and `rows` says what counts."""
 
     column: Column
     ts: np.ndarray
@@ -20,7 +21,12 @@ class Track:
     rows: np.ndarray
     sigma: np.ndarray | None = None
     censored: np.ndarray | None = None
-    mode: str | None = None  # of an input: "linear" or "hold"
+    mode: str | None = None  # None for a component; "linear", "hold" or "constant"; or "doses"
+
+    @property
+    def known(self) -> np.ndarray:
+        """The rows that have a value."""
+        return self.rows[~np.isnan(self.values[self.rows])]
 
     def within(self, rows: np.ndarray) -> "Track":
         return replace(self, rows=np.intersect1d(self.rows, rows, assume_unique=True))
@@ -53,6 +59,16 @@ def split_at_restarts(
     )
     pieces = [[replace(t, rows=r) for r in np.split(t.rows, c)] for t, c in zip(tracks, cuts)]
     return [list(run) for run in zip(*pieces)]
+
+
+def refuse_restarts(tracks: list[Track]) -> None:
+    """Where there are doses, the order of the rows does not say which run each belongs to."""
+    for track in tracks:
+        for row in track.rows[_restarts(track.ts[track.rows])]:
+            raise ValueError(
+                f"time starts again in {track.column.places[row]}. Name the column of subjects "
+                f"with {option('run', 'NAME')}. If all rows are of one, set {option('run', '')}."
+            )
 
 
 def _forwards(ts: np.ndarray) -> np.ndarray:
@@ -88,9 +104,17 @@ def note_disorder(tracks: list[Track], notes: list[str]) -> None:
             )
 
 
-def to_series(tracks: list[Track], time_unit: str) -> Series:
+def _input(track: Track) -> Any:
+    if len(track.rows) and not len(track.known):
+        raise ValueError(f"{track.column.cell(track.rows[0])} leaves the input without values.")
+    if track.mode == "constant":
+        return track.values[track.known[0]]
+    return track.ts[track.rows], track.values[track.rows], track.mode
+
+
+def to_series(tracks: list[Track], doses: Mapping[str, Track], time_unit: str) -> Series:
     states = {track.column.name: track for track in tracks if track.mode is None}
-    inputs = {t.column.name: (t.ts[t.rows], t.values[t.rows], t.mode) for t in tracks if t.mode}
+    inputs = {t.column.name: _input(t) for t in tracks if t.mode}
     units = {"t": time_unit} | {track.column.name: track.column.unit for track in tracks}
     units = {name: unit for name, unit in units.items() if unit}
     pairs = {
@@ -98,7 +122,8 @@ def to_series(tracks: list[Track], time_unit: str) -> Series:
     }
     sigma = {name: t.sigma[t.rows] for name, t in states.items() if t.sigma is not None}
     sides = {name: t.censored[t.rows] for name, t in states.items() if t.censored is not None}
-    shared: dict[str, Any] = {"inputs": inputs, "units": units}
+    given = {name: (t.ts[t.rows], t.values[t.rows]) for name, t in doses.items()}
+    shared: dict[str, Any] = {"inputs": inputs, "doses": given, "units": units}
     times, values = zip(*pairs.values())
     if not all(np.array_equal(ts, times[0]) for ts in times):
         return Series.from_components(pairs, sigma=sigma or None, censored=sides or None, **shared)

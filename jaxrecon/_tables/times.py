@@ -35,6 +35,7 @@ class Times:
 
     values: dict[int, np.ndarray]
     unit: str
+    written_unit: str | None = None  # of the plain numbers in the table; None for dates and clocks
 
 
 def guess_time_columns(columns: list[Column], notes: list[str]) -> list[Column]:
@@ -230,7 +231,8 @@ def _plain_times(
             )
         if DATE_WORD.fullmatch(folded(column.name)):
             notes.append(f"column {column} holds numbers, not dates. They are used as they are.")
-    return Times(values, time_unit or next(filter(None, stated), ""))
+    written = next(filter(None, stated), "")
+    return Times(values, time_unit or written, written)
 
 
 def _looks_like_clock(column: Column) -> bool:
