@@ -101,8 +101,8 @@ def _is_design(column: Column, columns: list[Column], ts: np.ndarray) -> bool:
         return False
     keys = np.array(_keys(column))
     at_once = [keys[rows] for rows in groups(np.nan_to_num(ts).tolist()).values()]
-    most = max(map(len, at_once))
-    complete = [len(set(own)) == len(set(keys)) for own in at_once if len(own) == most]
+    most, levels = max(map(len, at_once)), len(set(keys))
+    complete = [len(set(own)) == levels for own in at_once if len(own) == most]
     return bool(np.mean(complete) > 0.9)
 
 
