@@ -15,6 +15,7 @@ def with_sides(tracks: list[Track], events: Events | None, notes: list[str]) -> 
     sided = [x if x.mode else replace(x, censored=_written_sides(x)) for x in tracks]
     if events:
         sided = _with_flags(sided, events)
+        _note_unmarked(sided, events, notes)
     found = [
         (x, rows) for x in sided if x.censored is not None and len(rows := x.censored.nonzero()[0])
     ]
@@ -29,6 +30,18 @@ def with_sides(tracks: list[Track], events: Events | None, notes: list[str]) -> 
 
 def _written_sides(track: Track) -> np.ndarray:
     return np.array([split_limit(cell)[0] if is_limit(cell) else 0 for cell in track.column.cells])
+
+
+def _note_unmarked(tracks: list[Track], events: Events, notes: list[str]) -> None:
+    column, lower = events.column(*LOWER_LIMIT), events.values(*LOWER_LIMIT)
+    for track in (track for track in tracks if not track.mode):
+        for row in np.flatnonzero((lower != 0) & (track.values < lower) & (track.censored == 0))[
+            :1
+        ]:
+            notes.append(
+                f"{track.column.cell(row)} lies below {column}, yet is read as it is. To censor "
+                "it, add a column BLQ that is 1 in its row."
+            )
 
 
 def _with_flags(tracks: list[Track], events: Events) -> list[Track]:

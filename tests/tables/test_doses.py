@@ -232,6 +232,11 @@ def test_what_is_refused(read, content, message):
         read(lines(content), doses=GUT)
 
 
+def test_a_limit_without_a_flag_is_told(read):
+    content = lines("t,amt,c,lloq / 0,9,,1 / 1,,5,1 / 2,,0.5,1")
+    assert read(content, ["line 4, column 'c': '0.5' lies below"], doses=GUT).censored is None
+
+
 def test_a_column_that_is_asked_for_is_no_bookkeeping(read):
     assert read(lines("t,amt,rate / 0,9, / 1,,5"), doses=GUT, columns="rate").names == ("rate",)
 
