@@ -10,6 +10,7 @@ from ._discovery.discover import discover
 from ._discovery.result import Discovery
 from ._model.ansatz import Polynomial, Terms
 from ._model.model import Model
+from ._model.parameter import Parameter
 from ._optimise.gauss_newton import GaussNewton
 from ._optimise.levenberg_marquardt import LevenbergMarquardt
 from ._results.refinement import Refinement
@@ -25,6 +26,7 @@ __all__ = [
     "GaussNewton",
     "LevenbergMarquardt",
     "Model",
+    "Parameter",
     "Polynomial",
     "Reconstruction",
     "Refinement",

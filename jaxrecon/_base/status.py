@@ -19,6 +19,8 @@ class Code(enum.IntEnum):
     TOO_FEW_TIMES = enum.auto()
     BAD_SIGMA = enum.auto()
     UNEVEN_SIGMA = enum.auto()
+    BAD_DOSE = enum.auto()
+    IMPOSSIBLE_DATA = enum.auto()
     NOT_MEASURED = enum.auto()
     NO_COMMON_TIME = enum.auto()
     INPUT_TOO_SHORT = enum.auto()
@@ -30,6 +32,7 @@ class Code(enum.IntEnum):
     TOO_MANY_STEPS = enum.auto()
     POOR_FIT = enum.auto()
     NO_SOLUTION = enum.auto()
+    IMPOSSIBLE_FIT = enum.auto()
     NOT_CONVERGED = enum.auto()
     STALLED = enum.auto()
     INFEASIBLE = enum.auto()
@@ -48,6 +51,14 @@ _MESSAGES = {
     Code.UNEVEN_SIGMA: (
         "Component {subject} has a `sigma` that varies, and Chebyshev cannot weigh values that it "
         "interpolates. Use Chebyshev(resample='smoothing') or the default smoother."
+    ),
+    Code.BAD_DOSE: (
+        "Doses must be finite, and need times that rise and begin no later than the first dose, "
+        "because the initial state holds at the first time."
+    ),
+    Code.IMPOSSIBLE_DATA: (
+        "Column {subject} has a value at t = {time} that its noise model cannot give: counts are "
+        "whole and not negative, and log-normal values are positive."
     ),
     Code.NOT_MEASURED: (
         "Component {subject} has too few measurements. Measure it or stipulate its course. In a "
@@ -72,16 +83,17 @@ _MESSAGES = {
     ),
     Code.NO_MODEL: "The model's values are not finite. See the status of the fit that gave it.",
     Code.NO_START: (
-        "The model cannot be integrated from this start. Try other starting values, the default "
-        "method, or for a stiff model an implicit solver such as solver=diffrax.Kvaerno5()."
+        "The model cannot be integrated from this start. Try other starting values, or the "
+        "default method and solver. A stiff model with Python terms needs an implicit solver, "
+        "such as solver=diffrax.Kvaerno5()."
     ),
     Code.BLOW_UP: (
         "The solution blows up or becomes undefined near t = {time}. Refine the model, "
         "or use fewer terms."
     ),
     Code.TOO_MANY_STEPS: (
-        "The solver ran out of steps near t = {time}. If the model is stiff, pass an implicit "
-        "solver such as solver=diffrax.Kvaerno5()."
+        "The solver ran out of steps near t = {time}. If the model is stiff, leave `solver` out, "
+        "or with Python terms pass an implicit one, such as solver=diffrax.Kvaerno5()."
     ),
     Code.POOR_FIT: (
         "The model does not explain component {subject}. Try other or more terms, and look for "
@@ -90,6 +102,11 @@ _MESSAGES = {
     Code.NO_SOLUTION: (
         "The fit found no solution of the model near the data. Try starting values of the right "
         "order of magnitude, more steps, or another model."
+    ),
+    Code.IMPOSSIBLE_FIT: (
+        "The fit gives {subject} next to nothing at t = {time}, where its noise model cannot then "
+        "give the measured value. If nothing can be there yet, as before a dose or at the start "
+        "of an integral, leave that value out or begin the run earlier. Else try another start."
     ),
     Code.NOT_CONVERGED: (
         "The fit had not converged after the allowed number of steps. Refine the result again, "

@@ -65,6 +65,15 @@ def compiled_lightly(function: Callable) -> Callable:
     return compiled(function, is_small)
 
 
+def map_batch(function: Callable, batch: Any) -> Any:
+    """`jax.vmap(function)(batch)` for members with loops of their own.
+
+    Under `vmap` all wait for the slowest, and a CPU gains too little to pay for that.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.lax.map(function, batch) if on_cpu else jax.vmap(function)(batch)
+
+
 def under_trace() -> bool:
     """Whether any JAX transformation is at work, even if no argument at hand is traced."""
     now = jax.extend.core.get_opaque_trace_state()

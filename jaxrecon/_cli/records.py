@@ -10,7 +10,7 @@ import numpy as np
 
 from .._discovery.result import Discovery
 from .._model.model import Model
-from .._report.content import caveats
+from .._report.caveats import caveats
 from .._report.equations import self_contained
 from .._report.unknowns import columns, is_finite, runs_of, term_count, unknowns
 from .._results.refinement import Refinement

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.arrays import check_integer
 from .._base.presentation import report
 from .._data.series import Series
-from .._model.model import Model, state_vector
+from .._model.model import Model, start_vector
 from .._tables import read_table
 from .._tables.table import as_list
 from . import console, outputs, records
@@ -135,7 +135,7 @@ def _initial_state(state: Any, model: Model, data: Series | None, start: float) 
         if missing := [name for name in model.names if name not in state]:
             example = ",".join(f"{name}=1" for name in missing)
             raise ValueError(f"Give the state at t = {start:g}, as in --initial-state {example}.")
-    return state_vector(state, model.names, "--initial-state")
+    return start_vector(model, state, "--initial-state")
 
 
 def _solve(model: Model, y0: Any, ts: Any, inputs: dict, solver: Any) -> tuple[np.ndarray, str]:

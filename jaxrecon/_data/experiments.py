@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -17,6 +18,7 @@ class Measurements(NamedTuple):
     ys: Float[Array, "m r c"]  # zero where not measured
     measured: Bool[Array, "m r c"]
     sigma: Float[Array, "m r c"] | None
+    censored: Int[Array, "m r c"] | None = None  # as in `Series`
 
     @property
     def counts(self) -> Float[Array, " c"]:
@@ -55,7 +57,7 @@ class Experiments(NamedTuple):
 
     def first_values(self) -> tuple[Float[Array, "r c"], Float[Array, "r c"]]:
         """The first measurement of each column, averaged over replicates, and its time."""
-        ys, measured, _ = self.measurements
+        ys, measured = self.measurements.ys, self.measurements.measured
         times = jnp.where(measured, self.schedule.knots[..., None], jnp.inf)
         first = measured & (times == times.min(0, keepdims=True))
         return ratio(jnp.where(first, ys, 0).sum(0), first.sum(0, dtype=ys.dtype)), times.min(0)
@@ -69,24 +71,55 @@ class Experiments(NamedTuple):
         picked = jnp.take_along_axis(values.swapaxes(0, 1), self.knot_of, 1)
         return jnp.where(self.knot_of < 0, jnp.nan, picked)
 
+    def at_knots(self, table: Float[Array, "r rows c"]) -> Float[Array, "m r c"]:
+        """The inverse of `like_data`, with zero at the other knots."""
+        runs, _, columns = table.shape
+        blank = jnp.zeros_like(self.measurements.ys)
+        knot = jnp.where(self.knot_of < 0, len(blank), self.knot_of)
+        run, column = jnp.arange(runs)[:, None, None], jnp.arange(columns)[None, None]
+        return blank.at[knot, run, column].set(table, mode="drop")
 
-def arrange(runs: Runs) -> Experiments:
-    """Sort each run's samples and inputs into one order of time."""
+    def by_row(
+        self, states: Float[Array, "m r n"], sources: tuple[int | None, ...]
+    ) -> Float[Array, "r rows n"]:
+        """As `like_data`, for states. Where columns have their own times, a state has those of
+        the column that is its source, or else those of the first."""
+        if self.knot_of.shape[-1] == 1 or sources == tuple(range(self.knot_of.shape[-1])):
+            return self.like_data(states)
+        knot_of = self.knot_of[..., jnp.array([column or 0 for column in sources])]
+        return self._replace(knot_of=knot_of).like_data(states)
+
+
+def arrange(runs: Runs, reset_by: tuple[int | None, ...] = ()) -> Experiments:
+    """Sort each run's samples, inputs and doses into one order of time.
+
+    `reset_by` gives for each state the column at whose samples it returns to zero, if any.
+    """
     count, rows, columns = runs.ys.shape
-    schedule, order = make_schedule(runs.origin, runs.times, runs.inputs)
     _, measured = sample_times(runs)
 
+    def by_time(table: Array) -> Array:
+        if runs.offsets.ndim == 2:
+            return table
+        own = jnp.eye(columns, dtype=bool)[None, None]  # one knot for each value
+        return (table[:, :, None] * own).reshape(count, -1, columns)
+
+    resets = None
+    if any(column is not None for column in reset_by):
+        sampled = by_time(measured)
+        never = jnp.zeros(sampled.shape[:2], bool)
+        resets = jnp.stack([never if x is None else sampled[..., x] for x in reset_by], -1)
+    schedule, order = make_schedule(runs.origin, runs.times, runs.inputs, runs.doses, resets)
+
     def at_knots(table: Array) -> Array:
-        if runs.offsets.ndim == 3:  # one knot for each value
-            own = jnp.eye(columns, dtype=bool)[None, None]
-            table = (table[:, :, None] * own).reshape(count, -1, columns)
+        table = by_time(table)
         table = jnp.pad(table, ((0, 0), (0, order.shape[1] - table.shape[1]), (0, 0)))
         return jnp.take_along_axis(table, order[..., None], 1).swapaxes(0, 1)
 
-    sigma = None if runs.sigma is None else at_knots(jnp.where(measured, runs.sigma, 0))
-    measurements = Measurements(
-        at_knots(jnp.where(measured, runs.ys, 0)), at_knots(measured), sigma
+    ys, sigma, censored = jax.tree.map(
+        lambda table: at_knots(jnp.where(measured, table, 0)), (runs.ys, runs.sigma, runs.censored)
     )
+    measurements = Measurements(ys, at_knots(measured), sigma, censored)
     knot_of = jnp.argsort(order, axis=1)[:, : runs.times.shape[1]]
     knot_of = jnp.where(jnp.isnan(runs.times), -1, knot_of).reshape(count, rows, -1)
     return Experiments(schedule, measurements, knot_of)

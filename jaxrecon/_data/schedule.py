@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from .runs import extent, inputs_at
+from .doses import Doses
+from .runs import dosed_extent, inputs_at
 from .series import Input
 
 
@@ -18,6 +20,11 @@ class Intervals(NamedTuple):
     inputs: Float[Array, " k *points"]  # just after the start
     input_slopes: Float[Array, " k *points"]
     doses: Float[Array, " n *points"] | None = None  # given at the start
+    resets: Float[Array, " n *points"] | None = None  # one for an integral that begins anew there
+
+    @property
+    def has_jumps(self) -> bool:
+        return self.doses is not None or self.resets is not None
 
     def flattened(self) -> "Intervals":
         """With the points on one axis."""
@@ -32,8 +39,8 @@ class Intervals(NamedTuple):
 class Schedule(NamedTuple):
     """The knots of each run in order, and the interval from each to the next.
 
-    Knots are the times of the samples and of the inputs. Padding repeats the last time, and the
-    last interval has length zero.
+    Knots are the times of the samples, the inputs and the doses. Padding repeats the last time,
+    and the last interval has length zero.
     """
 
     origin: Float[Array, " r"]
@@ -50,17 +57,42 @@ class Schedule(NamedTuple):
 
 
 def make_schedule(
-    origin: Float[Array, " r"], times: Float[Array, "r times"], inputs: tuple[Input, ...]
+    origin: Float[Array, " r"],
+    times: Float[Array, "r times"],
+    inputs: tuple[Input, ...],
+    doses: tuple[Doses | None, ...] = (),
+    resets: Bool[Array, "r times n"] | None = None,
 ) -> tuple[Schedule, Int[Array, "r m"]]:
-    """The schedule over the span of `times`, and where each knot stood before sorting.
+    """The schedule up to the last of `times`, and where each knot stood before sorting.
 
-    Places beyond the length of `times` belong to the inputs.
+    Places beyond the length of `times` belong to the inputs, and then to the doses, which thus come
+    after the samples of their time. `resets` says which states return to zero at each time.
     """
-    first, last = (x[:, None] for x in extent(times))
-    knots = jnp.concatenate([times, *(given.offsets for given in inputs)], 1)
+    first, last = (x[:, None] for x in dosed_extent(times, doses))
+    others = *inputs, *filter(None, doses)
+    knots = jnp.concatenate([times, *(given.offsets for given in others)], 1)
     knots = jnp.where(knots < first, first, jnp.where(knots <= last, knots, last))
     order = jnp.argsort(knots, axis=1, stable=True)
     knots = jnp.take_along_axis(knots, order, 1)
     values, slopes = (x.swapaxes(1, 2) for x in inputs_at(inputs, knots))
     intervals = Intervals(knots.T + origin[None], jnp.diff(knots, append=last).T, values, slopes)
+    at_knots = lambda table: jnp.take_along_axis(table, order[..., None], 1).T
+    if doses:
+        amounts = _amounts(doses)
+        amounts = jnp.pad(amounts, ((0, 0), (order.shape[1] - amounts.shape[1], 0), (0, 0)))
+        intervals = intervals._replace(doses=at_knots(amounts))
+    if resets is not None:
+        due = at_knots(jnp.pad(resets, ((0, 0), (0, order.shape[1] - times.shape[1]), (0, 0))))
+        # It waits until time moves on, so that replicates see the same value.
+        latest = lax.cummax(jnp.where(due, lax.stop_gradient(knots).T[None], -jnp.inf), 1)
+        due = (latest == knots.T[None]) & (intervals.length > 0)[None]
+        intervals = intervals._replace(resets=due.astype(knots.dtype))
     return Schedule(origin, knots.T, intervals), order
+
+
+def _amounts(doses: tuple[Doses | None, ...]) -> Float[Array, "r doses n"]:
+    """All doses in a row, each in the place of its state."""
+    places = jnp.eye(len(doses), dtype=bool)
+    own = lambda x, state: jnp.where(places[state][None, None], x.amounts[..., None], 0)
+    amounts = jnp.concatenate([own(x, state) for state, x in enumerate(doses) if x], 1)
+    return jnp.where(jnp.isnan(amounts), 0, amounts)

@@ -105,6 +105,16 @@ def as_given(data: Data) -> Series | list[Series]:
     return data if isinstance(data, Series) else list(data)
 
 
+def listed_runs(data: Series | list[Series]) -> list[Series]:
+    return [data] if isinstance(data, Series) else list(data)
+
+
+def like_ys(table: Any, columns: tuple[str, ...], data: Series | list[Series]) -> Any:
+    """From `(r, rows, columns)` to the data's own columns, and without runs for one `Series`."""
+    own = table[..., np.array([columns.index(x) for x in component_names(listed_runs(data))])]
+    return own[..., 0, :, :] if isinstance(data, Series) else own
+
+
 def component_names(items: Sequence[Series]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for item in items for name in item.names))
 

@@ -31,8 +31,9 @@ from .._model.ansatz import Polynomial
 from .._model.knowledge import Bounds, Fixed, Texts
 from .._model.model import field_of, structure_of
 from .._model.template import AnsatzLike, make_template
+from .._problem.continuous import Normal
 from .._problem.noise_models import noise_model_named
-from .._problem.posing import check_size
+from .._problem.posing import Setting, check_size
 from . import kernels
 from .fitter import Fitter
 from .library import Library
@@ -69,8 +70,8 @@ def discover(
         ansatz: The terms on offer. By default, polynomials in the components and inputs: up to
             degree 5 in one or two of them, 3 in up to five, and 2 beyond.
         known, parameters, fixed, bounds, constraints, conserved: As for `reconstruct`.
-        noise: As for `refine`. By default each component has its own level, which grows with the
-            signal if the residuals clearly do.
+        noise: `"component"`, `"equal"` or `"relative"`, as for `refine`. By default each component
+            has its own level, which grows with the signal if the residuals clearly do.
         solver: A diffrax solver; `Tsit5()` by default.
         time_budget: Seconds after which the search stops and returns the best so far. Compiling
             counts against it, and the result still takes a moment to finish.
@@ -81,6 +82,11 @@ def discover(
             "refine its model to differentiate."
         )
     noise_model = noise_model_named("component" if noise is None else noise)
+    if noise_model.distribution != Normal():
+        raise ValueError(
+            f"discover takes only normal noise, not {noise!r}. Refine the model that it finds "
+            "with that noise."
+        )
     if time_budget is not None and not time_budget > 0:
         raise ValueError(f"time_budget must be a positive number of seconds, not {time_budget}.")
     deadline = time.monotonic() + (time_budget or math.inf)
@@ -107,16 +113,18 @@ def discover(
         stack_runs(items, names, model.inputs, bucket(max(len(x.ys) for x in items)))
     )
     at_once = min(check_size(runs, len(limits.free), "discover"), cores(), _MAX_WORKERS)
-    solver = checked_solver(solver)
+    # A candidate that turns stiff is given up, which costs far less than integrating it.
+    solver = checked_solver(diffrax.Tsit5() if solver is None else solver)
+    setting = Setting(names, (noise_model,) * len(names), solver)
     with _workers(at_once) as each:
-        problem, sketch, status = kernels.prepare(model, runs, limits, noise_model, solver)
+        problem, sketch, status = kernels.prepare(model, runs, limits, setting)
         raise_bad_input(status)
         field = field_of(model)
         given = np.append(field.coefficients, field.parameters)
         library = Library.of(structure_of(model), limits, given, np.isfinite(runs.ys).sum())
         search = Search(Fitter.of(problem, sketch, library), each, deadline)
         search = run(search, adapt_noise=noise is None and runs.sigma is None)
-        return conclude(search, model, as_given(data), imprecise=not status.ok)
+        return conclude(search, model, as_given(data), setting, imprecise=not status.ok)
 
 
 def _default_ansatz(components: int, inputs: int) -> Polynomial:

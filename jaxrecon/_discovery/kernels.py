@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -12,15 +11,15 @@ from .._base.status import Check, Code, Status, first_failure
 from .._base.tracing import compiled, compiled_lightly
 from .._data.runs import Runs, data_checks
 from .._model.checks import definition_check, precision_check
-from .._model.model import Model, field_of
+from .._model.model import Model, structure_of
 from .._numerics.quadratic import Constraints
 from .._optimise.fit import Fit, History
 from .._optimise.method import Method
 from .._optimise.step import reduce
 from .._problem.comparison import MOSTLY
 from .._problem.initial_state import read_initial_state
-from .._problem.noise_models import NoiseModel
-from .._problem.posing import make_problem
+from .._problem.layout import Beliefs, Prior
+from .._problem.posing import Setting, make_problem
 from .._problem.problem import Point, Problem
 from .._results.summary import summarise
 from .._smoothing.points import window_checks
@@ -68,12 +67,11 @@ def prepare(
     model: Model,
     runs: Runs,
     constraints: Constraints,
-    noise: NoiseModel,
-    solver: diffrax.AbstractSolver,
+    setting: Setting,
 ) -> tuple[Problem, Sketch, Status]:
     """The problem with all terms on offer, and whether the data can support a search."""
-    initial, _ = read_initial_state(model.names, len(runs.ys))
-    problem = _make_problem(field_of(model), runs, initial, constraints, noise=noise, solver=solver)
+    initial = read_initial_state(structure_of(model), len(runs.ys))
+    problem = _make_problem(model, runs, initial, Beliefs(constraints), setting=setting)
     smoothed = smooth(runs, problem.schedule.knots)
     return problem, _sketch(problem, smoothed), _check(model, runs, problem, smoothed.values)
 
@@ -122,12 +120,12 @@ def fit(
     max_steps: Int[Array, ""],
 ) -> tuple[Fit, Diagnosis]:
     """Fit the selected unknowns, under a normal prior of this precision around zero."""
-    layout = dataclasses.replace(problem.layout, precision=precision)
+    layout = dataclasses.replace(problem.layout, prior=Prior(0 * precision, precision))
     problem = dataclasses.replace(problem, layout=layout).freeing(*selection)
     start = start._replace(unknowns=problem.layout.feasible(start.unknowns))
     found = method.minimise(problem, start, max_steps, History.empty())
-    unknowns, comparison = found.point.unknowns, problem.compare(found.point.states)
-    infeasible = problem.layout.constraints.violated(unknowns.shared)
+    unknowns, comparison = found.point.unknowns, problem.compare(found.point)
+    infeasible = problem.layout.violated(unknowns)
     reduced = reduce(found.normal, problem.layout.per_run.free)
     deviations = problem.noise.working(comparison, found.point.levels).deviations
     return found._replace(objective=jnp.where(infeasible, jnp.inf, found.objective)), Diagnosis(
@@ -135,7 +133,7 @@ def fit(
         gradient=reduced.gradient,
         residuals=comparison.residuals,
         unexplained=comparison.unexplained(),
-        autocorrelation=comparison.autocorrelation(deviations),
+        autocorrelation=comparison.autocorrelation(comparison.residuals / deviations),
     )
 
 
@@ -151,7 +149,7 @@ def finish(
 ) -> dict[str, Any]:
     """The fields that a `Discovery` shares with a `Refinement`, but its data."""
     problem = problem.freeing(*selection)
-    data, comparison = problem.measurements, problem.compare(found.point.states)
+    data, comparison = problem.measurements, problem.compare(found.point)
     poor, shares = comparison.poor(circumstances.smoother_noise), comparison.unexplained()
     worst = poor & (jnp.arange(len(poor)) == jnp.argmax(jnp.where(poor, shares, -1)))
     # A smoother takes motion that is too fast for the sampling for noise, and that excuses any
@@ -165,4 +163,5 @@ def finish(
         Check(Code.POOR_FIT, worst, model.names),
         Check(Code.NO_DYNAMICS, only_noise & (found.converged | ~circumstances.has_terms)),
     ]
-    return summarise(model, problem, found, (), verdicts, single=single, history_columns=())
+    labels: Any = {"columns": model.names, "history_columns": ()}
+    return summarise(model, problem, found, (), verdicts, single=single, **labels)

@@ -1,5 +1,6 @@
 """From a finished search to ranked results, with a verdict on each."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,10 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .._data.series import Series
-from .._model.model import Model
+from .._model.model import Model, structure_of
 from .._optimise.fit import Outcome
 from .._problem.comparison import TOLERANCE
 from .._problem.noise_models import profiled
+from .._problem.posing import Setting, Task
 from . import kernels
 from .fitter import Fitter, Trial
 from .invariants import conserved_totals
@@ -29,13 +31,14 @@ _RIDGE = 1e-13
 
 
 def conclude(
-    search: Search, model: Model, data: Series | list[Series], imprecise: bool
+    search: Search, model: Model, data: Series | list[Series], setting: Setting, imprecise: bool
 ) -> Discovery:
     fitter, ranked = search.fitter, search.ranked()[:CANDIDATES]
     timed_out, single = search.timed_out, isinstance(data, Series)
     rows = max(len(item.ys) for item in ([data] if isinstance(data, Series) else data))
     totals = _totals(fitter, ranked[0], model.names)
     common = {"data": data, "conserved": totals, "timed_out": timed_out}
+    common["_task"] = Task(structure_of(model).knowledge, setting)
 
     def fields(trial: Trial) -> dict[str, Any]:
         creeps = fitter.is_large and not trial.fit.converged
@@ -48,7 +51,11 @@ def conclude(
             Circumstances(fitter.sketch.noise, *flags),
         )
         shared = jax.device_get(kernels.finish(model, fitter.exact, *arguments, single=single))
-        unpadded = {"trajectory": shared["trajectory"][..., :rows, :]}
+        details, cut = shared["_details"], lambda table: table[..., :rows, :]
+        details = dataclasses.replace(
+            details, fitted=cut(details.fitted), standardised=cut(details.standardised)
+        )
+        unpadded = {"trajectory": cut(shared["trajectory"]), "_details": details}
         own = {"score": np.float64(search.score(trial)), "support": _support(search, trial)}
         return shared | unpadded | own | common
 

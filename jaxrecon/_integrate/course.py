@@ -16,7 +16,7 @@ class Course(NamedTuple):
     """The time is start + span · x, and the state is scale · z.
 
     x rises from zero to about one. The intervals are in the order of travel, and their `start`
-    and `input_slopes` are in terms of x. Their `doses` are running totals.
+    and `input_slopes` are in terms of x. Their `doses` and `resets` are running totals.
     """
 
     system: System
@@ -59,5 +59,5 @@ class Course(NamedTuple):
         return self.system.field.switch_values(*self._arguments(x, z), sides)
 
     def _arguments(self, x: Array, z: Array) -> tuple[Array, Array, Array]:
-        start, _, inputs, slopes, _ = jax.tree.map(lambda a: a[..., 0], self.intervals)
+        start, _, inputs, slopes, *_ = jax.tree.map(lambda a: a[..., 0], self.intervals)
         return self.start + self.span * x, self.scale * z, inputs + slopes * (x - start)

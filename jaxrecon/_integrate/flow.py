@@ -16,13 +16,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base.tracing import any_in_batch
 from .._data.schedule import Intervals
 from .._system.field import Field
 from .._system.system import System
+from .automatic import PATIENCE, Automatic
 from .course import Course
+from .rosenbrock import Slope, Step, implicit_step, is_stiff
 from .runge_kutta import Tableau, differentiate, take_step
 from .solve import solve
-from .solvers import attainable, is_low_order, steps_by_tableau
+from .solvers import attainable, is_low_order, steps_by_tableau, suited
+from .tolerance import Tolerance
 
 MAX_STEPS = 20_000  # per interval
 # The usual limits on a change of the step, as logarithms to base two: a factor of at most 8, and a
@@ -35,6 +39,7 @@ _GREATEST_GROWTH = 8
 # Empirical: so many steps of `diffeqsolve` count as one against the limits of an optimiser. It
 # spends several on each event, and a solver of low order needs far more.
 _STEP_RATIO, _LOW_ORDER_STEP_RATIO = 4, 100
+_IMPLICIT_COST = 2  # and an implicit step as so many
 
 Places = Int[Array, " x"] | slice  # among a field's unknowns
 
@@ -42,7 +47,7 @@ Places = Int[Array, " x"] | slice  # among a field's unknowns
 class Control(NamedTuple):
     """What an integration is allowed."""
 
-    tolerance: Float[Array, " n"]  # the absolute error per step
+    tolerance: Tolerance
     max_steps: Int[Array, ""]
     first_step: Float[Array, " points"]  # as a share of the interval
 
@@ -70,10 +75,18 @@ def advance(
 
     `places` picks the unknowns to differentiate by.
     """
-    states, intervals = system.jump(states, intervals.doses), intervals._replace(doses=None)
+    states, resets = system.jump(states, intervals.doses, intervals.resets), intervals.resets
+    intervals = intervals._replace(doses=None, resets=None)
     if system.field.switches or not steps_by_tableau(solver):
-        return _by_diffeqsolve(system, states, intervals, control, solver, places)
-    return _by_tableau(system.field, states, intervals, control, Tableau.of(solver), places)
+        flow = _by_diffeqsolve(system, states, intervals, control, solver, places)
+    else:
+        flow = _by_tableau(
+            system.field, states, intervals, control, suited(solver, system.field), places
+        )
+    if resets is None or flow.jacobian is None:
+        return flow
+    forgotten = jnp.pad(resets > 0, ((0, flow.jacobian.shape[1] - len(resets)), (0, 0)))
+    return flow._replace(jacobian=jnp.where(forgotten[None], 0, flow.jacobian))
 
 
 class _Rolling(NamedTuple):
@@ -87,7 +100,7 @@ def rollout(
     intervals: Intervals,
     anchors: Float[Array, "m r n"],
     anchored: Bool[Array, "m r n"],
-    tolerance: Float[Array, " n"],
+    tolerance: Tolerance,
     solver: diffrax.AbstractSolver,
     max_steps: Any = MAX_STEPS,
 ) -> tuple[Float[Array, "m r n"], Bool[Array, ""]]:
@@ -128,11 +141,34 @@ def _by_tableau(
     states: Array,
     intervals: Intervals,
     control: Control,
-    tableau: Tableau,
+    solver: diffrax.AbstractSolver,
     places: Places | None,
 ) -> Flow:
-    size, count = states.shape
-    eps, tolerance = jnp.finfo(states.dtype).eps, control.tolerance[:, None]
+    (size, count), tableau = states.shape, Tableau.of(solver)
+    eps = jnp.finfo(states.dtype).eps
+
+    def settle(
+        now: _Stepping, share: Array, error: Array, end: Array, carried: Any, cost: int = 1
+    ) -> _Stepping:
+        """Accept or reject steps over this `share` of the intervals."""
+        allowed = control.tolerance.at(now.states, end) + 10 * eps * jnp.abs(now.states)
+        error = lax.stop_gradient(functools.reduce(jnp.maximum, error / allowed + 0 * end))
+        jacobian, accept = now.jacobian, (error <= 1) & (share * intervals.length > 0)
+        if jacobian is not None:
+            if not field.is_polynomial:
+                excess = _growth(jacobian, carried) / _GREATEST_GROWTH
+                error, accept = jnp.maximum(error, excess**tableau.order), accept & (excess <= 1)
+            jacobian = jnp.where(accept[None, None], carried, jacobian)
+        following = _next_step(share, error, tableau.order)
+        arrived = jnp.where(share == 1 - now.elapsed, 1, now.elapsed + share)
+        return _Stepping(
+            states=jnp.where(accept[None], end, now.states),
+            jacobian=jacobian,
+            elapsed=jnp.where(accept, arrived, now.elapsed),
+            step=following,
+            first_step=jnp.where(accept & (now.elapsed == 0), following, now.first_step),
+            attempts=now.attempts + cost,
+        )
 
     def attempt(now: _Stepping) -> _Stepping:
         share = jnp.minimum(now.step, 1 - now.elapsed)
@@ -141,30 +177,39 @@ def _by_tableau(
         offsets *= intervals.length[None]
         ts = intervals.start[None] + offsets
         us = intervals.inputs[:, None] + intervals.input_slopes[:, None] * offsets[None]
-        step = take_step(field, now.states, h, ts, us, tableau, tolerance)
-        misses = step.error / (tolerance + 10 * eps * jnp.abs(now.states))
-        error = lax.stop_gradient(functools.reduce(jnp.maximum, misses + 0 * step.end))
-        jacobian, accept = now.jacobian, (error <= 1) & (h > 0)
-        if jacobian is not None:
-            carried = differentiate(field, jacobian, step.stages, h, ts, us, tableau, places)
-            if not field.is_polynomial:
-                excess = _growth(jacobian, carried) / _GREATEST_GROWTH
-                error, accept = jnp.maximum(error, excess**tableau.order), accept & (excess <= 1)
-            jacobian = jnp.where(accept[None, None], carried, jacobian)
-        following = _next_step(share, error, tableau.order)
-        arrived = jnp.where(share == 1 - now.elapsed, 1, now.elapsed + share)
-        return _Stepping(
-            states=jnp.where(accept[None], step.end, now.states),
-            jacobian=jacobian,
-            elapsed=jnp.where(accept, arrived, now.elapsed),
-            step=following,
-            first_step=jnp.where(accept & (now.elapsed == 0), following, now.first_step),
-            attempts=now.attempts + 1,
-        )
+        step = take_step(field, now.states, h, ts, us, tableau, control.tolerance.at(now.states))
+        carried = None
+        if now.jacobian is not None:
+            carried = differentiate(field, now.jacobian, step.stages, h, ts, us, tableau, places)
+        return settle(now, share, step.error, step.end, carried)
 
-    def going(now: _Stepping) -> Array:
-        moving = (now.elapsed < 1) & (now.step > 8 * eps * (now.elapsed + eps))
-        return jnp.any(moving) & (now.attempts < control.max_steps)
+    def moving(now: _Stepping) -> Bool[Array, " points"]:
+        has_way = (now.elapsed < 1) & (now.step > 8 * eps * (now.elapsed + eps))
+        return has_way & (now.attempts < control.max_steps)
+
+    def implicitly(start: _Stepping) -> _Stepping:
+        """To the end of the intervals that are stiff, and far from it."""
+        still = lax.stop_gradient((field, intervals, start))
+        h, scale = (
+            still[2].step * still[1].length,
+            lax.stop_gradient(control.tolerance.at(start.states)),
+        )
+        stiff = is_stiff(slope_along(*still[:2], still[2].elapsed), still[2].states, h, scale)
+        stiff &= start.step * PATIENCE < 1 - start.elapsed
+
+        def attempt(now: _Stepping) -> _Stepping:
+            share = jnp.where(stiff, jnp.minimum(now.step, 1 - now.elapsed), 0)
+            step, carried = _implicit(field, now, share, intervals, places)
+            after = settle(now, share, abs(step.error), step.end, carried, _IMPLICIT_COST)
+            return after._replace(step=jnp.where(stiff, after.step, now.step))
+
+        return lax.while_loop(lambda now: jnp.any(moving(now) & stiff), attempt, start)
+
+    def spell(start: _Stepping) -> _Stepping:
+        """A few explicit steps, which most intervals do not outlast."""
+        going = lambda now: moving(now).any() & (now.attempts < start.attempts + PATIENCE)
+        now = lax.while_loop(going, attempt, start)
+        return lax.cond(any_in_batch(moving(now).any()), implicitly, lambda now: now, now)
 
     jacobian = None
     if places is not None:
@@ -172,10 +217,40 @@ def _by_tableau(
         jacobian = jnp.broadcast_to(identity[..., None], (*identity.shape, count))
     elapsed = (intervals.length == 0).astype(states.dtype)
     step = lax.stop_gradient(control.first_step)
-    end = lax.while_loop(
-        going, attempt, _Stepping(states, jacobian, elapsed, step, step, jnp.int32(0))
-    )
+    start = _Stepping(states, jacobian, elapsed, step, step, jnp.int32(0))
+    go_on = spell if type(solver) is Automatic else attempt
+    end = lax.while_loop(lambda now: moving(now).any(), go_on, start)
     return Flow(end.states, end.jacobian, end.elapsed < 1, end.attempts, end.first_step)
+
+
+def slope_along(field: Field, intervals: Intervals, elapsed: Float[Array, " points"]) -> Slope:
+    """For steps that begin at this share of the intervals."""
+
+    def slope(offset: Array, states: Array) -> Array:
+        offset += elapsed * intervals.length
+        inputs = intervals.inputs + intervals.input_slopes * offset[None]
+        return field(intervals.start + offset, states, inputs)
+
+    return slope
+
+
+def _implicit(
+    field: Field, now: _Stepping, share: Array, intervals: Intervals, places: Places | None
+) -> tuple[Step, Any]:
+    """A linearly implicit step, and the Jacobian carried through it."""
+
+    def take(states: Array, unknowns: Array) -> Step:
+        slope = slope_along(field.with_unknowns(unknowns), intervals, now.elapsed)
+        return implicit_step(slope, states, share * intervals.length)
+
+    if now.jacobian is None:
+        return take(now.states, field.unknowns), None
+    size, count = now.jacobian.shape[:2]
+    directions = jnp.zeros((count, len(field.unknowns)), share.dtype)
+    directions = directions.at[:, places].set(jnp.eye(count, count - size, -size, share.dtype))
+    along = lambda *direction: jax.jvp(take, (now.states, field.unknowns), direction)
+    step, change = jax.vmap(along, (1, 0), (None, 1))(now.jacobian, directions)
+    return step, change.end
 
 
 def _growth(before: Float[Array, "n d points"], after: Float[Array, "n d points"]) -> Array:
@@ -200,8 +275,9 @@ def _by_diffeqsolve(
     places: Places | None,
 ) -> Flow:
     field, size = system.field, len(states)
-    relative = attainable(solver, 100 * float(jnp.finfo(states.dtype).eps))
-    scale = lax.stop_gradient(control.tolerance) / relative
+    relative, absolute = lax.stop_gradient(control.tolerance.mixed(states))
+    relative = attainable(solver, relative)
+    scale = absolute / relative
     step_ratio = _LOW_ORDER_STEP_RATIO if is_low_order(solver) else _STEP_RATIO
     allowed = step_ratio * control.max_steps
 

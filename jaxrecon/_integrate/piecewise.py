@@ -25,7 +25,7 @@ _OVERSHOOT = 16  # times the precision of an event: several in a row are taken o
 class _SolverState(NamedTuple):
     inner: Any
     index: Int[Array, ""]  # the interval of the last step
-    dosed: Float[Array, "n 1"] | None  # the total so far
+    jumps: tuple[Float[Array, "n 1"] | None, ...]  # the doses and the resets so far
     mode: Mode | None  # None without switches
 
 
@@ -69,22 +69,23 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
             blank = Regime(piece, Mode.blank(count, y0.dtype))
             mode = blank.reread(t0 - rounding(args), y0, jnp.ones(count, bool)).mode
         inner = self.solver.init(terms, t0, t1, y0, piece if mode is None else Regime(piece, mode))
-        dosed = jax.tree.map(jnp.zeros_like, piece.intervals.doses)
-        return _SolverState(inner, jnp.int32(-1), dosed, mode)
+        jumps = jax.tree.map(jnp.zeros_like, (piece.intervals.doses, piece.intervals.resets))
+        return _SolverState(inner, jnp.int32(-1), jumps, mode)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Course, solver_state: Any, made_jump: Any
     ) -> Any:
         index, piece, inner = args.index_at(t0), args.piece(t0), solver_state.inner
-        if (dosed := piece.intervals.doses) is not None:
-            due = (dosed - solver_state.dosed)[:, 0]
-            y0 = args.system.jump(args.scale * y0, due) / args.scale
+        jumps, has_jumps = (piece.intervals.doses, piece.intervals.resets), args.intervals.has_jumps
+        if has_jumps:
+            due = jax.tree.map(lambda now, before: (now - before)[:, 0], jumps, solver_state.jumps)
+            y0 = args.system.jump(args.scale * y0, *due) / args.scale
         motion: Any = piece
         if solver_state.mode is not None:
             motion = Regime(piece, solver_state.mode)
             if args.has_knots:
-                jumps = motion.depends_on("u") | motion.depends_on("y") & (dosed is not None)
-                jumped = (index != solver_state.index) & jumps
+                may_jump = motion.depends_on("u") | motion.depends_on("y") & has_jumps
+                jumped = (index != solver_state.index) & may_jump
                 motion = motion.reread(t0 - rounding(args), y0, jumped).released(t0, y0)
         if made_jump is not False and not isinstance(self.solver, diffrax.AbstractRungeKutta):
             # Such a solver may remember the past, whatever `made_jump` says.
@@ -99,7 +100,7 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
             cross = lambda y: motion.crossed(t1, y, event.index, _OVERSHOOT * precision(args, t1))
             y1, mode = lax.cond(event.at_end, cross, lambda y: (y, motion.mode), y1)
             cut = event.cut
-        return y1, _Error(estimate, cut), dense, _SolverState(inner, index, dosed, mode), result
+        return y1, _Error(estimate, cut), dense, _SolverState(inner, index, jumps, mode), result
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Course) -> Any:
         return self.solver.func(terms, t0, y0, args.piece(t0))

@@ -161,7 +161,7 @@ def _chain(
     count, size = derivative.shape[:2]
     weights, by_start = _adjoints(tableau, derivative[:, :, :size], h)
     over_stages = lambda term: functools.reduce(jnp.add, map(term, range(count)))
-    direct = over_stages(lambda s: _product(weights[s], derivative[s, :, size:]))
+    direct = over_stages(lambda s: product(weights[s], derivative[s, :, size:]))
     if isinstance(places, slice) or not len(values):
         linear = over_stages(lambda s: weights[s, :, :, None] * values[None, None, :, s])
         direct = jnp.concatenate([linear.reshape(size, -1, *h.shape), direct], 1)[:, places]
@@ -171,7 +171,7 @@ def _chain(
         direct = jnp.concatenate(
             [over_stages(lambda s: weights[s] * values[None, :, s]), direct], 1
         )
-    return _product(by_start, jacobian) + jnp.pad(direct, [(0, 0), (size, 0), *[(0, 0)] * h.ndim])
+    return product(by_start, jacobian) + jnp.pad(direct, [(0, 0), (size, 0), *[(0, 0)] * h.ndim])
 
 
 def _adjoints(
@@ -189,7 +189,7 @@ def _adjoints(
         if tableau.is_implicit:
             matrix = identity - h[None, None] * shares[index, index] * by_state[index]
             weight = _solve(matrix.swapaxes(0, 1), weight.swapaxes(0, 1)).swapaxes(0, 1)
-        return sums + shares[index] * _product(weight, by_state[index])[None]
+        return sums + shares[index] * product(weight, by_state[index])[None]
 
     start = spread(np.append(tableau.b[:count], 1), 2) * identity[None]
     sums = lax.fori_loop(
@@ -198,7 +198,7 @@ def _adjoints(
     return h[None, None, None] * sums[:count], sums[count]
 
 
-def _product(left: Float[Array, "i j *points"], right: Float[Array, "j k *points"]) -> Array:
+def product(left: Float[Array, "i j *points"], right: Float[Array, "j k *points"]) -> Array:
     """Matrix products with the batch on the last axes. Unrolled, they vectorise along it."""
     if len(right) > UNROLLED:
         return jnp.einsum("ij...,jk...->ik...", left, right, precision="highest")

@@ -14,7 +14,7 @@ from .._data.schedule import Intervals, Schedule
 from .._system.system import System
 from .course import Course
 from .piecewise import Controller, Piecewise
-from .solvers import attainable, is_split, with_patient_newton
+from .solvers import attainable, is_split, suited, with_patient_newton
 
 # Empirical. A blow-up ends within a few hundred steps, so only a stiff model can reach a limit.
 _MAX_STEPS, _QUICK_STEPS, _STEPS_PER_KNOT = 1_000_000, 4096, 16
@@ -73,29 +73,33 @@ def integrate(
 
 def _course(system: System, y0: Array, ts: Array, schedule: Schedule) -> Course:
     """For one run, whose axis the arguments lack."""
-    size = lax.stop_gradient(jnp.abs(y0))
+    size = jnp.abs(y0)
+    if schedule.intervals.doses is not None:
+        size = jnp.maximum(size, jnp.abs(schedule.intervals.doses).max(1))
+    size = lax.stop_gradient(size)
     # A component that starts at zero is taken to become a trace of the others.
     size = jnp.where(size > 0, size, 1e-6 * jnp.where(size.max() > 0, size.max(), 1e-3))
     span = lax.stop_gradient(ts[-1] - ts[0])
     span = jnp.where(span == 0, 1, span)
     intervals = schedule.intervals._replace(start=schedule.knots)
-    if not len(intervals.inputs) and intervals.doses is None:  # nothing to stop for
+    if not len(intervals.inputs) and not intervals.has_jumps:  # nothing to stop for
         intervals = jax.tree.map(lambda x: x[..., :1], intervals)
     else:
         intervals = jax.tree.map(
             lambda a, b: jnp.where(span > 0, a, b), intervals, _reversed(intervals)
         )
     starts = (intervals.start - ts[0]) / span
-    doses = jax.tree.map(lambda x: jnp.where(starts[None] < 0, 0, x).cumsum(1), intervals.doses)
+    so_far = lambda x: jnp.where(starts[None] < 0, 0, x).cumsum(1)
+    jumps = jax.tree.map(so_far, (intervals.doses, intervals.resets))
     intervals = Intervals(
-        starts, intervals.length / span, intervals.inputs, intervals.input_slopes * span, doses
+        starts, intervals.length / span, intervals.inputs, intervals.input_slopes * span, *jumps
     )
     return Course(system, schedule.origin + ts[0], span, _NEGLIGIBLE * size, intervals)
 
 
 def _reversed(intervals: Intervals) -> Intervals:
     """The same intervals from the last to the first, each entered at its end."""
-    start, length, inputs, slopes, _ = intervals
+    start, length, inputs, slopes, *_ = intervals
     ends = intervals._replace(
         start=jnp.append(start[1:], start[-1]),
         length=-length,
@@ -108,7 +112,7 @@ def solve(
     course: Course,
     y0: Float[Array, " n"],
     xs: Float[Array, " m"],
-    tolerance: float,
+    tolerance: Float[Array, ""] | float,
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint | None,
     max_steps: int,
@@ -123,7 +127,7 @@ def solve(
     xs = jnp.where(usable, xs, 0)
     solution = diffrax.diffeqsolve(
         terms,
-        Piecewise(with_patient_newton(solver)),
+        Piecewise(with_patient_newton(suited(solver, course.system.field))),
         jnp.zeros((), xs.dtype),
         xs[-1],
         jnp.asarray(first_step, xs.dtype),
@@ -138,7 +142,7 @@ def solve(
     assert solution.ys is not None and solution.ts is not None
     valid = usable & jnp.isfinite(solution.ys[0]).all(1, keepdims=True)
     ys = jnp.where(valid, solution.ys[0], 0) * course.scale[None]
-    if course.intervals.doses is not None:  # the first step begins after its dose
+    if course.intervals.has_jumps:  # the first step begins after its own
         ys = jnp.where(xs[:, None] == 0, y0[None], ys)
     return Path(
         ys=jnp.where(valid, ys, jnp.nan),

@@ -6,7 +6,11 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax.numpy as jnp
 import optimistix
+
+from .._system.field import Field
+from .automatic import Automatic
 
 # Empirical: a solver of order two or less would need millions of steps for more digits.
 _LOW_ORDER, _LOW_ORDER_TOLERANCE = 2, 1e-7
@@ -22,7 +26,7 @@ _REFUSED_ADJOINTS = {
 def checked_solver(solver: Any) -> diffrax.AbstractSolver:
     """The solver, given an error estimate if need be, since only that vouches for an answer."""
     if solver is None:
-        return diffrax.Tsit5()
+        return Automatic()
     if not isinstance(solver, diffrax.AbstractSolver):
         raise TypeError(
             f"solver must be a diffrax solver such as diffrax.Kvaerno5(), not {solver}."
@@ -31,11 +35,17 @@ def checked_solver(solver: Any) -> diffrax.AbstractSolver:
         return checked_solver(solver.solver)
     if reason := _objection(solver):
         raise ValueError(
-            f"The solver {type(solver).__name__} cannot be used: {reason}. Take diffrax.Tsit5(), "
-            "or diffrax.Kvaerno5() for a stiff model."
+            f"The solver {type(solver).__name__} cannot be used: {reason}. Leave it out, or take "
+            "diffrax.Tsit5(), or diffrax.Kvaerno5() for a stiff model."
         )
     adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
     return solver if adaptive else diffrax.HalfSolver(solver)
+
+
+def suited(solver: diffrax.AbstractSolver, field: Field) -> diffrax.AbstractSolver:
+    """An implicit step needs forward derivatives, which a Python function may not have."""
+    has_python = bool(field.functions) or field.correction is not None
+    return diffrax.Tsit5() if type(solver) is Automatic and has_python else solver
 
 
 def checked_adjoint(adjoint: Any) -> diffrax.AbstractAdjoint | None:
@@ -65,9 +75,9 @@ def is_low_order(solver: diffrax.AbstractSolver) -> bool:
     return (solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1) <= _LOW_ORDER
 
 
-def attainable(solver: diffrax.AbstractSolver, tolerance: float) -> float:
+def attainable(solver: diffrax.AbstractSolver, tolerance: Any) -> Any:
     """The relative tolerance nearest to this one that the solver can meet."""
-    return max(tolerance, _LOW_ORDER_TOLERANCE) if is_low_order(solver) else tolerance
+    return jnp.maximum(tolerance, _LOW_ORDER_TOLERANCE) if is_low_order(solver) else tolerance
 
 
 def with_patient_newton(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:

@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._base.arrays import as_floats, check_integer, float_dtype, is_traced
-from .._data.series import check_name
+from .._base.arrays import check_integer, float_dtype, is_traced
 from .._system.expression import (
     Call,
     Expression,
@@ -25,6 +24,7 @@ from .._system.expression import (
 )
 from .._system.function import Function
 from .._system.parser import parse
+from .parameter import Parameter, read_parameters
 
 MAX_TERMS = 5000
 _MAX_DEGREE = 30  # beyond it monomials are indistinguishable in float64
@@ -190,16 +190,14 @@ def merge(kind: str, first: Mapping[str, Any], second: Mapping[str, Any]) -> dic
 
 
 def checked_parameters(parameters: Mapping[str, ArrayLike] | None) -> dict[str, Any]:
-    if parameters is not None and not isinstance(parameters, Mapping):
-        raise TypeError('parameters must be a mapping to starting values, such as {"k": 1.0}.')
-    checked = {}
-    for name, given in (parameters or {}).items():
-        check_name(name, "parameter")
-        value = as_floats(given, f"Parameter {name!r}")
-        if value.shape or not (is_traced(value) or np.isfinite(value)):
-            raise ValueError(f"Parameter {name!r} must be one finite number, not {given!r}.")
-        checked[name] = value
-    return checked
+    """Plain starting values, as an ansatz takes them."""
+    checked = read_parameters(parameters)
+    if special := [name for name, x in (parameters or {}).items() if isinstance(x, Parameter)]:
+        raise TypeError(
+            f"Only Model.from_equations takes a Parameter. Give {special[0]!r} a plain number "
+            "here, and limit it with `bounds`."
+        )
+    return {name: given.value for name, given in checked.items()}
 
 
 def _name_of(term: Any, taken: Mapping[str, Any]) -> str:

@@ -7,6 +7,7 @@ from .._base.status import Check, Code
 from .._data.runs import Runs, extent, sample_times
 from .._system.expression import symbols, to_text
 from .model import Model, field_of, structure_of
+from .states import states_of
 
 
 def definition_check(
@@ -21,6 +22,7 @@ def definition_check(
     terms, rest = (~jnp.isfinite(x).all(1) for x in field_of(model).parts(ts, ys, inputs))
     labels = [*map(to_text, structure.terms)]
     labels += [to_text(part) if part else "the correction" for part in structure.known]
+    labels += states_of(structure).names[len(structure.names) :]
     return Check(Code.UNDEFINED_TERM, jnp.concatenate([terms & used, rest]), tuple(labels))
 
 
@@ -31,7 +33,7 @@ def precision_check(model: Model, runs: Runs) -> Check:
         return Check(Code.PRECISION, False)
     first, last = extent(runs.times)
     size = jnp.maximum(abs(first), abs(last))
-    if "t" in symbols(*structure_of(model).terms, *filter(None, structure_of(model).known)):
+    if "t" in symbols(*structure_of(model).expressions):
         size += abs(runs.origin)
     _, measured = sample_times(runs)
     coarse_time = (last > first) & (eps * size > 0.01 * (last - first) / measured.sum(1).max(1))

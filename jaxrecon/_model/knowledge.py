@@ -1,7 +1,6 @@
 """Prior knowledge by name, turned into arrays over a model's unknowns."""
 
 import functools
-import math
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -13,6 +12,7 @@ from .._base.arrays import as_floats, is_traced
 from .._numerics.quadratic import Constraints
 from .._system.expression import symbols
 from .._system.parser import parse
+from .parameter import checked_limits, log_limits
 from .structure import Knowledge, Structure
 from .symbolic import as_sympy, constants
 
@@ -23,21 +23,22 @@ Texts = Sequence[str] | str
 
 def read_knowledge(
     structure: Structure, fixed: Fixed, bounds: Bounds, constraints: Texts, conserved: Texts
-) -> tuple[Knowledge, dict[int, Any]]:
-    """A stage's options, and the values that `fixed` gives, by position."""
+) -> tuple[Knowledge, dict[str, Any]]:
+    """A stage's options, and the values that `fixed` gives, by their names in `structure`."""
+
+    def canonical(name: str) -> str:
+        return name if name in structure.per_run else structure.unknowns[structure.position(name)]
+
     values = {}
     if isinstance(fixed, Mapping):
         for name, given in fixed.items():
             value = as_floats(given, f"The fixed value of {name!r}")
-            if value.shape or not (is_traced(value) or np.isfinite(value)):
+            is_finite = is_traced(value) or np.isfinite(value).all()
+            if value.ndim > (name in structure.per_run) or not is_finite:
                 raise ValueError(f"The fixed value of {name!r} must be one finite number.")
-            values[structure.position(name)] = value
+            values[canonical(name)] = value
     if bounds is not None and not isinstance(bounds, Mapping):
         raise TypeError('bounds must be a mapping such as {"k": (0, None)}.')
-
-    def canonical(name: str) -> str:
-        return structure.unknowns[structure.position(name)]
-
     limits = [
         (canonical(name), *checked_limits(name, pair)) for name, pair in (bounds or {}).items()
     ]
@@ -53,29 +54,20 @@ def as_texts(given: Any, option: str) -> tuple[str, ...]:
     return tuple(given)
 
 
-def checked_limits(name: str, pair: Any) -> tuple[float | None, float | None]:
-    try:
-        lower, upper = pair
-        lower = -math.inf if lower is None else float(lower)
-        upper = math.inf if upper is None else float(upper)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"The bounds of {name!r} must be (lower, upper), each a number or None, not {pair!r}."
-        ) from None
-    if not lower <= upper or lower == math.inf or upper == -math.inf:
-        raise ValueError(f"The bounds of {name!r} leave no value: {pair!r}.")
-    return (lower if math.isfinite(lower) else None, upper if math.isfinite(upper) else None)
-
-
 @functools.lru_cache(maxsize=64)
 def constraints_of(structure: Structure) -> Constraints:
+    """On the shared unknowns. The bounds of one that is fitted as a logarithm are on that."""
     knowledge, size = structure.knowledge, len(structure.unknowns)
     free = np.ones(size, bool)
-    free[[structure.position(name) for name in knowledge.fixed]] = False
+    free[[structure.position(x) for x in knowledge.fixed if x not in structure.per_run]] = False
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     walls = []
     for name, low, high in knowledge.bounds:
+        if name in structure.per_run:
+            continue
         position = structure.position(name)
+        if name in structure.logs and free[position]:
+            low, high = log_limits(name, low, high)
         for sign, limit, side in ((-1, low, lower), (1, high, upper)):
             if limit is not None:
                 side[position] = limit
@@ -90,7 +82,7 @@ def constraints_of(structure: Structure) -> Constraints:
 def _constraint_row(structure: Structure, text: str) -> np.ndarray:
     """`row[:-1] @ unknowns = row[-1]`."""
     heads = "|".join(re.escape(name) for name in sorted(structure.names, key=len, reverse=True))
-    positions = {name: structure.position(name) for name in structure.parameters}
+    positions = {name: structure.position(name) for name in structure.shared}
 
     def placeholder(found: re.Match) -> str:
         positions[name := f"#{found.start()}"] = structure.position(found[0])
@@ -123,8 +115,8 @@ def _conservation_rows(structure: Structure, text: str) -> list[np.ndarray]:
     weights = _linear_row(as_sympy(total, {}), states, what)[:-1]
     unknown = _unknown_symbols(structure)
     values = constants(structure)
-    values |= dict(zip(structure.parameters, unknown[structure.coefficient_count :]))
-    variables = [*states, *map(sympy.Symbol, (*structure.inputs, "t"))]
+    values |= dict(zip(structure.shared, unknown[structure.coefficient_count :]))
+    variables = [*states, *map(sympy.Symbol, (*structure.inputs, *structure.per_run, "t"))]
     shares: dict[Any, Any] = defaultdict(int)
     for row in np.flatnonzero(weights).tolist():
         parts = list(zip(unknown[row * len(structure.terms) :], structure.terms))

@@ -1,9 +1,8 @@
 """The one type of model."""
 
 import dataclasses
-import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import diffrax
@@ -12,17 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._base.arrays import as_floats, float_dtype, is_traced, namespace
+from .._base.arrays import as_floats, check_integer, float_dtype, is_traced, namespace, pad_to
 from .._base.presentation import Printable, report
-from .._data.series import check_name
+from .._data.runs import Runs
+from .._data.series import Series
+from .._data.stacking import component_names, stack_runs
 from .._integrate.solvers import checked_adjoint, checked_solver
-from .._system.expression import CONSTANTS, Expression, rename, symbols, to_text
-from .._system.field import Field, slots
+from .._system.expression import symbols, to_text
+from .._system.field import Field
 from .._system.function import Function
-from .._system.parser import derivative_of, parse
+from .._system.system import System
 from . import storage
-from .ansatz import checked_parameters
+from .equations import read_equations
+from .parameter import Parameter, read_parameters
 from .simulation import required_input, simulate, simulation_request
+from .states import for_states, states_of
 from .structure import Structure
 from .symbolic import equations_as_sympy
 
@@ -36,11 +39,11 @@ class Model(Printable):
     Attributes:
         coefficients: The linear part, one row per component and one column per term, in the
             user's units. A coefficient of zero is an absent term, and `refine` leaves it absent.
-        parameters: The named parameters.
+        parameters: The named parameters. One that is `per_run` may have a value for each run.
     """
 
     coefficients: Float[Array, "n terms"]
-    parameters: dict[str, Float[Array, ""]]
+    parameters: dict[str, Float[Array, "*runs"]]
     _functions: dict[str, Function]
     _correction: Function | None
     _structure: Structure = eqx.field(static=True)
@@ -50,27 +53,28 @@ class Model(Printable):
         cls,
         equations: Mapping[str, str],
         *,
-        parameters: Mapping[str, ArrayLike] | None = None,
+        parameters: Mapping[str, ArrayLike | Parameter] | None = None,
+        observables: Mapping[str, str] | None = None,
+        initial_state: Mapping[str, float | str] | None = None,
     ) -> "Model":
         """A model from text, such as `{"x": "v", "v": "-k*x"}` with `parameters={"k": 1.0}`.
 
         Any other name than a component, a parameter, `t` and `pi` is an input, which the data or
-        the call to `simulate` must supply. The text is parsed, and never run as code. A key may
-        also be written `x'` or `dx/dt`.
+        the call to `simulate` must supply. The text is parsed, and never run as code.
+
+        Args:
+            equations: Each component's derivative. A key may also be written `x'` or `dx/dt`.
+                `x''` is an equation of second order, whose components are `x` and `x'`.
+            parameters: Starting values, each a number or a `Parameter`.
+            observables: What a column of that name measures, as in `{"conc": "body/V"}`. In one,
+                `integral(…)` runs from the column's previous value, or from the run's first time.
+            initial_state: Numbers, or formulas in the parameters and inputs, for some or all
+                components. They are fitted only through those parameters.
         """
-        if not isinstance(equations, Mapping) or not equations:
-            raise ValueError('equations must be a mapping such as {"x": "v", "v": "-k*x"}.')
-        values = checked_parameters(parameters)
-        for head in equations:
-            check_name(head, "component")
-        # Beside x itself, x' can only be a name.
-        names = tuple(x if derivative_of(x) in equations else derivative_of(x) for x in equations)
-        if len(set(names)) < len(names):
-            raise ValueError(f"One component has two equations among {list(equations)}.")
-        known = tuple(parse(text, [*names, *values]) for text in equations.values())
-        inputs = symbols(*known) - {*names, *values, "t", *CONSTANTS}
-        structure = Structure.checked(names, (), known, sorted(values), sorted(inputs))
-        return cls(np.zeros((len(names), 0)), values, {}, None, structure)  # type: ignore[arg-type]
+        given = read_parameters(parameters)
+        structure = read_equations(equations, given, observables, initial_state)
+        values: Any = {name: parameter.value for name, parameter in given.items()}
+        return cls(np.zeros((len(structure.names), 0)), values, {}, None, structure)  # type: ignore[arg-type]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -92,6 +96,15 @@ class Model(Printable):
         return self._structure.equations(np.asarray(self.coefficients), repr)
 
     @property
+    def observables(self) -> dict[str, str]:
+        return {name: to_text(formula) for name, formula in self._structure.observables}
+
+    @property
+    def initial_state(self) -> dict[str, str]:
+        """The formulas that were given for it, as text."""
+        return {name: to_text(formula) for name, formula in self._structure.initial}
+
+    @property
     def correction(self) -> Any:
         """The function given to `with_correction`, with its present weights, or `None`."""
         return None if self._correction is None else self._correction.unwrap()
@@ -103,16 +116,23 @@ class Model(Printable):
         y = jnp.asarray(y, float_dtype())
         if y.shape != (len(self.names),):
             raise ValueError(f"y must hold one value for each of {self.names}, not {y.shape}.")
-        values = [required_input(args, name) for name in self.inputs]
+        field, used = (
+            field_of(self),
+            symbols(*filter(None, self._structure.known), *self._structure.terms),
+        )
+        values = [required_input(args, name) if name in used else 0 for name in self.inputs]
         u = jnp.array([value(t) if callable(value) else value for value in values], y.dtype)
-        return field_of(self)(jnp.asarray(t, y.dtype), y, u)
+        states = extended(of_run(self, None), y[None])[0]
+        return field(jnp.asarray(t, y.dtype), states, u)[: len(y)]
 
     def simulate(
         self,
-        y0: ArrayLike | Mapping[str, ArrayLike],
+        y0: ArrayLike | Mapping[str, ArrayLike] | None,
         ts: ArrayLike,
         *,
         inputs: Mapping[str, Any] | None = None,
+        doses: Mapping[str, Any] | None = None,
+        run: int | None = None,
         solver: diffrax.AbstractSolver | None = None,
         adjoint: diffrax.AbstractAdjoint | None = None,
     ) -> Float[Array, "m n"]:
@@ -121,23 +141,18 @@ class Model(Printable):
         Rows beyond a blow-up are NaN, and outside a trace a warning says where it is.
 
         Args:
-            y0: In the order of `names`, or by name.
+            y0: In the order of `names`, or by name. What the model's own `initial_state` gives may
+                be left out; all of it with `None`.
             ts: The times.
-            inputs: As for `Series`.
-            solver: A diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
+            inputs, doses: As for `Series`. No dose may precede `ts[0]`.
+            run: Whose values of the `per_run` parameters to take, counted from zero.
+            solver: A diffrax solver. The default notices stiffness, and deals with it.
             adjoint: The default serves `jax.grad`; `diffrax.ForwardMode()` serves `jax.jacfwd`.
         """
-        start, request = (
-            state_vector(y0, self.names, "y0"),
-            simulation_request(ts, self.inputs, inputs),
-        )
-        return simulate(
-            field_of(up_to_date(self)),
-            start,
-            request,
-            checked_solver(solver),
-            checked_adjoint(adjoint),
-        )
+        model = of_run(up_to_date(self), run)
+        system = system_of(model, start_vector(self, y0, "y0")[None], self.names)
+        request = simulation_request(ts, self._structure, inputs, doses)
+        return simulate(system, request, checked_solver(solver), checked_adjoint(adjoint))
 
     def threshold(self, percent: ArrayLike) -> "Model":
         """Drop each term whose coefficient is under `percent` % of the largest in its equation.
@@ -162,8 +177,11 @@ class Model(Printable):
         return dataclasses.replace(self, _correction=wrapped)
 
     def to_sympy(self) -> dict[str, Any]:
-        """Each right-hand side over plain `sympy.Symbol`s, with the parameters' values in it."""
-        values = {name: float(value) for name, value in self.parameters.items()}
+        """Each right-hand side over plain `sympy.Symbol`s, with the parameters' values in it.
+
+        A parameter with several values stays a symbol.
+        """
+        values = {name: float(x) for name, x in self.parameters.items() if not np.ndim(x)}
         coefficients = np.asarray(self.coefficients)
         return equations_as_sympy(self._structure, coefficients, values, bool(self._correction))
 
@@ -194,32 +212,70 @@ def structure_of(model: Model) -> Structure:
     return model._structure
 
 
-def by_name(model: Model, values: Float[Array, " unknowns"]) -> tuple[Array, dict[str, Array]]:
-    """One value for each unknown, in the shape of the model's coefficients and parameters."""
-    split = model.coefficients.size
-    parameters = dict(zip(model._structure.parameters, values[split:]))
-    return values[:split].reshape(model.coefficients.shape), parameters
-
-
 def field_of(model: Model) -> Field:
+    """Over all of the model's `States`."""
     if model.coefficients.ndim != 2:
         raise ValueError(
             "This is a batch of models. Map over it with jax.vmap, or pick one with "
             "jax.tree.map(lambda x: x[i], models)."
         )
-    values = [model.parameters[name] for name in model._structure.parameters]
+    values = [model.parameters[name] for name in model._structure.shared]
     parameters = namespace(values).asarray(values, float_dtype())
-    terms, known = _by_position(model._structure)
-    coefficients = model.coefficients.astype(float_dtype())
-    return Field(coefficients, parameters, model._functions, model._correction, terms, known)
+    states = states_of(model._structure)
+    coefficients = pad_to(model.coefficients.astype(float_dtype()), len(states.names), 0)
+    functions, correction = model._functions, model._correction
+    return Field(coefficients, parameters, functions, correction, states.terms, states.known)
 
 
 def with_field(model: Model, field: Field) -> Model:
     """`model` with the values of `field`."""
-    parameters = dict(zip(model._structure.parameters, field.parameters))
-    return Model(
-        field.coefficients, parameters, field.functions, field.correction, model._structure
-    )
+    parameters = model.parameters | dict(zip(model._structure.shared, field.parameters))
+    coefficients = field.coefficients[: len(model.names)]
+    return Model(coefficients, parameters, field.functions, field.correction, model._structure)
+
+
+def system_of(
+    model: Model, given: Float[Array, "r components"], columns: tuple[str, ...]
+) -> System:
+    """Where `given` is NaN, the initial state follows the model's formula, if it has one."""
+    states, initial = states_of(model._structure), extended(model, given)
+    observed = states.observed(columns)
+    if not model._structure.initial:
+        return System(field_of(model), initial, observed=observed)
+    xp = namespace(initial)
+    by_formula = xp.isnan(initial) & np.array([[part is not None for part in states.initial]])
+    initial = xp.where(by_formula, 0, initial)
+    return System(field_of(model), initial, by_formula, states.initial, observed)
+
+
+def extended(model: Model, components: Float[Array, "r components"]) -> Float[Array, "r n"]:
+    """With the further states that the model's `States` have at the start of each run."""
+    structure, runs = model._structure, len(components)
+    count = len(states_of(structure).names)
+    if count == len(model.names):
+        return components
+    xp, columns = namespace(model.parameters, components), []
+    for name in structure.per_run:
+        value = xp.asarray(model.parameters[name], float_dtype())
+        if value.shape not in ((), (runs,)):
+            raise ValueError(f"Parameter {name!r} has {value.size} values for {runs} run(s).")
+        columns.append(xp.broadcast_to(xp.log(value) if name in structure.logs else value, (runs,)))
+    known = xp.concatenate([components.T, *(column[None] for column in columns)])
+    return pad_to(known, count, 0).T
+
+
+def of_run(model: Model, run: int | None) -> Model:
+    """With one value of each per-run parameter."""
+    parameters = dict(model.parameters)
+    for name in model._structure.per_run:
+        if count := np.ndim(parameters[name]) and len(parameters[name]):
+            if run is None and count > 1:
+                raise ValueError(
+                    f"Parameter {name!r} has a value for each of {count} runs. Choose one, as "
+                    "with simulate(..., run=0)."
+                )
+            parameters[name] = parameters[name][check_integer(run or 0, "run", -count, count - 1)]
+    return dataclasses.replace(model, parameters=parameters) if model._structure.per_run else model
 
 
 def up_to_date(model: Model) -> Model:
@@ -238,22 +294,44 @@ def checked_model(model: Any, caller: str) -> Model:
     return up_to_date(model)
 
 
-def state_vector(state: Any, names: tuple[str, ...], what: str) -> Any:
+def start_vector(model: Model, state: Any, what: str) -> Any:
+    """A value for each component, and NaN for those that are left to the model's formulas."""
+    names, optional = model.names, set(model.initial_state)
+    state, left = {} if state is None else state, np.zeros(len(names), bool)
     if isinstance(state, Mapping):
-        if set(state) != set(names):
-            raise ValueError(f"{what} must name exactly {list(names)}, not {list(state)}.")
-        state = [state[name] for name in names]
+        if not set(names) - optional <= set(state) <= set(names):
+            needed = [name for name in names if name not in optional]
+            may = f" and may name {sorted(optional)}" if optional else ""
+            raise ValueError(f"{what} must name exactly {needed}{may}, not {list(state)}.")
+        left = np.array([name not in state for name in names])
+        state = [state.get(name, np.nan) for name in names]
     state = as_floats(state, what)
     state = state[None] if state.ndim == 0 else state
     if state.shape != (len(names),):
         raise ValueError(f"{what} must hold one value for each of {names}, not {state.shape}.")
-    if not is_traced(state) and not np.isfinite(state).all():
+    if not is_traced(state) and not (np.isfinite(state) | left).all():
         raise ValueError(f"{what} must be finite, not {state}.")
     return state
 
 
-@functools.lru_cache(maxsize=256)
-def _by_position(structure: Structure) -> tuple[tuple[Expression, ...], tuple[Any, ...]]:
-    table = slots(structure.names, structure.inputs, structure.parameters)
-    terms = tuple(rename(term, table) for term in structure.terms)
-    return terms, tuple(part and rename(part, table) for part in structure.known)
+def columns_of(model: Model, items: Sequence[Series]) -> tuple[str, ...]:
+    """What a stage compares: the data's columns, or without observables, all components."""
+    for number, item in enumerate(items, 1):
+        for column, name in enumerate(item.names):
+            if name in model.names or name in model.observables:
+                continue
+            rows = [] if is_traced(item.ys) else np.flatnonzero(~np.isnan(item.ys[:, column]))
+            where = f" (from row {rows[0]} on)" if len(rows) else ""
+            where += f" in run {number}" * (len(items) > 1)
+            raise ValueError(
+                f"The data have component {name!r}{where}, but the model has only "
+                f"{[*model.names, *model.observables]}. Columns are matched by name: rename it, "
+                "give the model an observable of that name, or leave it out of the data."
+            )
+    return component_names(items) if model.observables else model.names
+
+
+def runs_for(model: Model, items: Sequence[Series], columns: tuple[str, ...]) -> Runs:
+    """The data in the model's order of inputs and of states."""
+    runs = stack_runs(items, columns, model.inputs, components=model.names)
+    return runs._replace(doses=for_states(runs.doses, model._structure))

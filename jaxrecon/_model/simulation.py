@@ -2,57 +2,89 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import tree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import as_floats, is_traced
-from .._base.status import Status, first_failure, raise_bad_input
+from .._base.arrays import as_floats, is_traced, namespace
+from .._base.status import Check, Code, Status, first_failure, raise_bad_input
 from .._base.tracing import compiled
-from .._data.runs import input_checks
+from .._data.doses import Doses, by_component, faults, parse_doses
+from .._data.runs import input_checks, inputs_at
 from .._data.schedule import make_schedule
-from .._data.series import Input, Series, Times, inputs_of, parse_inputs, time_origin, times_of
+from .._data.series import (
+    Input,
+    Series,
+    Times,
+    doses_of,
+    inputs_of,
+    parse_inputs,
+    time_origin,
+    times_of,
+)
 from .._integrate.solve import integrate
-from .._system.field import Field
 from .._system.system import System
+from .states import for_states
+from .structure import Structure
+
+
+class Windows(NamedTuple):
+    """When the integrals of the observables begin anew."""
+
+    offsets: Float[Array, " w"]
+    resets: Bool[Array, "w n"]
 
 
 class Request(eqx.Module):
-    """The times of a simulation, and its inputs in the model's order."""
+    """The times of a simulation, and its inputs and doses in the model's order."""
 
     times: Times
     inputs: tuple[Input, ...]
+    doses: tuple[Doses | None, ...]
     input_names: tuple[str, ...] = eqx.field(static=True)
+    windows: Windows | None = None
 
 
 def simulation_request(
-    ts: Any, names: tuple[str, ...], inputs: Mapping[str, Any] | None, run: Series | None = None
+    ts: Any,
+    structure: Structure,
+    inputs: Mapping[str, Any] | None,
+    doses: Mapping[str, Any] | None,
+    run: Series | None = None,
 ) -> Request:
-    """The inputs with these `names` come from `inputs`, or else from `run`."""
+    """What `inputs` and `doses` do not give comes from `run`, whose earlier doses are past."""
     ts = _checked_times(ts)
-    origin, given = time_origin(ts), {}
+    origin, given, dosed = time_origin(ts), {}, {}
     if run is not None:
         shift = times_of(run).origin - origin
         given = {k: Input(x.offsets + shift, x.values, x.hold) for k, x in inputs_of(run).items()}
+        for name, (offsets, amounts) in doses_of(run).items():
+            xp, offsets = namespace(ts, offsets, shift, amounts), offsets + shift
+            is_past = offsets < ts[0] - origin
+            dosed[name] = Doses(*(xp.where(is_past, np.nan, x) for x in (offsets, amounts)))
     given |= parse_inputs(inputs, ts, origin)
-    used = tuple(required_input(given, name) for name in names)
-    return Request(Times(origin, ts - origin), used, names)
+    dosed = dosed if doses is None else parse_doses(doses, origin)
+    used = tuple(required_input(given, name) for name in structure.inputs)
+    by_state = for_states(by_component(dosed, structure.names), structure)
+    return Request(Times(origin, ts - origin), used, by_state, structure.inputs)
 
 
 def simulate(
-    field: Field,
-    y0: Float[Array, " n"],
+    system: System,
     request: Request,
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint | None,
-) -> Float[Array, "times n"]:
-    """Outside a trace, it warns if the solver fails, in the name of whoever called the method."""
-    ys, status = _simulate(System(field, y0[None]), request, solver=solver, adjoint=adjoint)
+) -> Float[Array, "times c"]:
+    """What a system of one run observes.
+
+    Outside a trace, it warns if the solver fails, in the name of whoever called the method.
+    """
+    ys, status = _simulate(system, request, solver=solver, adjoint=adjoint)
     raise_bad_input(status)
     if not is_traced(status) and not status.ok:
         warnings.warn(status.message, RuntimeWarning, stacklevel=4)
@@ -87,10 +119,21 @@ def _simulate(
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint | None,
 ) -> tuple[Array, Status]:
-    (origin, ts), inputs = tree.map(lambda x: x[None], (request.times, request.inputs))
-    ends = jnp.stack([ts[:, 0], ts[:, -1]], 1)
-    schedule, _ = make_schedule(origin, ends, inputs)
-    checks = input_checks(inputs, request.input_names, ends)
+    parts = request.times, request.inputs, request.doses, request.windows
+    (origin, ts), inputs, doses, windows = tree.map(lambda x: x[None], parts)
+    knots, resets = jnp.stack([ts[:, 0], ts[:, -1]], 1), None
+    checks = input_checks(inputs, request.input_names, knots)
+    if doses:
+        early = [(x.offsets < ts[0, 0]) | faults(x) for x in filter(None, doses)]
+        checks.append(
+            Check(Code.BAD_DOSE, jnp.concatenate(early, 1).any() | (ts[0, -1] < ts[0, 0]))
+        )
+    if windows is not None:
+        knots = jnp.concatenate([windows.offsets, knots], 1)
+        resets = jnp.pad(windows.resets, ((0, 0), (0, 2), (0, 0)))
+    schedule, _ = make_schedule(origin, knots, inputs, doses, resets)
+    times, values = ts.T + origin[None], inputs_at(inputs, ts)[0].swapaxes(1, 2)
+    system = system.started(times[0], values[:, 0])
     path = integrate(system, schedule, ts.T, solver, adjoint)
-    ys = jnp.where(first_failure(*checks).ok, path.ys[:, 0], jnp.nan)
+    ys = jnp.where(first_failure(*checks).ok, system.observe(times, path.ys, values)[:, 0], jnp.nan)
     return ys, first_failure(*checks, *path.checks())

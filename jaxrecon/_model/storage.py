@@ -1,6 +1,5 @@
 """Model files. The format is described in docs/command-line.md."""
 
-import dataclasses
 import json
 import math
 import os
@@ -14,17 +13,21 @@ from .._base.files import replacing
 from .._data.series import check_name
 from .._system.expression import Call, nodes, to_text
 from .._system.parser import parse
+from .equations import traits_of
 from .knowledge import constraints_of
+from .parameter import Parameter, check_positive, read_parameters
 from .structure import Knowledge, Structure
 
 _FORMAT = "jaxrecon-model"
-_VERSION = 1
+_VERSION = 2
+# What version 2 added. With these entries, a file of version 1 is one of version 2.
+_SINCE_2: dict = {"observables": {}, "initial_state": {}, "log": [], "per_run": [], "priors": {}}
 
 
 def save(
     path: str | os.PathLike, structure: Structure, coefficients: Any, parameters: Mapping[str, Any]
 ) -> None:
-    for expression in filter(None, (*structure.terms, *structure.known)):
+    for expression in structure.expressions:
         if any(isinstance(node, Call) for node in nodes(expression)):
             raise ValueError(
                 f"The term {to_text(expression)!r} is a Python function and cannot be saved. "
@@ -34,6 +37,8 @@ def save(
         raise ValueError("This is a batch of models. Save them one by one.")
     if not all(np.isfinite(values).all() for values in (coefficients, *parameters.values())):
         raise ValueError("The model has values that are not finite: see the status of its fit.")
+    for name in structure.logs:
+        check_positive(name, parameters[name])
     knowledge = structure.knowledge
     content = {
         "format": _FORMAT,
@@ -43,7 +48,12 @@ def save(
         "terms": [to_text(term) for term in structure.terms],
         "coefficients": np.asarray(coefficients, np.float64).tolist(),
         "known": [part and to_text(part) for part in structure.known],
-        "parameters": {name: float(value) for name, value in parameters.items()},
+        "parameters": {name: np.asarray(x, np.float64).tolist() for name, x in parameters.items()},
+        "observables": {name: to_text(formula) for name, formula in structure.observables},
+        "initial_state": {name: to_text(formula) for name, formula in structure.initial},
+        "log": structure.logs,
+        "per_run": structure.per_run,
+        "priors": {name: prior for name, *prior in knowledge.priors},
         "fixed": knowledge.fixed,
         "bounds": {name: limits for name, *limits in knowledge.bounds},
         "constraints": knowledge.constraints,
@@ -69,7 +79,7 @@ def load(path: str | os.PathLike) -> tuple[Structure, np.ndarray, dict[str, np.n
     try:
         if type(version) is not int or version < 1:
             raise ValueError(f"its version is {version!r}.")
-        return _decode(content)
+        return _decode(content | _SINCE_2 if version == 1 else content)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it has no entry {error}.") from None
     except (ValueError, TypeError, OverflowError) as error:
@@ -83,9 +93,22 @@ def _decode(content: dict) -> tuple[Structure, np.ndarray, dict[str, np.ndarray]
         return tuple(content[key]) if kind is list else content[key]
 
     names, inputs = entry("components"), entry("inputs")
-    parameters = {name: np.asarray(_number(x)) for name, x in entry("parameters", dict).items()}
-    for name in (*names, *inputs, *parameters):
-        check_name(name, "component, input or parameter")
+    values, observables = entry("parameters", dict), entry("observables", dict)
+    logs, per_run, priors = entry("log"), entry("per_run"), entry("priors", dict)
+    if strangers := {*logs, *per_run, *priors} - values.keys():
+        raise ValueError(f"{strangers.pop()!r} is no parameter.")
+    described = {
+        name: Parameter(
+            np.array(list(map(_number, value)) if isinstance(value, list) else _number(value)),
+            log=name in logs,
+            prior=priors.get(name),
+            per_run=name in per_run,
+        )
+        for name, value in values.items()
+    }
+    parameters = read_parameters(described)
+    for name in (*names, *inputs, *observables):
+        check_name(name, "component, input or observable")
     terms = tuple(map(parse, entry("terms")))
     known = tuple(None if text is None else parse(text) for text in entry("known"))
     rows = [[_number(value) for value in row] for row in entry("coefficients")]
@@ -101,11 +124,23 @@ def _decode(content: dict) -> tuple[Structure, np.ndarray, dict[str, np.ndarray]
         )
         for name, (lower, upper) in entry("bounds", dict).items()
     )
-    knowledge = Knowledge(entry("fixed"), bounds, entry("constraints"), entry("conserved"))
-    structure = Structure.checked(names, terms, known, sorted(parameters), sorted(inputs))
-    structure = dataclasses.replace(structure, knowledge=knowledge)
+    traits = traits_of(parameters)
+    traits["knowledge"] |= Knowledge(
+        entry("fixed"), bounds, entry("constraints"), entry("conserved")
+    )
+    structure = Structure.checked(
+        names,
+        terms,
+        known,
+        sorted(parameters),
+        sorted(inputs),
+        observables=tuple((k, parse(x, is_observable=True)) for k, x in observables.items()),
+        initial=tuple((k, parse(x)) for k, x in entry("initial_state", dict).items()),
+        **traits,
+    )
     constraints_of(structure)  # a name that does not resolve should fail now
-    return structure, np.array(rows, np.float64).reshape(len(names), len(terms)), parameters
+    coefficients = np.array(rows, np.float64).reshape(len(names), len(terms))
+    return structure, coefficients, {name: np.asarray(x.value) for name, x in parameters.items()}
 
 
 def _number(value: Any) -> float:

@@ -1,8 +1,10 @@
 """What a model is apart from its numbers: names, expressions and prior knowledge."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +14,9 @@ from .._system.expression import (
     PRECEDENCE,
     Apply,
     Expression,
+    Symbol,
     identity,
+    integrals,
     symbols,
     to_text,
 )
@@ -27,6 +31,7 @@ class Knowledge:
     bounds: tuple[tuple[str, float | None, float | None], ...] = ()
     constraints: tuple[str, ...] = ()
     conserved: tuple[str, ...] = ()
+    priors: tuple[tuple[str, float, float], ...] = ()  # centre and spread, as in `Parameter`
 
     def __or__(self, other: "Knowledge") -> "Knowledge":
         """Both together. Where both bound one unknown, `other` counts."""
@@ -36,6 +41,7 @@ class Knowledge:
             tuple(bounds.values()),
             tuple(dict.fromkeys(self.constraints + other.constraints)),
             tuple(dict.fromkeys(self.conserved + other.conserved)),
+            self.priors + other.priors,
         )
 
 
@@ -47,6 +53,10 @@ class Structure:
     parameters: tuple[str, ...]  # sorted, as JAX sorts a dict
     inputs: tuple[str, ...]  # sorted too
     knowledge: Knowledge = Knowledge()
+    observables: tuple[tuple[str, Expression], ...] = ()
+    initial: tuple[tuple[str, Expression], ...] = ()  # formulas, for some of the components
+    logs: tuple[str, ...] = ()  # the parameters that are fitted as logarithms
+    per_run: tuple[str, ...] = ()  # those with a value for each run
 
     @classmethod
     def checked(
@@ -56,13 +66,16 @@ class Structure:
         known: tuple[Expression | None, ...],
         parameters: Sequence[str],
         inputs: Sequence[str],
+        **more: Any,
     ) -> "Structure":
         """Require that each name means one thing. Only the `inputs` in use are kept."""
         if clash := set(parameters) & {*names, *inputs}:
             raise ValueError(f"Parameter {clash.pop()!r} has the name of a component or an input.")
+        whole = cls(names, terms, known, tuple(parameters), tuple(inputs), **more)
+        _check_observation(whole)
         declared = {*names, *parameters, *inputs, "t", *CONSTANTS}
         used: set[str] = set()
-        for expression in filter(None, (*terms, *known)):
+        for expression in whole.expressions:
             if unknown := symbols(expression) - declared:
                 raise ValueError(
                     f"Unknown name {min(unknown)!r} in {to_text(expression)!r}. The components are "
@@ -71,28 +84,53 @@ class Structure:
             used |= symbols(expression)
         if idle := set(parameters) - used:
             raise ValueError(f"Parameter {min(idle)!r} appears in no equation and no term.")
-        return cls(names, terms, known, tuple(parameters), tuple(x for x in inputs if x in used))
+        return dataclasses.replace(whole, inputs=tuple(x for x in inputs if x in used))
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        formulas = (formula for _, formula in self.observables + self.initial)
+        return (*self.terms, *filter(None, self.known), *formulas)
+
+    @property
+    def shared(self) -> tuple[str, ...]:
+        """The parameters that all runs share."""
+        return tuple(name for name in self.parameters if name not in self.per_run)
+
+    @property
+    def integrated(self) -> tuple[str, ...]:
+        """The observables that hold an integral."""
+        return tuple(name for name, formula in self.observables if integrals(formula))
+
+    @property
+    def derivatives(self) -> dict[str, str]:
+        """Each component that is written as the derivative of another, with that other."""
+        pairs = zip(self.names, self.known)
+        return {
+            f"{x}'": x for x, known in pairs if f"{x}'" in self.names and known == Symbol(f"{x}'")
+        }
 
     def __hash__(self) -> int:
         return self._hash
 
     @functools.cached_property
     def _hash(self) -> int:  # every compiled call asks for it
-        return hash((self.names, self.terms, self.known, self.knowledge))
+        return hash((self.names, self.terms, self.known, self.knowledge, self.observables))
 
     def __getstate__(self) -> dict:  # string hashes differ between processes
         return {name: value for name, value in vars(self).items() if name != "_hash"}
 
     @functools.cached_property
     def unknowns(self) -> tuple[str, ...]:
-        """Names of the coefficients row by row, as `equation[term]`, then of the parameters."""
+        """Names of the coefficients row by row, as `equation[term]`, then of the `shared`."""
         texts = [to_text(term) for term in self.terms]
-        return (*(f"{name}[{text}]" for name in self.names for text in texts), *self.parameters)
+        return (*(f"{name}[{text}]" for name in self.names for text in texts), *self.shared)
 
     def position(self, label: str) -> int:
         """Where an unknown stands in `unknowns`. The factors of a term may come in any order."""
+        if label in self.per_run:
+            raise ValueError(f"{label!r} has a value for each run, so no constraint can hold it.")
         if label in self.parameters:
-            return self.coefficient_count + self.parameters.index(label)
+            return self.coefficient_count + self.shared.index(label)
         for row, name in enumerate(self.names):
             for written in (name, f"`{name}`"):
                 if isinstance(label, str) and label.startswith(f"{written}[") and label[-1] == "]":
@@ -126,6 +164,35 @@ class Structure:
                     text += sign + number(abs(value)) + as_factor(term)
             texts[name] = text or "0"
         return texts
+
+
+def _check_observation(structure: Structure) -> None:
+    """The observables and the formulas of the initial state."""
+    observables = dict(structure.observables)
+    for name in observables:
+        if name in structure.names:
+            raise ValueError(
+                f"Observable {name!r} has the name of a component, and a column of that name "
+                "measures the component itself. Rename one of them."
+            )
+        if name in structure.parameters:
+            raise ValueError(f"Observable {name!r} has the name of a parameter.")
+        if name in symbols(*structure.expressions):
+            raise ValueError(
+                f"Observable {name!r} is used in a formula. Write out what it stands for there."
+            )
+    for name, formula in structure.initial:
+        if name not in structure.names:
+            raise ValueError(
+                f"initial_state names {name!r}, but the components are {list(structure.names)}."
+            )
+        if used := symbols(formula) & set(structure.names):
+            raise ValueError(
+                f"The initial state of {name!r} uses the component {min(used)!r}. It may use "
+                "parameters and inputs: give both components theirs in terms of a parameter."
+            )
+    if structure.terms and (structure.per_run or structure.integrated):
+        raise ValueError("A model with coefficients can have no integral, and nothing per run.")
 
 
 def as_factor(term: Expression) -> str:

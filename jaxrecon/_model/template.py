@@ -14,7 +14,7 @@ from .._system.expression import Expression, identity
 from .._system.parser import parse
 from .ansatz import Ansatz, Expansion, checked_parameters, expand, merge, union
 from .knowledge import Bounds, Fixed, Texts, constraints_of, read_knowledge
-from .model import Model, field_of, up_to_date, with_field
+from .model import Model, structure_of, up_to_date
 from .structure import Structure
 
 AnsatzLike = Ansatz | Mapping[str, Ansatz]
@@ -61,7 +61,7 @@ def make_template(
     for name in sought:
         allowed[names.index(name), [columns[identity(x)] for x in expansions[name].terms]] = True
     for name in knowledge.fixed:
-        if structure.position(name) < allowed.size and structure.position(name) not in pinned:
+        if structure.position(name) < allowed.size and name not in pinned:
             raise ValueError(f"Give the value of {name!r}, as in fixed={{{name!r}: 1.0}}.")
     zeros: Any = np.zeros(allowed.shape)
     model = up_to_date(Model(zeros, values, dict(everything.functions), None, structure))
@@ -69,16 +69,15 @@ def make_template(
     return Template(with_values(model, pinned), constraints_of(structure).restricted(free))
 
 
-def with_values(model: Model, values: Mapping[int, Any]) -> Model:
-    """Set unknowns by position."""
-    if not values:
-        return model
-    field = field_of(model)
-    xp = namespace(field, values)
-    unknowns = xp.concatenate([field.coefficients.ravel(), field.parameters])
-    for position, value in values.items():
-        unknowns = xp.where(np.arange(len(unknowns)) == position, value, unknowns)
-    return with_field(model, field.with_unknowns(unknowns))
+def with_values(model: Model, values: Mapping[str, Any]) -> Model:
+    """Set coefficients and parameters by name."""
+    structure, coefficients = structure_of(model), model.coefficients
+    places = np.arange(coefficients.size).reshape(coefficients.shape)
+    for name in values.keys() - structure.parameters:
+        is_it = places == structure.position(name)
+        coefficients = namespace(coefficients, values).where(is_it, values[name], coefficients)
+    parameters = {name: values.get(name, value) for name, value in model.parameters.items()}
+    return dataclasses.replace(model, coefficients=coefficients, parameters=parameters)
 
 
 def _known_part(text: str, names: list[str]) -> tuple[Expression | None, bool]:

@@ -24,9 +24,17 @@ _CACHED = 1 << 15  # numbers in the arrays of runs that a CPU takes together, to
 
 
 class Eliminated(NamedTuple):
-    rows: Float[Array, "m r n d"]  # whitened residuals
+    rows: Float[Array, "m r c d"]  # whitened residuals
     response: Float[Array, "m r n d"]  # of the states
     costates: Float[Array, "m r n"]  # a gap before a knot is its variance times this
+
+
+class Sensor(NamedTuple):
+    """A residual is by_state @ (the correction of the states) + offset."""
+
+    by_state: Float[Array, "*knots r c n"] | None  # None for the identity
+    offset: Float[Array, "*knots r c"] | Float[Array, "*knots r c d"]  # or its constant alone
+    weights: Float[Array, "*knots r c"]  # one over the standard deviations
 
 
 class _Belief(NamedTuple):
@@ -37,23 +45,19 @@ class _Belief(NamedTuple):
 class _Update(NamedTuple):
     """What the measurements at one knot did."""
 
-    rows: Float[Array, "r n d"]
-    gains: Float[Array, "r n n"]
-    whitening: Float[Array, "r n k"]  # k = 1 if they were taken in turn
+    rows: Float[Array, "r c d"]
+    gains: Float[Array, "r c n"]
+    whitening: Float[Array, "r c k"]  # k = 1 if they were taken in turn
 
 
 def eliminate(
     transitions: Float[Array, "m r n n"],
     forcing: Float[Array, "m r n d"],
     gap_variance: Float[Array, "m r n"],
-    residuals: Float[Array, "m r n"],
-    weights: Float[Array, "m r n"],
+    sensor: Sensor,
 ) -> Eliminated:
-    """Entry k of the first three leads *to* knot k.
-
-    `residuals` are those of the states there, and `weights` one over their standard deviations.
-    """
-    arrays = transitions, forcing, gap_variance, residuals, weights
+    """Entry k of the first three leads *to* knot k."""
+    arrays = transitions, forcing, gap_variance, sensor
     runs = forcing.shape[1]
     group = max(_CACHED // forcing[:, 0].size, 8)
     if runs < 16 * group or jax.default_backend() != "cpu":
@@ -61,85 +65,90 @@ def eliminate(
 
     def next_group(index: Array, whole: Eliminated) -> Eliminated:
         first = jnp.minimum(index * group, runs - group)
-        part = _filter_and_smooth(*(lax.dynamic_slice_in_dim(x, first, group, 1) for x in arrays))
+        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, group, 1), arrays)
+        part = _filter_and_smooth(*own)
         return Eliminated(
             *(lax.dynamic_update_slice_in_dim(*x, first, 1) for x in zip(whole, part))
         )
 
-    blank = Eliminated(*(jnp.zeros_like(x) for x in (forcing, forcing, residuals)))
+    rows = jnp.zeros((*sensor.weights.shape, forcing.shape[-1]), forcing.dtype)
+    blank = Eliminated(rows, jnp.zeros_like(forcing), jnp.zeros_like(gap_variance))
     return lax.fori_loop(0, -(-runs // group), next_group, blank)
 
 
 def _filter_and_smooth(
-    transitions: Array, forcing: Array, gap_variance: Array, residuals: Array, weights: Array
+    transitions: Array, forcing: Array, gap_variance: Array, sensor: Sensor
 ) -> Eliminated:
     _, count, size, width = forcing.shape
     identity = jnp.eye(size, dtype=forcing.dtype)[None]
-    measure, undo = (_in_turn, _undo_in_turn) if size <= UNROLLED else (_together, _undo_together)
+    is_small = max(size, sensor.weights.shape[-1]) <= UNROLLED
+    measure, undo = (_in_turn, _undo_in_turn) if is_small else (_together, _undo_together)
 
     def forward(belief: _Belief, knot: tuple) -> tuple[_Belief, tuple]:
-        transition, force, gap, residual, weight = knot
+        transition, force, gap, own = knot
         covariance = _times(transition, _times(transition, belief.covariance).mT)
         covariance = (covariance + covariance.mT) / 2 + identity * gap[..., None]
         predicted = _Belief(_times(transition, belief.mean) + force, covariance)
-        residual = jnp.where(jnp.arange(width)[None, None] == 0, residual[..., None], 0)
-        belief, update = measure(predicted, residual, weight)
+        if own.offset.ndim == 2:
+            constant = jnp.arange(width)[None, None] == 0
+            own = own._replace(offset=jnp.where(constant, own.offset[..., None], 0))
+        belief, update = measure(predicted, own)
         return belief, (predicted, update)
 
     def backward(costate: Array, knot: tuple) -> tuple[Array, tuple]:
-        transition, predicted, update = knot
-        costate = undo(costate, update)
+        transition, predicted, update, by_state = knot
+        costate = undo(costate, update, by_state)
         response = predicted.mean + _times(predicted.covariance, costate)
         return _times(transition.mT, costate), (response, costate[..., 0])
 
     start = _Belief(jnp.zeros_like(forcing[0]), jnp.zeros((count, size, size), forcing.dtype))
-    knots = transitions, forcing, gap_variance, residuals, weights
-    _, (predicted, updates) = lax.scan(forward, start, knots)
-    _, (response, costates) = lax.scan(
-        backward, start.mean, (transitions, predicted, updates), reverse=True
-    )
+    _, (predicted, updates) = lax.scan(forward, start, (transitions, forcing, gap_variance, sensor))
+    knots = transitions, predicted, updates, sensor.by_state
+    _, (response, costates) = lax.scan(backward, start.mean, knots, reverse=True)
     return Eliminated(updates.rows, response, costates)
 
 
-def _in_turn(belief: _Belief, residual: Array, weight: Array) -> tuple[_Belief, _Update]:
+def _in_turn(belief: _Belief, sensor: Sensor) -> tuple[_Belief, _Update]:
     """One measurement at a time, which needs no factorisation."""
-    (mean, covariance), updates = belief, []
-    for i in range(mean.shape[1]):
-        own = weight[:, i, None]
-        scale = own * lax.rsqrt(1 + own**2 * covariance[:, i, i, None])
-        row, gain = scale * (mean[:, i] + residual[:, i]), scale * covariance[:, i]
+    (mean, covariance), (by_state, offset, weights), updates = belief, sensor, []
+    for i in range(weights.shape[1]):
+        seen = lambda x: x[:, i] if by_state is None else _times(by_state[:, i, None], x)[:, 0]  # noqa: B023
+        own, along = weights[:, i, None], seen(covariance)
+        scale = own * lax.rsqrt(1 + own**2 * seen(along[..., None]))
+        row, gain = scale * (seen(mean) + offset[:, i]), scale * along
         mean = mean - gain[..., None] * row[:, None]
         covariance = covariance - gain[..., None] * gain[:, None]
         updates.append((row, gain, scale))
     return _Belief(mean, covariance), _Update(*(jnp.stack(x, 1) for x in zip(*updates)))
 
 
-def _undo_in_turn(costate: Array, update: _Update) -> Array:
-    identity = jnp.eye(costate.shape[1], dtype=costate.dtype)
-    for i in reversed(range(len(identity))):
+def _undo_in_turn(costate: Array, update: _Update, by_state: Array | None) -> Array:
+    if by_state is None:
+        by_state = jnp.eye(costate.shape[1], dtype=costate.dtype)[None]
+    for i in reversed(range(by_state.shape[1])):
         innovation = update.rows[:, i] + _times(update.gains[:, i, None], costate)[:, 0]
-        costate = (
-            costate - identity[None, i, :, None] * (update.whitening[:, i] * innovation)[:, None]
-        )
+        costate = costate - by_state[:, i, :, None] * (update.whitening[:, i] * innovation)[:, None]
     return costate
 
 
-def _together(belief: _Belief, residual: Array, weight: Array) -> tuple[_Belief, _Update]:
+def _together(belief: _Belief, sensor: Sensor) -> tuple[_Belief, _Update]:
     """The same numbers by a Cholesky factor, so that the wide arrays meet only matrix products."""
-    mean, covariance = belief
-    identity = jnp.eye(mean.shape[1], dtype=mean.dtype)[None]
-    spread = identity + weight[..., None] * covariance * weight[:, None]
+    (mean, covariance), (by_state, offset, weight) = belief, sensor
+    seen = lambda x: x if by_state is None else matmul(by_state, x)
+    identity, along = jnp.eye(weight.shape[1], dtype=mean.dtype)[None], seen(covariance)
+    spread = identity + weight[..., None] * seen(along.mT) * weight[:, None]
     factor = lax.linalg.cholesky(spread, symmetrize_input=False)
     whitening = lax.linalg.triangular_solve(
         factor, identity * weight[:, None], left_side=True, lower=True
     )
-    rows, gains = matmul(whitening, mean + residual), matmul(whitening, covariance)
+    rows, gains = matmul(whitening, seen(mean) + offset), matmul(whitening, along)
     belief = _Belief(mean - matmul(gains.mT, rows), covariance - matmul(gains.mT, gains))
     return belief, _Update(rows, gains, whitening)
 
 
-def _undo_together(costate: Array, update: _Update) -> Array:
-    return costate - matmul(update.whitening.mT, update.rows + matmul(update.gains, costate))
+def _undo_together(costate: Array, update: _Update, by_state: Array | None) -> Array:
+    pull = matmul(update.whitening.mT, update.rows + matmul(update.gains, costate))
+    return costate - (pull if by_state is None else matmul(by_state.mT, pull))
 
 
 def _times(left: Array, right: Array) -> Array:

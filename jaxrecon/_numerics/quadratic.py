@@ -40,6 +40,18 @@ class Constraints(eqx.Module):
             self.free, lower, upper, equalities, self.targets, inequalities, self.limits
         )
 
+    def in_logarithms(self, turned: Bool[Array, " x"], unit: Float[Array, " x"]) -> "Constraints":
+        """The bounds on log(x / unit) where `turned`, and the equalities on x / unit."""
+        scaled = self.in_units(unit)
+        lower, upper = jnp.sort(jnp.stack([scaled.lower, scaled.upper]), 0)
+        logarithm = lambda x: jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny))
+        lower, upper = (jnp.where(turned, logarithm(x), x) for x in (lower, upper))
+        factors = jnp.where(turned[None], scaled.inequalities, 0).sum(1)  # a row has one entry
+        signs = jnp.where(turned[None], jnp.sign(scaled.inequalities), scaled.inequalities)
+        limits = jnp.sign(factors) * logarithm(ratio(self.limits, factors))
+        limits = jnp.where(factors == 0, self.limits, limits)
+        return Constraints(self.free, lower, upper, scaled.equalities, self.targets, signs, limits)
+
     def clip(self, x: Float[Array, " x"]) -> Float[Array, " x"]:
         if not len(self.limits):
             return x

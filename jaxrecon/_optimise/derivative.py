@@ -46,7 +46,7 @@ def _conditions(problem: Problem, point: Point) -> tuple[tuple[Point, tuple], Po
     # Levels of known ratio follow `sigma` in that ratio, and the residuals in size.
     offset = jnp.log(problem.noise.levels / levels)
     offset -= jnp.average(offset, weights=problem.measurements.counts)
-    drift += jnp.where(problem.noise.pooled, offset, 0)
+    drift += jnp.where(problem.noise.pooled & ~jnp.array(problem.noise.held), offset, 0)
     step = Point(change, linear.state_change(change), levels * drift)
     units = lambda like: jnp.broadcast_to(linear.units, like.shape)
     errors = ratio(1, safe_sqrt(jnp.diagonal(linear.normal.shared)), 1.0)

@@ -15,6 +15,7 @@ from .first_order import FirstOrder
 from .fit import Fit, History, Outcome, weights_of
 from .levenberg_marquardt import LevenbergMarquardt
 from .method import Method
+from .restarts import best_of
 
 # Empirical.
 _ROUNDS = 30
@@ -39,16 +40,25 @@ def as_method(given: Any) -> Method:
 
 @compiled
 def optimise(
-    problem: Problem, max_steps: Int[Array, ""], *, method: Method, history_steps: int
+    problem: Problem,
+    max_steps: Int[Array, ""],
+    *,
+    method: Method,
+    history_steps: int = 0,
+    restarts: int = 0,
 ) -> Fit:
     """The optimum from the problem's own start, with a history of about so many steps."""
 
     def search(problem: Problem, max_steps: Array) -> Fit:
         columns = len(method.traits.history_columns)
         history = History.empty(_STARTS_IN_HISTORY * history_steps, columns)
-        if problem.noise.is_relative or method.traits.holds_levels:
-            return _reweighted(method, problem, max_steps, history)
-        return method.minimise(problem, problem.start(), max_steps, history)
+
+        def minimise(start: Point) -> Fit:
+            if any(problem.noise.relative) or method.traits.holds_levels:
+                return _reweighted(method, problem, start, max_steps, history)
+            return method.minimise(problem, start, max_steps, history)
+
+        return best_of(minimise, problem, restarts) if restarts else minimise(problem.start())
 
     return differentiable(search, problem, max_steps)
 
@@ -61,7 +71,9 @@ class _Round(NamedTuple):
     number: Int[Array, ""]
 
 
-def _reweighted(method: Method, problem: Problem, max_steps: Array, history: History) -> Fit:
+def _reweighted(
+    method: Method, problem: Problem, start: Point, max_steps: Array, history: History
+) -> Fit:
     """Repeat the fit with the weights and levels that it gives, until they stay.
 
     Relative weights from the measured values would favour those that happen to be low: at 20 %
@@ -72,7 +84,7 @@ def _reweighted(method: Method, problem: Problem, max_steps: Array, history: His
     def repeat(last: _Round) -> _Round:
         current = dataclasses.replace(last.fit.settle(problem), noise=last.noise)
         fit = method.minimise(current, last.start, max_steps, last.fit.history)
-        noise = current.following(fit.point.states).noise
+        noise = current.following(fit.point).noise
         levels = current.updated_levels(fit.point.levels, fit.costs)
         change = jnp.abs(jnp.log(noise.shape / last.noise.shape)).max()
         if method.traits.holds_levels:
@@ -90,7 +102,7 @@ def _reweighted(method: Method, problem: Problem, max_steps: Array, history: His
 
     weights = weights_of(problem) if method.traits.trains_correction else ()
     blank = Fit.blank(problem, history, weights)
-    first = _Round(blank, problem.noise, problem.start(), jnp.array(True), jnp.int32(0))
+    first = _Round(blank, problem.noise, start, jnp.array(True), jnp.int32(0))
     last = lax.while_loop(lambda now: now.unsettled & (now.number < _ROUNDS), repeat, first)
     outcome = jnp.where(last.unsettled, jnp.int32(Outcome.OUT_OF_STEPS), last.fit.outcome)
     return last.fit._replace(outcome=outcome)

@@ -52,9 +52,11 @@ class _Coordinates(NamedTuple):
     @classmethod
     def around(cls, problem: Problem, point: Point) -> "_Coordinates":
         linear = linearise(problem, point, Gaps.closed(problem.scale.dtype), Effort.full(problem))
-        deviations = problem.noise.working(problem.compare(point.states), point.levels).deviations
-        signal = problem.measurements.total((problem.scale[None, None] / deviations) ** 2).sum()
-        constraints = problem.layout.constraints
+        deviations = problem.noise.working(problem.compare(point), point.levels).deviations
+        signal = problem.measurements.total(
+            (problem.noise.scale[None, None] / deviations) ** 2
+        ).sum()
+        constraints = problem.layout.limits(point.unknowns)
         shared = safe_sqrt(ratio(signal, jnp.diagonal(linear.normal.shared), 1.0))
         shared = jnp.where(constraints.free, jnp.where(jnp.isfinite(shared), shared, 1), 0)
         per_run = problem.layout.per_run.free * _INITIAL_STATE_UNIT * problem.scale[None]
@@ -99,6 +101,11 @@ class FirstOrder:
     def minimise(
         self, problem: Problem, start: Point, max_steps: Int[Array, ""], history: History
     ) -> Fit:
+        if problem.layout.is_curved:
+            raise ValueError(
+                "An optax optimiser cannot keep to constraints where a parameter has log=True. "
+                "Use the default method."
+            )
         problem, point, _ = opening(problem, start)
         coordinates = _Coordinates.around(problem, point)
         variables = _Variables(jax.tree.map(jnp.zeros_like, point.unknowns), weights_of(problem))
@@ -164,9 +171,10 @@ def _descend(
         unknowns = coordinates.unknowns(variables.shift)
         system = with_weights(problem, variables.weights).system_at(unknowns)
         states = integrate(system, schedule, schedule.knots, problem.solver, quick=True).ys
-        costs = problem.costs(states, levels)
+        point = Point(unknowns, states, levels)
+        costs = problem.costs(point)
         value = problem.objective(costs, levels) + layout.penalty(unknowns)
-        facts = problem.compare(states).rms(), problem.updated_levels(levels, costs)
+        facts = problem.compare(point).rms(), problem.updated_levels(levels, costs)
         return value / problem.measurements.counts.sum(), lax.stop_gradient(facts)
 
     (value, (rms, updated)), gradient = jax.value_and_grad(loss, has_aux=True)(state.variables)

@@ -68,8 +68,21 @@ class Iterate(NamedTuple):
         return self.point.states + self.linear.state_change()
 
     @property
+    def moved(self) -> Point:
+        return self.point._replace(states=self.states)
+
+    @property
     def is_solution(self) -> Bool[Array, ""]:
         return (self.gaps.width == 0) & (self.gaps.horizon == 1) & ~self.linear.leaks
+
+
+class Ends(NamedTuple):
+    """Where the fits from several starts ended."""
+
+    objective: Float[Array, " starts"]
+    merit: Float[Array, " starts"]
+    converged: Bool[Array, " starts"]
+    values: Float[Array, "starts x"]  # of the shared unknowns, in the user's units
 
 
 class Fit(NamedTuple):
@@ -84,7 +97,9 @@ class Fit(NamedTuple):
     work: Int[Array, ""]  # steps of the integrator
     history: History
     scale: Float[Array, " n"]  # now known for the components that were not measured too
+    shoots: Bool[Array, ""] | None  # as the problem did at the end
     weights: tuple[Array, ...]  # of a correction that was trained; else empty
+    ends: Ends | None = None  # if it is the best of several
 
     @classmethod
     def at(
@@ -99,7 +114,7 @@ class Fit(NamedTuple):
         weights: tuple[Array, ...] = (),
     ) -> "Fit":
         """The fit that ended at `last`."""
-        linear, point = last.linear, last.point._replace(states=last.states)
+        linear, point = last.linear, last.moved
         objective = problem.objective(linear.costs, point.levels)
         objective += jnp.where(outcome == Outcome.CONVERGED, 0, _UNCONVERGED + linear.defect)
         objective = jnp.where(last.is_solution & jnp.isfinite(objective), objective, UNSOLVED)
@@ -115,6 +130,7 @@ class Fit(NamedTuple):
             work=jnp.asarray(work, jnp.int32),
             history=history,
             scale=problem.scale,
+            shoots=problem.shoots,
             weights=weights,
         )
 
@@ -128,9 +144,14 @@ class Fit(NamedTuple):
     def converged(self) -> Bool[Array, ""]:
         return self.outcome == Outcome.CONVERGED
 
+    def merit(self, problem: Problem) -> Float[Array, ""]:
+        """The objective with the prior's penalty. Lower is better."""
+        return self.objective + jnp.nan_to_num(problem.layout.penalty(self.point.unknowns))
+
     def settle(self, problem: Problem) -> Problem:
         """The problem as this fit leaves it: with its scales, its weights and its correction."""
-        problem = dataclasses.replace(problem, scale=self.scale).following(self.point.states)
+        problem = dataclasses.replace(problem, scale=self.scale, shoots=self.shoots)
+        problem = problem.following(self.point)
         return with_weights(problem, self.weights)
 
 

@@ -85,6 +85,13 @@ def _check(problem: Problem) -> None:
     layout = problem.layout
     if len(layout.constraints.limits) or layout.per_run.lower is not None:
         raise ValueError("GaussNewton cannot keep to bounds. Use the default method.")
+    if layout.prior is not None or layout.run_prior is not None:
+        raise ValueError("GaussNewton cannot take a prior. Use the default method.")
+    if not problem.noise.is_least_squares:
+        raise ValueError(
+            "GaussNewton is least squares, so it takes only normal noise and no censored values. "
+            "Use the default method."
+        )
     jacobian = problem.measurements.ys.size * (len(layout.unit) + layout.per_run.free.size)
     check_memory(_JACOBIANS_HELD * jacobian, "GaussNewton", "the default method")
 
@@ -95,7 +102,8 @@ def _split(problem: Problem, vector: Float[Array, " all"]) -> Unknowns:
 
 
 def _evaluate(problem: Problem, vector: Float[Array, " all"], levels: Array) -> Evaluation:
-    unknowns, constraints = _split(problem, vector), problem.layout.constraints
+    unknowns = _split(problem, vector)
+    constraints = problem.layout.limits(unknowns)
     runs, size = unknowns.per_run.shape
     tolerance = problem.tolerance(problem.scale, _SHOOTING_ACCURACY)
     states, failed = shoot(problem, unknowns, tolerance, _SHOOTING_STEPS)
@@ -103,9 +111,8 @@ def _evaluate(problem: Problem, vector: Float[Array, " all"], levels: Array) -> 
     effort = effort._replace(steps=jnp.where(failed, 0, effort.steps))
     # With no slack before the first knot, the filter's rows are the plain residuals.
     held = eqx.tree_at(lambda p: p.layout.per_run.free, problem, jnp.zeros((runs, size), bool))
-    rows, linear = whitened(
-        held, Point(unknowns, states, levels), Gaps.closed(levels.dtype), effort
-    )
+    point = Point(unknowns, states, levels)
+    rows, linear = whitened(held, point, Gaps.closed(levels.dtype), effort)
     own_run = jnp.eye(runs, dtype=vector.dtype)[:, None, :, None] / linear.units[None, None, None]
     by_run = (rows[..., None, 1 : size + 1] * own_run[None]).reshape(*rows.shape[:3], -1)
     jacobian = jnp.concatenate([rows[..., size + 1 :], by_run], -1).reshape(-1, len(vector))
@@ -114,5 +121,5 @@ def _evaluate(problem: Problem, vector: Float[Array, " all"], levels: Array) -> 
     return Evaluation(
         values=jnp.where(failed | linear.failed, jnp.nan, values),
         jacobian=jnp.concatenate([equalities, jacobian]),
-        norm=problem.compare(states).rms(),
+        norm=problem.compare(point).rms(),
     )

@@ -1,6 +1,5 @@
 """How a method begins, and how one that shoots each run in one go ends."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -35,16 +34,14 @@ def opening(
     max_steps: Array | int = MAX_STEPS,
 ) -> Opening:
     """Shoot from `start`. Unless the states are `anchored` to the data, adapt its noise levels."""
-    seen, unknowns = problem.measurements.counts > 0, problem.layout.feasible(start.unknowns)
-    accuracy = jnp.where(seen, _FIRST_ACCURACY, _FIRST_ACCURACY_UNMEASURED)
+    unknowns = problem.layout.feasible(start.unknowns)
+    accuracy = jnp.where(problem.seen, _FIRST_ACCURACY, _FIRST_ACCURACY_UNMEASURED)
     tolerance = problem.tolerance(problem.state_units(start.levels), accuracy)
     states, failed = shoot(problem, unknowns, tolerance, max_steps, anchored)
-    reached = jnp.abs(states).max((0, 1))
-    scale = jnp.where(seen | (reached == 0), problem.scale, reached)
-    problem = dataclasses.replace(problem, scale=scale)
-    fitted = problem.updated_levels(start.levels, problem.costs(states, start.levels), pooled=True)
-    levels = jnp.where(anchored | failed, start.levels, fitted)
-    return Opening(problem, Point(unknowns, states, levels), failed)
+    problem, point = problem.scaled_by(states), Point(unknowns, states, start.levels)
+    fitted = problem.updated_levels(start.levels, problem.costs(point), pooled=True)
+    levels = jnp.where(anchored | failed | ~jnp.isfinite(fitted), start.levels, fitted)
+    return Opening(problem, point._replace(levels=levels), failed)
 
 
 def closing(

@@ -81,13 +81,13 @@ def solve_step(
     With neither it is the Gauss-Newton step.
     """
     layout, units = problem.layout, linear.units[None]
-    normal, box = linear.normal.with_prior(layout, unknowns), layout.per_run
+    normal, box = linear.normal.with_prior(layout, unknowns, linear.units), layout.per_run
     ridge = jnp.diag(_ridge(units.dtype) * jnp.diagonal(normal.shared))
 
     def solve(free: Array, forced: Array | None) -> Step:
         hessian, gradient, gain, offset, response = reduce(normal, free, damping, forced)
         damped = hessian + ridge + added
-        shared = constrained_step(damped, gradient, unknowns.shared, layout.constraints)
+        shared = constrained_step(damped, gradient, unknowns.shared, layout.limits(unknowns))
         gain -= matmul(2 * gradient + matmul(hessian, shared), shared)
         return Step(
             Unknowns(shared, units * (offset + matmul(response, shared))), gain, hessian, gradient
@@ -132,8 +132,9 @@ def moved(
     problem: Problem, point: Point, linear: Linearisation, change: Unknowns, own: Array | float
 ) -> Point:
     """After a step that the states follow, with the share `own` of their own move."""
-    unknowns = problem.layout.clip(jax.tree.map(jnp.add, point.unknowns, change))
-    per_run = jnp.where(problem.layout.per_run.free, unknowns.per_run, point.unknowns.per_run)
+    layout, unknowns = problem.layout, jax.tree.map(jnp.add, point.unknowns, change)
+    unknowns = layout.feasible(unknowns) if layout.is_curved else layout.clip(unknowns)
+    per_run = jnp.where(layout.per_run.free, unknowns.per_run, point.unknowns.per_run)
     unknowns = Unknowns(unknowns.shared, per_run)
     change = jax.tree.map(jnp.subtract, unknowns, point.unknowns)
     return Point(unknowns, point.states + linear.state_change(change, own), point.levels)

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import ratio, safe_sqrt
-from .._data.experiments import Measurements
+from .._data.experiments import Experiments, Measurements
 from .._system.system import System
 
 TOLERANCE = 0.1  # the share of a signal's variance that a good fit may leave unexplained
@@ -27,9 +27,10 @@ class Comparison(NamedTuple):
 
     @property
     def residuals(self) -> Float[Array, "m r c"]:
-        """Zero where nothing was measured."""
-        ys, measured, _ = self.measurements
-        return jnp.where(measured, residual(ys, self.predicted), 0)
+        """Zero where nothing was measured, and where a prediction keeps to a censored value."""
+        data = self.measurements
+        found = jnp.where(data.measured, residual(data.ys, self.predicted), 0)
+        return found if data.censored is None else jnp.where(data.censored * found > 0, 0, found)
 
     def errors(self) -> Float[Array, " c"]:
         """The root mean square residual of each column."""
@@ -52,18 +53,14 @@ class Comparison(NamedTuple):
         """The share of the variance that the residuals have: 1 − R², but finite for a constant."""
         return self._share(self.residuals)
 
-    def autocorrelation(
-        self, deviations: Float[Array, "m r c"] | None = None
-    ) -> Float[Array, " c"]:
-        """Between each residual and the one measured before it, in units of `deviations`."""
+    def autocorrelation(self, weighted: Float[Array, "m r c"] | None = None) -> Float[Array, " c"]:
+        """Between each residual and the one measured before it, plain or as `weighted`."""
 
         def step(carry: tuple[Array, Array], knot: tuple[Array, Array]) -> tuple[tuple, None]:
             (total, previous), (value, measured) = carry, knot
             return (total + value * previous, jnp.where(measured, value, previous)), None
 
-        values = ratio(
-            self.residuals, self.errors()[None, None] if deviations is None else deviations
-        )
+        values = ratio(self.residuals, self.errors()[None, None]) if weighted is None else weighted
         zeros = jnp.zeros_like(values[0])
         (products, _), _ = lax.scan(step, (zeros, zeros), (values, self.measurements.measured))
         return ratio(products.sum(0), jnp.sum(values**2, (0, 1)))
@@ -108,11 +105,11 @@ class Comparison(NamedTuple):
         return ratio(size, unit, jnp.where(size > 0, jnp.inf, 0)) ** 2
 
 
-def compare(
-    system: System, measurements: Measurements, states: Float[Array, "m r n"]
-) -> Comparison:
+def compare(system: System, experiments: Experiments, states: Float[Array, "m r n"]) -> Comparison:
     """The only way from states to residuals."""
-    return Comparison(measurements, system.observe(states))
+    intervals = experiments.schedule.intervals
+    predicted = system.observe(intervals.start, states, intervals.inputs)
+    return Comparison(experiments.measurements, predicted)
 
 
 def redundancy(autocorrelation: float) -> float:

@@ -1,4 +1,4 @@
-"""The options `initial_state` and `fit_initial_state`, and bounds on the initial state."""
+"""The per-run unknowns: initial states, with their options and bounds, and per-run parameters."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,51 +9,84 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import as_floats, is_traced, namespace
 from .._data.experiments import Experiments
-from .._model.knowledge import Bounds, as_texts, checked_limits
-from .layout import Box
+from .._model.knowledge import Bounds, as_texts
+from .._model.parameter import checked_limits, log_limits
+from .._model.states import states_of
+from .._model.structure import Structure
+from .._system.system import System
+from .layout import Box, Prior
 
 
 class InitialState(NamedTuple):
-    """Each run's initial state, NaN where it is not known yet, and its limits in a fit."""
+    """What a stage was told of each run's initial state."""
 
-    values: Float[Array, "r n"]
+    values: Float[Array, "r components"]  # NaN where nothing
     box: Box
+    prior: Prior | None = None
 
 
 def read_initial_state(
-    names: tuple[str, ...], runs: int, given: Any = None, fit: Any = True, bounds: Bounds = None
-) -> tuple[InitialState, Bounds]:
-    """From a stage's options. Also returns the bounds that concern other unknowns."""
+    structure: Structure, runs: int, given: Any = None, fit: Any = True, bounds: Bounds = None
+) -> InitialState:
+    """From a stage's options, whose `bounds` name only components, and the model's knowledge."""
+    names, knowledge = structure.names, structure.knowledge
     is_flag = isinstance(fit, bool | np.bool_)
     fitted = (names if fit else ()) if is_flag else as_texts(fit, "fit_initial_state")
     if strangers := [name for name in fitted if name not in names]:
         raise ValueError(
             f"fit_initial_state names {strangers[0]!r}, which is not in {list(names)}."
         )
-    limits: Any = np.tile([[[-np.inf]], [[np.inf]]], len(names))
-    if isinstance(bounds, Mapping):
-        for name in bounds.keys() & set(names):
-            for side, limit in enumerate(checked_limits(name, bounds[name])):
-                if limit is not None:
-                    limits[side, 0, names.index(name)] = limit
-        bounds = {name: pair for name, pair in bounds.items() if name not in names}
-    free: Any = np.tile([name in fitted for name in names], (runs, 1))
-    box = Box(free, *limits) if np.isfinite(limits).any() else Box(free)
-    return InitialState(given_states(given, names, runs), box), bounds
+    values = given_states(given, names, runs)
+    limits: dict = {name: checked_limits(name, pair) for name, pair in (bounds or {}).items()}
+    for name in dict(structure.initial).keys() & {*limits, *(() if is_flag else fitted)}:
+        if not is_traced(values) and np.isnan(values[:, names.index(name)]).all():
+            raise ValueError(
+                f"The model gives the initial state of {name!r}, so it can be neither fitted nor "
+                "bounded by itself. Write it as a parameter, or override it with `initial_state`."
+            )
+    for name, *pair in knowledge.bounds:
+        if name in structure.per_run:
+            limits[name] = log_limits(name, *pair) if name in structure.logs else pair
+    known = (*names, *structure.per_run)
+    states = [*known, *[""] * (len(states_of(structure).names) - len(known))]
+    fitted = {*fitted, *structure.per_run} - {*knowledge.fixed}
+    box = Box(np.tile([name in fitted for name in states], (runs, 1)))  # pyright: ignore
+    pairs = np.array([limits.get(name, (None, None)) for name in states], float).T[:, None]
+    if np.isfinite(pairs).any():
+        box = Box(box.free, *np.where(np.isnan(pairs), [[[-np.inf]], [[np.inf]]], pairs))
+    prior = prior_of(structure, states)
+    return InitialState(values, box, prior and Prior(prior.centre[None], prior.precision[None]))
 
 
-def completed(given: InitialState, experiments: Experiments) -> InitialState:
-    """Filled in from the data. What is neither given nor measured at the first time is fitted."""
+def prior_of(structure: Structure, names: Any) -> Prior | None:
+    """On these unknowns, or their logarithms; None if none of them has one."""
+    priors = {name: pair for name, *pair in structure.knowledge.priors}
+    if not priors.keys() & set(names):
+        return None
+    centres, spreads = np.array([priors.get(name, (0, np.inf)) for name in names], float).T
+    is_log = [name in priors and name in structure.logs for name in names]
+    return Prior(np.log(centres, where=is_log, out=centres.copy()), spreads**-2)
+
+
+def completed(
+    system: System, box: Box, experiments: Experiments
+) -> tuple[Float[Array, "r n"], Box]:
+    """The initial state, filled in from the data or with zero, and its limits.
+
+    What is neither given nor measured at the first time is fitted.
+    """
     first, since = experiments.first_values()
-    told, late = ~jnp.isnan(given.values), since > experiments.schedule.knots[0, :, None]
-    box = given.box._replace(free=(given.box.free | ~told & late) & _has_data(experiments))
-    return InitialState(box.clip(jnp.where(told, given.values, first)), box)
+    first, since = system.on_states(first, 0), system.on_states(since, jnp.inf)
+    told, late = ~jnp.isnan(system.initial_state), since > experiments.schedule.knots[0, :, None]
+    free = (box.free | ~told & late) & _has_data(experiments)
+    box = box._replace(free=free if system.by_formula is None else free & ~system.by_formula)
+    return box.clip(jnp.where(told, system.initial_state, first)), box
 
 
-def missing(given: InitialState, experiments: Experiments) -> Bool[Array, " n"]:
-    """The components for which, in some run, neither the user nor the data give a value."""
-    unmeasured = ~experiments.measurements.measured.any(0)
-    return jnp.any(jnp.isnan(given.values) & unmeasured & _has_data(experiments), 0)
+def missing(system: System, experiments: Experiments) -> Bool[Array, " n"]:
+    """The states for which, in some run, neither the user nor the data give a value."""
+    unmeasured = ~system.on_states(experiments.measurements.measured.any(0), False)
+    return jnp.any(jnp.isnan(system.initial_state) & unmeasured & _has_data(experiments), 0)
 
 
 def _has_data(experiments: Experiments) -> Bool[Array, "r 1"]:

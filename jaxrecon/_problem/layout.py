@@ -14,20 +14,23 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import bucket, ratio
-from .._data.experiments import Experiments
+from .._data.schedule import Schedule
 from .._integrate.flow import Places
+from .._numerics.linalg import matmul
 from .._numerics.quadratic import Constraints, constrained_step
 from .._system.field import Field
 from .._system.system import System
 
 _FEW_COEFFICIENTS = 64  # empirical: up to so many, derivatives by absent terms cost next to nothing
+# Empirical: Newton steps onto equalities in logarithms, and the longest change of one in each.
+_PROJECTIONS, _LONGEST = 16, 2
 
 
 class Unknowns(NamedTuple):
     """What an optimiser moves, or a step in it."""
 
     shared: Float[Array, " x"]  # coefficients and parameters, in units near one
-    per_run: Float[Array, "r n"]  # initial states, in the user's units
+    per_run: Float[Array, "r n"]  # initial states and per-run parameters, as the states have them
 
 
 class Box(NamedTuple):
@@ -49,53 +52,106 @@ class Box(NamedTuple):
         return values - self.lower, self.upper - values
 
 
+class Prior(NamedTuple):
+    """Independent normal priors. A precision of zero is none."""
+
+    centre: Float[Array, "*unknowns"]
+    precision: Float[Array, "*unknowns"]
+
+    def slope(self, values: Float[Array, "*unknowns"]) -> Float[Array, "*unknowns"]:
+        """Half the gradient of `penalty`."""
+        return self.precision * (values - self.centre)
+
+    def penalty(self, values: Float[Array, "*unknowns"]) -> Float[Array, ""]:
+        """Minus twice its logarithm, up to a constant."""
+        return jnp.sum(self.slope(values) * (values - self.centre))
+
+
 class Layout(eqx.Module):
-    """The shared unknowns are x = field.unknowns[places] / unit, and their limits are in x."""
+    """The shared unknowns are x = field.unknowns[places] / unit, or the logarithm of that.
+
+    Their bounds and their prior are in x, and the equalities before the logarithm is taken.
+    """
 
     chosen: Int[Array, " x"] | None  # the places, or None for all
     unit: Float[Array, " x"]
+    logs: Bool[Array, " x"] | None
     constraints: Constraints
-    precision: Float[Array, " x"] | None  # of a normal prior around zero
+    prior: Prior | None
     per_run: Box
+    run_prior: Prior | None
 
     @property
     def places(self) -> Places:
         return slice(None) if self.chosen is None else self.chosen
 
+    @property
+    def is_curved(self) -> bool:
+        """Whether equalities hold unknowns that may be logarithms."""
+        return self.logs is not None and len(self.constraints.targets) > 0
+
     def read(self, system: System) -> Unknowns:
-        return Unknowns(system.field.unknowns[self.places] / self.unit, system.initial_state)
+        x = system.field.unknowns[self.places] / self.unit
+        if self.logs is not None:
+            x = jnp.where(self.logs, jnp.log(jnp.where(self.logs, x, 1)), x)
+        return Unknowns(x, system.initial_state)
 
     def write(self, system: System, unknowns: Unknowns) -> System:
-        values = self.spread_over(system.field.unknowns, unknowns.shared * self.unit)
-        return System(system.field.with_unknowns(values), unknowns.per_run)
+        values = self.spread_over(system.field.unknowns, self.values(unknowns.shared))
+        field = system.field.with_unknowns(values)
+        return dataclasses.replace(system, field=field, initial_state=unknowns.per_run)
+
+    def values(self, x: Float[Array, " x"]) -> Float[Array, " x"]:
+        """In the user's units."""
+        if self.logs is not None:
+            x = jnp.where(self.logs, jnp.exp(jnp.where(self.logs, x, 0)), x)
+        return x * self.unit
 
     def slopes(self, unknowns: Unknowns) -> Float[Array, " x"]:
         """The derivative of each value that `write` sets by its shared unknown."""
-        return self.unit
+        if self.logs is None:
+            return self.unit
+        return jnp.where(self.logs, self.values(unknowns.shared), self.unit)
 
     def spread_over(self, whole: Float[Array, " all"], values: Float[Array, " x"]) -> Array:
         """A vector over all of a field's unknowns, with `values` at the places."""
         return values if self.chosen is None else whole.at[self.chosen].set(values)
 
+    def limits(self, unknowns: Unknowns) -> Constraints:
+        """The constraints, with the equalities linearised here."""
+        if not self.is_curved:
+            return self.constraints
+        x, given = unknowns.shared, self.constraints
+        equalities = given.equalities * (self.slopes(unknowns) / self.unit)[None]
+        missing = given.targets - matmul(given.equalities, self.values(x) / self.unit)
+        targets = missing + matmul(equalities, x)
+        return dataclasses.replace(given, equalities=equalities, targets=targets)
+
+    def violated(self, unknowns: Unknowns) -> Bool[Array, ""]:
+        return self.constraints.violated(self.values(unknowns.shared) / self.unit)
+
     def penalty(self, unknowns: Unknowns) -> Float[Array, ""] | float:
         """Minus twice the log of the prior, up to a constant."""
-        return 0.0 if self.precision is None else jnp.sum(self.precision * unknowns.shared**2)
-
-    def prior_quadratic(self, unknowns: Unknowns) -> tuple[Array, Array]:
-        """Half the gradient of `penalty`, and half the diagonal of its Hessian."""
-        precision = jnp.zeros_like(self.unit) if self.precision is None else self.precision
-        return precision * unknowns.shared, precision
+        parts = zip((self.prior, self.run_prior), unknowns)
+        return sum((prior.penalty(x) for prior, x in parts if prior is not None), 0.0)
 
     def clip(self, unknowns: Unknowns) -> Unknowns:
         return Unknowns(self.constraints.clip(unknowns.shared), self.per_run.clip(unknowns.per_run))
 
     def feasible(self, unknowns: Unknowns, unit: Array | float = 1.0) -> Unknowns:
         """The nearest point, with the shared unknowns in this unit, that keeps to all limits."""
-        x = unknowns.shared
-        if len(self.constraints.targets):
+
+        def project(unknowns: Unknowns) -> Unknowns:
+            x = unknowns.shared
             metric = jnp.diag(ratio(jnp.ones_like(x), unit) ** 2)
-            x += constrained_step(metric, 0 * x, x, self.constraints)
-        return self.clip(unknowns._replace(shared=x))
+            step = constrained_step(metric, 0 * x, x, self.limits(unknowns))
+            if self.logs is not None:
+                step /= jnp.maximum(jnp.where(self.logs, abs(step), 0).max() / _LONGEST, 1)
+            return self.clip(unknowns._replace(shared=x + step))
+
+        if self.is_curved:
+            return lax.fori_loop(0, _PROJECTIONS, lambda _, now: project(now), unknowns)
+        return project(unknowns) if len(self.constraints.targets) else self.clip(unknowns)
 
     def freeing(self, free: Bool[Array, " x"]) -> "Layout":
         """With all other shared unknowns held."""
@@ -105,20 +161,34 @@ class Layout(eqx.Module):
         """Only these places, which spares a sparse model the derivatives by its absent terms."""
         if chosen is None:
             return self
-        unit, precision = jax.tree.map(lambda x: x[chosen], (self.unit, self.precision))
-        return Layout(chosen, unit, self.constraints.picked(chosen), precision, self.per_run)
+        unit, logs, prior = jax.tree.map(lambda x: x[chosen], (self.unit, self.logs, self.prior))
+        constraints = self.constraints.picked(chosen)
+        return Layout(chosen, unit, logs, constraints, prior, self.per_run, self.run_prior)
+
+
+class Beliefs(NamedTuple):
+    """What is known of all of a field's unknowns, in the user's units or their logarithms."""
+
+    constraints: Constraints
+    logs: Bool[Array, " all"] | None = None
+    prior: Prior | None = None
 
 
 def make_layout(
     field: Field,
-    experiments: Experiments,
+    schedule: Schedule,
+    sizes: Float[Array, " n"],
     scale: Float[Array, " n"],
-    constraints: Constraints,
+    beliefs: Beliefs,
     per_run: Box,
+    run_prior: Prior | None,
 ) -> Layout:
-    """Over all of the field's unknowns, to which the `constraints` refer in the user's units."""
-    unit = lax.stop_gradient(_units(field, experiments, scale))
-    return Layout(None, unit, constraints.in_units(unit), None, per_run)
+    """Over all of the field's unknowns. `sizes` are those of the states."""
+    unit = lax.stop_gradient(_units(field, schedule, sizes, scale))
+    constraints, logs, prior = beliefs
+    unit = unit if logs is None else jnp.where(logs, 1, unit)
+    prior = prior and Prior(prior.centre / unit, prior.precision * unit**2)
+    return Layout(None, unit, logs, constraints.in_units(unit), prior, per_run, run_prior)
 
 
 def places_for(present: Bool[np.ndarray, "*coefficients"], parameters: int) -> np.ndarray | None:
@@ -133,16 +203,16 @@ def places_for(present: Bool[np.ndarray, "*coefficients"], parameters: int) -> n
     return np.append(chosen, present.size + np.arange(parameters)).astype(np.int32)
 
 
-def _units(field: Field, experiments: Experiments, scale: Array) -> Float[Array, " x"]:
+def _units(field: Field, schedule: Schedule, size: Array, scale: Array) -> Float[Array, " x"]:
     """Rough sizes, so that no square overflows. Powers of two, so that scaling is exact.
 
     A coefficient's is that at which its term moves a component by its scale within one run.
     """
-    intervals, size = experiments.schedule.intervals, experiments.measurements.size()
+    intervals = schedule.intervals
     inputs = jnp.abs(intervals.inputs).max((1, 2))
     terms = jnp.abs(field.parts(intervals.start.max(), jnp.maximum(size, scale), inputs)[0])
     vanishing = 1e-12 * jnp.minimum(scale.min(), 1) ** 8  # as a sine may, at this one point
-    changes = experiments.schedule.duration() * jnp.where(terms > vanishing, terms, 1)
+    changes = schedule.duration() * jnp.where(terms > vanishing, terms, 1)
     sizes = jnp.append(scale[:, None] / changes[None], jnp.abs(field.parameters))
     sizes = jnp.where(jnp.isfinite(sizes) & (sizes > 0), sizes, 1)
     return jnp.ldexp(jnp.ones_like(sizes), jnp.frexp(sizes)[1])

@@ -1,7 +1,7 @@
-"""A noise model applied to the data: costs, weights, and the update of the noise levels.
+"""Noise models applied to the data: costs, weights, and the update of the noise levels.
 
 A column's *level* is the `Distribution.deviation` of a typical value, in the units of the data.
-The spread of one value is level · shape / unit.
+The spread of one value is that at the level, times its shape.
 """
 
 import dataclasses
@@ -11,13 +11,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import namespace, ratio, safe_sqrt
+from .._base.arrays import choose, namespace, ratio, safe_sqrt
 from .._data.experiments import Experiments, Measurements
-from .comparison import Comparison
-from .noise_models import Distribution, NoiseModel, Normal
+from . import likelihood
+from .comparison import Comparison, residual
+from .continuous import Normal
+from .distribution import Distribution
+from .likelihood import Reading
+from .noise_models import NoiseModel, by_column
 from .relative_noise import guarded_sizes, least_size
 
 # Empirical.
@@ -25,19 +30,21 @@ _FIRST_GUESS = 0.1  # of a column's scale, or of the value for relative noise
 _FLOOR, _FLOAT32_FLOOR = 1e-8, 2e-5  # of a column's size
 _SPARE_VALUES = 3  # beyond those spent on unknowns, for a column to get a level of its own
 _LARGE_DRIFT = 0.5  # in the logarithm of all levels together
+_WILD = 4  # spreads, beyond which heavy tails account for a value
+_PACES = 0.25, 8  # the least and the greatest factor by which Newton's method changes an update
 
 
 class Costs(NamedTuple):
     """Sums over each column, at given levels σ."""
 
     deviance: Float[Array, " c"]
-    # −½ ∂deviance/∂log σ and ½ ∂normaliser/∂log σ, which are equal at the likeliest level. For
-    # normal noise they are the deviance and the number of values.
+    # The likeliest level is about σ √(scatter / expected). For least squares that is exact, and
+    # they are the deviance and the number of values.
     scatter: Float[Array, " c"]
     expected: Float[Array, " c"]
 
     def rescaled(self, factor: Float[Array, " c"]) -> "Costs":
-        """At the levels σ · factor: exact for normal noise, and else to first order."""
+        """At the levels σ · factor, for least squares."""
         scatter = self.scatter / factor**2
         return Costs(self.deviance - self.scatter + scatter, scatter, self.expected)
 
@@ -61,81 +68,128 @@ class Growth(NamedTuple):
     slope: Float[Array, " c"]
 
 
+class StandIn(NamedTuple):
+    """Normal noise that is like the true one near the data, and mild far from them.
+
+    States with open gaps are fitted by it, since they may be anywhere, even below zero.
+    """
+
+    ys: Float[Array, "m r c"]  # with gross outliers pulled in
+    shape: Float[Array, "m r c"]
+    is_used: Bool[Array, ""]
+
+
 class Noise(eqx.Module):
     """How far each measured value is believed."""
 
     shape: Float[Array, "m r c"]  # with a geometric mean of one in each column
     growth: Growth  # the law behind `shape`, unless that comes from `sigma`
     levels: Float[Array, " c"]  # as `sigma` gives them, or a first guess
-    unit: Float[Array, " c"]  # the level at a spread of one
+    typical: Float[Array, " c"]  # the value whose deviation is the level
+    scale: Float[Array, " c"]  # how much each column varies
     floor: Float[Array, " c"]  # the least level; below it, residuals are numerical error
     pooled: Bool[Array, ""]  # whether the ratios of the levels are known
-    distribution: Distribution = eqx.field(static=True)
-    is_relative: bool = eqx.field(static=True)  # whether `shape` follows the fit
+    stand_in: StandIn | None  # None for least squares: normal noise, and nothing censored
+    distributions: tuple[Distribution, ...] = eqx.field(static=True)
+    relative: tuple[bool, ...] = eqx.field(static=True)  # where `shape` follows the fit
+    held: tuple[bool, ...] = eqx.field(static=True)  # where the level stays as it is given
+    # Whether a factor on all levels moves the optimum: unless it is least squares without a prior.
+    is_absolute: bool = eqx.field(static=True)
 
     @property
-    def is_normal(self) -> bool:
-        """Then the fit is least squares, and a factor on all levels moves no optimum."""
-        return self.distribution == Normal()
+    def is_least_squares(self) -> bool:
+        return self.stand_in is None
+
+    def standing_in(self, is_used: Bool[Array, ""]) -> "Noise":
+        if self.stand_in is None:
+            return self
+        return dataclasses.replace(self, stand_in=self.stand_in._replace(is_used=is_used))
+
+    def spreads(self, levels: Float[Array, " c"]) -> Float[Array, " c"]:
+        """Of a value whose shape is one."""
+        return self._each(lambda own, *args: own.spread_at(*args), self.typical, levels)
 
     def costs(self, comparison: Comparison, levels: Float[Array, " c"]) -> Costs:
-        (observed, predicted), spread = _filled(comparison), self._spread(levels)
-        by_spread = lambda formula: jax.jvp(formula, (spread,), (spread / 2,))
-        deviance, slope = by_spread(lambda x: self.distribution.deviance(observed, predicted, x))
-        _, expected = by_spread(lambda x: self.distribution.normaliser(observed, x))
-        total = comparison.measurements.total
-        if self.is_normal:
-            return Costs(total(deviance), total(deviance), comparison.measurements.counts)
-        return Costs(total(deviance), -total(slope), total(expected))
+        data = comparison.measurements
+
+        def squares(working: Working) -> Costs:
+            total = data.total((working.residuals / working.deviations) ** 2)
+            return Costs(total, total, data.counts)
+
+        if self.stand_in is None:
+            return squares(self.working(comparison, levels))
+        deviance = data.total(self._apply(likelihood.local, comparison, levels).deviance)
+        scatter = data.counts * jnp.exp(2 * self._level_change(comparison, levels))
+        rough = squares(_working_for(self.stand_in, comparison, levels))
+        return choose(self.stand_in.is_used, rough, Costs(deviance, scatter, data.counts))
 
     def minus_twice_log_likelihood(
         self, data: Measurements, costs: Costs, levels: Float[Array, " c"]
     ) -> Float[Array, ""]:
         """Of the data, from their `costs` at these levels."""
-        observed = jnp.where(data.measured, data.ys, 1)
-        normaliser = self.distribution.normaliser(observed, self._spread(levels))
+        normaliser = self._each(likelihood.normaliser, self._reading(data, levels))
         return jnp.sum(costs.deviance + data.total(normaliser))
 
     def working(self, comparison: Comparison, levels: Float[Array, " c"]) -> Working:
-        (observed, predicted), spread = _filled(comparison), self._spread(levels)
-        deviations = self.distribution.deviation(predicted, spread)
-        if self.is_normal:
-            return Working(comparison.residuals, deviations)
-        deviance: Callable = lambda x: self.distribution.deviance(observed, x, spread)
-        _, score = jax.jvp(deviance, (predicted,), (deviations / 2,))
-        return Working(
-            jnp.where(comparison.measurements.measured, score * deviations, 0), deviations
-        )
+        if self.stand_in is None:
+            return Working(comparison.residuals, levels[None, None] * self.shape)
+        _, score, weight = self._apply(likelihood.local, comparison, levels)
+        residuals = jnp.where(comparison.measurements.measured, score / weight, 0)
+        rough = _working_for(self.stand_in, comparison, levels)
+        return choose(self.stand_in.is_used, rough, Working(residuals, lax.rsqrt(weight)))
+
+    def standardised(self, comparison: Comparison, levels: Float[Array, " c"]) -> Array:
+        """The residuals, on a scale where ordinary ones are about standard normal."""
+        found = self._apply(likelihood.standardised, comparison, levels)
+        return jnp.where(comparison.measurements.measured, found, 0)
+
+    def unreached(self, comparison: Comparison) -> Bool[Array, "m r c"]:
+        found = self._apply(likelihood.unreached, comparison, self.levels)
+        return comparison.measurements.measured & found
+
+    def tamed(self, comparison: Comparison, levels: Float[Array, " c"]) -> Comparison:
+        """For judging a fit: with what the noise itself explains as an outlier left out."""
+        heavy = np.array([own.has_heavy_tails for own in self.distributions])
+        if not heavy.any():
+            return comparison
+        data = comparison.measurements
+        wild = heavy[None, None] & (abs(self.standardised(comparison, levels)) > _WILD)
+        tame = data._replace(ys=jnp.where(wild, 0, data.ys), measured=data.measured & ~wild)
+        return comparison._replace(measurements=tame)
 
     def updated_levels(
         self,
         levels: Float[Array, " c"],
         costs: Costs,
         spent: Float[Array, " c"],
-        scale: Float[Array, " c"],
         pooled: Array | bool,
     ) -> Float[Array, " c"]:
-        """σ · √(scatter / expected): the likeliest levels for normal noise, and else a step
+        """σ · √(scatter / expected): the likeliest levels for least squares, and else a step
         towards them.
 
         `spent` is how many of each column's values the unknowns could use up. A column that they
         could all but interpolate would get no noise at all, so it borrows the others' level
         relative to `scale`.
         """
-        _, scatter, expected = costs
+        (_, scatter, expected), scale = costs, self.scale
         least = jnp.max(jnp.where(expected > 0, self.floor / levels, 0))
         together = levels * jnp.maximum(safe_sqrt(scatter.sum() / expected.sum()), least)
         borrowed = scale * safe_sqrt(jnp.sum(scatter * (levels / scale) ** 2) / expected.sum())
         own = levels * safe_sqrt(ratio(scatter, expected))
         apart = jnp.where(expected > spent + _SPARE_VALUES, own, borrowed)
-        return jnp.where(pooled | self.pooled, together, jnp.maximum(apart, self.floor))
+        is_rough = self.stand_in is not None and self.stand_in.is_used
+        pooled = pooled if self.stand_in is None else is_rough
+        updated = jnp.where(pooled | self.pooled, together, jnp.maximum(apart, self.floor))
+        if not any(self.held):
+            return updated
+        return jnp.where(jnp.array(self.held) & jnp.logical_not(is_rough), self.levels, updated)
 
     def drift(
         self, data: Measurements, levels: Float[Array, " c"], updated: Float[Array, " c"]
     ) -> Float[Array, ""]:
         """The largest change in the logarithm of a level that could move the optimum."""
         change = jnp.where(data.counts > 0, jnp.log(updated / levels), 0)
-        if not self.is_normal:
+        if self.is_absolute:
             return abs(change).max()
         # A common factor matters only if it is so large that the tolerances are off.
         common = jnp.average(change, weights=data.counts)
@@ -153,45 +207,110 @@ class Noise(eqx.Module):
         shape = xp.where(data.measured, sizes / mean[None, None], 1)
         return dataclasses.replace(self, shape=shape, growth=Growth(offset / mean, 1 / mean))
 
-    def _spread(self, levels: Float[Array, " c"]) -> Float[Array, "m r c"]:
-        return (levels / self.unit)[None, None] * self.shape
-
-
-def make_noise(model: NoiseModel, experiments: Experiments, scale: Float[Array, " c"]) -> Noise:
-    """Known standard deviations take the place of the model's pooling and growth."""
-    data, ones = experiments.measurements, jnp.ones_like(scale)
-    shape, pooled = jnp.ones_like(data.ys), model.pooled
-    typical = lax.stop_gradient(jnp.where(data.size() > 0, data.mean(abs(data.ys)), scale))
-    unit = model.distribution.deviation(typical, ones)
-    levels = _FIRST_GUESS * (unit * (scale / unit).max() if pooled else scale)
-    if data.sigma is not None:
-        if model.distribution != Normal():
-            raise ValueError("Data with `sigma` have normal noise. Leave out `sigma` or `noise`.")
-        sigma = jnp.where(data.measured, data.sigma, 1)
-        levels = jnp.where(
-            data.counts > 0, jnp.exp(data.mean(jnp.log(sigma))), _FIRST_GUESS * scale
+    def following(self, data: Measurements, predicted: Array, offset: Array) -> "Noise":
+        """`growing`, in the columns whose noise is relative."""
+        grown, relative = self.growing(data, predicted, offset), jnp.array(self.relative)
+        shape = jnp.where(relative[None, None], grown.shape, self.shape)
+        return dataclasses.replace(
+            self, shape=shape, growth=choose(relative, grown.growth, self.growth)
         )
-        shape, pooled = jnp.where(data.measured, sigma / levels[None, None], 1), True
+
+    def _each(self, formula: Callable, *arguments: Any) -> Any:
+        return by_column(self.distributions, formula, *arguments)
+
+    def _reading(self, data: Measurements, levels: Float[Array, " c"]) -> Reading:
+        side = None if data.censored is None else data.censored.astype(data.ys.dtype)
+        spread = self.spreads(levels)[None, None] * self.shape
+        return Reading(jnp.where(data.measured, data.ys, 1), side, spread)
+
+    def _apply(self, formula: Callable, comparison: Comparison, levels: Array) -> Any:
+        data = comparison.measurements
+        predicted = jnp.where(data.measured, comparison.predicted, 1)
+        return self._each(formula, self._reading(data, levels), predicted)
+
+    def _level_change(self, comparison: Comparison, levels: Array) -> Float[Array, " c"]:
+        """In the logarithm, towards the likeliest level: an EM step, at Newton's pace near it."""
+        data = comparison.measurements
+        if not any(own.has_spread for own in self.distributions):
+            return jnp.zeros_like(levels)
+
+        def parts(levels: Array) -> Float[Array, "2 c"]:
+            deviance = self._apply(likelihood.deviance, comparison, levels)
+            normaliser = self._each(likelihood.normaliser, self._reading(data, levels))
+            return jnp.stack([data.total(deviance), data.total(normaliser)])
+
+        slopes = lambda levels: jax.jvp(parts, (levels,), (levels / 2,))[1]
+        (falling, rising), bends = jax.jvp(slopes, (levels,), (levels / 2,))
+        # A censored value counts as if it had been measured at what is expected of it.
+        hidden = 0 if data.censored is None else data.total(abs(data.censored).astype(levels.dtype))
+        scatter = jnp.maximum(hidden - falling, _FLOOR**2 * data.counts)
+        change = jnp.log(ratio(scatter, hidden + rising, 1.0)) / 2
+        pace = jnp.where(bends.sum(0) > 0, jnp.clip(ratio(scatter, bends.sum(0)), *_PACES), 1)
+        return change + jnp.clip((lax.stop_gradient(pace) - 1) * change, -1, 1)
+
+
+def _working_for(stand_in: StandIn, comparison: Comparison, levels: Array) -> Working:
+    residuals = residual(stand_in.ys, comparison.predicted)
+    residuals = jnp.where(comparison.measurements.measured, residuals, 0)
+    return Working(residuals, levels[None, None] * stand_in.shape)
+
+
+def make_noise(
+    models: tuple[NoiseModel, ...],
+    experiments: Experiments,
+    guide: Measurements,
+    scale: Float[Array, " c"],
+    has_prior: bool,
+) -> Noise:
+    """Known standard deviations take the place of the models' pooling and growth.
+
+    `guide` are the data with gross outliers pulled in.
+    """
+    data, ones = experiments.measurements, jnp.ones_like(scale)
+    distributions, is_given = tuple(model.distribution for model in models), data.sigma is not None
+    each = lambda name, *xs: by_column(distributions, lambda x, *ys: getattr(x, name)(*ys), *xs)
+    is_least_squares = set(distributions) == {Normal()} and data.censored is None
+    is_absolute, pooled = has_prior or not is_least_squares, models[0].pooled or is_given
+    typical = lax.stop_gradient(jnp.where(guide.size() > 0, guide.mean(abs(guide.ys)), scale))
     least = _FLOOR if scale.dtype == jnp.float64 else _FLOAT32_FLOOR
+    floor = least * jnp.maximum(guide.size(), scale)
+    floor = jnp.maximum(floor, each("least_deviation", typical))
+    shape, levels = jnp.ones_like(data.ys), _FIRST_GUESS * (scale.max() * ones if pooled else scale)
+    has_spread = np.array([own.has_spread for own in distributions])
+    levels = jnp.where(has_spread, jnp.maximum(levels, floor), floor)
+    if data.sigma is not None:
+        sigma = jnp.where(data.measured, data.sigma, 1)
+        middle = jnp.exp(data.mean(jnp.log(sigma)))
+        shape = jnp.where(data.measured, sigma / middle[None, None], 1)
+        levels = jnp.where(
+            data.counts > 0, each("deviation", typical, middle), _FIRST_GUESS * scale
+        )
     noise = Noise(
         shape=shape,
         growth=Growth(ones, 0 * ones),
         levels=levels,
-        unit=unit,
-        floor=least * jnp.maximum(data.size(), scale),
+        typical=typical,
+        scale=scale,
+        floor=floor,
         pooled=jnp.array(pooled),
-        distribution=model.distribution,
-        is_relative=model.relative and data.sigma is None,
+        stand_in=None,
+        distributions=distributions,
+        relative=tuple(model.relative and not is_given for model in models),
+        held=tuple(map(bool, ~has_spread | (is_given and is_absolute))),
+        is_absolute=is_absolute,
     )
-    if not noise.is_relative:
+    if any(noise.relative):
+        # The data stand in for the predictions until there is a fit to follow.
+        noise = noise.following(data, guarded_sizes(data), least_size(experiments))
+        grows = (data.size() > 0) & (noise.growth.slope > 0)
+        levels = jnp.where(grows, ratio(_FIRST_GUESS, noise.growth.slope), levels)
+        noise = dataclasses.replace(noise, levels=levels)
+    if is_least_squares:
         return noise
-    # The data stand in for the predictions until there is a fit to follow.
-    noise = noise.growing(data, guarded_sizes(data), least_size(experiments))
-    levels = jnp.where(data.size() > 0, _FIRST_GUESS / noise.growth.slope, levels)
-    return dataclasses.replace(noise, levels=levels)
-
-
-def _filled(comparison: Comparison) -> tuple[Array, Array]:
-    """Observed and predicted values, with ones, at which any formula is defined, for padding."""
-    ys, measured, _ = comparison.measurements
-    return jnp.where(measured, ys, 1), jnp.where(measured, comparison.predicted, 1)
+    counted = np.array([own.is_count for own in distributions])[None, None]
+    sizes = jnp.where(
+        data.measured, jnp.maximum(guarded_sizes(guide), counted), typical[None, None]
+    )
+    spread = noise.spreads(noise.levels)[None, None] * noise.shape
+    shape = lax.stop_gradient(each("deviation", sizes, spread) / noise.levels[None, None])
+    return dataclasses.replace(noise, stand_in=StandIn(guide.ys, shape, jnp.array(False)))

@@ -1,64 +1,21 @@
-"""The noise models that `noise=` can name, and the distributions behind them.
+"""The noise models that `noise=` can name.
 
 To add one, write a `Distribution` and give it a line in `NOISE_MODELS`. Weights, gradients, the
 estimate of its levels and the error bars all follow from its three formulas.
 """
 
-import abc
-import math
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from .._base.arrays import namespace
-from .comparison import residual
-
-Values = Float[Array, "*values"]
-
-
-@dataclass(frozen=True)
-class Distribution(abc.ABC):
-    """The probability p of a measured value, given its prediction and a positive `spread`:
-
-        −2 log p = deviance(observed, predicted, spread) + normaliser(observed, spread)
-
-    The spread is the distribution's own scale parameter, which a fit estimates for each column
-    and reports as `.noise`. The formulas work elementwise on arguments of one shape, and JAX
-    differentiates them.
-    Declare a subclass as a frozen dataclass too, so that compiled fits can be looked up by it.
-    """
-
-    @abc.abstractmethod
-    def deviance(self, observed: Values, predicted: Values, spread: Values) -> Values:
-        """Zero for a perfect prediction, and larger for any other."""
-
-    @abc.abstractmethod
-    def normaliser(self, observed: Values, spread: Values) -> Values:
-        """The rest of −2 log p, which does not depend on the prediction."""
-
-    @abc.abstractmethod
-    def deviation(self, predicted: Values, spread: Values) -> Values:
-        """One over the root of the Fisher information that a value holds on its prediction.
-
-        It is the standard deviation of the normal value that tells as much, in the data's units.
-        Bands for new measurements are those of that normal value.
-        """
-
-
-@dataclass(frozen=True)
-class Normal(Distribution):
-    """observed ~ N(predicted, spread²)."""
-
-    def deviance(self, observed: Values, predicted: Values, spread: Values) -> Values:
-        return (residual(observed, predicted) / spread) ** 2
-
-    def normaliser(self, observed: Values, spread: Values) -> Values:
-        return 2 * namespace(spread).log(spread) + math.log(2 * math.pi)
-
-    def deviation(self, predicted: Values, spread: Values) -> Values:
-        return spread
+from .._base.arrays import is_traced
+from .._data.series import Series
+from .continuous import LogNormal, Normal, StudentT
+from .counts import NegativeBinomial, Poisson
+from .distribution import Distribution
 
 
 class NoiseModel(NamedTuple):
@@ -73,6 +30,10 @@ NOISE_MODELS = {
     "component": NoiseModel(Normal()),
     "equal": NoiseModel(Normal(), pooled=True),
     "relative": NoiseModel(Normal(), relative=True),
+    "lognormal": NoiseModel(LogNormal()),
+    "robust": NoiseModel(StudentT()),
+    "poisson": NoiseModel(Poisson()),
+    "negative_binomial": NoiseModel(NegativeBinomial()),
 }
 
 
@@ -82,8 +43,64 @@ def noise_model_named(name: Any) -> NoiseModel:
     return NOISE_MODELS[name]
 
 
+def name_of(model: NoiseModel) -> str:
+    return next(name for name, known in NOISE_MODELS.items() if known == model)
+
+
+def read_noise(
+    noise: Any, columns: tuple[str, ...], items: Sequence[Series]
+) -> tuple[NoiseModel, ...]:
+    """The `noise` argument as a model for each column, which must be able to give its data."""
+    if isinstance(noise, Mapping):
+        if strangers := [name for name in noise if name not in columns]:
+            raise ValueError(f"noise names {strangers[0]!r}, but the columns are {list(columns)}.")
+        models = tuple(noise_model_named(noise.get(name, "component")) for name in columns)
+    else:
+        models = (noise_model_named(noise),) * len(columns)
+    if any(model.pooled for model in models) and len(set(models)) > 1:
+        raise ValueError('The noise "equal" gives all columns one level, so it cannot be mixed.')
+    for number, item in enumerate(items, 1):
+        for column, name in enumerate(item.names):
+            _check(
+                models[columns.index(name)], item, column, f" of run {number}" * (len(items) > 1)
+            )
+    return models
+
+
+def by_column(distributions: Sequence[Distribution], formula: Callable, *arguments: Any) -> Any:
+    """`formula(distribution, *arguments)`, on arrays that have the columns on their last axis."""
+    if len(set(distributions)) == 1:
+        return formula(distributions[0], *arguments)
+    groups = {x: np.flatnonzero([x == y for y in distributions]) for x in distributions}
+    own = lambda places: jax.tree.map(lambda array: array[..., places], arguments)
+    parts = [formula(distribution, *own(places)) for distribution, places in groups.items()]
+    order = np.argsort(np.concatenate(list(groups.values())))
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays, -1)[..., order], *parts)
+
+
 def profiled(squares: Any, count: Any, least_variance: float) -> Any:
     """−2 log p of `count` normal values with this sum of squared residuals, at their likeliest
     common variance. It is for quadratic models on the host."""
     variance = np.maximum(squares / count, least_variance)
     return squares / variance + count * Normal().normaliser(squares, np.sqrt(variance))
+
+
+def _check(model: NoiseModel, item: Series, column: int, run: str) -> None:
+    name, distribution = item.names[column], model.distribution
+    if item.sigma is not None and distribution.is_positive:
+        raise ValueError(
+            f"Column {name!r} has {name_of(model)} noise, which takes no `sigma`: its size follows "
+            "from the fit. Leave out `sigma`, or choose normal or robust noise."
+        )
+    if is_traced(item.ys, item.censored):
+        return
+    values: Any = item.ys[:, column]
+    sides: Any = np.zeros(len(values)) if item.censored is None else item.censored[:, column]
+    if (bad := ~np.isnan(values) & distribution.impossible(values, sides)).any():
+        row = int(bad.argmax())
+        needs = "counts: whole numbers from zero up" if distribution.is_count else "positive values"
+        remedy = "" if distribution.is_count else " Mark one below a limit as censored, or as NaN."
+        raise ValueError(
+            f"Column {name!r} has {['', '> ', '< '][int(sides[row])]}{values[row]:g} in row {row}"
+            f"{run}, but {name_of(model)} noise needs {needs}.{remedy}"
+        )

@@ -36,11 +36,23 @@ class NormalEquations(NamedTuple):
             self.gradient.per_run + matmul(self.coupling, step.shared) + per_run,
         )
 
-    def with_prior(self, layout: Layout, unknowns: Unknowns) -> "NormalEquations":
+    def with_prior(
+        self,
+        layout: Layout,
+        unknowns: Unknowns,
+        units: Float[Array, " n"],
+        weight: Array | float = 1.0,
+    ) -> "NormalEquations":
         """Those of the whole objective, from those of the data alone."""
-        slope, curvature = layout.prior_quadratic(unknowns)
-        gradient = self.gradient._replace(shared=self.gradient.shared + slope)
-        return self._replace(shared=self.shared + jnp.diag(curvature), gradient=gradient)
+        (shared, coupling, per_run, (by_shared, by_run)), unit = self, units[None]
+        if layout.prior is not None:
+            shared += jnp.diag(weight * layout.prior.precision)
+            by_shared += weight * layout.prior.slope(unknowns.shared)
+        if layout.run_prior is not None:
+            curvature = weight * layout.run_prior.precision * unit**2
+            per_run += curvature[..., None] * jnp.eye(len(units), dtype=units.dtype)[None]
+            by_run += weight * layout.run_prior.slope(unknowns.per_run) * unit
+        return NormalEquations(shared, coupling, per_run, Unknowns(by_shared, by_run))
 
 
 def normal_equations(rows: Float[Array, "m r c d"], size: int) -> NormalEquations:

@@ -5,12 +5,17 @@ from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._data.experiments import Experiments, Measurements
 from .._data.schedule import Schedule
+from .._integrate.flow import slope_along
+from .._integrate.rosenbrock import is_stiff
+from .._integrate.tolerance import Tolerance
 from .._system.system import System
 from .comparison import Comparison, compare
 from .layout import Layout, Unknowns
@@ -20,6 +25,7 @@ from .relative_noise import least_size
 # Empirical.
 GREATEST_UNIT = 0.3  # of a state, as a share of its scale
 _EQUATIONS_PER_UNKNOWN = 3  # a shared unknown is taken to affect about so many columns
+_MANY_STEPS = 100  # explicit ones in an interval, beyond which implicit ones pay
 _LEAST_TOLERANCE, _FLOAT32_LEAST_TOLERANCE = 1e-11, 3e-7  # of a step's error, relative to the scale
 
 
@@ -38,7 +44,12 @@ class Problem(eqx.Module):
     experiments: Experiments
     layout: Layout
     noise: Noise
-    scale: Float[Array, " n"]  # how much each component varies
+    scale: Float[Array, " n"]  # how much each state varies
+    # Whether the states of each trial are shot from the initial ones. It is None for a *direct*
+    # problem: least squares on data that have a column for each state, and so can supply them.
+    shoots: Bool[Array, ""] | None
+    moving: int = eqx.field(static=True)  # the first so many states are the components
+    logarithmic: tuple[bool, ...] = eqx.field(static=True)  # the states that hold a logarithm
     solver: diffrax.AbstractSolver = eqx.field(static=True)
 
     @property
@@ -49,56 +60,112 @@ class Problem(eqx.Module):
     def measurements(self) -> Measurements:
         return self.experiments.measurements
 
+    @property
+    def is_direct(self) -> bool:
+        return self.shoots is None
+
+    @property
+    def seen(self) -> Bool[Array, " n"]:
+        """The states that are measured as they are."""
+        return self.system.on_states(self.measurements.counts > 0, False)
+
+    def anchors(self) -> tuple[Float[Array, "m r n"], Bool[Array, "m r n"]]:
+        """The data as states, and where there are any."""
+        data, stand_in = self.measurements, self.noise.stand_in
+        ys = data.ys if stand_in is None else stand_in.ys
+        return self.system.on_states(ys, 0), self.system.on_states(data.measured, False)
+
     def start(self) -> Point:
         """The user's starting values, with the data for states."""
-        return Point(self.layout.read(self.system), self.measurements.ys, self.noise.levels)
+        return Point(self.layout.read(self.system), self.anchors()[0], self.noise.levels)
 
     def system_at(self, unknowns: Unknowns) -> System:
-        return self.layout.write(self.system, unknowns)
+        first = jax.tree.map(lambda x: x[0], self.schedule.intervals.by_knot())
+        return self.layout.write(self.system, unknowns).started(first.start, first.inputs)
 
-    def compare(self, states: Float[Array, "m r n"]) -> Comparison:
-        return compare(self.system, self.measurements, states)
+    def compare(self, point: Point) -> Comparison:
+        system = self.layout.write(self.system, point.unknowns)
+        return compare(system, self.experiments, point.states)
 
-    def costs(self, states: Float[Array, "m r n"], levels: Float[Array, " c"]) -> Costs:
-        return self.noise.costs(self.compare(states), levels)
+    def costs(self, point: Point) -> Costs:
+        return self.noise.costs(self.compare(point), point.levels)
+
+    def relevelled(self, costs: Costs, point: Point, levels: Float[Array, " c"]) -> Costs:
+        """The `costs` of this point at other levels. Only their deviance can be relied on."""
+        if self.noise.is_least_squares:
+            return costs.rescaled(levels / point.levels)
+        change = self.costs(point._replace(levels=levels)).deviance - self.costs(point).deviance
+        return costs._replace(deviance=costs.deviance + change)
 
     def objective(self, costs: Costs, levels: Float[Array, " c"]) -> Float[Array, ""]:
-        """Minus twice the log likelihood, from the `costs` at `levels`, with the levels updated."""
-        updated = lax.stop_gradient(self.updated_levels(levels, costs))
-        costs = costs.rescaled(updated / levels)
-        return self.noise.minus_twice_log_likelihood(self.measurements, costs, updated)
+        """Minus twice the log likelihood, from the `costs` at `levels`.
+
+        For least squares it is that at the updated levels, which is exact.
+        """
+        if self.noise.is_least_squares:
+            updated = lax.stop_gradient(self.updated_levels(levels, costs))
+            costs, levels = costs.rescaled(updated / levels), updated
+        return self.noise.minus_twice_log_likelihood(self.measurements, costs, levels)
 
     def updated_levels(
         self, levels: Float[Array, " c"], costs: Costs, pooled: Array | bool = False
     ) -> Float[Array, " c"]:
         """From the `costs` at `levels`. If `pooled`, they keep their ratios."""
         share = jnp.minimum(_EQUATIONS_PER_UNKNOWN / jnp.sum(self.measurements.counts > 0), 1)
-        spent = self.layout.constraints.free.sum() * share + self.layout.per_run.free.sum(0)
-        return self.noise.updated_levels(levels, costs, spent, self.scale, pooled)
+        own = self.layout.per_run.free.sum(0)
+        if self.system.observed is not None:
+            own = own.sum() / len(self.system.observed)
+        spent = self.layout.constraints.free.sum() * share + own
+        return self.noise.updated_levels(levels, costs, spent, pooled)
 
     def state_units(self, levels: Float[Array, " c"]) -> Float[Array, " n"]:
         """The unit in which the change of a state is measured: its noise level.
 
-        A component without data has the same share of its scale as the best measured one.
+        A state without data has the same share of its scale as the best measured column.
         """
-        seen = self.measurements.counts > 0
-        shares = jnp.minimum(levels / self.scale, GREATEST_UNIT)
-        shares = jnp.where(seen, shares, jnp.where(seen, shares, 1).min())
+        shares = jnp.minimum(levels / self.noise.scale, GREATEST_UNIT)
+        least = jnp.where(self.measurements.counts > 0, shares, 1).min()
+        shares = jnp.where(self.seen, self.system.on_states(shares, least), least)
         return lax.stop_gradient(self.scale * shares)
 
-    def tolerance(self, units: Float[Array, " n"], accuracy: float | Array) -> Float[Array, " n"]:
-        """The absolute error of an integration step: `accuracy` in `units`, if that can be met."""
+    def tolerance(self, units: Float[Array, " n"], accuracy: float | Array) -> Tolerance:
+        """The error of an integration step: `accuracy` in `units`, if that can be met.
+
+        Unless the problem is direct, a trace of a state may matter as much as all of it.
+        """
         least = _LEAST_TOLERANCE if units.dtype == jnp.float64 else _FLOAT32_LEAST_TOLERANCE
-        return lax.stop_gradient(jnp.maximum(accuracy * units, least * self.scale))
+        absolute = jnp.maximum(accuracy * units, least * self.scale)
+        return lax.stop_gradient(Tolerance(absolute, None if self.is_direct else self.scale))
+
+    def looks_stiff(self, point: Point) -> Bool[Array, ""]:
+        """Whether an explicit solver would need very many steps in some interval."""
+        intervals = self.schedule.intervals.flattened()
+        slope = slope_along(self.system_at(point.unknowns).field, intervals, 0 * intervals.length)
+        states = point.states.reshape(len(intervals.length), -1).T
+        return is_stiff(slope, states, intervals.length / _MANY_STEPS, self.scale[:, None]).any()
 
     def freeing(self, free: Bool[Array, " all"], places: Int[Array, " x"] | None) -> "Problem":
         """With only the `free` ones of the field's unknowns fitted, which lie at `places`."""
         return dataclasses.replace(self, layout=self.layout.freeing(free).narrowed(places))
 
-    def following(self, states: Float[Array, "m r n"]) -> "Problem":
-        """With the weights that relative noise has at these states."""
-        if not self.noise.is_relative:
+    def following(self, point: Point) -> "Problem":
+        """With the weights that relative noise has at this point."""
+        if not any(self.noise.relative):
             return self
-        predicted, offset = self.compare(states).predicted, least_size(self.experiments)
-        noise = self.noise.growing(self.measurements, predicted, offset)
+        predicted, offset = self.compare(point).predicted, least_size(self.experiments)
+        noise = self.noise.following(self.measurements, predicted, offset)
         return dataclasses.replace(self, noise=noise)
+
+    def scaled_by(self, states: Float[Array, "m r n"]) -> "Problem":
+        """With a scale from these states for those that have no data."""
+        reached = jnp.abs(states).max((0, 1))
+        if self.schedule.intervals.doses is not None:
+            reached = jnp.maximum(reached, jnp.abs(self.schedule.intervals.doses).max((1, 2)))
+        usable = (reached > 0) & jnp.isfinite(reached) & ~self.seen & ~self.constant
+        return dataclasses.replace(self, scale=jnp.where(usable, reached, self.scale))
+
+    @property
+    def constant(self) -> Bool[np.ndarray, " n"]:
+        """The states that are per-run parameters."""
+        known = self.system.field.known
+        return np.array([k >= self.moving and part is None for k, part in enumerate(known)])

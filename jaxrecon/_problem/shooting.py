@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio
 from .._integrate.flow import MAX_STEPS, Control, Flow, advance, rollout
-from .._numerics.elimination import eliminate
+from .._integrate.tolerance import Tolerance, smallness
+from .._numerics.elimination import Sensor, eliminate
 from .layout import Unknowns
 from .noise import Costs
 from .normal_equations import NormalEquations, normal_equations
@@ -88,7 +89,7 @@ class Linearisation(NamedTuple):
         return cls(
             normal=NormalEquations.zeros(start.unknowns),
             response=response,
-            units=start.levels,
+            units=problem.scale,
             costs=Costs(infinite, infinite, problem.measurements.counts),
             unmoved_cost=zero,
             defect=zero,
@@ -110,7 +111,7 @@ class Linearisation(NamedTuple):
 def shoot(
     problem: Problem,
     unknowns: Unknowns,
-    tolerance: Float[Array, " n"],
+    tolerance: Tolerance,
     max_steps: Array | int = MAX_STEPS,
     anchored: Array | bool = False,
 ) -> tuple[Float[Array, "m r n"], Bool[Array, ""]]:
@@ -118,7 +119,7 @@ def shoot(
 
     If `anchored`, each later measurement replaces the state that it measures.
     """
-    ys, measured, _ = problem.measurements
+    ys, measured = problem.anchors()
     where = measured & anchored & problem.experiments.after_first_knot()
     system, intervals = problem.system_at(unknowns), problem.schedule.intervals
     return rollout(system, intervals, ys, where, tolerance, problem.solver, max_steps)
@@ -132,7 +133,20 @@ def initial_slack(problem: Problem) -> Float[Array, "r n"]:
     """
     box = problem.layout.per_run
     below, above = box.room(problem.system.initial_state)
-    return (box.free & jnp.isinf(below) & jnp.isinf(above)).astype(problem.scale.dtype)
+    follows = box.free & jnp.isinf(below) & jnp.isinf(above)
+    if problem.shoots is not None:
+        follows &= ~problem.shoots & ~problem.constant[None]
+    return follows.astype(problem.scale.dtype)
+
+
+def initial_slopes(problem: Problem, unknowns: Unknowns) -> Unknowns:
+    """Of the initial states, by the shared unknowns and by those of their own run."""
+
+    def initial(shift: Unknowns) -> Float[Array, "r n"]:
+        moved = Unknowns(unknowns.shared + shift.shared, unknowns.per_run + shift.per_run[None])
+        return problem.system_at(moved).initial_state
+
+    return jax.jacfwd(initial)(Unknowns(0 * unknowns.shared, jnp.zeros_like(problem.scale)))
 
 
 def linearise(
@@ -150,30 +164,27 @@ def whitened(
     control = Control(tolerance, effort.steps, effort.first_step)
     flow = _integrate(problem, point, gaps.horizon, control, integrator)
     transitions, forcing = _state_space(problem, point, flow, gaps.horizon, units)
-    held = data.measured & (gaps.horizon < 1)
+    held = problem.anchors()[1] & (gaps.horizon < 1)
     transitions = jnp.where(_shifted(held[:-1])[..., None, :], 0, transitions)
 
-    # The filter takes the derivative of `System.observe` to be the identity.
-    working = problem.noise.working(problem.compare(point.states), point.levels)
-    weights = jnp.where(data.measured, units[None, None] / working.deviations, 0)
-    residuals = working.residuals / units[None, None]
-    closed = _closed_variance(problem, units)
-    # Where values are far more exact than the typical one, a closed gap must be finer too.
-    exactness = jnp.where(data.measured, weights, weights.max(0, keepdims=True))[1:]
-    finer = closed[None, None] / lax.stop_gradient(jnp.maximum(exactness, 1)) ** 2
-    variance = jnp.maximum(gaps.width**2, finer)
-    variance = jnp.where(problem.schedule.intervals.length[:-1, :, None] > 0, variance, 0)
-    variance = jnp.concatenate([initial_slack(problem)[None], variance])
-    rows, response, costates = eliminate(transitions, forcing, variance, residuals, weights)
+    sensor, closed = _sensor(problem, point, units), _closed_variance(problem, units)
+    variance = _gap_variance(problem, point, gaps.width, closed, sensor)
+    rows, response, costates = eliminate(transitions, forcing, variance, sensor)
 
     gap_costs = variance * costates**2
-    costs = problem.costs(point.states + units[None, None] * response[..., 0], point.levels)
-    costs = costs.plus_squares(gap_costs.sum((0, 1)))
-    unmoved = problem.costs(point.states, point.levels).deviance.sum()
+    costs = problem.costs(
+        point._replace(states=point.states + units[None, None] * response[..., 0])
+    )
+    if problem.system.observed is None:
+        costs = costs.plus_squares(gap_costs.sum((0, 1)))
+    else:
+        costs = costs.plus_squares(gap_costs.sum() * data.counts / data.counts.sum())
+    unmoved = problem.costs(point).deviance.sum()
     response = jnp.where(held[..., None], 0, response)
     defect = jnp.sum(response[..., 0] ** 2)
     leaks = gap_costs[1:].sum() > _LEAK_COST + _LEAK_COST_PER_VALUE * data.counts.sum()
-    leaks |= jnp.any(transitions[2:] ** 2 * closed[None, None, None] > _LEAK_VARIANCE)
+    traces = closed[None, None] if problem.is_direct else variance[1:-1]
+    leaks |= jnp.any(transitions[2:] ** 2 * traces[..., None, :] > _LEAK_VARIANCE)
     return rows, Linearisation(
         normal=normal_equations(rows, len(units)),
         response=response,
@@ -185,6 +196,44 @@ def whitened(
         failed=flow.failed.any() | ~jnp.isfinite(costs.deviance.sum() + defect),
         effort=Effort(flow.first_step, flow.steps, effort.accuracy),
     )
+
+
+def _sensor(problem: Problem, point: Point, units: Float[Array, " n"]) -> Sensor:
+    """The working residuals, linearised in the states and the unknowns."""
+    measured = problem.measurements.measured
+    residuals, deviations = problem.noise.working(problem.compare(point), point.levels)
+    if problem.system.observed is None:
+        weights = jnp.where(measured, units[None, None] / deviations, 0)
+        return Sensor(None, residuals / units[None, None], weights)
+
+    def predicted(by_state: Float[Array, " n"], by_shared: Float[Array, " x"]) -> Array:
+        unknowns = point.unknowns._replace(shared=point.unknowns.shared + by_shared)
+        states = point.states + (by_state * units)[None, None]
+        return problem.compare(Point(unknowns, states, point.levels)).predicted / deviations
+
+    slopes = jax.jacfwd(predicted, (0, 1))(0 * units, jnp.zeros_like(point.unknowns.shared))
+    by_state, by_shared = (jnp.where(measured[..., None], x, 0) for x in slopes)
+    offset = [(residuals / deviations)[..., None], jnp.zeros_like(by_state), by_shared]
+    return Sensor(by_state, jnp.concatenate(offset, -1), measured.astype(units.dtype))
+
+
+def _gap_variance(
+    problem: Problem, point: Point, width: Array, closed: Float[Array, " n"], sensor: Sensor
+) -> Float[Array, "m r n"]:
+    """Of the gap before each knot. Where values are far more exact than the typical one, a closed
+    gap must be finer too."""
+    if problem.is_direct:
+        weights, measured = sensor.weights, problem.measurements.measured
+        exactness = jnp.where(measured, weights, weights.max(0, keepdims=True))[1:]
+        finer = closed[None, None] / lax.stop_gradient(jnp.maximum(exactness, 1)) ** 2
+        variance = jnp.maximum(width**2, finer)
+    else:
+        shares = lax.stop_gradient(abs(point.states[1:]) / problem.scale[None, None])
+        widths = jnp.where(jnp.arange(len(closed)) < problem.moving, width, 0)
+        variance = jnp.maximum(widths[None, None] ** 2, closed[None, None] * smallness(shares) ** 2)
+        variance = jnp.where(problem.constant[None, None], 0, variance)
+    variance = jnp.where(problem.schedule.intervals.length[:-1, :, None] > 0, variance, 0)
+    return jnp.concatenate([initial_slack(problem)[None], variance])
 
 
 def _state_space(
@@ -201,12 +250,17 @@ def _state_space(
     by_state = jacobian[..., :size] * (units[None] / units[:, None])[None, None]
     slopes = problem.layout.slopes(point.unknowns)
     by_shared = jacobian[..., size:] * (slopes[None] / horizon / units[:, None])[None, None]
-    by_run = jnp.where(jnp.arange(knots)[:, None, None, None] == 0, identity, 0)
+    by_shared, by_run = _shifted(by_shared), identity
+    if problem.system.by_formula is not None:
+        slopes = initial_slopes(problem, point.unknowns)
+        by_shared = by_shared.at[0].set(slopes.shared / units[None, :, None])
+        by_run = (slopes.per_run * (units[None] / units[:, None])[None])[None]
+    by_run = jnp.where(jnp.arange(knots)[:, None, None, None] == 0, by_run, 0)
     by_run = jnp.broadcast_to(by_run, (knots, runs, size, size))
     here = point.states[:-1]
-    first = point.unknowns.per_run[None] - point.states[:1]
+    first = problem.system_at(point.unknowns).initial_state[None] - point.states[:1]
     gaps = jnp.concatenate([first, here - point.states[1:] + (ends - here) / horizon])
-    forcing = [(gaps / units[None, None])[..., None], by_run, _shifted(by_shared)]
+    forcing = [(gaps / units[None, None])[..., None], by_run, by_shared]
     return _shifted(identity + (by_state - identity) / horizon), jnp.concatenate(forcing, -1)
 
 

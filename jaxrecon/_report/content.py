@@ -7,18 +7,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._data.series import first_time
 from .._discovery.result import TIE, Discovery
 from .._model.model import Model, structure_of
-from .._problem.comparison import redundancy
-from .._results.refinement import Refinement, details_of
+from .._problem.continuous import Normal
+from .._problem.noise_models import NoiseModel, name_of
+from .._results.refinement import Refinement, details_of, task_of
 from .._stages.reconstruct import Reconstruction
 from .._stages.verify import Verification
+from .caveats import caveats, poor_columns
 from .formatting import Table, counted, error_text, instant, listed, number, to_error
-from .unknowns import Unknown, is_finite, model_unknowns, runs_of, term_count, unknowns
+from .unknowns import Unknown, in_run, is_finite, model_unknowns, runs_of, term_count, unknowns
 
-_CANDIDATES = 5
+_CANDIDATES = _OPTIMA = 5
 _CHANGES = 44  # characters for how a candidate differs
-_STARTS = 24  # more initial values than this would bury the coefficients
+_STARTS = 24  # more values of single runs than this would bury the coefficients
 
 
 class Content(NamedTuple):
@@ -36,6 +39,12 @@ def content(item: Any) -> Content:
     runs = runs_of(item)
     values = sum(int(np.isfinite(run.ys).sum()) for run in runs)
     title = f"{type(item).__name__} on {counted(values, 'value')}"
+    censored = sum(
+        np.count_nonzero(np.where(np.isnan(x.ys), 0, x.censored))
+        for x in runs
+        if x.censored is not None
+    )
+    title += f" ({censored:,} censored)" if censored else ""
     title += f" in {len(runs):,} runs" if len(runs) > 1 else ""
     model = item.model if is_finite(item.model) else None
     if model is None or not np.isfinite(getattr(item, "rms", 0.0)):
@@ -58,50 +67,9 @@ def verdict(result: Any) -> str:
     if isinstance(result, Discovery):
         doubt = ", but it is not the only one that does" if result.rivals else ""
         return f"Ok. The fit converged and the model explains the data{doubt}."
-    return "Ok. The fit converged" + (", but the model fits poorly." if _poor(result) else ".")
-
-
-def caveats(result: Any) -> list[str]:
-    """What a reader of the numbers must know, even if the result is ok."""
-    if not isinstance(result, Refinement) or not np.isfinite(result.rms):
-        return []
-    found = [*map(_blind, result.unidentified)]
-    if names := result.at_bounds:
-        found.append(f"At a bound, which the error bars ignore: {listed(names)}.")
-    found += _correlated(result)
-    if not isinstance(result, Discovery):
-        advice = "Try other starting values or another model."
-        poor = f"The fit does not explain {listed(_poor(result))}. {advice}"
-        return found + [poor] * bool(_poor(result))
-    if rivals := result.rivals:
-        found.append(
-            f"{counted(len(rivals), 'other model')} {'fits' if len(rivals) == 1 else 'fit'} about "
-            f"equally well, with a score less than {TIE:g} above the best. More data, or a run "
-            "from another initial state, could decide."
-        )
-    passing = [rank for rank, x in enumerate(result.candidates[: len(rivals) + 1], 1) if x.ok]
-    if passing and not result.ok:
-        found.append(f"Candidate {passing[0]} is one of them, and does explain the data.")
-    if result.timed_out:
-        found.append("The time budget ended the search early, so a better model may exist.")
-    return found
-
-
-def _correlated(result: Refinement) -> list[str]:
-    values = np.asarray(details_of(result).autocorrelation)
-    if not (names := list(itertools.compress(result.model.names, values > 0))):
-        return []
-    largest = min(float(values.max()), 0.99)
-    return [
-        f"The residuals of {listed(names)} are autocorrelated (up to {largest:.2f}), so the error "
-        f"bars may be too small by a factor of {number(redundancy(largest) ** 0.5, 2)} or more. If "
-        "the data are running totals, fit their increments instead, and if they were smoothed, "
-        "the raw values. Otherwise look for a missing term or input, or thin the samples."
-    ]
-
-
-def _poor(result: Refinement) -> list[str]:
-    return list(itertools.compress(result.model.names, details_of(result).poor))
+    return "Ok. The fit converged" + (
+        ", but the model fits poorly." if poor_columns(result) else "."
+    )
 
 
 def _reconstruction(result: Reconstruction) -> list[Table | str]:
@@ -122,30 +90,42 @@ def _reconstruction(result: Reconstruction) -> list[Table | str]:
 
 
 def _verification(result: Verification) -> list[Table | str]:
-    header, cells = ["component", "R²"], [result.model.names, map(_r2, result.r2)]
-    if len(runs_of(result)) == 1:
+    header, cells = [_heading(result), "R²"], [result.columns, map(_r2, result.r2)]
+    if len(runs_of(result)) == 1 and result.columns == result.model.names:
         header.append(f"at t = {instant(np.ravel(result.initial_time)[0])}")
         cells.append([number(x, 6) for x in np.ravel(result.initial_state)])
     return [Table(tuple(header), list(zip(*cells))), f"The rms error is {number(result.rms, 7)}."]
 
 
 def _refinement(result: Refinement) -> list[Table | str]:
-    rows = unknowns(result)
-    if result.initial_state.size > _STARTS:
+    rows, structure, notes = unknowns(result), structure_of(result.model), []
+    if sum(row.kind == "initial_state" for row in rows) > _STARTS:
         rows = [row for row in rows if row.kind != "initial_state"]
+    if (count := len(runs_of(result))) > 1 and count * len(structure.per_run) > _STARTS:
+        many = {in_run(name, run, count) for name in structure.per_run for run in range(count)}
+        rows = [row for row in rows if row.name not in many]
+        notes = [_over_runs(name, result.model.parameters[name]) for name in structure.per_run]
+    if priors := [name for name, *_ in structure.knowledge.priors]:
+        notes.append(f"The estimates and their errors include the prior on {listed(priors)}.")
     header = ("unknown", "estimate", "std. error", "95 % interval")
     table = Table(header, [(row.name, *_estimate(row)) for row in rows])
     if isinstance(result, Discovery):
         cells = [(*row, *_support(x)) for row, x in zip(table.rows, rows)]
         table = Table((*header, "support", ""), cells, (0, 5))
     blocks: list[Table | str] = [table] if rows else []
-    blocks += [_fit_table(result), _fit_sentence(result)]
-    if np.any(details_of(result).spread.slope > 0) and not details_of(result).is_relative:
+    blocks += [" ".join(notes)] * bool(notes)
+    blocks += [_fit_table(result), _fit_sentence(result), *_restarts(result)]
+    if np.any(details_of(result).spread.slope > 0) and not any(details_of(result).relative):
         blocks.append(
             "The noise grows with the signal, and the fit is weighted accordingly. The table gives "
             "its size at a typical value."
         )
     return blocks
+
+
+def _over_runs(name: str, values: Any) -> str:
+    low, middle, high = map(number, np.percentile(values, [0, 50, 100]))
+    return f"{name} has a value for each run, from {low} to {high} with a median of {middle}."
 
 
 def _estimate(row: Unknown) -> tuple[str, str, str]:
@@ -174,13 +154,22 @@ def _r2(value: Any) -> str:
 
 
 def _fit_table(result: Refinement) -> Table:
-    def noise(level: Any) -> str:
+    def noise(level: Any, model: NoiseModel, is_relative: bool) -> str:
+        kind = model.distribution
         if np.isnan(level):
             return "not measured"
-        return f"{number(100 * level, 3)} %" if details_of(result).is_relative else number(level, 3)
+        is_share = is_relative or kind.is_positive
+        size = f"{number(100 * level, 3)} %" if is_share else number(level, 3)
+        name = name_of(model).replace("_", " ")
+        return size if kind == Normal() else f"{name}, {size}" if kind.has_spread else name
 
-    rows = zip(result.model.names, map(_r2, result.r2), map(noise, result.noise))
-    return Table(("component", "R²", "noise"), list(rows))
+    noises = map(noise, result.noise, task_of(result).setting.noise, details_of(result).relative)
+    rows = zip(result.columns, map(_r2, result.r2), noises)
+    return Table((_heading(result), "R²", "noise"), list(rows))
+
+
+def _heading(result: Any) -> str:
+    return "column" if result.model.observables else "component"
 
 
 def _fit_sentence(result: Refinement) -> str:
@@ -188,20 +177,46 @@ def _fit_sentence(result: Refinement) -> str:
     if not isinstance(result, Discovery):
         text += f" after {counted(int(result.steps), 'step')}"
         text += f", and kappa is {number(result.kappa, 3)}" if np.isfinite(result.kappa) else ""
-    firsts = {float(np.nanmin(run.ts)) for run in runs_of(result)}
+    if not isinstance(result, Discovery):
+        fitted = number(result.log_likelihood, 6), number(result.aic, 6)
+        text += ". The log likelihood is {}, and AIC {}".format(*fitted)
+    firsts = {float(first_time(run)) for run in runs_of(result)}
     if firsts == {0.0}:
         return f"{text}."
     when = f"t = {instant(firsts.pop())}" if len(firsts) == 1 else "the first time of each run"
     return f"{text}. (0) stands for {when}."
 
 
-def _blind(group: tuple[str, ...]) -> str:
-    if len(group) == 1:
-        return f"Not identified: the data do not determine {group[0]}."
-    return (
-        f"Not identified: {listed(group)} can change together without changing the fit. "
-        "Fix one of them, or measure more."
-    )
+def _restarts(result: Refinement) -> list[Table | str]:
+    ends, optima = details_of(result).ends, result.optima
+    if ends is None:
+        return []
+    lost = len(ends.converged) - sum(x.starts for x in optima)
+    text = f"Of {counted(len(ends.converged), 'start')}, "
+    if not optima:
+        return [f"{text}none converged."]
+    text += f"{optima[0].starts:,} reached the best optimum"
+    text += f", and {lost:,} did not converge." if lost else "."
+    text += " A better one may exist: try more restarts." * (optima[0].starts == 1)
+    if len(optima) == 1:
+        return [text]
+    # The unknowns that tell the optima apart best.
+    values = {
+        name: np.array([x.values[name] for x in optima[:_OPTIMA]]) for name in optima[0].values
+    }
+    spread = lambda name: np.ptp(values[name]) / (abs(values[name]).max() or 1)
+    names = [x for x in values if x in sorted(values, key=spread, reverse=True)[:_OPTIMA]]
+    rows = [
+        (
+            str(rank),
+            str(x.starts),
+            number(x.log_likelihood, 6),
+            *(number(x.values[k]) for k in names),
+        )
+        for rank, x in enumerate(optima[:_OPTIMA], 1)
+    ]
+    text += f" The best {_OPTIMA} of {len(optima)} optima are shown." * (len(optima) > _OPTIMA)
+    return [Table(("optimum", "starts", "log likelihood", *names), rows), text]
 
 
 def _discovery(result: Discovery) -> list[Table | str]:

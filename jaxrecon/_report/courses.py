@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._data.series import Series
-from .._results.refinement import Refinement, details_of
+from .._results.refinement import Refinement, details_of, task_of
 from .._stages.reconstruct import Reconstruction
 from . import curves
 from .formatting import number
@@ -20,17 +20,23 @@ from .panels import (
     grid,
     label,
     label_time,
+    marks,
     slope_label,
     view,
 )
-from .unknowns import reach
+from .unknowns import columns_of
+
+_PANELS = 12
 
 
 class Shown:
     """The runs that a plot shows, and how it tells them apart."""
 
-    def __init__(self, result: Any):
-        every = curves.measured(result)
+    def __init__(self, result: Any, names: tuple[str, ...] | None = None):
+        """By default it shows the columns, and then the other components if they are few."""
+        own = tuple(dict.fromkeys((*columns_of(result), *result.model.names)))
+        self.names = names or (own if len(own) <= _PANELS else columns_of(result))
+        every = curves.measured(result, self.names)
         self.runs = every[: len(COLOURS)]
         self.units = every[0].series.units
         self.several = len(every) > 1
@@ -48,8 +54,27 @@ class Shown:
     def data(self, panel: Any, column: int) -> None:
         for index, run in enumerate(self.runs):
             errors = None if run.sigma is None else run.sigma[:, column]
+            ts, ys, sides = run.ts[:, column], run.ys[:, column], run.censored[:, column]
             style = self.colour(index, INK), self.name(index, "data")
-            dots(panel, run.ts[:, column], run.ys[:, column], *style, errors)
+            dots(panel, ts, np.where(sides == 0, ys, np.nan), *style, errors)
+            marks(panel, ts[sides < 0], ys[sides < 0], "v", style[0], "below this limit")
+            marks(panel, ts[sides > 0], ys[sides > 0], "^", style[0], "above this limit")
+            marks(
+                panel,
+                ts[run.outliers[:, column]],
+                ys[run.outliers[:, column]],
+                "o",
+                RED,
+                "outlier",
+                10,
+            )
+
+    def doses(self, panel: Any) -> None:
+        for index, run in enumerate(self.runs):
+            for ts, _ in run.series.doses.values():
+                ts = ts[ts <= np.nanmax(run.series.ts)]
+                style = {"c": self.colour(index, RED), "ls": "", "marker": 2, "label": "dose"}
+                panel.plot(ts, 0 * ts, transform=panel.get_xaxis_transform(), **style)
 
     def values(self, column: int) -> np.ndarray:
         return np.concatenate([run.ys[:, column] for run in self.runs])
@@ -58,20 +83,22 @@ class Shown:
 def solution(figure: Any, result: Any) -> None:
     """The data against the solution, with the band of a fit and the inputs."""
     shown, model = Shown(result), result.model
-    paths = [curves.solution(result, index, run) for index, run in enumerate(shown.runs)]
-    panels = grid(figure, len(model.names) + len(model.inputs))
-    for column, (name, panel) in enumerate(zip(model.names, panels)):
+    paths = [curves.solution(result, k, run, shown.names) for k, run in enumerate(shown.runs)]
+    # An input that never changes, such as a subject's weight, needs no panel.
+    inputs = [
+        x for x in model.inputs if any(len(run.series.inputs[x][0]) > 1 for run in shown.runs)
+    ]
+    panels = grid(figure, len(shown.names) + len(inputs))
+    for column, (name, panel) in enumerate(zip(shown.names, panels)):
         shown.data(panel, column)
-        drawn = [
-            _path(panel, path, column, shown.colour(index, BLUE), result)
-            for index, path in enumerate(paths)
-        ]
+        shown.doses(panel)
+        drawn = [_path(panel, x[column], shown.colour(k, BLUE)) for k, x in enumerate(paths)]
         data = shown.values(column)
         if not np.isfinite(data).any():
             panel.set_title("not measured", loc="right", fontsize="small", color="grey", pad=2)
-            data = np.concatenate([path.ys[:, column] for path in paths])
+            data = np.concatenate([path[column].ys for path in paths])
         panel.set(ylabel=label(name, shown.units), ylim=view(data, np.concatenate(drawn)))
-    for name, panel in zip(model.inputs, panels[len(model.names) :]):
+    for name, panel in zip(inputs, panels[len(shown.names) :]):
         for index, run in enumerate(shown.runs):
             _input(panel, run.series, name, shown.colour(index, RED))
         panel.set_ylabel(label(name, shown.units))
@@ -81,21 +108,24 @@ def solution(figure: Any, result: Any) -> None:
 
 
 def residuals(figure: Any, result: Any) -> None:
-    shown, names = Shown(result), result.model.names
-    columns = [k for k in range(len(names)) if np.isfinite(shown.values(k)).any()]
+    """A censored value has none."""
+    shown = Shown(result, columns_of(result))
+    columns = [k for k in range(len(shown.names)) if np.isfinite(shown.values(k)).any()]
     panels = grid(figure, len(columns))
     for column, panel in zip(columns, panels):
         panel.axhline(0, color="grey", lw=0.8)
         for index, run in enumerate(shown.runs):
-            ts, misfit = run.ts[:, column], (run.ys - run.fitted)[:, column]
+            ts, flags = run.ts[:, column], run.outliers[:, column]
+            misfit = np.where(run.censored == 0, run.ys - run.fitted, np.nan)[:, column]
             dots(panel, ts, misfit, shown.colour(index, INK), shown.name(index, "residual"))
+            marks(panel, ts[flags], misfit[flags], "o", RED, "outlier", 10)
             noise = _noise(result, run, column)
             order = [k for k in np.argsort(ts) if np.isfinite(misfit[k] + noise[k])]
             if order:
                 style = {"c": "grey", "ls": ":", "lw": 1, "label": "twice the noise"}
                 panel.plot(ts[order], np.outer(noise[order], [-2, 2]), **style)
         extent = max(map(abs, panel.get_ylim()))
-        panel.set(ylabel=label(names[column], shown.units), ylim=(-extent, extent))
+        panel.set(ylabel=label(shown.names[column], shown.units), ylim=(-extent, extent))
     label_time(panels, shown.units)
     finish(figure, panels, f"Residuals: data minus solution{shown.note}")
 
@@ -153,24 +183,18 @@ def simulation(
     finish(figure, panels, "Simulation")
 
 
-def _path(panel: Any, path: curves.Curve, column: int, colour: str, result: Any) -> np.ndarray:
+def _path(panel: Any, path: curves.Curve, colour: str) -> np.ndarray:
     """Returns the values that it drew."""
-    ys = path.ys[:, column]
-    if np.isfinite(ys).any():
+    drawn = [path.ys]
+    if np.isfinite(path.ys).any():
         name = "fitted trajectory (one simulation drifts off it)" if path.drifts else "solution"
-        panel.plot(path.ts, ys, c=colour, lw=1.5 if len(ys) <= 1024 else 1.0, label=name)
-    if path.lower is None or path.upper is None:
-        return ys
-    lower, upper = path.lower[:, column], path.upper[:, column]
-    if np.isfinite(lower).any():
-        style = {"color": colour, "alpha": 0.25, "lw": 0}
-        panel.fill_between(path.ts, lower, upper, label="95 % band", **style)
-        noise = details_of(result).noise_at(path.ys)[:, column]
-        half = np.hypot(upper - ys, reach(result) * noise)
-        if np.isfinite(half).any():
-            lower, upper, style["alpha"] = ys - half, ys + half, 0.1
-            panel.fill_between(path.ts, lower, upper, label="95 % of new measurements", **style)
-    return np.concatenate([ys, lower, upper])
+        panel.plot(path.ts, path.ys, c=colour, lw=1.5 if len(path.ys) <= 1024 else 1.0, label=name)
+    bands = (path.band, "95 % band", 0.25), (path.noisy_band, "95 % of new measurements", 0.1)
+    for band, name, alpha in bands:
+        if band is not None and np.isfinite(band[0]).any():
+            panel.fill_between(path.ts, *band, label=name, color=colour, alpha=alpha, lw=0)
+            drawn += list(band)
+    return np.concatenate(drawn)
 
 
 def _noise(result: Any, run: curves.Run, column: int) -> np.ndarray:
@@ -178,7 +202,10 @@ def _noise(result: Any, run: curves.Run, column: int) -> np.ndarray:
         return run.sigma[:, column]
     if not isinstance(result, Refinement):
         return np.full(len(run.ys), np.nan)
-    return details_of(result).noise_at(run.fitted)[:, column]
+    fitted: Any = run.fitted
+    spread = details_of(result).spread_at(fitted)[:, column]
+    distribution = task_of(result).setting.noise[column].distribution
+    return np.asarray(distribution.deviation(abs(fitted[:, column]), spread))
 
 
 def _input(panel: Any, series: Series, name: str, colour: str) -> None:

@@ -62,6 +62,14 @@ def dots(panel: Any, xs: Any, ys: Any, colour: str, name: str | None, errors: An
         panel.errorbar(xs[known], ys[known], errors[known], fmt="none", lw=0.8, **style)
 
 
+def marks(
+    panel: Any, xs: Any, ys: Any, shape: str, colour: str, name: str, size: float = 5
+) -> None:
+    """Hollow ones, for special values."""
+    if len(xs):
+        panel.plot(xs, ys, shape, mfc="none", mec=colour, ms=size, label=name, zorder=3)
+
+
 def limits(values: Any, margin: float = 0.06) -> tuple[float, float] | None:
     values = np.asarray(values)[np.isfinite(values)]
     if not values.size:

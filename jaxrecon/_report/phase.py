@@ -14,8 +14,10 @@ from .unknowns import is_finite
 
 def portrait(figure: Any, result: Any) -> None:
     """Components against each other; a single one against its slope."""
-    shown, model = Shown(result), result.model
-    paths = [curves.solution(result, index, run) for index, run in enumerate(shown.runs)]
+    shown, model = Shown(result, result.model.names), result.model
+    paths = [
+        curves.solution(result, index, run, model.names) for index, run in enumerate(shown.runs)
+    ]
     if len(model.names) == 1:
         panels = grid(figure, 1, square=True)
         _line(panels[0], shown, paths, model.names[0])
@@ -40,8 +42,8 @@ def _pairs(size: int) -> list[tuple[int, int]]:
 def _plane(panel: Any, shown: Shown, paths: list, pair: tuple[int, int], names: tuple) -> None:
     for index, (run, path) in enumerate(zip(shown.runs, paths)):
         dots(panel, *_together(run, *pair), shown.colour(index, INK), shown.name(index, "data"))
-        _orbit(panel, path.ys[:, pair[0]], path.ys[:, pair[1]], shown, index)
-    x, y = (view(shown.values(k), np.concatenate([p.ys[:, k] for p in paths])) for k in pair)
+        _orbit(panel, path[pair[0]].ys, path[pair[1]].ys, shown, index)
+    x, y = (view(shown.values(k), np.concatenate([p[k].ys for p in paths])) for k in pair)
     xlabel, ylabel = (label(names[k], shown.units) for k in pair)
     panel.set(xlim=x, ylim=y, xlabel=xlabel, ylabel=ylabel)
 
@@ -50,7 +52,7 @@ def _line(panel: Any, shown: Shown, paths: list, name: str) -> None:
     for index, (run, path) in enumerate(zip(shown.runs, paths)):
         style = shown.colour(index, INK), shown.name(index, "differences of the data")
         dots(panel, *_differences(run.ts[:, 0], run.ys[:, 0]), *style)
-        _orbit(panel, *_differences(path.ts, path.ys[:, 0]), shown, index)
+        _orbit(panel, *_differences(path[0].ts, path[0].ys), shown, index)
     panel.axhline(0, color="grey", lw=0.6, zorder=0)
     panel.set(xlabel=label(name, shown.units), ylabel=slope_label(name))
 
@@ -84,7 +86,8 @@ def _together(run: curves.Run, i: int, j: int) -> tuple[np.ndarray, np.ndarray]:
 def _is_autonomous(model: Model) -> bool:
     structure, present = structure_of(model), np.any(np.asarray(model.coefficients) != 0, 0)
     parts = [term for term, used in zip(structure.terms, present) if used]
-    return not model.inputs and "t" not in symbols(*parts, *filter(None, structure.known))
+    is_plain = not (model.inputs or structure.per_run or structure.integrated)
+    return is_plain and "t" not in symbols(*parts, *filter(None, structure.known))
 
 
 def _streamlines(panel: Any, model: Model) -> None:

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from .._base.presentation import single
 from .._discovery.result import Discovery
+from .._results.refinement import Refinement
 from .._stages.reconstruct import Reconstruction
-from . import courses, phase, ranking
+from . import courses, likelihood, phase, ranking
 
 
 class _ShownOnce(Figure):
@@ -49,4 +50,6 @@ def _kinds(result: Any) -> dict[str, Callable]:
     if isinstance(result, Reconstruction):
         return {"derivative": courses.derivative, "approximation": courses.approximation}
     kinds = {"solution": courses.solution, "residuals": courses.residuals, "phase": phase.portrait}
+    if isinstance(result, Refinement):
+        kinds |= {"profile": likelihood.profile, "waterfall": likelihood.waterfall}
     return kinds | ({"candidates": ranking.candidates} if isinstance(result, Discovery) else {})

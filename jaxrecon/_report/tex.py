@@ -43,6 +43,8 @@ _FUNCTIONS = {
 def name(text: str) -> str:
     """A letter with an index is set as maths, and any other name upright, as it is written."""
     text = unicodedata.normalize("NFC", text)
+    if (base := text.rstrip("'")) and base != text:
+        return name(base) + text[len(base) :]
     found = re.fullmatch(r"([^\W\d_]+)(?:(\d+)|_([^\W_]+))?", text)
     if found and (head := _variable(found[1])):
         index = found[2] or found[3]
@@ -83,6 +85,8 @@ def expression(node: Expression, at_least: int = 0) -> str:
             text = f"{expression(left)} {_COMPARISONS[sign]} {expression(right)}"
         case Apply("sqrt", (operand,)):
             text = rf"\sqrt{{{expression(operand)}}}"
+        case Apply("integral", (operand,)):
+            text, own = rf"\int {factor(operand)}\,dt", PRECEDENCE["*"]
         case Apply("abs", (operand,)):
             text = rf"\left|{expression(operand)}\right|"
         case Apply(head, arguments) | Call(head, arguments):

@@ -8,7 +8,7 @@ from .._model.model import Model, field_of, structure_of
 from .._system.expression import ONE
 from . import tex
 from .content import content
-from .equations import Summand, signed, summands
+from .equations import Summand, definitions, shown_equations, signed, summands, value_text
 from .formatting import Table, error_text, number, to_error
 
 
@@ -35,7 +35,9 @@ def _aligned(lines: list[str]) -> str:
 
 def _equations(model: Model, errors: Any, digits: int) -> list[str]:
     lines, per_line = [], 5 if errors is None else 3
-    for index, (known, row) in enumerate(zip(structure_of(model).known, summands(model, errors))):
+    rows = summands(model, errors)
+    for index in shown_equations(model):
+        known, row = structure_of(model).known[index], rows[index]
         parts = [(part.value < 0, _summand(part, digits)) for part in row]
         if model.correction is not None:
             parts.append((False, rf"\text{{correction}}_{{{index}}}"))
@@ -43,12 +45,15 @@ def _equations(model: Model, errors: Any, digits: int) -> list[str]:
         for start in range(0, len(pieces), per_line):
             head = r"&\quad" if start else f"{tex.name(model.names[index])}' &="
             lines.append(" ".join([head, *pieces[start : start + per_line]]))
-    return lines
+    defined = definitions(model)
+    return lines + [f"{tex.name(name)}{end} &= {tex.expression(x)}" for name, end, x in defined]
 
 
 def _parameters(model: Model, digits: int) -> list[str]:
-    values = model.parameters.items()
-    return [f"{tex.name(name)} &= {tex.number(number(value, digits))}" for name, value in values]
+    def typeset(value: Any) -> str:
+        return re.sub(r"[^][, ]+", lambda found: tex.number(found[0]), value_text(value, digits))
+
+    return [f"{tex.name(name)} &= {typeset(value)}" for name, value in model.parameters.items()]
 
 
 def _summand(part: Summand, digits: int) -> str:

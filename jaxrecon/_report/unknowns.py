@@ -2,12 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import stdtrit
 
 from .._data.series import Series
+from .._data.stacking import listed_runs
 from .._discovery.result import Discovery
 from .._model.model import Model, structure_of
+from .._results.details import Estimates
+from .._results.intervals import linearised
 from .._results.refinement import Refinement, details_of
 
 LEVEL = 0.95
@@ -26,7 +30,11 @@ class Unknown(NamedTuple):
 
 
 def runs_of(result: Any) -> list[Series]:
-    return [result.data] if isinstance(result.data, Series) else list(result.data)
+    return listed_runs(result.data)
+
+
+def columns_of(result: Any) -> tuple[str, ...]:
+    return getattr(result, "columns", result.model.names)
 
 
 def term_count(model: Model) -> int:
@@ -52,26 +60,29 @@ def unknowns(result: Any) -> list[Unknown]:
     model = result.model
     if not isinstance(result, Refinement):
         return model_unknowns(model)
-    values = _entries(model, model) + _starts(result, result.initial_state)
-    errors = _entries(model, result.stderr) + _starts(result, result.stderr.initial_state)
-    k = reach(result)
+    values = Estimates(model.coefficients, model.parameters, result.initial_state)
+    values, errors = jax.device_get((values, result.stderr))
+    ends = linearised(model, values, errors, np.asarray(reach(result)))
+    tables = [
+        _entries(model, x) + _starts(result, x.initial_state) for x in (values, errors, *ends)
+    ]
     support = dict(_coefficients(model, result.support)) if isinstance(result, Discovery) else {}
     return [
-        Unknown(name, kind, x, error, x - k * error, x + k * error, support.get(name))
-        for (name, kind, x), (*_, error) in zip(values, errors)
+        Unknown(name, kind, x, error[-1], lower[-1], upper[-1], support.get(name))
+        for (name, kind, x), error, lower, upper in zip(*tables)
     ]
 
 
 def columns(result: Any) -> dict[str, Any]:
     """A result as one row of a table, or a batch as its columns."""
     table = {"ok": np.asarray(result.ok), "status": result.status.name}
-    for field in ("rms", "kappa", "score"):
+    for field in ("rms", "kappa", "score", "log_likelihood", "aic"):
         if hasattr(result, field):
             table[field] = np.asarray(getattr(result, field))
     for field in ("residual", "rank", "r2", "noise"):
         if hasattr(result, field):
             values = np.moveaxis(np.asarray(getattr(result, field)), -1, 0)
-            table |= {f"{field}({name})": x for name, x in zip(result.model.names, values)}
+            table |= {f"{field}({name})": x for name, x in zip(columns_of(result), values)}
     for unknown in unknowns(result):
         name = f"parameter({unknown.name})" if unknown.name in table else unknown.name
         table[name] = unknown.estimate
@@ -91,16 +102,29 @@ def _coefficients(model: Model, values: Any) -> list[tuple[str, Any]]:
 def _entries(model: Model, numbers: Any) -> list[tuple[str, str, Any]]:
     """`numbers` has `coefficients` and `parameters` in the shape of the model."""
     linear = [(name, "coefficient", x) for name, x in _coefficients(model, numbers.coefficients)]
-    names = structure_of(model).parameters
-    return linear + [(name, "parameter", np.asarray(numbers.parameters[name])) for name in names]
+    named = []
+    for name in structure_of(model).parameters:
+        value = np.asarray(numbers.parameters[name])
+        if value.ndim == np.ndim(model.coefficients) - 2:
+            named.append((name, "parameter", value))
+        else:
+            count = value.shape[-1]
+            named += [(in_run(name, k, count), "parameter", value[..., k]) for k in range(count)]
+    return linear + named
+
+
+def in_run(name: str, run: int, count: int) -> str:
+    return name + f" in run {run + 1}" * (count > 1)
 
 
 def _starts(result: Refinement, states: Any) -> list[tuple[str, str, Any]]:
-    states = np.asarray(states)
+    """But for those that follow a formula of the model."""
+    states, given = np.asarray(states), np.asarray(details_of(result).initial.values)
     states = states[..., None, :] if isinstance(result.data, Series) else states
-    count = states.shape[-2]
+    count, formulas = states.shape[-2], result.model.initial_state
     return [
-        (f"{name}(0)" + f" in run {run + 1}" * (count > 1), "initial_state", states[..., run, k])
+        (in_run(f"{name}(0)", run, count), "initial_state", states[..., run, k])
         for run in range(count)
         for k, name in enumerate(result.model.names)
+        if name not in formulas or not np.isnan(given[..., run, k]).all()
     ]

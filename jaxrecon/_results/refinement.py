@@ -1,84 +1,51 @@
 """What `refine` returns."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._base.arrays import as_floats, is_traced, namespace, ratio, safe_sqrt
+from .._base.arrays import is_traced, ratio, safe_sqrt
 from .._base.presentation import Result, report, single
 from .._base.status import Status
 from .._data.series import Series
-from .._model.model import Model, field_of, state_vector, structure_of, up_to_date
-from .._model.simulation import simulate, simulation_request
-from .._optimise.fit import History
-from .._problem.layout import Unknowns
-from .._problem.noise import Growth
-from .._problem.noise_models import Distribution
+from .._data.stacking import like_ys, listed_runs
+from .._model.knowledge import as_texts
+from .._model.model import Model, structure_of
+from .._problem.posing import Task
+from .details import Details, Estimates
 from .identifiability import unidentified_groups
-from .uncertainty import Uncertainty, half_width, quantile
-
-
-class Estimates(NamedTuple):
-    """One number for each unknown, in the shape of the model."""
-
-    coefficients: Float[Array, "n terms"]
-    parameters: dict[str, Float[Array, ""]]
-    initial_state: Float[Array, "*runs n"]
-
-
-class Prediction(NamedTuple):
-    """A simulation and the band around it."""
-
-    mean: Float[Array, "m n"]
-    lower: Float[Array, "m n"]
-    upper: Float[Array, "m n"]
-
-
-class Details(eqx.Module):
-    """What a `Refinement` keeps for its methods, its report and its plots."""
-
-    uncertainty: Uncertainty
-    slopes: Float[Array, " x"]  # of the model's values by the shared unknowns
-    places: Int[Array, " x"]  # of the shared unknowns among the model's
-    at_bound: Unknowns
-    poor: Bool[Array, " c"]
-    autocorrelation: Float[Array, " c"]  # of the weighted residuals; zero where it is negligible
-    spread: Growth  # of the distribution
-    history: History
-    history_columns: tuple[str, ...] = eqx.field(static=True)
-    distribution: Distribution = eqx.field(static=True)
-    is_relative: bool = eqx.field(static=True)  # of the noise
-    solver: diffrax.AbstractSolver = eqx.field(static=True)
-
-    def noise_at(self, values: Any) -> Any:
-        """The standard deviation of a new measurement."""
-        constant, slope = self.spread
-        spread = namespace(self, values).hypot(constant[None], slope[None] * values)
-        return self.distribution.deviation(values, spread)
+from .intervals import Profile, linearised, place_of, profiles, with_profiles
+from .optima import Optimum, distinct_optima
+from .outliers import find_outliers
+from .prediction import Prediction, Scenario, banded, forecast
+from .uncertainty import quantile
 
 
 class Refinement(Result):
     """The result of `refine`.
 
-    `plot()` shows the data, the fit and its band; other kinds are `"residuals"` and `"phase"`.
+    `plot()` shows the data, the fit and its band; other kinds are `"residuals"`, `"phase"`,
+    `"profile"`, and after restarts `"waterfall"`.
 
     Attributes:
         model: The fitted model.
         initial_state: The state at the first time of the data.
         stderr: Standard errors, as `.coefficients`, `.parameters` and `.initial_state`. They are
             zero for what was held, and infinite for what the data cannot identify.
-        trajectory: The fitted solution at the times of the data, shaped like `ys`.
+        trajectory: The fitted components at the times of the data, a row for each of `ys`.
         rms: The root mean square error over all values, unweighted (the paper's Normf). It is
             infinite if the fit ended without a solution of the model.
-        r2: The share of each component's variance that the fit explains.
-        noise: Each component's typical noise, as the standard deviation or other scale parameter
-            of the noise model; a share of the value if `noise="relative"`.
+        r2: The share of the variance of each of the `columns` that the fit explains.
+        noise: Each column's typical noise: the standard deviation, or the scale of robust noise.
+            Relative, log-normal and negative binomial noise give a share of the value, and
+            Poisson noise gives one.
+        log_likelihood: Of the data at the optimum, with all constants and without priors.
+        aic: Akaike's criterion. It counts all that was fitted, noise levels too.
         kappa: The incompatibility factor. Well below one, the model suits the data.
         steps: How often the residual was evaluated.
         status: `ok` only at a stationary point. Whether the fit is good is for `r2` to say.
@@ -92,23 +59,48 @@ class Refinement(Result):
     stderr: Estimates
     trajectory: Float[Array, "*runs m n"]
     rms: Float[Array, ""]
-    r2: Float[Array, " n"]
-    noise: Float[Array, " n"]
+    r2: Float[Array, " c"]
+    noise: Float[Array, " c"]
+    log_likelihood: Float[Array, ""]
+    aic: Float[Array, ""]
     kappa: Float[Array, ""]
     steps: Int[Array, ""]
     status: Status
     data: Series | list[Series]
     _details: Details
+    _task: Task = eqx.field(static=True)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """What `r2`, `noise` and `predict` are about: the data's columns if the model has
+        observables, and else its components."""
+        return self._task.setting.columns
+
+    @property
+    def fitted(self) -> Float[Array, "*runs m columns"]:
+        """What the model gives for each value of the data, shaped like `ys`."""
+        return like_ys(self._details.fitted, self.columns, self.data)
+
+    @property
+    def outliers(self) -> Bool[Array, "*runs m columns"]:
+        """Which values are too far from the fit to be its ordinary noise, shaped like `ys`."""
+        return like_ys(outliers_of(self), self.columns, self.data)
+
+    @property
+    def optima(self) -> tuple[Optimum, ...]:
+        """Where the `restarts` ended, the best first, each with its `.log_likelihood`, its number
+        of `.starts` and its `.values`."""
+        return distinct_optima(details_of(single(self, "optima")), self.unknowns)
 
     @property
     def unknowns(self) -> tuple[str, ...]:
-        """Names for the rows of `covariance`: each `equation[term]`, then the parameters."""
+        """Names for the rows of `covariance`: each `equation[term]`, then the shared parameters."""
         return structure_of(self.model).unknowns
 
     @property
     def covariance(self) -> Float[Array, "unknowns unknowns"]:
         """Of `unknowns`. An unidentified one has infinite variance, and NaN with the others."""
-        return _over_batch(_covariance, self)(self._details, len(self.unknowns))
+        return _over_batch(lambda x: _covariance(x, len(self.unknowns)), self)(self._details)
 
     @property
     def correlation(self) -> Float[Array, "unknowns unknowns"]:
@@ -120,7 +112,7 @@ class Refinement(Result):
     def unidentified(self) -> tuple[tuple[str, ...], ...]:
         """Groups of unknowns that can change together without changing the fit."""
         details = details_of(single(self, "unidentified"))
-        names = [self.unknowns[k] for k in details.places] + [f"{x}(0)" for x in self.model.names]
+        names = [self.unknowns[k] for k in details.places] + _per_run_names(self.model)
         groups = unidentified_groups(details.uncertainty) if np.isfinite(self.rms) else []
         return tuple(tuple(names[k] for k in group) for group in groups)
 
@@ -129,16 +121,55 @@ class Refinement(Result):
         """The unknowns that ended on a bound. Their error bars ignore it."""
         details = details_of(single(self, "at_bounds"))
         names = [self.unknowns[k] for k in details.places[details.at_bound.shared]]
-        starts = zip(self.model.names, details.at_bound.per_run.any(0))
-        return (*names, *(f"{name}(0)" for name, flag in starts if flag))
+        own = zip(_per_run_names(self.model), details.at_bound.per_run.any(0))
+        return (*names, *(name for name, flag in own if flag))
 
-    def intervals(self, level: float = 0.95) -> tuple[Estimates, Estimates]:
-        """The lower and upper ends of each unknown's own confidence interval."""
+    def intervals(
+        self, level: float = 0.95, *, method: Literal["linear", "profile"] = "linear"
+    ) -> tuple[Estimates, Estimates]:
+        """The lower and upper ends of each unknown's own confidence interval.
+
+        Args:
+            level: The probability that an interval covers.
+            method: `"linear"` takes the standard errors. `"profile"` follows the likelihood
+                itself, which is slower, but right on sparse data too. Its intervals end at a
+                bound, and an end that is never reached is infinite, or zero for a logarithm.
+        """
+        if method not in ("linear", "profile"):
+            raise ValueError(f"method must be 'linear' or 'profile', not {method!r}.")
+        if method == "profile" and not self._is_single():
+            return jax.vmap(lambda one: one.intervals(level, method=method))(self)
         factor = quantile(_checked_level(level), self._details.uncertainty.dof)
         values = Estimates(self.model.coefficients, self.model.parameters, self.initial_state)
-        trailing = lambda error: tuple(range(factor.ndim, error.ndim))
-        half = jax.tree.map(lambda x: x * jnp.expand_dims(factor, trailing(x)), self.stderr)
-        return jax.tree.map(jnp.subtract, values, half), jax.tree.map(jnp.add, values, half)
+        lower, upper = linearised(self.model, values, self.stderr, factor)
+        if method == "linear":
+            return lower, upper
+        found, is_one = profiles_of(self, level), isinstance(self.data, Series)
+        return (
+            with_profiles(self.model, self._details, lower, found.lower, is_one),
+            with_profiles(self.model, self._details, upper, found.upper, is_one),
+        )
+
+    def profile(self, name: str, *, level: float = 0.95, run: int = 0) -> Profile:
+        """The profile likelihood of one unknown: its `.values`, the `.rise` in −2 log likelihood
+        at each, and the `.lower` and `.upper` ends where that passes the `.threshold`.
+
+        Args:
+            name: A parameter, `equation[term]`, or an initial value such as `x(0)`.
+            level: The probability that the interval covers.
+            run: Whose initial value or per-run parameter.
+        """
+        if not self._is_single():
+            return jax.vmap(lambda one: one.profile(name, level=level, run=run))(self)
+        wanted = place_of(name, self.model, self._details, self._checked_run(run))
+        is_fitted = jnp.append(*self._details.uncertainty.errors) != 0
+        if not is_traced(is_fitted) and not np.any(wanted & is_fitted):
+            raise ValueError(f"{name!r} was not fitted by itself, so it has no profile.")
+        found = jax.tree.map(lambda x: x[wanted.argmax()], profiles_of(self, level, wanted))
+        if is_traced(found):
+            return found
+        tried = np.isfinite(found.rise)
+        return found._replace(values=found.values[tried], rise=found.rise[tried])
 
     def predict(
         self,
@@ -146,54 +177,69 @@ class Refinement(Result):
         *,
         level: float = 0.95,
         with_noise: bool = False,
+        columns: Sequence[str] | str | None = None,
         run: int = 0,
         initial_state: Any = None,
         inputs: Mapping[str, Any] | None = None,
+        doses: Mapping[str, Any] | None = None,
     ) -> Prediction:
         """Simulate, with a band from the linearised errors of the fit.
 
         Args:
-            ts: Rising times, none before the start of the run.
+            ts: Rising times, none before the start of the run. An integral runs from each to the
+                next, and up to the first from the column's last value before it.
             level: The probability that the band covers.
             with_noise: Whether the band is for a new measurement, rather than for the solution.
-            run: Which run's initial state and inputs to use.
+                For counts, its ends are then counts.
+            columns: Components and observables; by default the fit's `columns`.
+            run: Which run's initial state, parameters, inputs and doses to use.
             initial_state: An exact state at `ts[0]` to start from instead.
             inputs: Other inputs, as for `Series`.
+            doses: Other doses, in place of all of the run's.
         """
-        runs = [self.data] if isinstance(self.data, Series) else self.data
-        if not -len(runs) <= run < len(runs):
-            raise ValueError(f"There is no run {run} among {len(runs)}.")
-        series, details, times = runs[run], self._details, as_floats(ts, "ts")
-        from_run = initial_state is None
-        if from_run:
-            y0 = jnp.atleast_2d(self.initial_state)[run]
-            xp = namespace(times, series)
-            first = xp.nanmin(series.ts)
-            if not is_traced(times, first) and np.any(times < first):
-                raise ValueError(f"ts must not precede the start of the run, {first:g}.")
-            times = xp.append(first, times)
-        else:
-            y0 = jnp.asarray(state_vector(initial_state, self.model.names, "initial_state"))
-        request = simulation_request(times, self.model.inputs, inputs, series)
-        field = field_of(up_to_date(self.model))
-
-        def path(shift: Array, y0: Array) -> tuple[Array, Array]:
-            shifted = field.with_unknowns(
-                field.unknowns.at[details.places].add(shift * details.slopes)
-            )
-            ys = simulate(shifted, y0, request, details.solver, diffrax.ForwardMode())
-            ys = ys[1:] if from_run else ys
-            return ys, ys
-
-        origin = jnp.zeros_like(details.slopes)
-        (by_shared, by_run), mean = jax.jacfwd(path, (0, 1), has_aux=True)(origin, y0)
-        noise, level = details.noise_at(mean) * with_noise, _checked_level(level)
-        half = half_width(details.uncertainty, run, by_shared, by_run * from_run, noise, level)
-        return Prediction(mean, mean - half, mean + half)
+        series, level = listed_runs(self.data)[self._checked_run(run)], _checked_level(level)
+        names = self.columns if columns is None else as_texts(columns, "columns")
+        known = [*self.model.names, *self.model.observables]
+        if not names or not set(names) <= set(known):
+            raise ValueError(f"columns must name some of {known}, not {list(names)}.")
+        scenario = Scenario(ts, names, run, initial_state, inputs, doses)
+        mean, error = forecast(self.model, series, self._details, self._task.setting, scenario)
+        return banded(mean, error, names, self._details, self._task.setting, level, with_noise)
 
     def iteration_table(self) -> str:
         """One line for each step of the optimiser. It needs `refine(..., history=True)`."""
         return report("protocol").iteration_table(self)
+
+    def _checked_run(self, run: int) -> int:
+        count = len(listed_runs(self.data))
+        if not -count <= run < count:
+            raise ValueError(f"There is no run {run} among {count}.")
+        return run
+
+
+def task_of(result: Refinement) -> Task:
+    return result._task
+
+
+def profiles_of(result: Refinement, level: float, wanted: Any = True) -> Profile:
+    """As `profiles` gives them. A fit that is not ok has none."""
+    if not is_traced(result.ok) and not result.ok:
+        raise ValueError(
+            f"A profile starts from an optimum, and this fit is not ok. {result.status}"
+        )
+    items, level = listed_runs(result.data), _checked_level(level)
+    return profiles(result.model, items, result._details, result._task, level, wanted & result.ok)
+
+
+def _per_run_names(model: Model) -> list[str]:
+    return [*(f"{name}(0)" for name in model.names), *structure_of(model).per_run]
+
+
+def outliers_of(result: Refinement) -> Bool[Array, "*batch r rows c"]:
+    """In the fit's own columns."""
+    details = result._details
+    find = _over_batch(find_outliers, result)
+    return find(details.standardised, details.least_scatter, details.uncertainty.dof)
 
 
 def details_of(result: Refinement) -> Details:
@@ -208,7 +254,7 @@ def _checked_level(level: float) -> float:
 
 def _over_batch(function: Any, result: Refinement) -> Any:
     for _ in result.rms.shape:
-        function = jax.vmap(function, (0, None))
+        function = jax.vmap(function)
     return function
 
 

@@ -1,21 +1,29 @@
 """Everything in a `Refinement` that is computed from a fit."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._base.arrays import ratio
 from .._base.status import Check, Code, first_failure
-from .._model.model import Model, by_name, with_field
+from .._model.model import Model, structure_of, with_field
+from .._numerics.quadratic import null_projector
 from .._optimise.fit import Fit, Outcome
-from .._problem.comparison import by_chance
+from .._problem.comparison import Comparison, by_chance
+from .._problem.initial_state import InitialState
 from .._problem.layout import Unknowns
 from .._problem.noise import Growth
+from .._problem.posing import first_of
 from .._problem.problem import Problem
-from .refinement import Details, Estimates
-from .uncertainty import uncertainty
+from .._problem.shooting import initial_slopes
+from .details import Details
+from .intervals import estimates
+from .uncertainty import Uncertainty, propagated, uncertainty
 
 _NEGLIGIBLE = 1e-3  # of an unknown's error: a step meets a bound only up to rounding
 _LEAST_AUTOCORRELATION = 0.1  # at which error bars are a tenth too small
@@ -29,72 +37,142 @@ def summarise(
     checks: Sequence[Check] = (),
     verdicts: Sequence[Check] = (),
     *,
+    columns: tuple[str, ...],
     single: bool,
     history_columns: tuple[str, ...],
 ) -> dict[str, Any]:
-    """The fields of a `Refinement` but its `data`. If `single`, they have no axis of runs.
+    """The computed fields of a `Refinement`. If `single`, they have no axis of runs.
 
     If one of the `checks` failed, the fit has no numbers. The `verdicts` only change its status.
     """
-    layout, unknowns, states = problem.layout, fit.point.unknowns, fit.point.states
+    layout, noise, experiments = problem.layout, problem.noise, problem.experiments
+    (unknowns, states, levels), comparison = fit.point, problem.compare(fit.point)
     no_start = Check(Code.NO_START, fit.outcome == Outcome.NO_START)
     # With open gaps the states follow the data whatever the model is, and must not pass for a fit.
     no_solution = Check(Code.NO_SOLUTION, fit.outcome == Outcome.GAPS_OPEN)
     usable = first_failure(*checks, no_start, no_solution).ok
     adrift = first_failure(*checks).ok & no_solution.failed
+    if any(own.is_positive for own in noise.distributions):
+        unreached = first_of(Code.IMPOSSIBLE_FIT, noise.unreached(comparison), experiments, columns)
+        verdicts = [*verdicts, unreached]
     status = first_failure(
         *checks,
         no_start,
         no_solution,
         *verdicts,
         Check(Code.STALLED, fit.outcome == Outcome.STALLED),
-        Check(Code.INFEASIBLE, layout.constraints.violated(unknowns.shared)),
+        Check(Code.INFEASIBLE, layout.violated(unknowns)),
         Check(Code.NOT_CONVERGED, ~fit.converged),
     )
     blank = lambda value: jnp.where(usable, value, jnp.nan)
     own = lambda value: value[0] if single else value
 
-    field, comparison = problem.system_at(unknowns).field, problem.compare(states)
-    known, slopes, noise = uncertainty(problem, fit), layout.slopes(unknowns), problem.noise
-    errors = layout.spread_over(jnp.zeros_like(field.unknowns), known.errors.shared * abs(slopes))
-    initial = jnp.where(usable & layout.per_run.free, states[0], problem.system.initial_state)
-    spreads = known.levels / noise.unit
+    system, known, slopes = (
+        problem.system_at(unknowns),
+        uncertainty(problem, fit),
+        layout.slopes(unknowns),
+    )
+    errors = layout.spread_over(
+        jnp.zeros_like(system.field.unknowns), known.errors.shared * abs(slopes)
+    )
+    initial = jnp.where(layout.per_run.free & usable, states[0], system.initial_state)
+    initial, size = layout.per_run.clip(initial), len(model.names)
+    is_log = np.array([problem.logarithmic])
+    natural = jnp.where(is_log, jnp.exp(jnp.where(is_log, initial, 0)), initial)
+    run_errors = _per_run_errors(problem, fit, known) * jnp.where(is_log, natural, 1)
+    by_formula = False if system.by_formula is None else system.by_formula[:, :size]
+    spreads, standardised = noise.spreads(known.levels), noise.standardised(comparison, levels)
+    log_likelihood = blank(_log_likelihood(problem, fit))
+    model = with_field(model, system.field)
+    per_run = estimates(model, errors, natural, single).parameters
+    per_run = {name: per_run[name] for name in structure_of(model).per_run}
     return {
-        "model": with_field(model, field),
-        "initial_state": own(layout.per_run.clip(initial)),
-        "stderr": Estimates(*by_name(model, blank(errors)), own(blank(known.errors.per_run))),
-        "trajectory": own(blank(problem.experiments.like_data(states))),
+        "model": dataclasses.replace(model, parameters=model.parameters | per_run),
+        "initial_state": own(initial[:, :size]),
+        "stderr": estimates(model, blank(errors), blank(run_errors), single),
+        "trajectory": own(blank(experiments.by_row(states, system.sources)[..., :size])),
         "rms": jnp.where(adrift, jnp.inf, blank(comparison.rms())),
         "r2": jnp.where(adrift, -jnp.inf, blank(comparison.r2())),
-        "noise": blank(spreads * (noise.growth.slope if noise.is_relative else 1)),
+        "noise": blank(spreads * jnp.where(np.array(noise.relative), noise.growth.slope, 1)),
+        "log_likelihood": log_likelihood,
+        "aic": 2 * (_fitted_count(problem) - log_likelihood),
         "kappa": blank(fit.kappa),
         "steps": fit.history.steps,
         "status": status,
         "_details": Details(
             uncertainty=known,
             slopes=slopes,
-            places=jnp.arange(len(field.unknowns), dtype=jnp.int32)[layout.places],
+            places=jnp.arange(len(errors), dtype=jnp.int32)[layout.places],
+            initial=InitialState(
+                jnp.where(by_formula, jnp.nan, initial[:, :size]), layout.per_run, layout.run_prior
+            ),
             at_bound=_at_bound(problem, unknowns, known.errors),
-            poor=comparison.poor(),
-            autocorrelation=_autocorrelation(problem, fit),
+            fitted=blank(experiments.like_data(comparison.predicted)),
+            standardised=blank(
+                experiments.like_data(
+                    jnp.where(problem.measurements.measured, standardised, jnp.nan)
+                )
+            ),
+            least_scatter=_least_scatter(problem, levels),
+            poor=noise.tamed(comparison, levels).poor(),
+            autocorrelation=_autocorrelation(problem, comparison, standardised),
             spread=Growth(spreads * noise.growth.constant, spreads * noise.growth.slope),
+            ends=fit.ends,
             history=fit.history,
             history_columns=history_columns,
-            distribution=noise.distribution,
-            is_relative=noise.is_relative,
-            solver=problem.solver,
+            relative=noise.relative,
         ),
     }
 
 
-def _autocorrelation(problem: Problem, fit: Fit) -> Float[Array, " c"]:
+def _log_likelihood(problem: Problem, fit: Fit) -> Float[Array, ""]:
+    """A given `sigma` is believed, though least squares may have rescaled it."""
+    noise, data, levels = problem.noise, problem.measurements, fit.point.levels
+    if data.sigma is None:
+        return -problem.objective(fit.costs, levels) / 2
+    costs = problem.relevelled(fit.costs, fit.point, noise.levels)
+    return -noise.minus_twice_log_likelihood(data, costs, noise.levels) / 2
+
+
+def _fitted_count(problem: Problem) -> Float[Array, ""]:
+    """How many numbers were fitted: unknowns that no equality fixes, and noise levels."""
+    constraints, data = problem.layout.constraints, problem.measurements
+    count = constraints.free.sum(dtype=data.ys.dtype) + problem.layout.per_run.free.sum()
+    if len(constraints.targets):
+        along, _ = null_projector(constraints.equalities * constraints.free[None])
+        count -= jnp.round(len(along) - jnp.trace(along))
+    levels = jnp.sum((data.counts > 0) & ~np.array(problem.noise.held))
+    return count + (data.sigma is None) * jnp.where(problem.noise.pooled, 1, levels)
+
+
+def _per_run_errors(problem: Problem, fit: Fit, known: Uncertainty) -> Float[Array, "r n"]:
+    """An initial value that follows a formula has the error of that."""
+    by_formula = problem.system.by_formula
+    if by_formula is None:
+        return known.errors.per_run
+    by_shared, by_run = (x[:, None] for x in initial_slopes(problem, fit.point.unknowns))
+    each = jax.vmap(propagated, (None, 0, 0, 0))(known, jnp.arange(len(by_run)), by_shared, by_run)
+    return jnp.where(by_formula, each[:, 0], known.errors.per_run)
+
+
+def _least_scatter(problem: Problem, levels: Float[Array, " c"]) -> Float[Array, " c"]:
+    """Of the standardised residuals. No outlier lies within `sigma` or the noise of counts."""
+    noise = problem.noise
+    if problem.measurements.sigma is not None:
+        return noise.levels / levels
+    is_count = np.array([own.is_count for own in noise.distributions])
+    return jnp.where(is_count, 1, _NUMERICAL * ratio(noise.floor, levels))
+
+
+def _autocorrelation(
+    problem: Problem, comparison: Comparison, standardised: Float[Array, "m r c"]
+) -> Float[Array, " c"]:
     """Where it is beyond chance, and large enough to matter to the error bars."""
-    comparison, levels = problem.compare(fit.point.states), fit.point.levels
-    found = comparison.autocorrelation(problem.noise.working(comparison, levels).deviations)
+    found, noise = comparison.autocorrelation(standardised), problem.noise
     least = jnp.maximum(by_chance(problem.measurements.counts), _LEAST_AUTOCORRELATION)
-    return jnp.where(
-        (found > least) & (comparison.errors() > _NUMERICAL * problem.noise.floor), found, 0
-    )
+    is_count = np.array([own.is_count for own in noise.distributions])
+    is_real = comparison.errors() > jnp.where(is_count, 0, _NUMERICAL * noise.floor)
+    return jnp.where((found > least) & is_real, found, 0)
 
 
 def _at_bound(problem: Problem, unknowns: Unknowns, errors: Unknowns) -> Unknowns:

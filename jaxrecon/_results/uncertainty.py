@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import ratio, safe_sqrt
 from .._numerics.linalg import matmul, solve_positive
-from .._numerics.quadratic import null_projector
+from .._numerics.quadratic import Constraints, null_projector
 from .._optimise.fit import Fit
-from .._problem.layout import Unknowns
+from .._problem.layout import Layout, Unknowns
+from .._problem.normal_equations import NormalEquations
 from .._problem.problem import Problem
 from .._problem.shooting import initial_slack
 
@@ -44,25 +46,16 @@ class Uncertainty(NamedTuple):
 
 def uncertainty(problem: Problem, fit: Fit) -> Uncertainty:
     layout, data, levels = problem.layout, problem.measurements, fit.point.levels
-    normal, units = fit.normal.with_prior(layout, fit.point.unknowns), problem.state_units(levels)
-    diagonal = jnp.diagonal(normal.per_run, axis1=1, axis2=2)
-    own = jax.vmap(_inverse, (0, 0, 0, None))(normal.per_run, diagonal, layout.per_run.free, None)
-    regression = -matmul(own.inverse, normal.coupling)
-    flat = lambda blocks: blocks.reshape(diagonal.size, len(normal.shared))
-    hessian = normal.shared + matmul(flat(normal.coupling).T, flat(regression))
-    constraints = layout.constraints
-    equalities = constraints.equalities if len(constraints.targets) else None
-    shared = _inverse(hessian, jnp.diagonal(normal.shared), constraints.free, equalities)
-
-    count = data.counts.sum()
-    dof = count - shared.rank - own.rank.sum()
-    scatter = count * ratio(fit.costs.scatter.sum(), fit.costs.expected.sum(), 1.0)
-    variance, unknown_noise = ratio(scatter, jnp.maximum(dof, 0)), dof <= 0
-    if data.sigma is not None:
-        # Given errors are believed, unless the residuals are larger than they allow.
-        given = jnp.max(jnp.where(data.counts > 0, problem.noise.levels / levels, 0)) ** 2
-        variance, unknown_noise = jnp.maximum(variance, given), False
-        dof = jnp.where(variance > given, dof, jnp.inf)
+    units, constraints = problem.state_units(levels), layout.limits(fit.point.unknowns)
+    with_prior = lambda weight: fit.normal.with_prior(layout, fit.point.unknowns, units, weight)
+    normal = with_prior(1.0)
+    shared, own, regression = _inverses(normal, constraints, layout.per_run.free)
+    spent = shared.rank + own.rank.sum() - _left_to_prior(layout, shared, own, regression, units)
+    variance, dof = _residual_variance(problem, fit, spent)
+    if layout.prior is not None or layout.run_prior is not None:
+        normal = with_prior(variance)  # which widens what the data say, and not the prior
+        shared, own, regression = _inverses(normal, constraints, layout.per_run.free)
+    diagonal, unknown_noise = jnp.diagonal(normal.per_run, axis1=1, axis2=2), dof <= 0
     # The first state is the initial state without the gap that was allowed before it.
     identity = jnp.eye(len(units), dtype=units.dtype)[None]
     within = own.inverse - initial_slack(problem)[..., None] * identity
@@ -84,29 +77,76 @@ def uncertainty(problem: Problem, fit: Fit) -> Uncertainty:
         run_null_space=own.null_space * own.lost[..., None] * units[None, :, None],
         dragged=dragged,
         errors=errors,
-        levels=jnp.where(data.counts > 0, levels * safe_sqrt(variance), jnp.nan),
+        levels=jnp.where(data.counts > 0, levels * safe_sqrt(variance) * ~unknown_noise, jnp.nan),
         dof=dof,
     )
 
 
+def _inverses(
+    normal: NormalEquations, constraints: Constraints, free: Bool[Array, "r n"]
+) -> tuple["_Inverse", "_Inverse", Float[Array, "r n x"]]:
+    """Of the shared block's Schur complement and of each run's block, and the regression."""
+    diagonal = jnp.diagonal(normal.per_run, axis1=1, axis2=2)
+    own = jax.vmap(_inverse, (0, 0, 0, None))(normal.per_run, diagonal, free, None)
+    regression = -matmul(own.inverse, normal.coupling)
+    flat = lambda blocks: blocks.reshape(diagonal.size, len(normal.shared))
+    hessian = normal.shared + matmul(flat(normal.coupling).T, flat(regression))
+    equalities = constraints.equalities if len(constraints.targets) else None
+    shared = _inverse(hessian, jnp.diagonal(normal.shared), constraints.free, equalities)
+    return shared, own, regression
+
+
+def _left_to_prior(
+    layout: Layout, shared: "_Inverse", own: "_Inverse", regression: Array, units: Array
+) -> Float[Array, ""] | float:
+    """How many of the unknowns the prior determines, so that they cost the data nothing."""
+    count = 0.0
+    if layout.prior is not None:
+        count += jnp.sum(layout.prior.precision * jnp.diagonal(shared.inverse))
+    if layout.run_prior is not None:
+        variances = jnp.diagonal(own.inverse, axis1=1, axis2=2)
+        variances += jnp.sum(matmul(regression, shared.inverse) * regression, -1)
+        count += jnp.sum(layout.run_prior.precision * units[None] ** 2 * variances)
+    return count
+
+
+def _residual_variance(
+    problem: Problem, fit: Fit, spent: Float[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """That of the weighted residuals, and its degrees of freedom, with so many `spent`."""
+    data, noise = problem.measurements, problem.noise
+    counts = data.counts if data.censored is None else data.total(data.censored == 0)
+    count = counts.sum(dtype=spent.dtype)
+    dof = count - spent
+    scatter = count * ratio(fit.costs.scatter.sum(), fit.costs.expected.sum(), 1.0)
+    variance = ratio(scatter, jnp.maximum(dof, 0), 1.0)
+    if data.sigma is not None:
+        # Given errors are believed, unless the residuals are larger than they allow.
+        given = jnp.max(jnp.where(data.counts > 0, noise.levels / fit.point.levels, 0)) ** 2
+        is_larger = (variance > given) & (dof >= 1)
+        return jnp.where(is_larger, variance, given), jnp.where(is_larger, dof, jnp.inf)
+    if any(noise.held):  # such columns need no estimate of their noise
+        share = ratio(jnp.where(np.array(noise.held), 0, counts).sum(), count)
+        return 1 + share * (variance - 1), ratio(dof, share**2, jnp.inf)
+    return variance, dof
+
+
 @jax.jit
-def half_width(
+def propagated(
     known: Uncertainty,
     run: int,
-    by_shared: Float[Array, "times n x"],
-    by_run: Float[Array, "times n n"],
-    noise: Float[Array, "times n"],
-    level: float,
-) -> Float[Array, "times n"]:
-    """Of the band around values with these derivatives by the unknowns, and this further noise."""
+    by_shared: Float[Array, "times c x"],
+    by_run: Float[Array, "times c n"],
+) -> Float[Array, "times c"]:
+    """The standard errors of values of one run that have these derivatives by the unknowns."""
     total = by_shared + matmul(by_run, known.regression[run])
-    variance = jnp.sum(matmul(total, known.covariance) * total, -1) + jnp.nan_to_num(noise) ** 2
+    variance = jnp.sum(matmul(total, known.covariance) * total, -1)
     variance += jnp.sum(matmul(by_run, known.run_covariance[run]) * by_run, -1)
     # A value is lost if it moves along a direction that the data could not see.
     parts = abs(by_shared) + matmul(abs(by_run), abs(known.regression[run]))
     lost = _drifts(total, parts, known.null_space) | (known.dof <= 0)
     lost |= _drifts(by_run, abs(by_run), known.run_null_space[run])
-    return jnp.where(lost, jnp.inf, quantile(level, known.dof) * safe_sqrt(variance))
+    return jnp.where(lost, jnp.inf, safe_sqrt(variance))
 
 
 def _drifts(slopes: Array, parts: Array, null_space: Array) -> Bool[Array, "times n"]:

@@ -1,29 +1,32 @@
 """`refine`: from its arguments to a problem, on to its optimum, and to a result."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import diffrax
 import numpy as np
 
-from .._base.arrays import check_integer, is_traced, namespace
+from .._base.arrays import check_integer, check_memory, namespace
 from .._base.status import raise_bad_input
 from .._base.tracing import compiled_lightly
 from .._data.series import Series
-from .._data.stacking import Data, as_given, as_list, stack_runs
+from .._data.stacking import Data, as_given, as_list
 from .._integrate.solvers import checked_solver
-from .._model.knowledge import Bounds, Fixed, Texts, constraints_of, read_knowledge
-from .._model.model import Model, checked_model, structure_of
+from .._model.knowledge import Bounds, Fixed, Texts, read_knowledge
+from .._model.model import Model, checked_model, columns_of, structure_of
+from .._model.parameter import check_positive
 from .._model.template import with_values
 from .._optimise.driver import as_method, optimise
 from .._optimise.fit import Fit, Outcome
+from .._optimise.stiffness import sparingly
 from .._problem.initial_state import read_initial_state
-from .._problem.layout import places_for
-from .._problem.noise_models import noise_model_named
-from .._problem.posing import Posed, check_size, pose
+from .._problem.noise_models import read_noise
+from .._problem.posing import Posed, Setting, Task, pose
 from .._results.refinement import Refinement
 from .._results.summary import summarise
+
+_COPIES = 4  # of the states, that the result of each start holds
 
 
 def refine(
@@ -32,13 +35,14 @@ def refine(
     *,
     method: Any = None,
     solver: diffrax.AbstractSolver | None = None,
-    noise: str = "component",
+    noise: str | Mapping[str, str] = "component",
     initial_state: Any = None,
     fit_initial_state: bool | Sequence[str] | str = True,
     fixed: Fixed = None,
     bounds: Bounds = None,
     constraints: Texts = (),
     conserved: Texts = (),
+    restarts: int = 0,
     max_steps: int | None = None,
     history: bool = False,
 ) -> Refinement:
@@ -48,63 +52,84 @@ def refine(
     model holds fixed or closes over.
 
     Args:
-        model: Where to start. Components are matched with the data by name.
+        model: Where to start. Components and observables are matched with the data by name.
         data: A `Series`, or a list of them for several runs with their own initial states.
         method: `LevenbergMarquardt()` (the default), `GaussNewton()` or an optax optimiser.
-        solver: A diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
+        solver: A diffrax solver. The default notices stiffness, and deals with it.
         noise: `"component"` estimates one level for each component, so that units do not matter.
             `"equal"` is plain least squares. `"relative"` takes each error to be proportional to
-            the fitted value. A `Series` with `sigma` uses that instead.
-        initial_state: Values at the first time, by name or in order, once or for each run. It
-            must give the components that were not measured; the others start from the data.
+            the fitted value. A `Series` with `sigma` uses that instead. The others are
+            `"lognormal"`, `"robust"` (Student's t), `"poisson"` and `"negative_binomial"`. A
+            mapping chooses by column.
+        initial_state: Values at the first time, by name or in order, once or for each run. They
+            override the model's own. A component that neither gives starts from its data, or from
+            zero if it is a derivative such as `x'`.
         fit_initial_state: Whether the initial state is fitted, or the names of the components for
-            which it is. One that is neither given nor measured at the first time always is.
+            which it is. One that is neither given nor measured at the first time always is,
+            and one that the model gives never.
         fixed: Names of unknowns to hold, or a mapping to their values. A coefficient is named
             `equation[term]`.
         bounds: `(lower, upper)` by name, either of them `None`. A component's name bounds its
             initial value.
         constraints: Linear equations in the unknowns, such as `"a + b = 1"`.
         conserved: Linear totals that stay constant, such as `"S + I + R"`.
+        restarts: How many further starts to try, spread over the bounds, or up to ten times to
+            either side of the start. They are the same on every call, and the best fit wins.
         max_steps: The most steps of the optimiser from one start: 300 for Levenberg-Marquardt,
             100 for Gauss-Newton and 1000 for optax by default.
         history: Whether to keep what `iteration_table` shows.
     """
-    model = checked_model(model, "refine")
-    items, structure = as_list(data, "refine"), structure_of(model)
-    method, noise_model, solver = (
-        as_method(method),
-        noise_model_named(noise),
-        checked_solver(solver),
-    )
+    model, items = checked_model(model, "refine"), as_list(data, "refine")
+    method, columns = as_method(method), columns_of(model, items)
+    setting = Setting(columns, read_noise(noise, columns, items), checked_solver(solver))
     max_steps = method.traits.usual_steps if max_steps is None else max_steps
     max_steps = check_integer(max_steps, "max_steps", 1, 10**6)
-    initial, bounds = read_initial_state(
-        model.names, len(items), initial_state, fit_initial_state, bounds
-    )
+    restarts = check_integer(restarts, "restarts", 0, 10**6)
+    bounds, initial_bounds = _split(bounds, model.names)
+    structure = structure_of(model)
     knowledge, values = read_knowledge(structure, fixed, bounds, constraints, conserved)
-    limits = constraints_of(
-        dataclasses.replace(structure, knowledge=structure.knowledge | knowledge)
+    task, model = Task(structure.knowledge | knowledge, setting), with_values(model, values)
+    for name in structure.logs:
+        check_positive(name, model.parameters[name])
+    structure = dataclasses.replace(structure, knowledge=task.knowledge)
+    initial = read_initial_state(
+        structure, len(items), initial_state, fit_initial_state, initial_bounds
     )
-    model = with_values(model, values)
-    runs = stack_runs(items, model.names, model.inputs)
-    present = model.coefficients != 0
-    places = None if is_traced(present) else places_for(np.asarray(present), len(model.parameters))
-    check_size(runs, len(structure.unknowns if places is None else places), "refine")
 
-    posed = pose(model, runs, initial, limits, places, noise=noise_model, solver=solver)
+    posed = pose(model, items, initial, task)
+    size = posed.problem.schedule.knots.size * len(posed.problem.scale)
+    check_memory(_COPIES * restarts * size, "refine", "fewer restarts")
     steps = namespace(posed).where(posed.hopeless, np.int32(0), np.int32(max_steps))
-    fit = optimise(posed.problem, steps, method=method, history_steps=max_steps if history else 0)
-    single, columns = isinstance(data, Series), method.traits.history_columns
-    fields = _summarise(model, posed, fit, single=single, history_columns=columns)
+    options = {"method": method, "history_steps": max_steps if history else 0, "restarts": restarts}
+    run = lambda problem: optimise(problem, steps, **options)
+    # Scattered starts may be stiff where the user's is not.
+    fit = run(posed.problem) if restarts else sparingly(run, posed)
+    labels = {"columns": columns, "history_columns": method.traits.history_columns}
+    fields = _summarise(model, posed, fit, single=isinstance(data, Series), **labels)
     raise_bad_input(fields["status"])
-    return Refinement(**fields, data=as_given(data))
+    return Refinement(**fields, data=as_given(data), _task=task)
+
+
+def _split(bounds: Bounds, components: tuple[str, ...]) -> tuple[Bounds, Bounds]:
+    """Those on the model's unknowns, and those on the initial state."""
+    if not isinstance(bounds, Mapping):
+        return bounds, None
+    own = {name: pair for name, pair in bounds.items() if name in components}
+    return {name: pair for name, pair in bounds.items() if name not in own}, own
 
 
 @compiled_lightly
 def _summarise(
-    model: Model, posed: Posed, fit: Fit, *, single: bool, history_columns: tuple[str, ...]
+    model: Model,
+    posed: Posed,
+    fit: Fit,
+    *,
+    single: bool,
+    columns: tuple[str, ...],
+    history_columns: tuple[str, ...],
 ) -> dict[str, Any]:
     never_began = fit.outcome == Outcome.NO_START
     undefined = dataclasses.replace(posed.undefined, failed=posed.undefined.failed & never_began)
     problem, checks = fit.settle(posed.problem), [*posed.checks, undefined]
-    return summarise(model, problem, fit, checks, single=single, history_columns=history_columns)
+    labels: Any = {"columns": columns, "history_columns": history_columns}
+    return summarise(model, problem, fit, checks, single=single, **labels)

@@ -1,5 +1,6 @@
 """Integrating a model, and judging it against the data."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import diffrax
@@ -16,13 +17,15 @@ from .._base.tracing import any_in_batch, compiled, compiled_lightly
 from .._data.experiments import Experiments, arrange
 from .._data.runs import Runs, data_checks
 from .._data.series import Series
-from .._data.stacking import Data, as_given, as_list, stack_runs
+from .._data.stacking import Data, as_given, as_list, like_ys
 from .._integrate.flow import MAX_STEPS, Control, advance
 from .._integrate.solve import Path, integrate
 from .._integrate.solvers import checked_solver
+from .._integrate.tolerance import Tolerance
 from .._model.checks import definition_check, precision_check
-from .._model.model import Model, checked_model, field_of
-from .._problem.comparison import TOLERANCE, compare
+from .._model.model import Model, checked_model, columns_of, runs_for, structure_of, system_of
+from .._model.states import states_of
+from .._problem.comparison import TOLERANCE, Comparison, compare
 from .._problem.initial_state import given_states
 from .._smoothing.spline import Smoothed, smooth
 from .._system.system import System
@@ -44,11 +47,12 @@ class Verification(Result):
         trajectory: The solution at the times of the data, shaped like `ys`, with the model's
             components. It is NaN before the start and after a blow-up.
         rms: The root mean square error over all values, unweighted (the paper's Normf).
-        r2: The share of each component's variance that the solution explains.
+        r2: The share of the variance of each of the `columns` that the solution explains.
         initial_state: Where the solution starts.
         initial_time: When it starts.
         status: `ok` if the model integrates and explains the data.
         data: What it was compared with.
+        columns: The data's columns if the model has observables, and else its components.
 
     For a list of runs, `trajectory`, `initial_state` and `initial_time` have a leading axis.
     """
@@ -56,12 +60,19 @@ class Verification(Result):
     model: Model
     trajectory: Float[Array, "*runs m n"]
     rms: Float[Array, ""]
-    r2: Float[Array, " n"]
+    r2: Float[Array, " c"]
     initial_state: Float[Array, "*runs n"]
     initial_time: Float[Array, "*runs"]
     status: Status
     data: Series | list[Series]
+    columns: tuple[str, ...] = eqx.field(static=True)
+    _fitted: Float[Array, "r m c"]
     _solver: diffrax.AbstractSolver = eqx.field(static=True)
+
+    @property
+    def fitted(self) -> Float[Array, "*runs m columns"]:
+        """What the model gives for each value of the data, shaped like `ys`."""
+        return like_ys(self._fitted, self.columns, self.data)
 
 
 def solver_of(result: Verification) -> diffrax.AbstractSolver:
@@ -84,35 +95,42 @@ def verify(
     `rms`, `r2` and `trajectory` are always those of the one solution.
 
     Args:
-        model: The model. Components are matched with the data by name.
+        model: The model. Components and observables are matched with the data by name.
         data: A `Series`, or a list of them for several runs of one system.
-        solver: A diffrax solver; `Tsit5()` by default. A stiff model needs an implicit one.
-        initial_state: Values at the first time, by name or in order, once or for each run. It
-            must give the components that were not measured. If others begin later than the run,
-            the solution starts when the last of them does.
+        solver: A diffrax solver. The default notices stiffness, and deals with it.
+        initial_state: Values at the first time, by name or in order, once or for each run. They
+            override the model's own, and must give what is then neither known nor measured. If
+            others begin later than the run, the solution starts when the last of them does.
         tolerance: The share of the variance that may stay unexplained.
     """
     model = checked_model(model, "verify")
     items, solver = as_list(data, "verify"), checked_solver(solver)
     if not is_traced(tolerance) and not tolerance >= 0:
         raise ValueError(f"tolerance must not be negative, but is {tolerance}.")
-    runs = stack_runs(items, model.names, model.inputs)
-    check_memory(
-        _COPIES * len(items) * runs.knot_count * len(model.names), "verify", "fewer samples"
-    )
+    columns = columns_of(model, items)
+    runs, states = runs_for(model, items, columns), states_of(structure_of(model))
+    size = max(len(columns), len(states.names))
+    check_memory(_COPIES * len(items) * runs.knot_count * size, "verify", "fewer samples")
     given = given_states(initial_state, model.names, len(items))
-    experiments = _arrange(runs)
+    experiments = _arrange(runs, reset_by=states.reset_by(columns))
     smoothed = smooth(runs, experiments.schedule.knots)
-    solved, checks = _solve(model, runs, experiments, smoothed, given, tolerance, solver=solver)
+    solved, checks = _solve(
+        model, runs, experiments, smoothed, given, tolerance, columns=columns, solver=solver
+    )
     raise_bad_input(_status(checks))
     poor = solved.poor
     if is_traced(poor) or (poor.any() and not solved.path.failed.any()):  # else it need not compile
         poor = _poor_over_horizons(solved, smoothed, tolerance, solver=solver)
-    fields = _summarise(solved, checks, poor, names=model.names, single=isinstance(data, Series))
-    return Verification(model=model, **fields, data=as_given(data), _solver=solver)
+    shape = {"size": len(model.names), "single": isinstance(data, Series)}
+    fields = _summarise(solved, checks, poor, columns=columns, **shape)
+    return Verification(model=model, **fields, data=as_given(data), columns=columns, _solver=solver)
 
 
-_arrange = compiled_lightly(arrange)
+@compiled_lightly
+def _arrange(runs: Runs, *, reset_by: tuple[int | None, ...]) -> Experiments:
+    return arrange(runs, reset_by)
+
+
 _status = compiled_lightly(lambda checks: first_failure(*checks))
 
 
@@ -136,33 +154,52 @@ def _solve(
     given: Float[Array, "r n"],
     tolerance: Array,
     *,
+    columns: tuple[str, ...],
     solver: diffrax.AbstractSolver,
 ) -> tuple[_Solved, list[Check]]:
-    schedule, data = experiments.schedule, experiments.measurements
-    knots, (first, since) = schedule.knots, experiments.first_values()
-    told, has_data = ~jnp.isnan(given), ~jnp.isinf(since)
-    t0 = jnp.where(told | ~has_data, knots[0, :, None], since).max(1)
+    schedule, data, system = (
+        experiments.schedule,
+        experiments.measurements,
+        system_of(model, given, columns),
+    )
+    knots, (first, since), size = schedule.knots, experiments.first_values(), len(model.names)
+    first, since = system.on_states(first, 0), system.on_states(since, jnp.inf)
+    curves, covered = system.on_states(smoothed.values, 0), since
+    for name, parent in structure_of(model).derivatives.items():
+        if parent in columns:  # an unmeasured derivative starts from the slope of the data
+            state, source = model.names.index(name), model.names.index(parent)
+            is_lacking = jnp.isinf(since[:, state])
+            slopes = smoothed.slopes[..., columns.index(parent)]
+            curves = curves.at[..., state].set(
+                jnp.where(is_lacking[None], slopes, curves[..., state])
+            )
+            covered = covered.at[:, state].set(
+                jnp.where(is_lacking, since[:, source], since[:, state])
+            )
+    told, has_data = ~jnp.isnan(system.initial_state), ~jnp.isinf(covered)
+    t0 = jnp.where(told | ~has_data, knots[0, :, None], covered).max(1)
     begun = knots >= t0[None]
     begin = jnp.argmax(begun, 0), jnp.arange(len(t0))
-    y0 = jnp.where(since == t0[:, None], first, smoothed.values[begin])
+    y0 = jnp.where(since == t0[:, None], first, curves[begin])
     # A given value holds at the run's first time, so it cannot start a later solution.
-    usable = told & (t0 == knots[0])[:, None]
-    system = System(field_of(model), jnp.where(usable, given, y0))
+    usable = told & ((t0 == knots[0])[:, None] | (jnp.arange(y0.shape[1]) >= size)[None])
+    when, inputs = t0 + schedule.origin, schedule.intervals.inputs[:, *begin]
+    y0 = jnp.where(usable, system.started(when, inputs).initial_state, y0)
+    system = dataclasses.replace(system, initial_state=y0)
     path = integrate(system, schedule, jnp.where(begun, knots, t0[None]), solver)
     data = data._replace(measured=data.measured & begun[..., None])
-    where = t0 + schedule.origin, system.initial_state.T, schedule.intervals.inputs[:, *begin]
+    is_left = system.on_states(data.measured.any(0), False) | jnp.isinf(since)
     checks = [
         *data_checks(runs, model.inputs),
-        Check(Code.NOT_MEASURED, jnp.any(~has_data & ~usable, 0), model.names),
-        Check(Code.NO_COMMON_TIME, jnp.any(~data.measured.any(0) & ~usable, 0), model.names),
+        Check(Code.NOT_MEASURED, jnp.any(~has_data & ~usable, 0)[:size], model.names),
+        Check(Code.NO_COMMON_TIME, jnp.any(~is_left & ~usable, 0)[:size], model.names),
         Check(Code.NO_MODEL, ~jnp.isfinite(system.field.unknowns).all()),
-        definition_check(model, *where, jnp.any(model.coefficients != 0, 0)),
+        definition_check(model, when, y0.T, inputs, jnp.any(model.coefficients != 0, 0)),
         precision_check(model, runs),
     ]
-    poor = compare(system, data, path.ys).poor(smoothed.noise, tolerance)
-    return _Solved(
-        system, experiments._replace(measurements=data), t0, has_data, path, poor
-    ), checks
+    experiments = experiments._replace(measurements=data)
+    poor = compare(system, experiments, path.ys).poor(smoothed.noise, tolerance)
+    return _Solved(system, experiments, t0, ~jnp.isinf(since), path, poor), checks
 
 
 @compiled
@@ -177,13 +214,14 @@ def _poor_over_horizons(
     solved, smoothed, tolerance = lax.stop_gradient((solved, smoothed, tolerance))
     system, (schedule, data, _), y0 = solved.system, solved.experiments, solved.system.initial_state
     runs, size = y0.shape
-    spread = jnp.where(data.spread() > 0, data.spread(), jnp.abs(solved.path.ys).max((0, 1)))
+    spread, noise = system.on_states(data.spread(), 0), system.on_states(smoothed.noise, 0)
+    spread = jnp.where(spread > 0, spread, jnp.abs(solved.path.ys).max((0, 1)))
     spread = jnp.where(spread > 0, spread, 1)
-    nudge = jnp.clip(smoothed.noise, _LEAST_NUDGE * spread, _MOST_NUDGE * spread)
+    nudge = jnp.clip(noise, _LEAST_NUDGE * spread, _MOST_NUDGE * spread)
     offsets = (jnp.eye(size + 1, size, -1, y0.dtype) * nudge[None])[None]
     limit = jnp.maximum(_APART, _GROWTH * jnp.max(nudge / spread)) * spread[None, None]
     first_step = jnp.ones(runs * (size + 1), y0.dtype)
-    control = Control(_TWIN_ACCURACY * spread, jnp.int32(MAX_STEPS), first_step)
+    control = Control(Tolerance(_TWIN_ACCURACY * spread), jnp.int32(MAX_STEPS), first_step)
 
     def step(twins: Float[Array, "r twins n"], knot: tuple) -> tuple[Array, Array]:
         t, interval, anchor = knot
@@ -197,9 +235,12 @@ def _poor_over_horizons(
         return jnp.where(flow.failed[None], jnp.nan, flow.ends).T.reshape(twins.shape), state
 
     def judge() -> Array:
-        knots = schedule.knots, schedule.intervals.by_knot(), smoothed.values
+        knots = schedule.knots, schedule.intervals.by_knot(), system.on_states(smoothed.values, 0)
         _, states = lax.scan(step, y0[:, None] + offsets, knots)
-        return solved.poor & compare(system, data, states).poor(smoothed.noise, tolerance).any()
+        return (
+            solved.poor
+            & compare(system, solved.experiments, states).poor(smoothed.noise, tolerance).any()
+        )
 
     worth_it = solved.poor.any() & ~solved.path.failed.any()
     return lax.cond(any_in_batch(worth_it), judge, lambda: solved.poor)
@@ -207,20 +248,33 @@ def _poor_over_horizons(
 
 @compiled_lightly
 def _summarise(
-    solved: _Solved, checks: list[Check], poor: Array, *, names: tuple[str, ...], single: bool
+    solved: _Solved,
+    checks: list[Check],
+    poor: Array,
+    *,
+    columns: tuple[str, ...],
+    size: int,
+    single: bool,
 ) -> dict[str, Any]:
     """The fields of a `Verification` that are computed."""
     system, experiments, t0, _, path, _ = solved
     schedule, data, _ = experiments
-    comparison = compare(system, data, jnp.where(jnp.isnan(path.ys), data.ys, path.ys))
+    begun, predicted = (
+        (schedule.knots >= t0[None])[..., None],
+        compare(system, experiments, path.ys).predicted,
+    )
+    comparison = Comparison(
+        data, jnp.where(jnp.isnan(path.ys).any(-1, keepdims=True), data.ys, predicted)
+    )
     usable, failed = first_failure(*checks).ok, path.failed.any()
-    states = jnp.where((schedule.knots >= t0[None])[..., None], path.ys, jnp.nan)
+    states = experiments.by_row(jnp.where(begun, path.ys, jnp.nan), system.sources)
     own = lambda value: value[0] if single else value
     return {
-        "trajectory": own(experiments.like_data(states)),
+        "trajectory": own(states[..., :size]),
+        "_fitted": experiments.like_data(jnp.where(begun, predicted, jnp.nan)),
         "rms": jnp.where(usable, jnp.where(failed, jnp.inf, comparison.rms()), jnp.nan),
         "r2": jnp.where(usable, jnp.where(failed, -jnp.inf, comparison.r2()), jnp.nan),
-        "initial_state": own(system.initial_state),
+        "initial_state": own(system.initial_state[:, :size]),
         "initial_time": own(t0 + schedule.origin),
-        "status": first_failure(*checks, *path.checks(), Check(Code.POOR_FIT, poor, names)),
+        "status": first_failure(*checks, *path.checks(), Check(Code.POOR_FIT, poor, columns)),
     }

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -23,7 +24,10 @@ class Symbol:
 
 @dataclass(frozen=True)
 class Apply:
-    """An operator, one of `FUNCTIONS`, or `where`, whose first argument is one of `COMPARISONS`."""
+    """An operator, one of `FUNCTIONS`, or `where`, whose first argument is one of `COMPARISONS`.
+
+    An observable may also hold an `integral`, which becomes a state before it is evaluated.
+    """
 
     operation: str
     arguments: tuple["Expression", ...]
@@ -209,6 +213,21 @@ def rename(expression: Expression, names: Mapping[str, str]) -> Any:
             return type(expression)(head, tuple(rename(part, names) for part in arguments))
 
 
+def substitute(expression: Expression, replacements: Mapping[Expression, Expression]) -> Any:
+    if expression in replacements:
+        return replacements[expression]
+    if isinstance(expression, Apply):
+        parts = (substitute(part, replacements) for part in expression.arguments)
+        return Apply(expression.operation, tuple(parts))
+    return expression
+
+
+def integrals(expression: Expression) -> tuple[Apply, ...]:
+    """Each distinct one once."""
+    found = (x for x in nodes(expression) if isinstance(x, Apply) and x.operation == "integral")
+    return tuple(dict.fromkeys(found))
+
+
 def factors(expression: Expression) -> Counter[Expression]:
     """A product as {factor: power}."""
     powers: Counter[Expression] = Counter()
@@ -238,7 +257,7 @@ def identity(term: Expression) -> frozenset:
 
 
 def quote(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
+    return name if re.sub("'+$", "", name).isidentifier() else f"`{name}`"
 
 
 def precedence(expression: Expression) -> int:

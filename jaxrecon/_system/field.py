@@ -55,6 +55,17 @@ class Field(eqx.Module):
         evaluate = self._evaluator(t, y, u, sides)
         return _stacked([evaluate(switch) for switch in self.switches], y)
 
+    def values(
+        self,
+        formulas: Sequence[Expression | None],
+        t: Float[Array, "*points"],
+        y: Float[Array, " n *points"],
+        u: Float[Array, " k *points"],
+    ) -> Float[Array, " formulas *points"]:
+        """Of other formulas in the same symbols. None counts as zero."""
+        evaluate = self._evaluator(t, y, u, None)
+        return _stacked([0.0 if part is None else evaluate(part) for part in formulas], y)
+
     def with_unknowns(self, unknowns: Float[Array, " unknowns"]) -> "Field":
         split = self.coefficients.size
         coefficients = unknowns[:split].reshape(self.coefficients.shape)
@@ -111,7 +122,9 @@ class Field(eqx.Module):
         if any(self.known):
             rest = _stacked([0.0 if part is None else evaluate(part) for part in self.known], y)
         if self.correction is not None:
-            rest += jax.vmap(self.correction, 1, 1)(y.reshape(len(y), -1)).reshape(y.shape)
+            own = y[: self.correction.argument_size]
+            change = jax.vmap(self.correction, 1, 1)(own.reshape(len(own), -1)).reshape(own.shape)
+            rest += jnp.concatenate([change, jnp.zeros_like(y[len(own) :])])
         return [evaluate(term) for term in self.terms], rest
 
 

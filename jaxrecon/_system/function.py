@@ -36,6 +36,11 @@ class Function(eqx.Module):
         # A converted function is new each time and would defeat the compilation cache.
         self._converted = converted if captured else None
 
+    @property
+    def argument_size(self) -> int:
+        """Of a function of one vector."""
+        return self._shapes[0][0]
+
     def up_to_date(self) -> "Function":
         """With the present values of what it closes over."""
         return self if self.captured else Function(self.unwrap(), *self._shapes)

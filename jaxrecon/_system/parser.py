@@ -10,7 +10,17 @@ import re
 from collections.abc import Iterable
 from typing import NoReturn
 
-from .expression import COMPARISONS, FUNCTIONS, PRECEDENCE, Apply, Expression, Number, Symbol, nodes
+from .expression import (
+    COMPARISONS,
+    FUNCTIONS,
+    PRECEDENCE,
+    Apply,
+    Expression,
+    Number,
+    Symbol,
+    integrals,
+    nodes,
+)
 
 _ALIASES = {
     "Abs": "abs",
@@ -26,7 +36,7 @@ _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _MAX_DEPTH = 200  # evaluation and hashing recurse over the tree
 
 
-def parse(text: str, names: Iterable[str] = ()) -> Expression:
+def parse(text: str, names: Iterable[str] = (), *, is_observable: bool = False) -> Expression:
     """Parse `text`. Those `names` that hold spaces or symbols are recognised without backticks."""
     if not isinstance(text, str):
         raise TypeError(f"An expression must be text, not {type(text).__name__}.")
@@ -37,6 +47,11 @@ def parse(text: str, names: Iterable[str] = ()) -> Expression:
         parser.fail("it is nested too deeply")
     if parser.tokens:
         parser.unexpected()
+    found = integrals(expression)
+    if found and not is_observable:
+        parser.fail("integral(…) can stand only in an observable. Add a component for it")
+    if any(integrals(integral.arguments[0]) for integral in found):
+        parser.fail("one integral cannot stand within another. Add a component for the inner one")
     if _depth(expression) > _MAX_DEPTH:
         parser.fail(f"it has more than {_MAX_DEPTH} operations in a row; group them with brackets")
     return expression
@@ -46,6 +61,19 @@ def derivative_of(head: str) -> str:
     """The name in `x'` or `dx/dt`; any other text as it is."""
     found = re.fullmatch(r"d\s*(.+?)\s*/\s*dt|(.+?)\s*['′]", head)
     return found[1] or found[2] if found else head
+
+
+def order_of(head: str) -> tuple[str, int]:
+    """The name in `x''` or `d2x/dt2`, and the order; order zero for any other text."""
+    plain = head.replace("²", "2").replace("³", "3")
+    if found := re.fullmatch(r"d\^?([2-9])\s*(.+?)\s*/\s*dt\^?\1", plain):
+        return found[2], int(found[1])
+    name = _plain_primes(head).rstrip("'")
+    return name.strip(), len(_plain_primes(head)) - len(name)
+
+
+def _plain_primes(text: str) -> str:
+    return text.replace("″", "''").replace("′", "'")
 
 
 def _depth(expression: Expression) -> int:
@@ -62,12 +90,12 @@ def _tokens(text: str, names: Iterable[str]) -> list[tuple[str, str]]:
     alternatives = "|".join(map(re.escape, sorted(odd, key=len, reverse=True))) or "(?!)"
     pattern = (
         rf"`(?P<quoted>[^`]+)`|(?P<odd>{alternatives})(?!\w)|(?P<number>{_NUMBER})"
-        r"|(?P<name>[^\W\d][\w\u0300-\u036f]*)|(?P<sign>\*\*|[<>]=|\S)"
+        r"|(?P<name>[^\W\d][\w\u0300-\u036f]*['′″]*)|(?P<sign>\*\*|[<>]=|\S)"
     )
     tokens = []
     for found in re.finditer(pattern, text):
         kind = found.lastgroup or ""
-        value = found[kind]
+        value = _plain_primes(found[kind]) if kind == "name" else found[kind]
         tokens.append((kind, _SPELLINGS.get(value, value) if kind == "sign" else value))
     return tokens[::-1]
 
@@ -110,6 +138,8 @@ class _Parser:
         name = _ALIASES.get(written, written)
         if name == "where":
             return self.where()
+        if name == "integral":
+            return self.closed(Apply(name, (self.expression(),)))
         if name not in FUNCTIONS:
             self.fail(
                 f"{written!r} is not a known function. Write {written}*(…) for a product, or use "

@@ -1,26 +1,70 @@
 """A system of ODEs with all that decides its solution, and what is seen of it."""
 
-import equinox as eqx
-from jaxtyping import Array, Float
+import dataclasses
 
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .expression import Expression, Symbol
 from .field import Field
 
 
 class System(eqx.Module):
     """y(t₀) = initial_state, y' = field(t, y, u) between knots, and y ← jump(y) at a knot.
 
-    The columns of the data measure observe(y).
+    The columns of the data measure observe(t, y, u).
     """
 
     field: Field
     initial_state: Float[Array, "r n"]
+    by_formula: Bool[Array, "r n"] | None = None  # which initial values `started` sets
+    formulas: tuple[Expression | None, ...] = eqx.field(static=True, default=())
+    # What each column measures; None if column i measures state i.
+    observed: tuple[Expression, ...] | None = eqx.field(static=True, default=None)
+
+    @property
+    def sources(self) -> tuple[int | None, ...]:
+        """For each state, the column that measures it as it is, if any does."""
+        states = range(self.initial_state.shape[-1])
+        if self.observed is None:
+            return tuple(states)
+        columns = {formula: column for column, formula in enumerate(self.observed)}
+        return tuple(columns.get(Symbol(f"y{state}")) for state in states)
+
+    def on_states(
+        self, values: Float[Array, "*points c"], otherwise: Array | float | bool
+    ) -> Array:
+        """From the columns to the states that they measure as they are."""
+        if self.observed is None:
+            return values
+        sources, lead = self.sources, (None,) * (values.ndim - 1)
+        picked = values[..., jnp.array([column or 0 for column in sources])]
+        return jnp.where(jnp.array([x is not None for x in sources])[lead], picked, otherwise)
+
+    def started(self, t: Float[Array, " r"], inputs: Float[Array, "k r"]) -> "System":
+        """With its formulas evaluated, at the first time of each run."""
+        if self.by_formula is None:
+            return self
+        values = self.field.values(self.formulas, t, self.initial_state.T, inputs).T
+        initial = jnp.where(self.by_formula, values, self.initial_state)
+        return dataclasses.replace(self, initial_state=initial)
 
     def jump(
-        self, states: Float[Array, " n *points"], doses: Float[Array, " n *points"] | None
+        self,
+        states: Float[Array, " n *points"],
+        doses: Float[Array, " n *points"] | None,
+        resets: Float[Array, " n *points"] | None,
     ) -> Float[Array, " n *points"]:
         """The state just after a knot, from the state that a sample there sees."""
+        states = states if resets is None else jnp.where(resets > 0, 0, states)
         return states if doses is None else states + doses
 
-    def observe(self, states: Float[Array, "m r n"]) -> Float[Array, "m r c"]:
-        """What the columns would hold without noise. Column i measures component i."""
-        return states
+    def observe(
+        self, t: Float[Array, "m r"], states: Float[Array, "m r n"], inputs: Float[Array, "k m r"]
+    ) -> Float[Array, "m r c"]:
+        """What the columns would hold without noise."""
+        if self.observed is None:
+            return states
+        values = self.field.values(self.observed, t, jnp.moveaxis(states, -1, 0), inputs)
+        return jnp.moveaxis(values, 0, -1)

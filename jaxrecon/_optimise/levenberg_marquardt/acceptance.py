@@ -29,7 +29,7 @@ def judge(
     """`newton_steps` are the undamped steps from `old` and from `new`."""
     before, after, rounding = old.linear, new.linear, rounding_error(problem, new.linear)
     eased = problem.layout.penalty(old.point.unknowns) - problem.layout.penalty(new.point.unknowns)
-    old_costs = before.costs.rescaled(new.point.levels / old.point.levels)
+    old_costs = problem.relevelled(before.costs, old.moved, new.point.levels)
     fall = old_costs.deviance.sum() - after.costs.deviance.sum() + eased
     # The cost supposes that the states have made their own move, so that move counts against it.
     defect = before.defect * jnp.mean((before.units / after.units) ** 2)
@@ -41,6 +41,8 @@ def judge(
     by_unmoved_cost = (old.gaps.width > 0) & (after.unmoved_cost - eased < before.unmoved_cost)
     # Near the end, differences in cost drown in the integration error, but the gradient does not.
     count = problem.measurements.counts.sum()
+    if any(problem.noise.held):  # residuals may then be far larger than their levels
+        count = jnp.maximum(count, before.costs.deviance.sum())
     roughness = rounding + _ERROR_GROWTH * before.effort.accuracy * jnp.sqrt(count)
     old_gain, new_gain = (step.gain for step in newton_steps)
     by_gradient = (abs(fall) < roughness) & (old_gain < roughness)

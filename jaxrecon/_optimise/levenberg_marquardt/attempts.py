@@ -10,18 +10,14 @@ from jaxtyping import Array, Bool, Int
 
 from ..._base.arrays import choose
 from ..._integrate.flow import MAX_STEPS
-from ..._problem.comparison import TOLERANCE, by_chance
 from ..._problem.problem import Point, Problem
 from ..._problem.shooting import Gaps
 from ..fit import Fit, History
 from ..rollouts import opening
+from . import indirect
 from .descent import BRIEF, TRAITS, Descent
-
-# Empirical.
-_AGREEMENT = 0.01  # between the objectives of two attempts
-# Residuals have a pattern if their autocorrelation exceeds this and most of what chance gives,
-# and they hold more than this share of the variance.
-_PATTERN, _SHARE_OF_CHANCE, _VISIBLE = 0.5, 0.5**0.5, 1e-6
+from .gap_schedule import regression_horizon
+from .stopping import AGREEMENT, leaves_only_noise
 
 
 class _Attempt(enum.IntEnum):
@@ -61,6 +57,8 @@ class LevenbergMarquardt:
         self, problem: Problem, start: Point, max_steps: Int[Array, ""], history: History
     ) -> Fit:
         """For `refine`. Each attempt may take `max_steps`."""
+        if not problem.is_direct:
+            return indirect.minimise(problem, start, self.tolerance, max_steps, history)
         attempt = lambda state: _attempt(problem, start, self.tolerance, max_steps, state)
         first = _State(jnp.int32(_Attempt.CLOSED), Fit.blank(problem, history), jnp.array(False))
         return lax.while_loop(lambda state: state.attempt < _Attempt.NONE, attempt, first).best
@@ -75,25 +73,18 @@ def _attempt(
     )
     is_open, dtype = ~first & ~last, problem.scale.dtype
     scaled, point, failed = opening(problem, start, is_open, jnp.where(last, MAX_STEPS, BRIEF))
-    follows = jnp.all(problem.compare(point.states).errors() < scaled.scale)
+    follows = jnp.all(problem.compare(point).errors() < scaled.scale)
     skip = ~is_open & failed | first & ~follows
-    horizon = jnp.where(regression, jnp.finfo(dtype).eps ** 0.45, 1)
+    horizon = jnp.where(regression, regression_horizon(dtype), 1)
     descent = Descent(tolerance, Gaps(is_open.astype(dtype), horizon.astype(dtype)))
     fit = descent.minimise(scaled, point, jnp.where(skip, 0, max_steps), state.best.history)
 
-    best = choose(first | (fit.objective < state.best.objective), fit, state.best)
-    good = best.converged & _leaves_only_noise(problem, best)
+    lead = state.best.merit(problem) - fit.merit(problem)
+    best = choose(first | (lead > 0), fit, state.best)
+    good = best.converged & leaves_only_noise(problem, best)
     # Two attempts that agree have found what there is to find.
-    agreed = fit.converged & (abs(fit.objective - state.best.objective) < _AGREEMENT)
+    agreed = fit.converged & (abs(lead) < AGREEMENT)
     skipped_closed = state.skipped_closed | first & skip
     finished = good | agreed | regression & ~skipped_closed
     following = jnp.where(finished, jnp.int32(_Attempt.NONE), state.attempt + 1)
     return _State(following, best._replace(history=fit.history), skipped_closed)
-
-
-def _leaves_only_noise(problem: Problem, fit: Fit) -> Bool[Array, ""]:
-    """Whether the fit is not poor even if the data have no noise, and its residuals no pattern."""
-    comparison = problem.compare(fit.point.states)
-    unexplained, chance = comparison.unexplained(), by_chance(problem.measurements.counts)
-    patterned = comparison.autocorrelation() > _PATTERN + _SHARE_OF_CHANCE * chance
-    return ~jnp.any((unexplained > TOLERANCE) | patterned & (unexplained > _VISIBLE))

@@ -83,7 +83,9 @@ class Damping(NamedTuple):
             abs(fall - curved) < abs(fall - plain),
             self.uses_curvature,
         )
-        normal = current.linear.normal.with_prior(problem.layout, current.point.unknowns)
+        normal = current.linear.normal.with_prior(
+            problem.layout, current.point.unknowns, current.linear.units
+        )
         remembered = jnp.where(accepted, _MEMORY, 1) * rescale * self.scaling
         rejections = jnp.where(accepted, 0, self.rejections + ~trial.is_restart)
         return Damping(

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from ..._base.arrays import choose, safe_sqrt
 from ..._integrate.flow import MAX_STEPS
 from ..._problem.problem import Point, Problem
-from ..._problem.shooting import FINE, Gaps, linearise
+from ..._problem.shooting import FINE, Gaps, linearise, shoot
 from ..fit import Fit, History, Iterate, Outcome
 from ..method import Traits
 from ..rollouts import NEAR
@@ -139,13 +139,20 @@ class Descent(eqx.Module):
         allowed = last.effort._replace(
             steps=jnp.minimum(steps, self.max_substeps), accuracy=trial.accuracy
         )
-        linear = linearise(problem, trial.point, trial.gaps, allowed)
+        point, lost = trial.point, False
+        if problem.shoots is not None:
+            tolerance = problem.tolerance(problem.state_units(point.levels), trial.accuracy)
+            states, lost = shoot(problem, point.unknowns, tolerance, allowed.steps * problem.shoots)
+            point = point._replace(states=jnp.where(problem.shoots, states, point.states))
+            lost &= problem.shoots
+            allowed = allowed._replace(steps=allowed.steps * ~lost)
+        linear = linearise(problem, point, trial.gaps, allowed)
         # Near the end, steps may only shrink. Else two choices of them can alternate for ever.
         longest = jnp.where(state.counts.near_optimum > 0, allowed.first_step, jnp.inf)
         effort = linear.effort._replace(first_step=jnp.minimum(linear.effort.first_step, longest))
         overflows = ~jnp.isfinite(linear.normal.shared.sum() + linear.normal.per_run.sum())
-        linear = linear._replace(effort=effort, failed=linear.failed | overflows)
-        return Iterate(trial.point, trial.gaps, linear)
+        linear = linear._replace(effort=effort, failed=linear.failed | overflows | lost)
+        return Iterate(point, trial.gaps, linear)
 
     def _next_trial(
         self,
@@ -193,6 +200,6 @@ class Descent(eqx.Module):
 def _recorded(problem: Problem, state: _State, new: Iterate, verdict: Verdict) -> History:
     if not len(state.history.rows):
         return state.history.append()
-    rms = jnp.where(new.linear.failed, jnp.inf, problem.compare(new.states).rms())
+    rms = jnp.where(new.linear.failed, jnp.inf, problem.compare(new.moved).rms())
     length = safe_sqrt(jnp.where(state.trial.is_restart, 0, state.trial.gain))
     return state.history.append(rms, length, state.damping.factor, new.gaps.width, verdict.accepted)

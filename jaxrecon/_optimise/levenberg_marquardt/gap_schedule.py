@@ -17,6 +17,11 @@ _SLOW_FALL, _FAST_FALL, _NEGLIGIBLE_VARIANCE = 0.3, 0.1, 1e-5
 _HORIZON_GROWTH, _HORIZON_CUT = 4096, 64
 
 
+def regression_horizon(dtype: jnp.dtype) -> float:
+    """Next to no integration, with the digits that a difference needs."""
+    return float(jnp.finfo(dtype).eps) ** 0.45
+
+
 def is_last(gaps: Gaps, last_width: Array | float) -> Bool[Array, ""]:
     return (gaps.width <= last_width) & (gaps.horizon == 1)
 

@@ -1,12 +1,13 @@
-"""When a descent ends, and with which outcome."""
+"""When a descent ends, and with which outcome; and when no further one is needed."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._problem.comparison import TOLERANCE, by_chance
 from ..._problem.problem import Problem
-from ..fit import Iterate, Outcome, first_outcome
+from ..fit import Fit, Iterate, Outcome, first_outcome
 from ..rollouts import NEAR
 from .damping import Damping
 from .trial import Counts, rounding_error
@@ -18,6 +19,10 @@ _MEAN_SUBSTEPS = 0.1  # of the most that one integration may take
 # A fit is astray if every noise level exceeds this share of its column's scale. It then gets so
 # many integration steps for each allowed step, and each step counts as so many of them.
 _ASTRAY, _WORK_IF_ASTRAY, _WORK_OF_A_STEP = 0.5, 5, 4
+AGREEMENT = 0.01  # between the objectives of two attempts
+# Residuals have a pattern if their autocorrelation exceeds this and most of what chance gives,
+# and they hold more than this share of the variance.
+_PATTERN, _SHARE_OF_CHANCE, _VISIBLE = 0.5, 0.5**0.5, 1e-6
 
 
 class Progress(NamedTuple):
@@ -74,9 +79,20 @@ class Stopping(NamedTuple):
         spent = (counts.steps >= self.max_steps) | (counts.work > allowed)
         # A fit that follows no column, or cannot even integrate whole intervals, seldom recovers.
         # It gives way early: to the next attempt, and in a batch to the next dataset.
-        follows = (current.point.levels <= _ASTRAY * problem.scale) & (
+        follows = (current.point.levels <= _ASTRAY * problem.noise.scale) & (
             problem.measurements.counts > 0
         )
         astray = (~follows.any() | (current.gaps.horizon < 1)) & (progress.gain > NEAR)
         work = counts.work + _WORK_OF_A_STEP * counts.steps
         return spent | astray & (work > _WORK_IF_ASTRAY * self.max_steps)
+
+
+def leaves_only_noise(problem: Problem, fit: Fit) -> Bool[Array, ""]:
+    """Whether the fit is not poor even if the data have no noise, and its residuals no pattern."""
+    noise, levels, weighted = problem.noise, fit.point.levels, None
+    comparison = noise.tamed(problem.compare(fit.point), levels)
+    if not noise.is_least_squares:
+        weighted = noise.standardised(comparison, levels)
+    unexplained, chance = comparison.unexplained(), by_chance(problem.measurements.counts)
+    patterned = comparison.autocorrelation(weighted) > _PATTERN + _SHARE_OF_CHANCE * chance
+    return ~jnp.any((unexplained > TOLERANCE) | patterned & (unexplained > _VISIBLE))

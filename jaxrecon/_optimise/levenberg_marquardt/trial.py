@@ -29,6 +29,11 @@ class Counts(NamedTuple):
 def rounding_error(problem: Problem, linear: Linearisation) -> Float[Array, ""]:
     """How uncertain rounding leaves the cost: that of the residuals, and that of their sum."""
     data = problem.measurements
-    sizes = jnp.maximum(data.size(), problem.scale) / linear.units
+    if problem.is_direct:
+        sizes = jnp.maximum(data.size(), problem.scale) / linear.units
+    else:
+        sizes = (problem.scale / linear.units).max() * jnp.maximum(
+            problem.noise.typical / problem.noise.scale, 1
+        )
     eps = jnp.finfo(sizes.dtype).eps
     return 8 * eps * jnp.sqrt(jnp.sum(sizes**2 * data.counts)) + 4 * eps * data.counts.sum()

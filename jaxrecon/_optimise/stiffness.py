@@ -1,0 +1,34 @@
+"""Compiling the default solver's implicit steps only for a fit that turns out to need them.
+
+They add about a third to the time of a first fit. Under a trace there is no choice.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import diffrax
+
+from .._base.tracing import compiled_lightly, under_trace
+from .._integrate.automatic import Automatic
+from .._problem.posing import Posed
+from .._problem.problem import Problem
+from .fit import UNSOLVED, Fit
+
+
+def sparingly(optimise: Callable[[Problem], Fit], posed: Posed) -> Fit:
+    """The fit of this problem, by explicit steps alone if those get to an optimum."""
+    problem, solver = posed.problem, posed.problem.solver
+    if type(solver) is not Automatic or under_trace() or posed.starts_stiff:
+        return optimise(problem)
+    fit = optimise(dataclasses.replace(problem, solver=diffrax.Tsit5()))
+    if (
+        fit.converged
+        or posed.hopeless
+        or fit.objective < UNSOLVED
+        and not _ends_stiff(problem, fit.point)
+    ):
+        return fit
+    return optimise(problem)
+
+
+_ends_stiff = compiled_lightly(Problem.looks_stiff)

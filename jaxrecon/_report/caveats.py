@@ -1,0 +1,161 @@
+"""What a reader of a fit's numbers must know, even if it is ok."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from .._data.series import Series, first_time
+from .._discovery.result import TIE, Discovery
+from .._model.model import structure_of
+from .._problem.comparison import redundancy
+from .._results.refinement import Refinement, details_of, outliers_of, task_of
+from .formatting import counted, instant, listed, number
+from .unknowns import in_run, runs_of
+
+_NAMED = 6  # outliers
+# Empirical. Counts are overdispersed if their variance is so many times Poisson's, and by so many
+# standard errors. So many counts that never fall look like running totals.
+_DISPERSED, _BEYOND_CHANCE, _RISING = 1.5, 4, 8
+_LONG = 1.5  # times the usual span of an integral
+
+
+def caveats(result: Any) -> list[str]:
+    if not isinstance(result, Refinement) or not np.isfinite(result.rms):
+        return []
+    found = [*map(_blind, result.unidentified)]
+    if names := result.at_bounds:
+        found.append(f"At a bound, which the error bars ignore: {listed(names)}.")
+    found += _correlated(result) + _outliers(result)
+    for column, name in enumerate(result.columns):
+        found += _overdispersed(result, column) + _totals(result, column) + _gaps(result, name)
+    if not isinstance(result, Discovery):
+        advice = "Try other starting values, restarts, or another model."
+        poor = f"The fit does not explain {listed(poor_columns(result))}. {advice}"
+        return found + [poor] * bool(poor_columns(result))
+    if rivals := result.rivals:
+        found.append(
+            f"{counted(len(rivals), 'other model')} {'fits' if len(rivals) == 1 else 'fit'} about "
+            f"equally well, with a score less than {TIE:g} above the best. More data, or a run "
+            "from another initial state, could decide."
+        )
+    passing = [rank for rank, x in enumerate(result.candidates[: len(rivals) + 1], 1) if x.ok]
+    if passing and not result.ok:
+        found.append(f"Candidate {passing[0]} is one of them, and does explain the data.")
+    if result.timed_out:
+        found.append("The time budget ended the search early, so a better model may exist.")
+    return found
+
+
+def _correlated(result: Refinement) -> list[str]:
+    values = np.asarray(details_of(result).autocorrelation)
+    if not (names := list(itertools.compress(result.columns, values > 0))):
+        return []
+    largest = min(float(values.max()), 0.99)
+    return [
+        f"The residuals of {listed(names)} are autocorrelated (up to {largest:.2f}), so the error "
+        f"bars may be too small by a factor of {number(redundancy(largest) ** 0.5, 2)} or more. If "
+        "the data are running totals, fit their increments instead, by an integral(…), and if "
+        "they were smoothed, the raw values. Otherwise look for a missing term or input, or thin "
+        "the samples."
+    ]
+
+
+def poor_columns(result: Refinement) -> list[str]:
+    return list(itertools.compress(result.columns, details_of(result).poor))
+
+
+def _blind(group: tuple[str, ...]) -> str:
+    if len(group) == 1:
+        return f"Not identified: the data do not determine {group[0]}."
+    return (
+        f"Not identified: {listed(group)} can change together without changing the fit. "
+        "Fix one of them, or measure more."
+    )
+
+
+def _outliers(result: Refinement) -> list[str]:
+    runs, flags = runs_of(result), np.asarray(outliers_of(result))
+    if not flags.any():
+        return []
+
+    def described(run: int, row: int, column: int) -> str:
+        times, values = _column(runs[run], result.columns[column])
+        text = f"{result.columns[column]} = {number(values[row], 6)} at t = {instant(times[row])}"
+        return in_run(text, run, len(runs))
+
+    text = f"{counted(int(flags.sum()), 'outlier')}: "
+    text += listed((described(*place) for place in np.argwhere(flags).tolist()), _NAMED)
+    kinds = [
+        x.distribution for x in itertools.compress(task_of(result).setting.noise, flags.any((0, 1)))
+    ]
+    if all(kind.has_heavy_tails for kind in kinds):
+        return [f"{text}. The robust fit gives an outlier next to no weight."]
+    if any(kind.is_positive for kind in kinds):
+        return [f"{text}. An outlier pulls the fit towards it, so check the data."]
+    return [f'{text}. An outlier pulls the fit towards it: check the data, or try noise="robust".']
+
+
+def _overdispersed(result: Refinement, column: int) -> list[str]:
+    details = details_of(result)
+    if task_of(result).setting.noise[column].distribution.has_spread:
+        return []
+    residuals = np.asarray(details.standardised)[..., column]
+    residuals = residuals[np.isfinite(residuals) & (np.asarray(details.fitted)[..., column] > 1)]
+    if not residuals.size:
+        return []
+    factor = np.mean(residuals**2)
+    if factor < max(_DISPERSED, 1 + _BEYOND_CHANCE * (2 / residuals.size) ** 0.5):
+        return []
+    return [
+        f"The counts of {result.columns[column]} vary {number(factor, 2)} times as much as Poisson "
+        'noise does, so the error bars are too small. Try noise="negative_binomial".'
+    ]
+
+
+def _totals(result: Refinement, column: int) -> list[str]:
+    name = result.columns[column]
+    if not task_of(result).setting.noise[column].distribution.is_count or _is_integral(
+        result, name
+    ):
+        return []
+    each = (_column(run, name) for run in runs_of(result) if name in run.names)
+    ordered = [values[np.argsort(times, kind="stable")] for times, values in each]
+    changes = np.concatenate([np.diff(values[np.isfinite(values)]) for values in ordered] or [[]])
+    if np.sum(changes > 0) < _RISING or np.any(changes < 0):
+        return []
+    return [
+        f"The counts of {name} never fall. If they are running totals, they are not independent, "
+        "and the error bars are too small: fit their increments instead, by an integral(…)."
+    ]
+
+
+def _gaps(result: Refinement, name: str) -> list[str]:
+    """A blank is no sample, so the next value takes over its time. That is seldom meant."""
+    runs = runs_of(result)
+    for index, run in enumerate(runs if _is_integral(result, name) else ()):
+        if name not in run.names:
+            continue
+        times, values = _column(run, name)
+        ends = np.unique(np.append(times[np.isfinite(values)], first_time(run)))
+        lengths = np.diff(ends)
+        for start, end in itertools.pairwise(ends):
+            has_blank = np.any((start < times) & (times < end))
+            if has_blank and end - start > _LONG * np.median(lengths):
+                value = in_run(f"value at t = {instant(end)}", index, len(runs))
+                return [
+                    f"{name} has a gap, so its {value} is taken to be the integral since "
+                    f"t = {instant(start)}. If a report was lost instead, give it as censored: "
+                    "above -1 for a count."
+                ]
+    return []
+
+
+def _is_integral(result: Refinement, name: str) -> bool:
+    return name in structure_of(result.model).integrated
+
+
+def _column(run: Series, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Its times and values."""
+    column, ts = run.names.index(name), np.asarray(run.ts)
+    return ts[:, column] if ts.ndim == 2 else ts, np.asarray(run.ys)[:, column]

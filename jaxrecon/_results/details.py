@@ -1,0 +1,46 @@
+"""What a `Refinement` keeps for its methods, its report and its plots."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base.arrays import namespace
+from .._optimise.fit import Ends, History
+from .._problem.initial_state import InitialState
+from .._problem.layout import Unknowns
+from .._problem.noise import Growth
+from .uncertainty import Uncertainty
+
+
+class Estimates(NamedTuple):
+    """One number for each unknown, in the shape of the model."""
+
+    coefficients: Float[Array, "n terms"]
+    parameters: dict[str, Float[Array, "*runs"]]
+    initial_state: Float[Array, "*runs n"]
+
+
+class Details(eqx.Module):
+    """Its columns are those of the fit's `Setting`."""
+
+    uncertainty: Uncertainty
+    slopes: Float[Array, " x"]  # of the model's values by the shared unknowns
+    places: Int[Array, " x"]  # of the shared unknowns among the model's
+    initial: InitialState  # as it was fitted; NaN where it follows a formula
+    at_bound: Unknowns
+    fitted: Float[Array, "r rows c"]
+    standardised: Float[Array, "r rows c"]  # residuals; NaN where nothing was measured
+    least_scatter: Float[Array, " c"]  # that they can be taken to have
+    poor: Bool[Array, " c"]
+    autocorrelation: Float[Array, " c"]  # of the weighted residuals; zero where it is negligible
+    spread: Growth  # of the distributions
+    ends: Ends | None
+    history: History
+    history_columns: tuple[str, ...] = eqx.field(static=True)
+    relative: tuple[bool, ...] = eqx.field(static=True)  # of the noise
+
+    def spread_at(self, values: Float[Array, "times c"]) -> Any:
+        """That of a new measurement."""
+        constant, slope = self.spread
+        return namespace(self, values).hypot(constant[None], slope[None] * values)

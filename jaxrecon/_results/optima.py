@@ -1,0 +1,47 @@
+"""The distinct optima among the fits from several starts."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .details import Details
+
+# Two fits ended at one optimum if their objectives differ by less than the first, and no unknown by
+# more than the second, in standard errors. Mirrored solutions fit equally well, and are two.
+_SAME_OBJECTIVE, _SAME_VALUE = 0.05, 0.5
+
+
+class Optimum(NamedTuple):
+    """Where some of the starts ended."""
+
+    log_likelihood: float
+    starts: int  # how many
+    values: dict[str, float]  # of the coefficients and parameters that the runs share
+
+
+def distinct_optima(details: Details, unknowns: Sequence[str]) -> tuple[Optimum, ...]:
+    """From the best to the worst."""
+    if details.ends is None:
+        return ()
+    objectives, merits, converged, values = map(np.asarray, details.ends)
+    errors = np.asarray(details.uncertainty.errors.shared) * abs(np.asarray(details.slopes))
+    fitted, groups = np.flatnonzero(errors != 0), []
+    reach = _SAME_VALUE * errors[fitted] + 1e-3 * abs(values[:, fitted])
+
+    def is_same(first: int, other: int) -> bool:
+        is_apart = abs(values[other] - values[first])[fitted] > reach[first]
+        return abs(merits[other] - merits[first]) < _SAME_OBJECTIVE and not is_apart.any()
+
+    for start in np.flatnonzero(converged)[np.argsort(merits[converged], kind="stable")].tolist():
+        if group := next((group for group in groups if is_same(group[0], start)), None):
+            group.append(start)
+        else:
+            groups.append([start])
+    names = [unknowns[int(place)] for place in np.asarray(details.places)[fitted]]
+    return tuple(
+        Optimum(
+            -float(objectives[x[0]]) / 2, len(x), dict(zip(names, values[x[0], fitted].tolist()))
+        )
+        for x in groups
+    )

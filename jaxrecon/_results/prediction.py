@@ -1,0 +1,140 @@
+"""Simulations of a fitted model, with bands."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.arrays import as_floats, is_traced, namespace
+from .._base.tracing import compiled_lightly
+from .._data.series import Series, first_time
+from .._model.model import Model, of_run, start_vector, structure_of, system_of, up_to_date
+from .._model.simulation import Request, Windows, simulate, simulation_request
+from .._model.states import states_of
+from .._problem.continuous import Normal
+from .._problem.distribution import Distribution, Reach
+from .._problem.noise_models import by_column
+from .._problem.posing import Setting
+from .details import Details
+from .uncertainty import propagated, quantile
+
+
+class Prediction(NamedTuple):
+    """A simulation and the band around it."""
+
+    mean: Float[Array, "m c"]
+    lower: Float[Array, "m c"]
+    upper: Float[Array, "m c"]
+
+
+class Scenario(NamedTuple):
+    """What is simulated, in the words of `Refinement.predict`."""
+
+    ts: Any
+    columns: tuple[str, ...]
+    run: int
+    initial_state: Any
+    inputs: Mapping[str, Any] | None
+    doses: Mapping[str, Any] | None
+
+
+def forecast(
+    model: Model, series: Series, details: Details, setting: Setting, scenario: Scenario
+) -> tuple[Float[Array, "m c"], Float[Array, "m c"]]:
+    """The columns at these times, and their standard errors."""
+    model, times = of_run(up_to_date(model), scenario.run), as_floats(scenario.ts, "ts")
+    if from_run := scenario.initial_state is None:
+        y0, first = details.initial.values[scenario.run], first_time(series)
+        if not is_traced(times, first) and np.any(times < first):
+            raise ValueError(f"ts must not precede the start of the run, {first:g}.")
+        times = namespace(times, first).append(first, times)
+    else:
+        y0 = start_vector(model, scenario.initial_state, "initial_state")
+    structure, system = structure_of(model), system_of(model, y0[None], scenario.columns)
+    request = simulation_request(times, structure, scenario.inputs, scenario.doses, series)
+    request = _with_windows(request, model, series if from_run else None)
+    is_fitted = np.arange(system.initial_state.shape[1]) >= (0 if from_run else len(model.names))
+
+    def path(shift: Array, initial_state: Array) -> tuple[Array, Array]:
+        field = system.field
+        field = field.with_unknowns(field.unknowns.at[details.places].add(shift * details.slopes))
+        shifted = dataclasses.replace(system, field=field, initial_state=initial_state[None])
+        ys = simulate(shifted, request, setting.solver, diffrax.ForwardMode())
+        ys = ys[1:] if from_run else ys
+        return ys, ys
+
+    origin = jnp.zeros_like(details.slopes), jnp.asarray(system.initial_state[0])
+    (by_shared, by_run), mean = jax.jacfwd(path, (0, 1), has_aux=True)(*origin)
+    by_run = jnp.where(is_fitted[None, None], by_run, 0)
+    return mean, propagated(details.uncertainty, scenario.run, by_shared, by_run)
+
+
+def banded(
+    mean: Float[Array, "m c"],
+    error: Float[Array, "m c"],
+    columns: tuple[str, ...],
+    details: Details,
+    setting: Setting,
+    level: float,
+    with_noise: bool,
+) -> Prediction:
+    """A column that was not fitted has no noise."""
+    places = tuple(setting.columns.index(x) if x in setting.columns else None for x in columns)
+    distributions = tuple(Normal() if k is None else setting.noise[k].distribution for k in places)
+    options = {"places": places, "distributions": distributions, "with_noise": bool(with_noise)}
+    return Prediction(
+        mean, *_band(mean, error, details.spread, details.uncertainty.dof, level, **options)
+    )
+
+
+@compiled_lightly
+def _band(
+    mean: Float[Array, "m c"],
+    error: Float[Array, "m c"],
+    growth: tuple[Array, Array],
+    dof: Array,
+    level: Array,
+    *,
+    places: tuple[int | None, ...],
+    distributions: tuple[Distribution, ...],
+    with_noise: bool,
+) -> Float[Array, "2 m c"]:
+    reach = Reach(level, quantile(level, dof))
+    if not with_noise:
+        lower, upper = mean - reach.factor * error, mean + reach.factor * error
+        is_positive = np.array([[own.is_positive for own in distributions]])
+        return jnp.stack([jnp.where(is_positive & (lower < 0), jnp.minimum(mean, 0), lower), upper])
+    picked = np.array([-1 if place is None else place for place in places])
+    constant, slope = (jnp.nan_to_num(jnp.append(x, 0))[picked][None] for x in growth)
+    band = lambda own, *arguments: own.band(*arguments, reach)
+    return by_column(distributions, band, mean, error, jnp.hypot(constant, slope * mean))
+
+
+def _with_windows(request: Request, model: Model, run: Series | None) -> Request:
+    """Integrals begin anew at each time. With a `run`, the first time is its start, and they begin
+    at its last sample before the second too."""
+    states, (origin, offsets) = states_of(structure_of(model)), request.times
+    is_integral = np.arange(len(states.names)) >= states.per_run.stop
+    if not is_integral.any():
+        return request
+    xp, marks, resets = (
+        namespace(request, run),
+        [offsets],
+        [np.tile(is_integral, (len(offsets), 1))],
+    )
+    for state in np.flatnonzero(is_integral):
+        if run is not None and states.names[state] in run.names:
+            column = run.names.index(states.names[state])
+            times = (
+                xp.broadcast_to(run.ts.reshape(len(run.ys), -1), run.ys.shape)[:, column] - origin
+            )
+            is_earlier = (times < offsets[1]) & ~xp.isnan(run.ys[:, column])
+            marks.append(xp.where(is_earlier, times, offsets[0]).max()[None])
+            resets.append(np.arange(len(is_integral))[None] == state)
+    windows: Any = xp.concatenate(marks), np.concatenate(resets)
+    return dataclasses.replace(request, windows=Windows(*windows))
