@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from . import recovery, scale, speed, starts
+from . import measurements, recovery, scale, speed, starts
 
 SECTIONS = {
     "speed": speed.stages,
@@ -19,6 +19,9 @@ SECTIONS = {
     "million": scale.million,
     "growth": scale.growth,
     "starts": starts.random_starts,
+    "observables": measurements.observed_starts,
+    "coverage": measurements.coverage,
+    "runs": measurements.per_run,
     "recovery": recovery.exact_terms,
     "lorenz96": recovery.lorenz96,
 }

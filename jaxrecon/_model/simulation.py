@@ -1,5 +1,6 @@
 """One solution at the times and under the inputs that a user asks for."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -29,7 +30,7 @@ from .._data.series import (
 )
 from .._integrate.solve import integrate
 from .._system.system import System
-from .states import for_states
+from .states import for_states, states_of
 from .structure import Structure
 
 
@@ -72,6 +73,31 @@ def simulation_request(
     used = tuple(required_input(given, name) for name in structure.inputs)
     by_state = for_states(by_component(dosed, structure.names), structure)
     return Request(Times(origin, ts - origin), used, by_state, structure.inputs)
+
+
+def with_windows(request: Request, structure: Structure, run: Series | None) -> Request:
+    """Integrals begin anew at each time. With a `run`, the first time is its start, and they begin
+    at its last sample before the second too."""
+    states, (origin, offsets) = states_of(structure), request.times
+    is_integral = np.arange(len(states.names)) >= states.per_run.stop
+    if not is_integral.any():
+        return request
+    xp, marks, resets = (
+        namespace(request, run),
+        [offsets],
+        [np.tile(is_integral, (len(offsets), 1))],
+    )
+    for state in np.flatnonzero(is_integral):
+        if run is not None and states.names[state] in run.names:
+            column = run.names.index(states.names[state])
+            times = (
+                xp.broadcast_to(run.ts.reshape(len(run.ys), -1), run.ys.shape)[:, column] - origin
+            )
+            is_earlier = (times < offsets[1]) & ~xp.isnan(run.ys[:, column])
+            marks.append(xp.where(is_earlier, times, offsets[0]).max()[None])
+            resets.append(np.arange(len(is_integral))[None] == state)
+    windows: Any = xp.concatenate(marks), np.concatenate(resets)
+    return dataclasses.replace(request, windows=Windows(*windows))
 
 
 def simulate(

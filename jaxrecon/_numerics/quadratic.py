@@ -105,7 +105,7 @@ def constrained_step(
         along = None
     if len(room):
         solved = solve_positive(hessian, jnp.concatenate([-gradient[None], bounds]).T)
-        multipliers = _nonnegative(
+        multipliers = nonnegative(
             matmul(bounds, solved[:, 1:]), matmul(bounds, solved[:, 0]) - room
         )
         move = solved[:, 0] - matmul(solved[:, 1:], multipliers)
@@ -121,7 +121,7 @@ class _ActiveSet(NamedTuple):
     exchanges: Int[Array, ""]
 
 
-def _nonnegative(matrix: Float[Array, "b b"], right: Float[Array, " b"]) -> Float[Array, " b"]:
+def nonnegative(matrix: Float[Array, "b b"], right: Float[Array, " b"]) -> Float[Array, " b"]:
     """Minimise ½ vᵀ matrix v − rightᵀ v over v ≥ 0, by Lawson and Hanson's active sets.
 
     This is the dual of the bounded step. It starts from v = 0, so needs no feasible point.

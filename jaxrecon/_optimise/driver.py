@@ -44,8 +44,8 @@ def optimise(
     max_steps: Int[Array, ""],
     *,
     method: Method,
-    history_steps: int = 0,
-    restarts: int = 0,
+    history_steps: int,
+    restarts: int,
 ) -> Fit:
     """The optimum from the problem's own start, with a history of about so many steps."""
 

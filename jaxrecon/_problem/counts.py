@@ -82,7 +82,7 @@ class Poisson(Distribution):
             return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
 
         bracket = -abs(sides), jnp.broadcast_to(jnp.ceil(widest), sides.shape)
-        ends = lax.fori_loop(0, _BISECTIONS, halve, bracket)[1]
+        ends = abs(lax.fori_loop(0, _BISECTIONS, halve, bracket)[1])  # not −0
         return jnp.where(usable[None], ends, jnp.stack([0 * mean, mean + error]))
 
     def _log_smaller_tail(

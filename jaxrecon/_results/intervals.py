@@ -15,7 +15,9 @@ from .._base.tracing import compiled_lightly
 from .._data.series import Series
 from .._model.model import Model, structure_of, up_to_date
 from .._optimise.driver import optimise
+from .._optimise.fit import Fit
 from .._optimise.levenberg_marquardt import LevenbergMarquardt
+from .._optimise.stiffness import sparingly
 from .._problem.layout import Unknowns
 from .._problem.posing import Task, pose
 from .._problem.problem import Problem
@@ -92,9 +94,13 @@ def profiles(
 
     Those that are not `wanted`, or were held, have NaN.
     """
-    problem = _for_profiles(pose(up_to_date(model), items, details.initial, task).problem, details)
+    posed = pose(up_to_date(model), items, details.initial, task)
+    posed = posed._replace(problem=_weighted(posed.problem, details))
+    # The states at all knots are not kept. The code that `refine` compiled finds them again.
     method = LevenbergMarquardt()
-    fit = optimise(problem, np.int32(method.traits.usual_steps), method=method)
+    options = {"method": method, "history_steps": 0, "restarts": 0}
+    fit = sparingly(lambda x: optimise(x, np.int32(method.traits.usual_steps), **options), posed)
+    problem, fit = _frozen(posed.problem, fit)
     errors, threshold = _plan(problem, details, fit.converged & wanted, level)
     walks = walk(problem, fit, errors, threshold)
     if not is_traced(walks):
@@ -118,21 +124,31 @@ def with_profiles(
 
 
 @compiled_lightly
-def _for_profiles(problem: Problem, details: Details) -> Problem:
+def _weighted(problem: Problem, details: Details) -> Problem:
+    """With noise that grows as that of the fit did, which `discover` may have chosen."""
+    noise, (constant, slope) = problem.noise, details.spread
+    fitted, offset = problem.experiments.at_knots(details.fitted), ratio(constant, slope, 1.0)
+    grown = noise.growing(problem.measurements, fitted, offset)
+    shape = jnp.where(slope[None, None] > 0, grown.shape, noise.shape)
+    return dataclasses.replace(problem, noise=dataclasses.replace(noise, shape=shape))
+
+
+@compiled_lightly
+def _frozen(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     """With the weights that the fit ended with, and with a given `sigma` believed."""
-    noise, data, (constant, slope) = problem.noise, problem.measurements, details.spread
-    grows = slope > 0
-    fitted = problem.experiments.at_knots(details.fitted)
-    grown = noise.growing(data, fitted, jnp.where(grows, ratio(constant, slope), 1))
-    is_given = data.sigma is not None
-    noise = dataclasses.replace(
-        noise,
-        shape=jnp.where(grows[None, None], grown.shape, noise.shape),
-        relative=(False,) * len(grows),
-        held=tuple(held or is_given for held in noise.held),
-        is_absolute=noise.is_absolute or is_given,
+    problem, count = fit.settle(problem), len(fit.point.levels)
+    noise = dataclasses.replace(problem.noise, relative=(False,) * count)
+    if problem.measurements.sigma is None:
+        return dataclasses.replace(problem, noise=noise), fit
+    noise = dataclasses.replace(noise, held=(True,) * count, is_absolute=True)
+    problem, point = (
+        dataclasses.replace(problem, noise=noise),
+        fit.point._replace(levels=noise.levels),
     )
-    return dataclasses.replace(problem, noise=noise)
+    objective = problem.objective(
+        problem.relevelled(fit.costs, fit.point, noise.levels), noise.levels
+    )
+    return problem, fit._replace(point=point, objective=objective)
 
 
 @compiled_lightly

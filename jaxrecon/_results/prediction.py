@@ -14,8 +14,7 @@ from .._base.arrays import as_floats, is_traced, namespace
 from .._base.tracing import compiled_lightly
 from .._data.series import Series, first_time
 from .._model.model import Model, of_run, start_vector, structure_of, system_of, up_to_date
-from .._model.simulation import Request, Windows, simulate, simulation_request
-from .._model.states import states_of
+from .._model.simulation import simulate, simulation_request, with_windows
 from .._problem.continuous import Normal
 from .._problem.distribution import Distribution, Reach
 from .._problem.noise_models import by_column
@@ -57,7 +56,7 @@ def forecast(
         y0 = start_vector(model, scenario.initial_state, "initial_state")
     structure, system = structure_of(model), system_of(model, y0[None], scenario.columns)
     request = simulation_request(times, structure, scenario.inputs, scenario.doses, series)
-    request = _with_windows(request, model, series if from_run else None)
+    request = with_windows(request, structure, series if from_run else None)
     is_fitted = np.arange(system.initial_state.shape[1]) >= (0 if from_run else len(model.names))
 
     def path(shift: Array, initial_state: Array) -> tuple[Array, Array]:
@@ -113,28 +112,3 @@ def _band(
     constant, slope = (jnp.nan_to_num(jnp.append(x, 0))[picked][None] for x in growth)
     band = lambda own, *arguments: own.band(*arguments, reach)
     return by_column(distributions, band, mean, error, jnp.hypot(constant, slope * mean))
-
-
-def _with_windows(request: Request, model: Model, run: Series | None) -> Request:
-    """Integrals begin anew at each time. With a `run`, the first time is its start, and they begin
-    at its last sample before the second too."""
-    states, (origin, offsets) = states_of(structure_of(model)), request.times
-    is_integral = np.arange(len(states.names)) >= states.per_run.stop
-    if not is_integral.any():
-        return request
-    xp, marks, resets = (
-        namespace(request, run),
-        [offsets],
-        [np.tile(is_integral, (len(offsets), 1))],
-    )
-    for state in np.flatnonzero(is_integral):
-        if run is not None and states.names[state] in run.names:
-            column = run.names.index(states.names[state])
-            times = (
-                xp.broadcast_to(run.ts.reshape(len(run.ys), -1), run.ys.shape)[:, column] - origin
-            )
-            is_earlier = (times < offsets[1]) & ~xp.isnan(run.ys[:, column])
-            marks.append(xp.where(is_earlier, times, offsets[0]).max()[None])
-            resets.append(np.arange(len(is_integral))[None] == state)
-    windows: Any = xp.concatenate(marks), np.concatenate(resets)
-    return dataclasses.replace(request, windows=Windows(*windows))

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .expression import Expression, Symbol
+from .expression import Expression, Symbol, nodes
 from .field import Field
 
 
@@ -31,6 +31,17 @@ class System(eqx.Module):
             return tuple(states)
         columns = {formula: column for column, formula in enumerate(self.observed)}
         return tuple(columns.get(Symbol(f"y{state}")) for state in states)
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether its solution may fail to be smooth in the unknowns."""
+        formulas = (
+            node
+            for x in (*filter(None, self.formulas), *(self.observed or ()))
+            for node in nodes(x)
+        )
+        is_kinked = lambda node: getattr(node, "operation", "") in ("abs", "max", "min", "where")
+        return bool(self.field.switches) or any(map(is_kinked, formulas))
 
     def on_states(
         self, values: Float[Array, "*points c"], otherwise: Array | float | bool

@@ -12,6 +12,7 @@ import jaxrecon as rc
 from jaxrecon._data.schedule import make_schedule
 from jaxrecon._integrate.flow import rollout
 from jaxrecon._integrate.solve import integrate
+from jaxrecon._integrate.tolerance import Tolerance
 from jaxrecon._model.model import field_of
 from jaxrecon._system.system import System
 
@@ -66,7 +67,7 @@ def test_a_sample_is_taken_just_before_a_dose():
         whole = integrate(
             system, schedule._replace(intervals=intervals), schedule.knots, SOLVERS[0]
         )
-        nowhere, tolerance = jnp.zeros((6, 1, 1), bool), jnp.full(1, 1e-10)
+        nowhere, tolerance = jnp.zeros((6, 1, 1), bool), Tolerance(jnp.full(1, 1e-10))
         return whole.ys, rollout(system, intervals, whole.ys, nowhere, tolerance, SOLVERS[0])[0]
 
     for ys in both(system):

@@ -9,7 +9,8 @@ import scipy.optimize
 import scipy.stats
 
 import jaxrecon as rc
-from jaxrecon._problem.noise_models import NOISE_MODELS, Distribution, NoiseModel
+from jaxrecon._problem.distribution import Distribution
+from jaxrecon._problem.noise_models import NOISE_MODELS, NoiseModel
 
 TS = np.linspace(0, 4, 21)
 DECAY = rc.Model.from_equations({"y0": "-k*y0"}, parameters={"k": 3.0})
@@ -40,8 +41,8 @@ def test_a_new_distribution_gives_its_maximum_likelihood(monkeypatch):
     slopes = np.exp(-k * TS) * np.array([y0 * TS, np.ones(21)])
     error = np.sqrt(3 * spread**2 * np.linalg.inv(slopes @ slopes.T)[0, 0])
     assert best.stderr.parameters["k"] == pytest.approx(error, rel=1e-3)
-    with pytest.raises(ValueError, match="sigma"):
-        rc.refine(DECAY, rc.Series(TS, ys, sigma=0.1), noise="logistic")
+    with pytest.raises(ValueError, match="Logistic cannot take censored"):
+        rc.refine(DECAY, rc.Series(TS, ys, censored=-1 * (ys < 1)), noise="logistic")
 
 
 @pytest.mark.parametrize("rate", [-5, 1, 4, 6])

@@ -18,6 +18,7 @@ from ..rollouts import NEAR
 from ..step import Step, moved, solve_step
 from . import gap_schedule
 from .acceptance import Verdict, judge, own_share
+from .corners import Bundle
 from .damping import Damping
 from .stopping import Progress, Stopping
 from .trial import Counts, Trial
@@ -37,6 +38,7 @@ class _State(NamedTuple):
     current: Iterate  # the last accepted trial
     newton: Step  # undamped, from there
     damping: Damping
+    bundle: Bundle | None  # if the cost may have corners
     trial: Trial
     counts: Counts
     outcome: Int[Array, ""]
@@ -75,6 +77,7 @@ class Descent(eqx.Module):
             current=blank,
             newton=Step(normal.gradient, zero, normal.shared, normal.gradient.shared),
             damping=Damping.first(start.unknowns.shared),
+            bundle=Bundle.empty(start.unknowns) if problem.system.has_corners else None,
             trial=Trial(start, self.gaps, normal.gradient.shared, zero, jnp.array(True), accuracy),
             counts=Counts(*[jnp.int32(0)] * len(Counts._fields)),
             outcome=jnp.where(
@@ -97,16 +100,22 @@ class Descent(eqx.Module):
             problem, trial, verdict, old, current, (state.newton, newton)
         )
 
+        bundle, gain = state.bundle, newton.gain
+        if bundle is not None:
+            bundle = bundle.updated(old, new, *verdict, trial.is_restart)
+            gain = jnp.fmin(bundle.step(problem, current).gain, gain)
+            # In a corner, being near is as much as can be asked.
+            gain = jnp.where((gain < NEAR) & (newton.gain > NEAR), 0, gain)
         is_open, levels = current.gaps.width > 0, current.point.levels
         updated = problem.updated_levels(levels, current.linear.costs, pooled=is_open)
         progress = Progress(
-            gain=newton.gain,
-            distance=abs(newton.gain) + current.linear.defect,
+            gain=gain,
+            distance=abs(gain) + current.linear.defect,
             drift=problem.noise.drift(problem.measurements, levels, updated) ** 2,
             at_last_gaps=gap_schedule.is_last(current.gaps, self.last_width),
             restart_failed=trial.is_restart & ~verdict.accepted,
         )
-        is_near = (newton.gain < NEAR) & (current.gaps.width <= self.last_width)
+        is_near = (gain < NEAR) & (current.gaps.width <= self.last_width)
         counts = Counts(
             steps=state.counts.steps + 1,
             at_these_gaps=jnp.where(trial.is_restart & is_open, 0, state.counts.at_these_gaps + 1),
@@ -118,6 +127,7 @@ class Descent(eqx.Module):
             current=current,
             newton=newton,
             damping=damping,
+            bundle=bundle,
             trial=trial,
             counts=counts,
             outcome=stopping.outcome(problem, current, progress, damping, counts),
@@ -184,7 +194,10 @@ class Descent(eqx.Module):
         is_restart = onward | progress.restart_failed | stale
 
         unknowns, linear = current.point.unknowns, current.linear
-        step = solve_step(problem, unknowns, linear, damping.factor, damping.added())
+        if state.bundle is None:
+            step = solve_step(problem, unknowns, linear, damping.factor, damping.added())
+        else:
+            step = state.bundle.step(problem, current, damping.factor, damping.added())
         change = jax.tree.map(lambda x: jnp.where(is_restart, 0, x), step.change)
         own = jnp.where(is_restart, 0, own_share(damping.rejections))
         point = moved(problem, current.point._replace(levels=levels), linear, change, own)

@@ -27,6 +27,7 @@ from .stopping import AGREEMENT, leaves_only_noise
 # Empirical.
 _FIRST_SAMPLES, _LEAST_WINDOW, _WINDOW_GROWTH, _WINDOW_STEPS = 2, 1 / 512, 2**0.5, 10
 _SEARCH_TOLERANCE, _SEARCH_SUBSTEPS = 0.1, 500
+_AGREEMENT_PER_VALUE = 1e-3  # in the objective, which on long data has many tiny optima
 _RESCALE = 100  # a change in the scale of a state after which its tolerances are set again
 
 
@@ -83,13 +84,15 @@ def _advance(
     best = choose(~goes_on & (lead > 0), fit, best)._replace(history=fit.history)
     # Attempts can agree on a local optimum too, but that seldom explains much.
     unexplained = problem.noise.tamed(problem.compare(best.point), best.point.levels).unexplained()
-    agreed = fit.converged & (abs(lead) < AGREEMENT) & jnp.all(unexplained < MOSTLY)
+    margin = jnp.maximum(AGREEMENT, _AGREEMENT_PER_VALUE * problem.measurements.counts.sum())
+    agreed = fit.converged & (abs(lead) < margin) & jnp.all(unexplained < MOSTLY)
     skipped_shot = state.skipped_shot | is_first & skipped
-    following = stage.attempt + 1
+    # All searching attempts fit locally at first, so their agreement spares no plain shot.
+    following = jnp.maximum(stage.attempt + 1, agreed * _Attempt.SHOT_ANYWAY.value)
     following += (following == _Attempt.REGRESSION) & ~problem.seen.any()
     following += (following == _Attempt.SHOT_ANYWAY) & ~skipped_shot
-    is_done = agreed | best.converged & leaves_only_noise(problem, best)
-    following = jnp.where(is_done, _Attempt.NONE, following).astype(jnp.int32)
+    is_good = best.converged & leaves_only_noise(problem, best)
+    following = jnp.where(is_good, _Attempt.NONE, following).astype(jnp.int32)
     stage = choose(goes_on, onward, _opening_stage(problem, start, following))
     return _State(stage, best, skipped_shot)
 
