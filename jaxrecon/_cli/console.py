@@ -20,9 +20,18 @@ _PLAIN = {"±": "+/-", "²": "^2", "×": "x", "…": "..."}
 _FLAGS = {
     "solver=diffrax.Kvaerno5()": "--solver kvaerno5",
     "`fit_initial_state`": "--fit-initial-state",
+    'noise="robust"': "--noise robust",
+    'noise="negative_binomial"': "--noise negative_binomial",
+    "log=True": "--log",
+    "`solver`": "--solver",
+    "`sigma`": "--sigma",
+    "`restarts`": "--restarts",
     "`time_budget`": "--time-budget",
     "`initial_state`": "--initial-state",
+    "fit_initial_state names": "--fit-initial-state names",
     "initial_state must": "--initial-state must",
+    "initial_state names": "--initial-state names",
+    "an observable of that name": "an observable of that name with --observables",
     "use `refine`": "use `jaxrecon fit`",
     "leave it out of the data": "leave it out with --columns",
 }

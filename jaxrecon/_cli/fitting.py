@@ -4,13 +4,17 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._base.presentation import report
 from .._base.progress import progress_bar
-from .._report.equations import self_contained
+from .._model.model import Model, structure_of
+from .._report.equations import self_contained, value_text
 from .._report.formatting import Table, aligned, listed, number
 from .._report.unknowns import is_finite
+from .._system.expression import symbols
 from .._tables import labelled_runs
-from . import console, jobs, outputs, records
+from . import console, doses, jobs, outputs, profiles, records
 from .console import MISTAKES, Exit
 from .flags import TABLE_OPTIONS, given
 from .jobs import Job, Stages
@@ -35,6 +39,7 @@ class _Outcome(NamedTuple):
     record: dict[str, Any]
     row: dict[str, Any]
     summary: str
+    additions: tuple[str, ...] = ()  # to the printed report
 
 
 def run(args: Namespace) -> Exit:
@@ -106,19 +111,31 @@ def _attempt(job: Job, task: _Task, args: Namespace) -> _Outcome:
 
 def _solve(job: Job, task: _Task, args: Namespace) -> tuple[Stages, _Outcome]:
     labels, runs = [], []
+    options = given(args, *TABLE_OPTIONS) | {"doses": doses.columns(args.doses)}
     for file in task.files:
-        for label, run in labelled_runs(file, **given(args, *TABLE_OPTIONS)).items():
+        for label, run in labelled_runs(file, **options).items():
             labels.append(f"{file * args.as_runs} {label}".strip())
-            runs.append(run)
+            runs.append(doses.added(run, doses.direct(args.doses)))
     stages = job(runs if len(runs) > 1 else runs[0])
     result = stages.results[-1]
+    intervals = profiles.intervals_of(result, args.intervals)
     record = {"file": task.files if args.as_runs else task.files[0]}
-    record |= records.record(result, stages.linear, getattr(args, "threshold", 0.0), labels)
-    summary = str(record["message"])
-    if result.ok:
-        summary = "; ".join(f"{x}' = {side}" for x, side in self_contained(result.model, 4).items())
+    record |= records.record(result, labels, intervals)
+    if stages.linear is not None:
+        record |= records.linear_record(stages.linear, args.threshold)
+    summary = _summary(result.model) if result.ok else str(record["message"])
     code = Exit.OK if result.ok else Exit.NOT_OK
-    return stages, _Outcome(code, record, records.row(result, record), summary)
+    row = records.row(result, record, with_ends=args.intervals is not None)
+    return stages, _Outcome(code, record, row, summary, tuple(profiles.as_text(intervals)))
+
+
+def _summary(model: Model) -> str:
+    """The equations in one line, and then the parameters that they do not show as numbers."""
+    structure = structure_of(model)
+    shown = symbols(*structure.terms, *filter(None, structure.known))
+    parts = [f"{x}' = {side}" for x, side in self_contained(model, 4).items()]
+    rest = {name: x for name, x in model.parameters.items() if np.ndim(x) or name not in shown}
+    return "; ".join(parts + [f"{name} = {value_text(x, 4)}" for name, x in rest.items()])
 
 
 def _line(outcome: _Outcome) -> tuple[str, ...]:
@@ -135,7 +152,8 @@ def _text(stages: Stages, outcome: _Outcome, args: Namespace) -> str:
     parts += map(str, earlier)
     if getattr(args, "history", None):
         parts.append(last.iteration_table())
-    return "\n\n".join([*parts, str(last)])
+    *paragraphs, verdict = str(last).split("\n\n")
+    return "\n\n".join([*parts, *paragraphs, *outcome.additions, verdict])
 
 
 def _write_files(stages: Stages, task: _Task, kind: str | None) -> None:
@@ -145,6 +163,8 @@ def _write_files(stages: Stages, task: _Task, kind: str | None) -> None:
         result.model.save(task.save)
     elif task.save is not None:
         console.tell(f"note: {task.save} was not written, since the fit left no model.")
-    if task.plot is not None:
+    if task.plot is not None and kind == "profile" and not result.ok:
+        console.tell(f"note: {task.plot} was not written, since a profile needs a fit that is ok.")
+    elif task.plot is not None:
         shown = stages.linear if kind in ("approximation", "derivative") else result
         outputs.write_figure(lambda figure: report("plots").draw(figure, shown, kind), task.plot)

@@ -9,7 +9,7 @@ import diffrax
 from .._optimise.gauss_newton import GaussNewton
 from .._optimise.levenberg_marquardt import LevenbergMarquardt
 from .._problem.noise_models import NOISE_MODELS
-from . import values
+from . import doses, values
 
 SOLVERS = {
     "tsit5": diffrax.Tsit5,
@@ -20,8 +20,8 @@ SOLVERS = {
 }
 METHODS = {"levenberg-marquardt": LevenbergMarquardt, "gauss-newton": GaussNewton}
 TABLE_OPTIONS = (
-    *("time", "columns", "run", "inputs", "sigma", "names", "long", "replicates", "sheet"),
-    *("encoding", "delimiter", "decimal", "dayfirst", "time_unit", "missing"),
+    *("time", "columns", "run", "inputs", "doses", "sigma", "names", "long", "replicates"),
+    *("sheet", "encoding", "delimiter", "decimal", "dayfirst", "time_unit", "missing"),
 )
 SWITCH = argparse.BooleanOptionalAction
 
@@ -72,6 +72,14 @@ def add_table(parser: argparse.ArgumentParser) -> None:
     several(group, "--columns", values.names, "COLUMNS", "the components, in this order")
     several(group, "--run", values.columns, "COLUMN", "names the runs; '' for a single run")
     several(group, "--inputs", values.inputs, "COLUMNS", "measured inputs; u=hold for steps")
+    several(
+        group,
+        "--doses",
+        doses.parse,
+        "COMPONENT=COLUMN",
+        "amounts that are added to a component; without a column, gut=100@0 is one dose, and "
+        "gut=100@0:48:12 is one every 12 from 0 to 48",
+    )
     several(group, "--sigma", values.renaming, "X=COLUMN", "columns of standard deviations")
     several(group, "--names", values.names_or_pairs, "NAMES", "new names: a list, or OLD=NEW")
     several(
@@ -96,16 +104,29 @@ def add_ansatz(parser: argparse.ArgumentParser, default: str) -> None:
     group.add_argument("--degree", type=int, metavar="N", help="all monomials up to this degree")
     group.add_argument("--constant", action=SWITCH, help="whether 1 is among them (default: yes)")
     several(group, "--terms", values.items, "TERMS", "any terms, such as 'x, sin(x), s/(K+s)'")
-    several(group, "--known", values.equations, "X=TEXT", "an equation x=v, or a part 'v=-x+...'")
+    several(group, "--known", values.known, "X=TEXT", "an equation x=v, or a part 'v=-x+...'")
     add_parameters(group, "starting values of the parameters in --terms and --known")
 
 
 def add_parameters(group: Any, text: str) -> None:
-    several(group, "--parameters", values.numbers_by_name, "NAME=VALUE", text)
+    several(group, "--parameters", values.parameters, "NAME=VALUE", text)
 
 
 def add_equations(group: Any) -> None:
-    several(group, "--equations", values.equations, "X=TEXT", "such as 'x = v, v = -k*x'")
+    text = """such as 'x = v, v = -k*x', or "x'' = -k*x - c*x'\""""
+    several(group, "--equations", values.equations, "X=TEXT", text)
+
+
+def add_observables(group: Any) -> None:
+    text = "what a column measures, such as conc=body/V or 'cases=integral(b*S*I)'"
+    several(group, "--observables", values.pairs, "NAME=TEXT", text)
+
+
+def add_parameter_kinds(group: Any) -> None:
+    several(group, "--log", values.names, "NAMES", "fit the logarithms of these parameters")
+    text = "a normal prior; for a logarithm, the median and the spread of the logarithm"
+    several(group, "--prior", values.priors, "NAME=CENTRE:SPREAD", text)
+    several(group, "--per-run", values.names, "NAMES", "parameters with a value for each run")
 
 
 def add_knowledge(parser: argparse.ArgumentParser) -> None:
@@ -116,11 +137,21 @@ def add_knowledge(parser: argparse.ArgumentParser) -> None:
     several(group, "--conserved", values.items, "TEXT", "constant totals, such as 'S + I + R'")
 
 
-def add_noise(group: Any, default: str) -> None:
+def add_normal_noise(group: Any) -> None:
     group.add_argument(
         "--noise",
-        choices=list(NOISE_MODELS),
-        help=f"one level per component, one for all, or a share of the value (default: {default})",
+        choices=list(NOISE_MODELS),  # the library says what to do about the others
+        metavar="KIND",
+        help="component for a level each, equal for one level, or relative for a share of the "
+        "value (default: chosen from the data)",
+    )
+
+
+def add_intervals(group: Any) -> None:
+    group.add_argument(
+        "--intervals",
+        choices=["linear", "profile"],
+        help="profile follows the likelihood: slower, but right on sparse data (default: linear)",
     )
 
 
@@ -130,19 +161,24 @@ def add_solver(group: Any) -> None:
         type=str.lower,
         choices=list(SOLVERS),
         metavar="NAME",
-        help=f"one of {', '.join(SOLVERS)}; the last two are for stiff models (default: tsit5)",
+        help=f"one of {', '.join(SOLVERS)}; the last two are for stiff models (default: one "
+        "that notices stiffness)",
     )
 
 
-def add_initial_state(group: Any, text: str) -> None:
-    several(group, "--initial-state", values.state, "VALUES", f"30,4 or hare=30,lynx=4; {text}")
+def add_initial_state(group: Any, text: str, *, formulas: bool) -> None:
+    text = f"30,4 or hare=30,lynx=4; {text}"
+    text += "; a formula such as S=N-I0, or 'gut(0)=0', becomes part of the model" * formulas
+    convert = values.state_or_formulas if formulas else values.state
+    several(group, "--initial-state", convert, "VALUES", text)
 
 
-def add_refinement(group: Any) -> None:
+def add_refinement(group: Any, *, formulas: bool) -> None:
     add = group.add_argument
     add("--method", choices=list(METHODS), help="the optimiser (default: levenberg-marquardt)")
-    add_noise(group, "component")
-    add_initial_state(group, "needed for components that were not measured")
+    kinds = f"{', '.join(NOISE_MODELS)}; or by column, as cases=poisson (default: the first)"
+    several(group, "--noise", values.noise, "KIND", kinds)
+    add_initial_state(group, "where the fit of the initial state starts", formulas=formulas)
     add(
         "--fit-initial-state",
         nargs="?",
@@ -158,6 +194,8 @@ def add_refinement(group: Any) -> None:
         const=False,
         help="hold the initial state",
     )
+    add("--restarts", type=int, metavar="N", help="try N further starts, and keep the best fit")
+    add_intervals(group)
     add("--max-steps", type=int, metavar="N", help="the most steps of the optimiser")
     add("--history", action="store_true", default=None, help="print each step of the optimiser")
     add_solver(group)

@@ -4,7 +4,6 @@ Each planner checks what it can without data, and returns the job for one datase
 """
 
 import dataclasses
-import os
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,14 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._api import Chebyshev, Model, Polynomial, Terms, discover, reconstruct, refine, verify
+from .._base.arrays import check_integer
 from .._data.stacking import Data, as_list, input_names
 from .._model.ansatz import Ansatz
 from .._model.model import structure_of
 from .._stages.reconstruct import Reconstruction
+from . import console
 from .flags import METHODS, given, solver_of
+from .models import model_of, starting_values
 
 _KNOWLEDGE = ("bounds", "constraints", "conserved")
-_REFINEMENT = ("method", "noise", "fit_initial_state", "max_steps", "history")
+_REFINEMENT = ("method", "noise", "fit_initial_state", "restarts", "max_steps", "history")
 
 
 class Stages(NamedTuple):
@@ -43,16 +45,19 @@ def plan_discover(args: Namespace) -> Job:
 def plan_reconstruct(args: Namespace) -> Job:
     if not 0 <= args.threshold <= 100:
         raise ValueError(f"--threshold is a percentage from 0 to 100, not {args.threshold:g}.")
-    if not args.refine and (idle := given(args, *_REFINEMENT)):
+    if not args.refine and (idle := given(args, *_REFINEMENT, "intervals")):
         raise ValueError(f"--{next(iter(idle)).replace('_', '-')} needs --refine.")
+    if not args.refine and args.plot_kind == "profile":
+        raise ValueError("--plot-kind profile needs --refine.")
     ansatz: Any = _ansatz(args, 2)
+    refining = _refine_options(args)
     options = _template_options(args) | {"smoother": _smoother(args), "points": args.points}
 
     def job(data: Data) -> Stages:
         linear = reconstruct(data, ansatz, **options)
         check = verify(linear.model, data, solver=solver_of(args), **given(args, "initial_state"))
         if args.refine:
-            return Stages(linear, (check, refine(linear.model, data, **_refine_options(args))))
+            return Stages(linear, (check, refine(linear.model, data, **refining)))
         # The linear stage knows best why it failed.
         check = check if linear.ok else dataclasses.replace(check, status=linear.status)
         return Stages(linear, (check,))
@@ -63,9 +68,13 @@ def plan_reconstruct(args: Namespace) -> Job:
 def plan_fit(args: Namespace) -> Job:
     model = model_of(args)
     options = _refine_options(args) | given(args, *_KNOWLEDGE) | _fixed(args, model)
+    if model.observables and args.fit_initial_state is None:
+        _note_fitted_zeros(options["initial_state"], model)
 
     def job(data: Data) -> Stages:
-        present = input_names(as_list(data, "fit"))
+        runs = as_list(data, "fit")
+        _check_run_count(model.parameters | options.get("fixed", {}), len(runs))
+        present = input_names(runs)
         if missing := [name for name in model.inputs if name not in present]:
             advice = f"If it is a parameter, give its value, as in --parameters {missing[0]}=1. "
             raise ValueError(
@@ -77,16 +86,23 @@ def plan_fit(args: Namespace) -> Job:
     return job
 
 
-def model_of(args: Namespace) -> Model:
-    if args.model is None:
-        return Model.from_equations(args.equations, parameters=args.parameters)
-    model, values = Model.load(os.path.expanduser(args.model)), args.parameters or {}
-    if strangers := [name for name in values if name not in model.parameters]:
-        raise ValueError(
-            f"{args.model} has no parameter {strangers[0]!r}. It has {list(model.parameters)}."
+def _note_fitted_zeros(state: Any, model: Model) -> None:
+    """Who writes `gut=0` mostly means that it is known, and a fit of it may look plausible."""
+    named = state if isinstance(state, dict) else dict(zip(model.names, state or ()))
+    if zeros := [name for name, x in named.items() if x == 0 and name in model.names]:
+        held = ",".join(f"{name}(0)=0" for name in zeros)
+        console.tell(
+            f'note: a number in --initial-state only starts the fit. To hold it, write "{held}".'
         )
-    changed = {name: np.asarray(value) for name, value in values.items()}
-    return dataclasses.replace(model, parameters=model.parameters | changed)
+
+
+def _check_run_count(parameters: dict[str, Any], runs: int) -> None:
+    for name, value in parameters.items():
+        if np.ndim(value) and len(value) != runs:
+            raise ValueError(
+                f"Parameter {name!r} has {len(value)} value(s) for {runs} run(s). Give one for all "
+                f"runs, as in --parameters {name}={np.median(value):.3g}."
+            )
 
 
 def _ansatz(args: Namespace, default: int | None) -> Ansatz | None:
@@ -113,17 +129,22 @@ def _template_options(args: Namespace) -> dict[str, Any]:
 
 
 def _refine_options(args: Namespace) -> dict[str, Any]:
-    options = given(args, "initial_state", *_REFINEMENT) | {"solver": solver_of(args)}
+    check_integer(args.restarts or 0, "--restarts", 0, 10**6)
+    if args.plot_kind == "waterfall" and not args.restarts:
+        raise ValueError("--plot-kind waterfall needs --restarts.")
+    options = given(args, *_REFINEMENT)
+    options |= {"initial_state": starting_values(args), "solver": solver_of(args)}
     return options | ({"method": METHODS[args.method]()} if args.method else {})
 
 
 def _fixed(args: Namespace, model: Model | None) -> dict[str, Any]:
     """An unknown that is named without a value keeps the one it starts with."""
 
-    def start(name: str) -> float:
+    def start(name: str) -> Any:
+        if model is not None and name in model.parameters:
+            return model.parameters[name]
         if model is not None:
-            values = [model.parameters[key] for key in structure_of(model).parameters]
-            return float(np.append(model.coefficients, values)[structure_of(model).position(name)])
+            return np.ravel(model.coefficients)[structure_of(model).position(name)]
         if name not in (args.parameters or {}):
             raise ValueError(f"--fixed needs the value of {name!r}, as in '{name}=1'.")
         return args.parameters[name]

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from . import flags, values
 from .console import Exit
 
-_KINDS = ["solution", "residuals", "phase"]
+_KINDS = ["solution", "residuals", "phase", "profile"]
 _EPILOG = """\
 examples:
   jaxrecon demo
@@ -83,7 +83,8 @@ def _discover(commands: Any) -> None:
     flags.add_output(parser, [*_KINDS, "candidates"])
     flags.add_ansatz(parser, "polynomials of a degree that suits the data")
     group = parser.add_argument_group("search")
-    flags.add_noise(group, "chosen from the data")
+    flags.add_normal_noise(group)
+    flags.add_intervals(group)
     flags.add_solver(group)
     group.add_argument(
         "--time-budget",
@@ -105,7 +106,7 @@ def _reconstruct(commands: Any) -> None:
         "pelts.csv --no-constant --smoother chebyshev --refine",
     )
     flags.add_files(parser)
-    flags.add_output(parser, [*_KINDS, "approximation", "derivative"])
+    flags.add_output(parser, [*_KINDS, "waterfall", "approximation", "derivative"])
     flags.add_ansatz(parser, "degree 2")
     add = parser.add_argument_group("smoothing and protocol").add_argument
     add(
@@ -131,7 +132,7 @@ def _reconstruct(commands: Any) -> None:
     )
     group = parser.add_argument_group("verification and refinement")
     group.add_argument("--refine", action="store_true", help="then fit the solution to the data")
-    flags.add_refinement(group)
+    flags.add_refinement(group, formulas=False)
     flags.add_knowledge(parser)
     flags.add_table(parser)
 
@@ -144,6 +145,9 @@ def _fit(commands: Any) -> None:
         "fit the parameters of equations that you write",
         "growth.csv --equations 'n = r*n*(1 - n/K)' --parameters r=1,K=100",
         "other.csv --model model.json --plot fit.png",
+        "trial.csv --equations 'gut = -ka*gut, body = ka*gut - ke*body' \\\n"
+        "    --observables conc=body/V --initial-state 'gut(0)=0,body(0)=0' \\\n"
+        "    --parameters ka=1,ke=0.1,V=30 --per-run V --doses gut=amount --noise lognormal",
     )
     flags.add_files(parser)
     group = parser.add_argument_group("model")
@@ -151,8 +155,10 @@ def _fit(commands: Any) -> None:
     flags.add_equations(source)
     source.add_argument("--model", metavar="PATH", help="start from a saved model")
     flags.add_parameters(group, "the starting value of each parameter")
-    flags.add_output(parser, _KINDS)
-    flags.add_refinement(parser.add_argument_group("fitting"))
+    flags.add_observables(group)
+    flags.add_parameter_kinds(group)
+    flags.add_output(parser, [*_KINDS, "waterfall"])
+    flags.add_refinement(parser.add_argument_group("fitting"), formulas=True)
     flags.add_knowledge(parser)
     flags.add_table(parser)
 
@@ -165,19 +171,27 @@ def _simulate(commands: Any) -> None:
         "solve a model, and print the solution as CSV",
         "model.json --initial-state hare=30,lynx=4 --times 1900:1930",
         "--equations 'x = -k*x' --parameters k=2 --initial-state 1 --times 0,1,2",
-        "model.json --inputs dose=2 --initial-state 1 --times 0:10",
+        "model.json --inputs feed=2 --initial-state 1 --times 0:10",
+        "model.json --doses gut=100@0:48:12 --times 0:72 --run-number 2",
     )
     group = parser.add_argument_group("model")
     source = group.add_mutually_exclusive_group(required=True)
     source.add_argument("model", nargs="?", metavar="MODEL", help="a file that --save wrote")
     flags.add_equations(source)
     flags.add_parameters(group, "values of parameters, in place of the saved ones")
+    flags.add_observables(group)
     group = parser.add_argument_group("simulation")
-    flags.add_initial_state(group, "it holds at the first time")
+    flags.add_initial_state(group, "it holds at the first time", formulas=True)
     flags.several(group, "--times", values.times, "TIMES", "START:STOP, or a list")
     add = group.add_argument
     add("--points", type=int, metavar="N", help="how many times START:STOP has (default: 201)")
-    add("--data", metavar="FILE", help="a table for the inputs, and any times or state not given")
+    add("--data", metavar="FILE", help="a table of inputs, doses, and times or state not given")
+    add(
+        "--run-number",
+        type=int,
+        metavar="N",
+        help="whose per-run parameters to take, and which run of the table, counted from 1",
+    )
     flags.add_solver(group)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON instead of CSV")

@@ -8,14 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._data.series import first_time
 from .._discovery.result import Discovery
-from .._model.model import Model
+from .._model.model import Model, structure_of
 from .._report.caveats import caveats
+from .._report.curves import Run, measured
 from .._report.equations import self_contained
-from .._report.unknowns import columns, is_finite, runs_of, term_count, unknowns
+from .._report.formatting import counted, instant
+from .._report.unknowns import columns, columns_of, in_run, is_finite, term_count
 from .._results.refinement import Refinement
 from .._stages.reconstruct import Reconstruction
 from .console import with_flags
+from .profiles import Intervals
+
+_OWN_CELLS = ("file", "message", "intervals", "outliers", "optima")
 
 
 def as_json(record: Any) -> str:
@@ -28,52 +34,52 @@ def model_record(model: Model) -> dict[str, Any]:
         "components": model.names,
         "inputs": model.inputs,
         "equations": self_contained(model) if is_finite(model) else None,
+        "observables": model.observables,
+        "initial_formulas": model.initial_state,
         "parameters": model.parameters,
     }
 
 
-def record(
-    result: Any, linear: Reconstruction | None, threshold: float, labels: Sequence[str]
-) -> dict[str, Any]:
-    """`result` is a verification or a fit, and `linear` the reconstruction that led to it."""
+def record(result: Any, labels: Sequence[str], intervals: Intervals) -> dict[str, Any]:
+    """`result` is a verification or a fit."""
     result = jax.device_get(result)
-    by_name = lambda values: dict(zip(result.model.names, values))
-    runs = runs_of(result)
-    starts = np.atleast_2d(result.initial_state)
-    times = getattr(result, "initial_time", [np.nanmin(run.ts) for run in runs])
+    names = columns_of(result)
+    by_column = lambda values: dict(zip(names, values))
+    runs = measured(result, names)
+    entries = [_run(result, k, label, run) for k, (label, run) in enumerate(zip(labels, runs))]
     report = {
         "ok": result.ok,
         "status": result.status.name,
         "message": with_flags(result.status.message),
-        "caveats": caveats(result),
+        "caveats": [*map(with_flags, caveats(result) + intervals.caveats)],
         **model_record(result.model),
+        "columns": names,
         "rms": result.rms,
-        "r2": by_name(result.r2),
-        "initial_state": starts[0],
-        "initial_time": np.ravel(times)[0],
-        "runs": [
-            {"label": label, "initial_state": y, "initial_time": t}
-            for label, y, t in zip(labels, starts, np.ravel(times))
-        ],
-        "units": runs[0].units,
-        "unknowns": [
-            {key: value for key, value in unknown._asdict().items() if value is not None}
-            for unknown in unknowns(result)
-        ],
+        "r2": by_column(result.r2),
+        "initial_state": entries[0]["initial_state"],
+        "initial_time": entries[0]["initial_time"],
+        "runs": entries,
+        "units": runs[0].series.units,
+        "unknowns": _unknowns(result.model, labels, intervals),
     }
-    if linear is not None:
-        report["residual"], report["rank"] = map(
-            by_name, jax.device_get([linear.residual, linear.rank])
-        )
-        report["protocol"] = linear.protocol(threshold=threshold)
     if isinstance(result, Refinement):
-        report |= {"noise": by_name(result.noise), "kappa": result.kappa, "steps": result.steps}
-        report["unidentified"] = result.unidentified
+        report |= {"noise": by_column(result.noise), "kappa": result.kappa, "steps": result.steps}
+        report |= {"log_likelihood": result.log_likelihood, "aic": result.aic}
+        report |= {"intervals": intervals.method, "unidentified": result.unidentified}
+        report["outliers"] = _outliers(names, labels, runs)
+        report["optima"] = [optimum._asdict() for optimum in result.optima]
     if isinstance(result, Discovery):
         report |= {"score": result.score, "rivals": len(result.rivals)}
         report |= {"conserved": result.conserved, "timed_out": result.timed_out}
         report["candidates"] = [_candidate(candidate) for candidate in result.candidates]
     return report
+
+
+def linear_record(linear: Reconstruction, threshold: float) -> dict[str, Any]:
+    """Of the reconstruction that led to a result."""
+    by_name = lambda values: dict(zip(linear.model.names, jax.device_get(values)))
+    report = {"residual": by_name(linear.residual), "rank": by_name(linear.rank)}
+    return report | {"protocol": linear.protocol(threshold=threshold)}
 
 
 def failure_record(message: str) -> dict[str, Any]:
@@ -82,14 +88,16 @@ def failure_record(message: str) -> dict[str, Any]:
     return {"ok": False, "status": "error", "message": message, "caveats": [], **nothing}
 
 
-def row(result: Any, report: dict[str, Any]) -> dict[str, Any]:
+def row(result: Any, report: dict[str, Any], *, with_ends: bool = False) -> dict[str, Any]:
     """The result may be `None`, if the report is of a failure."""
     cells = {key: report[key] for key in ("file", "ok", "status", "rms")}
     if isinstance(cells["file"], list):
         cells["file"] = "; ".join(cells["file"])
     cells |= {f"{name}'": side for name, side in (report["equations"] or {}).items()}
     for key, value in ({} if result is None else columns(jax.device_get(result))).items():
-        cells[f"parameter({key})" if key in ("file", "message") else key] = value
+        cells[f"parameter({key})" if key in _OWN_CELLS else key] = value
+    if isinstance(result, Refinement):
+        cells |= _fit_cells(report, with_ends)
     if unit := report.get("units", {}).get("t"):
         cells["unit(t)"] = unit
     return cells | {
@@ -101,6 +109,66 @@ def table(rows: list[dict[str, Any]]) -> list[list[Any]]:
     """The columns of all rows, with the message last."""
     header = [*dict.fromkeys(key for cells in rows for key in cells if key != "message"), "message"]
     return [header, *([cells.get(key) for key in header] for cells in rows)]
+
+
+def _run(result: Any, index: int, label: str, run: Run) -> dict[str, Any]:
+    def own(values: Any) -> Any:
+        return np.ravel(values)[index if np.size(values) > 1 else 0]
+
+    model, known = result.model, np.isfinite(run.ys)
+    return {
+        "label": label,
+        "initial_state": np.atleast_2d(result.initial_state)[index],
+        "initial_time": own(getattr(result, "initial_time", first_time(run.series))),
+        "parameters": {name: own(model.parameters[name]) for name in structure_of(model).per_run},
+        "fitted": {
+            name: {"ts": run.ts[known[:, k], k], "ys": run.fitted[known[:, k], k]}
+            for k, name in enumerate(columns_of(result))
+        },
+    }
+
+
+def _unknowns(model: Model, labels: Sequence[str], intervals: Intervals) -> list[dict[str, Any]]:
+    """One that belongs to a run says to which."""
+    owners = {
+        in_run(name, run, len(labels)): {"run": run + 1, "label": label}
+        for name in (*structure_of(model).per_run, *(f"{x}(0)" for x in model.names))
+        for run, label in enumerate(labels)
+    }
+    return [
+        {key: x for key, x in row._asdict().items() if x is not None} | owners.get(row.name, {})
+        for row in intervals.unknowns
+    ]
+
+
+def _outliers(names: Sequence[str], labels: Sequence[str], runs: list[Run]) -> list[dict[str, Any]]:
+    return [
+        {"column": names[k], "run": number, "label": label}
+        | {"time": run.ts[row, k], "value": run.ys[row, k], "fitted": run.fitted[row, k]}
+        for number, (label, run) in enumerate(zip(labels, runs), 1)
+        for row, k in np.argwhere(run.outliers).tolist()
+    ]
+
+
+def _fit_cells(report: dict[str, Any], with_ends: bool) -> dict[str, Any]:
+    """A list takes one cell, so that the rows of many files share their columns."""
+
+    def outlier(x: dict[str, Any]) -> str:
+        text = f"{x['column']} = {x['value']:.15g} at t = {instant(x['time'])}"
+        return in_run(text, x["run"] - 1, len(runs))
+
+    cells, runs = {}, report["runs"]
+    if with_ends:
+        cells["intervals"] = report["intervals"]
+        for x in report["unknowns"]:
+            cells |= {f"{end}({x['name']})": x[end] for end in ("lower", "upper")}
+    if len(runs) > 1:
+        cells |= {f"label(run {number})": run["label"] for number, run in enumerate(runs, 1)}
+    if optima := report["optima"]:
+        cells["optima"] = "; ".join(
+            f"{counted(x['starts'], 'start')} at {x['log_likelihood']:.8g}" for x in optima
+        )
+    return cells | {"outliers": "; ".join(map(outlier, report["outliers"]))}
 
 
 def _candidate(candidate: Discovery) -> dict[str, Any]:

@@ -2,84 +2,116 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._base.arrays import check_integer
 from .._base.presentation import report
-from .._data.series import Series
-from .._model.model import Model, start_vector
-from .._tables import read_table
-from .._tables.table import as_list
-from . import console, outputs, records
+from .._data.series import Series, first_time
+from .._integrate.solvers import checked_solver
+from .._model.model import Model, of_run, start_vector, structure_of, system_of
+from .._model.simulation import simulate, simulation_request, with_windows
+from . import console, doses, outputs, records, scenario
 from .console import Exit
-from .flags import TABLE_OPTIONS, given, solver_of
-from .jobs import model_of
+from .flags import solver_of
+from .models import model_of, starting_values
+from .scenario import MODES, samples
 from .values import number
 
-_MODES = ("linear", "hold")
+_FINE = 1000  # points in a curve
 
 
 def run(args: Namespace) -> Exit:
     save, plot = outputs.path_for(args.save), outputs.path_for(args.plot)
     outputs.check([save], [plot], [args.model, args.data])
     model = model_of(args)
-    data = _read(args, model)
+    model, data = _chosen_run(model, scenario.read(args, model), args)
     inputs = _inputs(model, data, args.inputs or {})
     ts = _times(args, data)
-    y0 = _initial_state(args.initial_state, model, data, ts[0])
-    ys, failure = _solve(model, y0, ts, inputs, solver_of(args))
+    dosed = _doses(args, data, ts)
+    y0 = _initial_state(starting_values(args), model, data, ts[0])
+    solve = lambda times: _solve(model, y0, times, inputs, dosed, solver_of(args))
+    ys, failure = solve(ts)
     units = data.units if data else {}
     if args.json:
-        record = {"ok": not failure, "message": failure or "Success."}
-        record |= records.model_record(model) | {"initial_state": y0, "ts": ts, "ys": ys}
-        console.write(records.as_json(record))
+        console.write(records.as_json(_record(model, y0, ts, ys, failure)))
     if save is not None or not args.json:
-        rows = [["t", *model.names], *np.column_stack([ts, ys]).tolist()]
+        rows = [["t", *_names(model)], *np.column_stack([ts, ys]).tolist()]
         outputs.write_table(rows, save, units)
     if plot is not None:
-        fine = np.linspace(ts[0], ts[-1], 1000) if len(ts) < 1000 else ts
-        curve = fine, _solve(model, y0, fine, inputs, solver_of(args))[0]
+        curve, points = _curve(model, ts, ys, solve), _measured(model, data)
         draw = report("courses").simulation
-        points = _components(model, data)
-        outputs.write_figure(lambda figure: draw(figure, model.names, *curve, points, units), plot)
+        outputs.write_figure(lambda x: draw(x, _names(model), *curve, points, units), plot)
     if failure:
         console.tell(f"not ok: {failure}")
     return Exit.NOT_OK if failure else Exit.OK
 
 
-def _read(args: Namespace, model: Model) -> Series | None:
-    options = given(args, *TABLE_OPTIONS)
-    inputs = [name for name, mode in options.pop("inputs", {}).items() if mode in _MODES]
-    if args.data is None:
-        if options:
-            raise ValueError(f"--{next(iter(options)).replace('_', '-')} needs --data.")
-        return None
-    # Inputs are read as components, since the table may hold nothing else; but not one that
-    # names the runs.
-    labels = [name for name in as_list(options.get("run")) if name in model.inputs]
-    options["inputs"] = labels
-    if "columns" in options:
-        options["columns"] = [*options["columns"], *(x for x in inputs if x not in labels)]
-    data = read_table(args.data, **options)
-    if isinstance(data, list):
-        console.tell(f"note: {args.data} has {len(data)} runs, of which the first is used.")
-        return data[0]
-    return data
+def _names(model: Model) -> tuple[str, ...]:
+    return *model.names, *model.observables
 
 
-def _samples(data: Series, name: str) -> tuple[np.ndarray, np.ndarray]:
-    column = data.names.index(name)
-    ts, ys = np.asarray(data.ts), np.asarray(data.ys)[:, column]
-    ts = ts if ts.ndim == 1 else ts[:, column]
-    return ts[np.isfinite(ys)], ys[np.isfinite(ys)]
+def _record(model: Model, y0: Any, ts: Any, ys: np.ndarray, failure: str) -> dict[str, Any]:
+    states, observed = np.split(ys, [len(model.names)], 1)
+    return {
+        "ok": not failure,
+        "message": failure or "Success.",
+        **records.model_record(model),
+        "initial_state": np.where(np.isnan(y0), states[0], y0),
+        "ts": ts,
+        "ys": states,
+        "observed": dict(zip(model.observables, observed.T)),
+    }
 
 
-def _components(model: Model, data: Series | None) -> dict[str, tuple]:
-    return (
-        {name: _samples(data, name) for name in data.names if name in model.names} if data else {}
+def _curve(model: Model, ts: np.ndarray, ys: np.ndarray, solve: Callable) -> tuple:
+    """On a fine grid. An integral depends on the times, so its own values are joined by lines."""
+    fine = np.linspace(ts[0], ts[-1], _FINE) if len(ts) < _FINE else ts
+    curves = solve(fine)[0].copy()
+    for column in map(_names(model).index, structure_of(model).integrated):
+        curves[:, column] = np.interp(fine, ts, np.append(np.nan, ys[1:, column]))
+    return fine, curves
+
+
+def _chosen_run(model: Model, runs: list[Series], args: Namespace) -> tuple[Model, Series | None]:
+    """A table of one run serves for any run of the model, and the other way round."""
+    counts = {
+        f"Parameter {name!r} has values for": np.size(x) for name, x in model.parameters.items()
+    }
+    several = {what: count for what, count in counts.items() if count > 1}
+    if args.run_number is None:
+        if several:
+            what, count = several.popitem()
+            raise ValueError(f"{what} {count} runs. Choose one, as in --run-number 1.")
+        if len(runs) > 1:
+            console.tell(
+                f"note: {args.data} has {len(runs)} runs, of which the first is used. "
+                "--run-number chooses another."
+            )
+    last = min([*several.values(), *[len(runs)] * (len(runs) > 1)], default=1)
+    index = (
+        check_integer(1 if args.run_number is None else args.run_number, "--run-number", 1, last)
+        - 1
     )
+    data = runs[min(index, len(runs) - 1)] if runs else None
+    return of_run(model, index if several else 0), data
+
+
+def _measured(model: Model, data: Series | None) -> dict[str, tuple]:
+    return {x: samples(data, x) for x in data.names if x in _names(model)} if data else {}
+
+
+def _doses(args: Namespace, data: Series | None, ts: np.ndarray) -> dict[str, tuple]:
+    found = (data.doses if data else {}) | doses.direct(args.doses)
+    for name, (times, _) in found.items():
+        if np.any(times < ts[0]):
+            raise ValueError(
+                f"The dose into {name!r} at t = {times.min():g} precedes the first time, "
+                f"{ts[0]:g}, at which the initial state holds. Begin --times no later."
+            )
+    return found
 
 
 def _inputs(model: Model, data: Series | None, modes: dict[str, str]) -> dict[str, Any]:
@@ -91,12 +123,12 @@ def _inputs(model: Model, data: Series | None, modes: dict[str, str]) -> dict[st
     inputs = {}
     for name in model.inputs:
         mode = modes.get(name, "linear")
-        if mode not in _MODES:
+        if mode not in MODES:
             inputs[name] = number(mode)
         elif data is not None and name in data.inputs:
             inputs[name] = data.inputs[name]
         elif data is not None and name in data.names:
-            inputs[name] = (*_samples(data, name), mode)
+            inputs[name] = (*samples(data, name), mode)
         else:
             raise ValueError(
                 f"The equations use {name!r}. Give it a value, as in --inputs {name}=1, or a "
@@ -110,7 +142,8 @@ def _times(args: Namespace, data: Series | None) -> np.ndarray:
     if not times:
         if data is None:
             raise ValueError("Give the times, as in --times 0:10, or a table with --data.")
-        ts = np.asarray(data.ts)
+        dosed = [when[0] for when, _ in doses.direct(args.doses).values()]
+        ts = np.append(data.ts, min([first_time(data), *dosed]))
         times = np.unique(ts[np.isfinite(ts)])
         times = times if args.points is None else (times[0], times[-1])
     if isinstance(times, tuple):
@@ -125,24 +158,30 @@ def _times(args: Namespace, data: Series | None) -> np.ndarray:
 
 
 def _initial_state(state: Any, model: Model, data: Series | None, start: float) -> np.ndarray:
-    """What is not given comes from the table's values at the first time."""
+    """What neither the flag nor the model gives comes from the table, at the first time."""
     if not isinstance(state, list):
-        measured = {}
-        for name, (ts, ys) in _components(model, data).items():
-            if np.any(ts == start):
+        measured, needed = {}, [x for x in model.names if x not in model.initial_state]
+        for name, (ts, ys) in _measured(model, data).items():
+            if name in needed and np.any(ts == start):
                 measured[name] = ys[ts == start].mean()
         state = measured | (state or {})
-        if missing := [name for name in model.names if name not in state]:
+        if missing := [name for name in needed if name not in state]:
             example = ",".join(f"{name}=1" for name in missing)
             raise ValueError(f"Give the state at t = {start:g}, as in --initial-state {example}.")
     return start_vector(model, state, "--initial-state")
 
 
-def _solve(model: Model, y0: Any, ts: Any, inputs: dict, solver: Any) -> tuple[np.ndarray, str]:
-    """The solution, and why it ends early if it does."""
+def _solve(
+    model: Model, y0: Any, ts: Any, inputs: dict, dosed: dict, solver: Any
+) -> tuple[np.ndarray, str]:
+    """The components and the observables, and why they end early if they do."""
+    structure, system = structure_of(model), system_of(model, y0[None], _names(model))
+    if structure.integrated and ts[-1] < ts[0]:
+        raise ValueError(f"--times must rise, since {structure.integrated[0]!r} is an integral.")
+    request = with_windows(simulation_request(ts, structure, inputs, dosed), structure, None)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
-        ys = np.asarray(model.simulate(y0, ts, inputs=inputs, solver=solver))
+        ys = np.asarray(simulate(system, request, checked_solver(solver), None))
     # Only the status of a failed solve comes as a RuntimeWarning.
     failures = [str(x.message) for x in caught if x.category is RuntimeWarning]
     for other in (x for x in caught if x.category is not RuntimeWarning):

@@ -10,7 +10,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .._system.parser import derivative_of
+from .._problem.noise_models import NOISE_MODELS
+from .._system.parser import derivative_of, order_of
 
 Texts = Sequence[str]
 
@@ -95,6 +96,46 @@ def state(texts: Texts) -> list[float] | dict[str, float]:
     return numbers_by_name(texts) if _has_pairs(texts) else [number(x) for x in items(texts)]
 
 
+def state_or_formulas(texts: Texts) -> list[float] | dict[str, float | str]:
+    """Text belongs to the model: a formula, or whatever is given as `x(0)=…`."""
+    if not _has_pairs(texts):
+        return [number(x) for x in items(texts)]
+    found = {}
+    for head, text in pairs(texts).items():
+        name = _unquoted(head.removesuffix("(0)"))
+        if name in found:
+            raise ValueError(f"{name!r} is given twice")
+        value = number(text) if _is_number(text) else text
+        found[name] = value if name == head else text
+    return found
+
+
+def parameters(texts: Texts) -> dict[str, float | list[float]]:
+    """`V=[30, 40]` gives a value for each run."""
+    return {
+        name: [number(x) for x in split(text[1:-1])] if text[0] + text[-1] == "[]" else number(text)
+        for name, text in pairs(texts).items()
+    }
+
+
+def priors(texts: Texts) -> dict[str, tuple[float, ...]]:
+    found = {name: text.split(":") for name, text in pairs(texts).items()}
+    if odd := [name for name, parts in found.items() if len(parts) != 2]:
+        raise ValueError(f"write the prior of {odd[0]!r} as CENTRE:SPREAD, such as 1:0.5")
+    return {name: tuple(map(number, parts)) for name, parts in found.items()}
+
+
+def noise(texts: Texts) -> str | dict[str, str]:
+    """One kind for all columns, or kinds by column."""
+
+    def kind(text: str) -> str:
+        if (name := text.replace("-", "_")) not in NOISE_MODELS:
+            raise ValueError(f"{text!r} is none of {', '.join(NOISE_MODELS)}")
+        return name
+
+    return {k: kind(x) for k, x in pairs(texts).items()} if _has_pairs(texts) else kind(texts[-1])
+
+
 def fixed(texts: Texts) -> dict[str, float | None]:
     """`None` holds an unknown at its starting value."""
     return {name: value and number(value) for name, value in pairs(texts, None).items()}
@@ -113,14 +154,20 @@ def bounds(texts: Texts) -> dict[str, tuple[float | None, ...]]:
 
 
 def equations(texts: Texts) -> dict[str, str]:
-    """`x = …`, `x' = …` or `dx/dt = …`."""
+    """`x = …`, `x' = …` or `dx/dt = …`. One of higher order keeps its primes, as `x''`."""
     found = {}
     for head, side in pairs(texts).items():
-        name = _unquoted(derivative_of(head))
+        base, order = order_of(head)
+        name = _unquoted(base) + "'" * order if order > 1 else _unquoted(derivative_of(head))
         if name in found:
             raise ValueError(f"{name!r} has two equations")
         found[name] = side
     return found
+
+
+def known(texts: Texts) -> dict[str, str]:
+    """By component, so that `x'' = …` is the equation of a column called `x'`."""
+    return {name.removesuffix("'"): side for name, side in equations(texts).items()}
 
 
 def times(texts: Texts) -> list[float] | tuple[float, float]:
@@ -136,6 +183,14 @@ def times(texts: Texts) -> list[float] | tuple[float, float]:
 
 def _has_pairs(texts: Texts) -> bool:
     return any(len(split(text, "=")) > 1 for text in texts)
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
 
 
 def _unquoted(name: str) -> str:

@@ -34,10 +34,30 @@ def parsed(flags):
         ("--initial-state -1,2e3", [-1, 2000]),
         ("--initial-state x=1", {"x": 1}),
         ("--fit-initial-state x,y", ["x", "y"]),
+        ("--known \"x'' = -x\"", {"x'": "-x"}),
+        ("--parameters 'k=1,V=[2, 3]'", {"k": 1, "V": [2, 3]}),
+        ("--noise equal --noise negative-binomial", "negative_binomial"),
+        ("--noise x=poisson --noise y=robust", {"x": "poisson", "y": "robust"}),
+        ("--doses gut=amount,body=3", {"gut": "amount", "body": "3"}),
+        ("--doses x=5@-1,x=2@0.3:0.9:0.3", {"x": [(-1, 5), (0.3, 2), (0.6, 2), (0.9, 2)]}),
     ],
 )
 def test_a_flag_becomes_its_python_option(flags, expected):
     assert getattr(parsed(flags), flags.split()[0][2:].replace("-", "_")) == expected
+
+
+@pytest.mark.parametrize(
+    "flags, expected",
+    [
+        ("--equations \"x''=-x, d2y/dt2=x, z'=y\"", {"x''": "-x", "y''": "x", "z": "y"}),
+        ("--initial-state 'x=1,y=N - a,z(0)=0' --model m", {"x": 1, "y": "N - a", "z": "0"}),
+        ("--observables 'c=max(x, 0)/V' --model m", {"c": "max(x, 0)/V"}),
+        ("--prior k=-1:2 --model m", {"k": (-1, 2)}),
+    ],
+)
+def test_a_flag_of_fit_becomes_part_of_the_model(flags, expected):
+    args = make_parser().parse_args(["fit", "a.csv", *shlex.split(flags)])
+    assert getattr(args, flags.split()[0][2:].replace("-", "_")) == expected
 
 
 def test_a_decimal_comma_does_not_make_zero_a_missing_value():
