@@ -9,7 +9,7 @@ import numpy as np
 from .._base.presentation import report
 from .._base.progress import progress_bar
 from .._model.model import Model, structure_of
-from .._report.equations import self_contained, value_text
+from .._report.equations import self_contained, shown_equations, value_text
 from .._report.formatting import Table, aligned, listed, number
 from .._report.unknowns import is_finite
 from .._system.expression import symbols
@@ -133,7 +133,8 @@ def _summary(model: Model) -> str:
     """The equations in one line, and then the parameters that they do not show as numbers."""
     structure = structure_of(model)
     shown = symbols(*structure.terms, *filter(None, structure.known))
-    parts = [f"{x}' = {side}" for x, side in self_contained(model, 4).items()]
+    lines = [f"{x}' = {side}" for x, side in self_contained(model, 4).items()]
+    parts = [lines[k] for k in shown_equations(model)]
     rest = {name: x for name, x in model.parameters.items() if np.ndim(x) or name not in shown}
     return "; ".join(parts + [f"{name} = {value_text(x, 4)}" for name, x in rest.items()])
 

@@ -18,7 +18,7 @@ from .._model.model import structure_of
 from .._stages.reconstruct import Reconstruction
 from . import console
 from .flags import METHODS, given, solver_of
-from .models import model_of, starting_values
+from .models import formulas_of, model_of, starting_values
 
 _KNOWLEDGE = ("bounds", "constraints", "conserved")
 _REFINEMENT = ("method", "noise", "fit_initial_state", "restarts", "max_steps", "history")
@@ -77,8 +77,9 @@ def plan_fit(args: Namespace) -> Job:
         present = input_names(runs)
         if missing := [name for name in model.inputs if name not in present]:
             advice = f"If it is a parameter, give its value, as in --parameters {missing[0]}=1. "
+            is_written = bool(args.equations or args.observables or formulas_of(args))
             raise ValueError(
-                f"The equations use {', '.join(map(repr, missing))}. {advice * (not args.model)}An "
+                f"The equations use {', '.join(map(repr, missing))}. {advice * is_written}An "
                 "input needs a column in the table, named with --inputs."
             )
         return Stages(None, (refine(model, data, **options),))

@@ -17,8 +17,7 @@ from .flags import given
 
 
 def model_of(args: Namespace) -> Model:
-    state = args.initial_state if isinstance(args.initial_state, dict) else {}
-    formulas = {name: text for name, text in state.items() if isinstance(text, str)}
+    formulas = formulas_of(args)
     if args.model is not None:
         return _amended(Model.load(os.path.expanduser(args.model)), formulas, args)
     if heads := [x for x in args.equations if x.endswith("(0)") and x[:-3] in args.equations]:
@@ -29,8 +28,14 @@ def model_of(args: Namespace) -> Model:
     )
 
 
+def formulas_of(args: Namespace) -> dict[str, str]:
+    """The part of `--initial-state` that belongs to the model."""
+    state = args.initial_state if isinstance(args.initial_state, dict) else {}
+    return {name: text for name, text in state.items() if isinstance(text, str)}
+
+
 def starting_values(args: Namespace) -> list[float] | dict[str, float] | None:
-    """The part of `--initial-state` that does not belong to the model."""
+    """The rest of `--initial-state`."""
     if not isinstance(args.initial_state, dict):
         return args.initial_state
     return {name: x for name, x in args.initial_state.items() if not isinstance(x, str)} or None

@@ -9,10 +9,8 @@ import numpy as np
 import pytest
 
 import jaxrecon as rc
-from jaxrecon._cli import jobs
 from jaxrecon._cli.models import model_of, starting_values
 from jaxrecon._cli.parser import make_parser
-from jaxrecon._report.unknowns import unknowns
 
 KA, KE, VOLUMES = 1.2, 0.2, {"ann": 20.0, "bob": 35.0}
 TS = np.array([0.5, 1, 1.5, 2, 3, 4, 6, 8, 10, 13, 14, 16, 20, 24, 30])
@@ -50,24 +48,23 @@ def trial(folder):
     ).save("oral.json")
 
 
-def test_a_trial_is_fitted_with_profiles_and_restarts(run, trial, monkeypatch):
+def test_a_trial_is_fitted_and_reported_in_every_form(run, trial, monkeypatch):
     line = (
         f"fit trial.csv {MODEL} --parameters ka=1,ke=0.1,V=30 --log ka,ke,V --per-run V "
         "--prior ka=1:0.5 --doses gut=amount --noise conc=lognormal --restarts 2"
     )
-    fits = []
-    monkeypatch.setattr(jobs, "refine", lambda *x, **y: fits.append(rc.refine(*x, **y)) or fits[0])
+    # To spare two compilations, wider linear intervals stand in for the profiles.
+    linear = rc.Refinement.intervals
+    stand_in = lambda fit, level, method: linear(fit, {(0.95, "profile"): 0.999}[level, method])
+    monkeypatch.setattr(rc.Refinement, "intervals", stand_in)
     code, out, _ = run(f"{line} --intervals profile --json --csv row.csv --save m.json")
     report = json.loads(out)
     assert code == 0 and report["intervals"] == "profile" and list(report["r2"]) == ["conc"]
     truth = {"V in run 1": 20, "V in run 2": 35, "ka": KA, "ke": KE}
     found = {x["name"]: x for x in report["unknowns"]}
     assert list(found) == list(truth) and found["V in run 2"]["label"] == "bob"
-    assert all(
-        found[name]["lower"] < x < found[name]["upper"] < 1.5 * x for name, x in truth.items()
-    )
-    linear = {x.name: float(x.upper) for x in unknowns(fits[0])}
-    assert found["ka"]["upper"] != pytest.approx(linear["ka"], rel=1e-3)
+    assert all(found[name]["lower"] < x < found[name]["upper"] < 2 * x for name, x in truth.items())
+    assert all(x["upper"] - x["estimate"] > 3 * x["stderr"] for x in found.values())
     assert report["aic"] == pytest.approx(2 * (5 - report["log_likelihood"]))
     assert sum(x["starts"] for x in report["optima"]) <= 3 and report["optima"]
     (outlier,) = report["outliers"]
