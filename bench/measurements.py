@@ -110,7 +110,8 @@ def _starts(case: Case, seed: int) -> str:
     starts = truth * 10 ** random.uniform(-1, 1, (STARTS, len(truth)))
     (ok, rms), peer = rc.map_datasets(by_jaxrecon, starts), np.array(list(map(by_scipy, starts)))
     optimum = 1.001 * min(by_scipy(truth), peer.min(), rms[ok].min())
-    return f"{case.name}: jaxrecon {np.mean(ok & (rms < optimum)):.1%}, SciPy {np.mean(peer < optimum):.1%}"
+    reached = ok & (rms < optimum)
+    return f"{case.name}: jaxrecon {reached.mean():.1%}, SciPy {np.mean(peer < optimum):.1%}"
 
 
 def observed_starts(seed: int) -> Iterator[str]:

@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import choose, ratio
 from .._base.tracing import any_in_batch
-from .rosenbrock import between, implicit_step, is_stiff
+from .rosenbrock import MAYBE_STIFF, STIFF, between, implicit_step, time_scales
 
 PATIENCE = 24  # empirical: steps between two looks at the stiffness
+_SUSPICIOUS = 10_000  # empirical: steps after which an implicit one is worth a try
 _HEADROOM = 1 / 12  # a step may grow the state by this power of the largest number
 
 
@@ -56,7 +57,8 @@ class Automatic(diffrax.Tsit5):
 
         def look() -> Array:
             start, y, length, still = lax.stop_gradient((t0, y0[:, None], h, args))
-            return is_stiff(slope_for(start, still), y, length, 1 + abs(y))[0]
+            least = jnp.where((steps > _SUSPICIOUS) & ~was_stiff, MAYBE_STIFF, STIFF)
+            return time_scales(slope_for(start, still), y, length, 1 + abs(y))[0] > least
 
         def implicit() -> tuple[Array, Array, Array]:
             end, error, bulges = implicit_step(slope_for(t0, args), y0[:, None], h)

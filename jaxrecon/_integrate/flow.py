@@ -22,7 +22,7 @@ from .._system.field import Field
 from .._system.system import System
 from .automatic import PATIENCE, Automatic
 from .course import Course
-from .rosenbrock import Slope, Step, implicit_step, is_stiff
+from .rosenbrock import MAYBE_STIFF, STIFF, Slope, Step, implicit_step, time_scales
 from .runge_kutta import Tableau, differentiate, take_step
 from .solve import solve
 from .solvers import attainable, is_low_order, steps_by_tableau, suited
@@ -40,6 +40,9 @@ _GREATEST_GROWTH = 8
 # spends several on each event, and a solver of low order needs far more.
 _STEP_RATIO, _LOW_ORDER_STEP_RATIO = 4, 100
 _IMPLICIT_COST = 2  # and an implicit step as so many
+# Empirical: implicit steps get so long to outpace explicit ones, and are tried on mere suspicion if
+# so many more spells of those lie ahead.
+_TRIAL_STEPS, _MANY_SPELLS = 6, 4
 
 Places = Int[Array, " x"] | slice  # among a field's unknowns
 
@@ -188,22 +191,24 @@ def _by_tableau(
         return has_way & (now.attempts < control.max_steps)
 
     def implicitly(start: _Stepping) -> _Stepping:
-        """To the end of the intervals that are stiff, and far from it."""
-        still = lax.stop_gradient((field, intervals, start))
-        h, scale = (
-            still[2].step * still[1].length,
-            lax.stop_gradient(control.tolerance.at(start.states)),
-        )
-        stiff = is_stiff(slope_along(*still[:2], still[2].elapsed), still[2].states, h, scale)
-        stiff &= start.step * PATIENCE < 1 - start.elapsed
+        """On intervals that may be stiff and are far from their ends, for as long as it pays."""
+        held, own, at = lax.stop_gradient((field, intervals, start))
+        slope, scale = slope_along(held, own, at.elapsed), control.tolerance.at(at.states)
+        spans = time_scales(slope, at.states, at.step * own.length, lax.stop_gradient(scale))
+        spells = (1 - at.elapsed) / (at.step * PATIENCE)
+        stiff = (spans > STIFF) & (spells > 1) | (spans > MAYBE_STIFF) & (spells > _MANY_SPELLS)
+
+        def pays(now: _Stepping) -> Bool[Array, " points"]:
+            on_trial = now.attempts < start.attempts + _IMPLICIT_COST * _TRIAL_STEPS
+            return stiff & moving(now) & (on_trial | (now.step > _IMPLICIT_COST * start.step))
 
         def attempt(now: _Stepping) -> _Stepping:
-            share = jnp.where(stiff, jnp.minimum(now.step, 1 - now.elapsed), 0)
+            share = jnp.where(pays(now), jnp.minimum(now.step, 1 - now.elapsed), 0)
             step, carried = _implicit(field, now, share, intervals, places)
             after = settle(now, share, abs(step.error), step.end, carried, _IMPLICIT_COST)
-            return after._replace(step=jnp.where(stiff, after.step, now.step))
+            return after._replace(step=jnp.where(pays(now), after.step, now.step))
 
-        return lax.while_loop(lambda now: jnp.any(moving(now) & stiff), attempt, start)
+        return lax.while_loop(lambda now: pays(now).any(), attempt, start)
 
     def spell(start: _Stepping) -> _Stepping:
         """A few explicit steps, which most intervals do not outlast."""

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._base.arrays import ratio
 from .runge_kutta import product
@@ -20,9 +20,10 @@ from .runge_kutta import product
 # From the time since the start of the step, and the state, to the slope.
 Slope = Callable[[Float[Array, " points"], Float[Array, "n points"]], Float[Array, "n points"]]
 
-# Empirical. A step is held back by stiffness if it spans so many of the fastest time scales. An
-# explicit one cannot span more than 3.5, and an accurate one on a smooth solution spans far fewer.
-_STIFF = 1.5
+# Empirical. A step is held back by stiffness if it spans so many of the fastest time scales: an
+# explicit one cannot span more than 3.5. At a fine tolerance, stiffness can keep it shorter still,
+# as short as on a smooth solution. Only an implicit step can then show which it is.
+STIFF, MAYBE_STIFF = 1.5, 0.1
 _POWERS = 8
 
 
@@ -104,10 +105,10 @@ def between(start: Array, end: Array, bulges: Array, share: Array) -> Array:
     return start + share * (end - start + (1 - share) * bulge)
 
 
-def is_stiff(
+def time_scales(
     slope: Slope, y: Float[Array, "n points"], h: Float[Array, " points"], scale: Array
-) -> Bool[Array, " points"]:
-    """By the fastest rate of the Jacobian, which a power iteration finds in units of `scale`."""
+) -> Float[Array, " points"]:
+    """How many of the fastest ones a step spans, by a power iteration in units of `scale`."""
 
     def apply(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         image = jax.jvp(lambda y: slope(0 * h, y), (y,), (last[0] * scale,))[1] / scale
@@ -116,4 +117,4 @@ def is_stiff(
 
     uneven = jnp.cos(jnp.arange(1, len(y) + 1, dtype=y.dtype) ** 2)[:, None] + jnp.zeros_like(y)
     _, last, before = lax.fori_loop(0, _POWERS, apply, (uneven, 0 * h, 0 * h))
-    return abs(h) * jnp.sqrt(last * before) > _STIFF  # two in a row, for a pair that rotates
+    return abs(h) * jnp.sqrt(last * before)  # two in a row, for a pair that rotates

@@ -68,7 +68,7 @@ def _first_order(equations: Mapping[str, str]) -> dict[str, str]:
     pairs = []
     for name, (head, text) in zip(names, equations.items()):
         base, order = order_of(head)
-        if order < 2 or name == head and derivative_of(head) in equations or base in names:
+        if order < 2 or derivative_of(head) in equations.keys() - {head} or base in names:
             pairs.append((name, text))
             continue
         check_name(base, "component")

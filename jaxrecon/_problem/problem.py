@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._data.experiments import Experiments, Measurements
 from .._data.schedule import Schedule
 from .._integrate.flow import slope_along
-from .._integrate.rosenbrock import is_stiff
+from .._integrate.rosenbrock import STIFF, time_scales
 from .._integrate.tolerance import Tolerance
 from .._system.system import System
 from .comparison import Comparison, compare
@@ -142,7 +142,8 @@ class Problem(eqx.Module):
         intervals = self.schedule.intervals.flattened()
         slope = slope_along(self.system_at(point.unknowns).field, intervals, 0 * intervals.length)
         states = point.states.reshape(len(intervals.length), -1).T
-        return is_stiff(slope, states, intervals.length / _MANY_STEPS, self.scale[:, None]).any()
+        spans = time_scales(slope, states, intervals.length, self.scale[:, None])
+        return jnp.any(spans > STIFF * _MANY_STEPS)
 
     def freeing(self, free: Bool[Array, " all"], places: Int[Array, " x"] | None) -> "Problem":
         """With only the `free` ones of the field's unknowns fitted, which lie at `places`."""

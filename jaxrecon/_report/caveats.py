@@ -81,7 +81,8 @@ def _outliers(result: Refinement) -> list[str]:
 
     def described(run: int, row: int, column: int) -> str:
         times, values = _column(runs[run], result.columns[column])
-        text = f"{result.columns[column]} = {number(values[row], 6)} at t = {instant(times[row])}"
+        text = f"{result.columns[column]} = {number(values[row], 6)}"
+        text += f" at t = {instant(round(float(times[row]), _decimals(times)))}"
         return in_run(text, run, len(runs))
 
     text = f"{counted(int(flags.sum()), 'outlier')}: "
@@ -149,6 +150,11 @@ def _gaps(result: Refinement, name: str) -> list[str]:
                     "above -1 for a count."
                 ]
     return []
+
+
+def _decimals(times: np.ndarray) -> int:
+    """Enough to tell these times apart."""
+    return 3 - int(np.log10(np.diff(np.unique(times[np.isfinite(times)])).min(initial=1)))
 
 
 def _is_integral(result: Refinement, name: str) -> bool:

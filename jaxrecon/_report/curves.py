@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from .._base.tracing import compiled_lightly
 from .._data.runs import Runs
 from .._data.series import Series, first_time
-from .._data.stacking import component_names, stack_runs
+from .._data.stacking import stack_runs
 from .._model.model import Model, field_of, of_run, structure_of, system_of, up_to_date
 from .._model.simulation import simulate, simulation_request
 from .._results.prediction import Scenario, banded, forecast
@@ -66,7 +66,8 @@ def measured(result: Any, names: tuple[str, ...]) -> list[Run]:
     tables = {}
     if hasattr(result, "trajectory"):
         tables = dict(zip(model.names, np.moveaxis(by_run(result.trajectory), -1, 0)))
-        tables |= dict(zip(component_names(every), np.moveaxis(by_run(result.fitted), -1, 0)))
+    if model.observables and tables:
+        tables |= dict(zip(columns, np.moveaxis(by_run(result.fitted), -1, 0)))
     runs = []
     for index, series in enumerate(every):
         own = stack_runs([series], names, ())

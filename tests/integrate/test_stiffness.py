@@ -29,7 +29,7 @@ def test_the_orders_of_the_implicit_step():
     step = jax.jit(lambda h: implicit_step(lambda t, y: -2 * (1 + t[None]) * y**2, y0, h))(h)
     middle = between(y0, step.end, step.bulges, 0.4)
     errors = step.end[0] - exact(1 + h), step.error[0], middle[0] - exact(1 + 0.4 * h)
-    assert [np.log2(abs(x[0] / x[1])) for x in errors] == pytest.approx([6, 5, 5], abs=0.7)
+    assert np.all(np.array([np.log2(abs(x[0] / x[1])) for x in errors]) > [5.5, 4.5, 4.5])
 
 
 def test_simulations_and_gradients_in_a_batch_of_stiff_and_tame():

@@ -147,7 +147,8 @@ def test_a_lag_and_a_threshold_are_fitted_from_a_start_on_or_off_a_sample(lag):
 
 def test_reverse_mode_through_verify():
     data = rc.Series(TS, NOISY, names="x")
-    rms = lambda values: rc.verify(with_values(THRESHOLD, values), data, initial_state=[10]).rms
+    options = {"initial_state": [10], "solver": diffrax.Tsit5()}  # which compiles sooner
+    rms = lambda values: rc.verify(with_values(THRESHOLD, values), data, **options).rms
     exact = lambda values: np.sqrt(np.mean((decay(*values) - NOISY) ** 2))
     points = np.array([[1.0, 0.6, 4.0, 0.1], [0.7, 1.2, 2.0, 0.3]])
     expected = [scipy.optimize.approx_fprime(point, exact) for point in points]
@@ -155,7 +156,8 @@ def test_reverse_mode_through_verify():
 
 
 def test_the_gradient_of_a_fit():
-    level = lambda ys: rc.refine(THRESHOLD, rc.Series(TS, ys, names="x")).model.parameters["level"]
+    fit = lambda ys: rc.refine(THRESHOLD, rc.Series(TS, ys, names="x"), solver=diffrax.Tsit5())
+    level = lambda ys: fit(ys).model.parameters["level"]
     direction = 1e-3 * np.random.default_rng(1).normal(size=13)
     expected = (by_scipy(NOISY + direction)[0][2] - by_scipy(NOISY - direction)[0][2]) / 2
     assert jnp.vdot(jax.jit(jax.grad(level))(NOISY), direction) == pytest.approx(expected, rel=1e-3)

@@ -150,7 +150,7 @@ def logistic_fit(size, time, **options):
 @pytest.mark.parametrize("size, time", [(1e9, 3600), (1e12, 1), (1, 1e9)])
 def test_a_fit_that_found_no_solution_shows_none(size, time):
     """Its states follow the data, with open gaps, and must not pass for a fit."""
-    best = logistic_fit(size, time, max_steps=8)
+    best = logistic_fit(size, time, max_steps=8, solver=diffrax.Tsit5())
     assert best.status.name == "no_solution" and not best.ok
     assert best.rms == np.inf and np.isnan(best.trajectory).all() and "R²" not in str(best)
 

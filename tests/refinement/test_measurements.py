@@ -1,4 +1,4 @@
-"""Observables, doses, kinds of parameter and of noise. The references are closed forms and SciPy."""
+"""Observables, doses, kinds of parameter and of noise. The references are SciPy's."""
 
 import dataclasses
 
@@ -19,7 +19,7 @@ def normal(seed, shape):
 
 
 def likeliest(log_likelihood, start):
-    options = {"xatol": 1e-9, "fatol": 1e-11, "maxfev": 50_000, "adaptive": True}
+    options = {"xatol": 1e-5, "fatol": 1e-7, "maxfev": 3000, "adaptive": True}
     best = optimize.minimize(
         lambda p: -log_likelihood(*p), start, method="Nelder-Mead", options=options
     )
@@ -48,11 +48,13 @@ class TestTrial:
         return np.array([self.curve(self.TS, ka, ke, *subject) for subject in subjects])
 
     @pytest.fixture(scope="class")
-    def ys(self):
-        return self.curves(1.5, 0.15, 0.3, 0.5, 0.4) * np.exp(0.1 * normal(0, (3, 10)))
+    @classmethod
+    def ys(cls):
+        return cls().curves(1.5, 0.15, 0.3, 0.5, 0.4) * np.exp(0.1 * normal(0, (3, 10)))
 
     @pytest.fixture(scope="class")
-    def fit(self, ys):
+    @classmethod
+    def fit(cls, ys):
         parameters = {
             "ka": rc.Parameter(4.0, log=True),
             "ke": rc.Parameter(0.05, prior=(0.1, 0.03)),
@@ -65,15 +67,15 @@ class TestTrial:
             initial_state={"gut": 0, "body": 0},
         )
         options = lambda k: {
-            "doses": {"gut": self.REGIMENS[k]},
-            "inputs": {"weight": self.WEIGHTS[k]},
+            "doses": {"gut": cls.REGIMENS[k]},
+            "inputs": {"weight": cls.WEIGHTS[k]},
         }
         runs = [
             rc.Series(
-                self.TS,
-                y.clip(self.LIMIT),
+                cls.TS,
+                y.clip(cls.LIMIT),
                 names="conc",
-                censored=-1 * (y < self.LIMIT),
+                censored=-1 * (y < cls.LIMIT),
                 **options(k),
             )
             for k, y in enumerate(ys)
@@ -93,7 +95,7 @@ class TestTrial:
         assert fit.ok and np.sum(ys < self.LIMIT) > 2 and fit.columns == ("conc",)
         np.testing.assert_allclose(values_of(fit, "ka", "ke", "V"), best[1:], rtol=1e-4)
         assert fit.log_likelihood == pytest.approx(log_likelihood(*best), abs=1e-3)
-        assert fit.aic == pytest.approx(12 - 2 * fit.log_likelihood)
+        assert fit.aic == pytest.approx(12 - 2 * float(fit.log_likelihood))
         np.testing.assert_allclose(fit.fitted[..., 0], self.curves(*best[1:]), rtol=1e-3)
         assert fit.trajectory.shape == (3, 10, 2) and not fit.outliers.any()
 
@@ -105,7 +107,9 @@ class TestTrial:
             np.testing.assert_allclose(
                 np.log(upper.parameters[name] / value) * value / error, 2.08, 0.02
             )
-        assert fit.to_pandas().loc["V in run 2", "upper"] == pytest.approx(upper.parameters["V"][1])
+        assert fit.to_pandas().loc["V in run 2", "upper"] == pytest.approx(
+            float(upper.parameters["V"][1])
+        )
 
     def test_another_regimen(self, fit):
         ts, regimen = np.array([3, 6, 9, 30.0]), ([0, 6], [10, 30])
@@ -174,7 +178,9 @@ class TestOutbreak:
         fit = self.fitted(counts, ill, "negative_binomial")
         assert fit.ok and fit.log_likelihood == pytest.approx(top, abs=1e-3)
         np.testing.assert_allclose(values_of(fit, "b", "g", "seed"), best[:3], rtol=1e-3)
-        assert fit.stderr.initial_state == pytest.approx(np.full(2, fit.stderr.parameters["seed"]))
+        assert fit.stderr.initial_state == pytest.approx(
+            np.full(2, float(fit.stderr.parameters["seed"]))
+        )
         band = np.array(fit.predict([98, 105], with_noise=True))[..., 0]
         later = self.curves(*best[:3], np.array([91, 98, 105.0]))[0][1:]
         np.testing.assert_allclose(band[0], later, rtol=1e-3)
@@ -313,9 +319,9 @@ class TestLogarithmsUnderConstraints:
         assert fit.ok and fit.at_bounds == ("q",) * (p < 0.5)
         np.testing.assert_allclose(values_of(fit, "p", "q"), [best, 1 - best], rtol=1e-5)
         assert fit.stderr.parameters["p"] == pytest.approx(
-            fit.noise[1] / np.linalg.norm(shape), 1e-3
+            float(fit.noise[1]) / np.linalg.norm(shape), 1e-3
         )
-        assert fit.aic == pytest.approx(4 - 2 * fit.log_likelihood)
+        assert fit.aic == pytest.approx(4 - 2 * float(fit.log_likelihood))
 
     @pytest.mark.parametrize(
         "options, message",

@@ -60,7 +60,7 @@ def test_an_end_that_is_never_reached(rate, name, side, end):
 
 def test_estimated_noise_bounds_and_derivatives_on_a_linear_model():
     model = rc.Model.from_equations(
-        {"x": "v"}, parameters={"v": rc.Parameter(1.0, bounds=(None, 2.1))}
+        {"x": "v"}, parameters={"v": rc.Parameter(1.0, bounds=(None, 2.3))}
     )
     ys, design = 1 + 2 * TS + NOISE, np.column_stack([TS, np.ones(8)])
 
@@ -75,7 +75,7 @@ def test_estimated_noise_bounds_and_derivatives_on_a_linear_model():
         return found.lower, found.upper
 
     (lower, upper), slopes = jax.jit(jax.value_and_grad(ends, has_aux=True))(ys)
-    assert lower == pytest.approx(exact(ys), rel=1e-4) and upper == pytest.approx(2.1)
+    assert lower == pytest.approx(exact(ys), rel=1e-4) and upper == pytest.approx(2.3)
     np.testing.assert_allclose(slopes, optimize.approx_fprime(ys, exact, 1e-7), atol=5e-3)
 
 
@@ -90,7 +90,7 @@ def test_restarts_name_mirrored_and_worse_optima():
     first, second, third, *_ = fit.optima
     assert fit.ok and fit.optima == again.optima
     assert sorted([first.values["w"], second.values["w"]]) == pytest.approx([-3.3, 3.3], abs=0.01)
-    assert first.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-3)
+    assert first.log_likelihood == pytest.approx(float(fit.log_likelihood), abs=1e-3)
     assert third.log_likelihood < first.log_likelihood - 50
     assert f"Of 41 starts, {first.starts} reached the best optimum" in str(fit)
     assert sum(len(line.get_xdata()) for line in fit.plot("waterfall").axes[0].lines) == 41

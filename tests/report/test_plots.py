@@ -86,7 +86,11 @@ def test_runs_with_inputs_own_times_odd_names_and_a_hidden_component(check):
         )
         for u in (1.0, 3.0)
     ]
-    starts = {"initial_state": np.zeros((2, 3)), "initial_time": np.zeros(2)}
+    starts = {
+        "initial_state": np.zeros((2, 3)),
+        "initial_time": np.zeros(2),
+        "columns": model.names,
+    }
     check = dataclasses.replace(
         check, model=model, data=runs, trajectory=np.zeros((2, 5, 3)), **starts
     )
