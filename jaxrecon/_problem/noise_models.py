@@ -98,9 +98,11 @@ def _check(model: NoiseModel, item: Series, column: int, run: str) -> None:
     sides: Any = np.zeros(len(values)) if item.censored is None else item.censored[:, column]
     if (bad := ~np.isnan(values) & distribution.impossible(values, sides)).any():
         row = int(bad.argmax())
+        ts = item.ts if item.ts.ndim == 1 else item.ts[:, column]
+        time = "" if is_traced(ts) else f", at t = {ts[row]:g}"
         needs = "counts: whole numbers from zero up" if distribution.is_count else "positive values"
         remedy = "" if distribution.is_count else " Mark one below a limit as censored, or as NaN."
         raise ValueError(
             f"Column {name!r} has {['', '> ', '< '][int(sides[row])]}{values[row]:g} in row {row}"
-            f"{run}, but {name_of(model)} noise needs {needs}.{remedy}"
+            f"{run}{time}, but {name_of(model)} noise needs {needs}.{remedy}"
         )

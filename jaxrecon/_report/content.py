@@ -105,6 +105,7 @@ def _refinement(result: Refinement) -> list[Table | str]:
         many = {in_run(name, run, count) for name in structure.per_run for run in range(count)}
         rows = [row for row in rows if row.name not in many]
         notes = [_over_runs(name, result.model.parameters[name]) for name in structure.per_run]
+        notes.append("The table of to_pandas() has them all.")
     if priors := [name for name, *_ in structure.knowledge.priors]:
         notes.append(f"The estimates and their errors include the prior on {listed(priors)}.")
     header = ("unknown", "estimate", "std. error", "95 % interval")

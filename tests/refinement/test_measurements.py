@@ -236,7 +236,9 @@ class TestDecay:
     )
     def test_impossible_data_name_their_place(self, noise, value, side):
         ys, sides = np.where(self.TS == 2, value, 3.0), (self.TS == 2) * side
-        with pytest.raises(ValueError, match=f"'x' has .*{value:g} in row 4 of run 2, but {noise}"):
+        with pytest.raises(
+            ValueError, match=f"'x' has .*{value:g} in row 4 of run 2, at t = 2, but"
+        ):
             rc.refine(
                 self.MODEL, [self.data(self.TS * 2 + 1), self.data(ys, censored=sides)], noise=noise
             )

@@ -81,7 +81,8 @@ def _advance(
     onward = _Stage(stage.attempt, window, stage.window == 1, fit.point)
 
     lead = best.merit(problem) - fit.merit(problem)
-    best = choose(~goes_on & (lead > 0), fit, best)._replace(history=fit.history)
+    # Of two mirrored solutions, the earlier one is nearer to the start.
+    best = choose(~goes_on & (lead > AGREEMENT), fit, best)._replace(history=fit.history)
     # Attempts can agree on a local optimum too, but that seldom explains much.
     unexplained = problem.noise.tamed(problem.compare(best.point), best.point.levels).unexplained()
     margin = jnp.maximum(AGREEMENT, _AGREEMENT_PER_VALUE * problem.measurements.counts.sum())
