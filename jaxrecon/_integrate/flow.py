@@ -53,6 +53,7 @@ class Control(NamedTuple):
     tolerance: Tolerance
     max_steps: Int[Array, ""]
     first_step: Float[Array, " points"]  # as a share of the interval
+    implicit: Bool[Array, ""] | bool = True  # whether the default solver may take such steps
 
 
 class Flow(NamedTuple):
@@ -106,6 +107,7 @@ def rollout(
     tolerance: Tolerance,
     solver: diffrax.AbstractSolver,
     max_steps: Any = MAX_STEPS,
+    implicit: Any = True,
 ) -> tuple[Float[Array, "m r n"], Bool[Array, ""]]:
     """The states at all knots, each from the last, and whether an interval failed.
 
@@ -116,7 +118,9 @@ def rollout(
         interval, anchor, is_anchored, needless = knot
         states = jnp.where(is_anchored, anchor, last.states)
         interval = interval._replace(length=jnp.where(needless, 0, interval.length))
-        control = Control(tolerance, jnp.where(last.failed, 0, max_steps), last.first_step)
+        control = Control(
+            tolerance, jnp.where(last.failed, 0, max_steps), last.first_step, implicit
+        )
         flow = advance(system, states.T, interval, control, solver)
         ends = jnp.where(flow.failed[:, None], states, flow.ends.T)
         return _Rolling(ends, flow.first_step, last.failed | flow.failed.any()), states
@@ -200,7 +204,12 @@ def _by_tableau(
 
         def pays(now: _Stepping) -> Bool[Array, " points"]:
             on_trial = now.attempts < start.attempts + _IMPLICIT_COST * _TRIAL_STEPS
-            return stiff & moving(now) & (on_trial | (now.step > _IMPLICIT_COST * start.step))
+            return (
+                stiff
+                & control.implicit
+                & moving(now)
+                & (on_trial | (now.step > _IMPLICIT_COST * start.step))
+            )
 
         def attempt(now: _Stepping) -> _Stepping:
             share = jnp.where(pays(now), jnp.minimum(now.step, 1 - now.elapsed), 0)
@@ -214,7 +223,9 @@ def _by_tableau(
         """A few explicit steps, which most intervals do not outlast."""
         going = lambda now: moving(now).any() & (now.attempts < start.attempts + PATIENCE)
         now = lax.while_loop(going, attempt, start)
-        return lax.cond(any_in_batch(moving(now).any()), implicitly, lambda now: now, now)
+        return lax.cond(
+            any_in_batch(moving(now) & control.implicit), implicitly, lambda now: now, now
+        )
 
     jacobian = None
     if places is not None:

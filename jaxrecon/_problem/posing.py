@@ -26,7 +26,7 @@ from .initial_state import InitialState, completed, missing, prior_of
 from .layout import Beliefs, make_layout, places_for
 from .noise import make_noise
 from .noise_models import NoiseModel, by_column
-from .problem import Point, Problem
+from .problem import Problem
 
 # Measured: how many arrays of the filter's size, and of the size of JᵀJ, a fit holds at once.
 _FILTER_ARRAYS, _SQUARE_ARRAYS = 9, 20
@@ -104,6 +104,7 @@ def make_problem(
         noise=noise,
         scale=scale,
         shoots=None if is_direct else jnp.array(False),
+        implicit=jnp.array(True),
         moving=len(structure.names),
         logarithmic=is_log,
         solver=setting.solver,
@@ -143,14 +144,10 @@ def _pose(
     intervals = problem.schedule.intervals
     where = intervals.start[0], start.initial_state.T, intervals.inputs[:, 0]
     undefined = definition_check(with_field(model, start.field), *where, present.any(0))
-    hopeless, (ys, measured) = (
-        jnp.stack([jnp.any(x.failed) for x in checks]).any(),
-        problem.anchors(),
+    hopeless = jnp.stack([jnp.any(x.failed) for x in checks]).any()
+    return Posed(
+        problem, checks, hopeless, undefined, problem.looks_stiff(problem.at_data(unknowns))
     )
-    first = Point(
-        unknowns, jnp.where(measured, ys, start.initial_state[None]), problem.noise.levels
-    )
-    return Posed(problem, checks, hopeless, undefined, problem.looks_stiff(first))
 
 
 def first_of(

@@ -48,6 +48,7 @@ class Problem(eqx.Module):
     # Whether the states of each trial are shot from the initial ones. It is None for a *direct*
     # problem: least squares on data that have a column for each state, and so can supply them.
     shoots: Bool[Array, ""] | None
+    implicit: Bool[Array, ""]  # whether the default solver may take implicit steps
     moving: int = eqx.field(static=True)  # the first so many states are the components
     logarithmic: tuple[bool, ...] = eqx.field(static=True)  # the states that hold a logarithm
     solver: diffrax.AbstractSolver = eqx.field(static=True)
@@ -78,6 +79,12 @@ class Problem(eqx.Module):
     def start(self) -> Point:
         """The user's starting values, with the data for states."""
         return Point(self.layout.read(self.system), self.anchors()[0], self.noise.levels)
+
+    def at_data(self, unknowns: Unknowns) -> Point:
+        """With the data for states, and the initial states where there are none."""
+        ys, measured = self.anchors()
+        states = jnp.where(measured, ys, self.system_at(unknowns).initial_state[None])
+        return Point(unknowns, states, self.noise.levels)
 
     def system_at(self, unknowns: Unknowns) -> System:
         first = jax.tree.map(lambda x: x[0], self.schedule.intervals.by_knot())

@@ -122,7 +122,9 @@ def shoot(
     ys, measured = problem.anchors()
     where = measured & anchored & problem.experiments.after_first_knot()
     system, intervals = problem.system_at(unknowns), problem.schedule.intervals
-    return rollout(system, intervals, ys, where, tolerance, problem.solver, max_steps)
+    return rollout(
+        system, intervals, ys, where, tolerance, problem.solver, max_steps, problem.implicit
+    )
 
 
 def initial_slack(problem: Problem) -> Float[Array, "r n"]:
@@ -161,7 +163,7 @@ def whitened(
     """The whitened residuals beside their Jacobian, and the linearisation that they give."""
     data, units = problem.measurements, problem.state_units(point.levels)
     tolerance = problem.tolerance(units, effort.accuracy)
-    control = Control(tolerance, effort.steps, effort.first_step)
+    control = Control(tolerance, effort.steps, effort.first_step, problem.implicit)
     flow = _integrate(problem, point, gaps.horizon, control, integrator)
     transitions, forcing = _state_space(problem, point, flow, gaps.horizon, units)
     held = problem.anchors()[1] & (gaps.horizon < 1)

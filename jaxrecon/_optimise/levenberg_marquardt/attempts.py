@@ -1,5 +1,6 @@
 """The default method: descents from several kinds of start, until one is good."""
 
+import dataclasses
 import enum
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
@@ -9,10 +10,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..._base.arrays import choose
+from ..._base.tracing import any_in_batch
+from ..._integrate.automatic import Automatic
 from ..._integrate.flow import MAX_STEPS
 from ..._problem.problem import Point, Problem
 from ..._problem.shooting import Gaps
-from ..fit import Fit, History
+from ..fit import UNSOLVED, Fit, History
 from ..rollouts import opening
 from . import indirect
 from .descent import BRIEF, TRAITS, Descent
@@ -34,6 +37,9 @@ class _State(NamedTuple):
     attempt: Int[Array, ""]
     best: Fit
     skipped_closed: Bool[Array, ""]
+    # Implicit steps would let a hopeless fit go far into stiff regions, at great cost. So after the
+    # first attempt they are only for a model that has shown a stiff solution.
+    is_stiff: Bool[Array, ""]
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class LevenbergMarquardt:
         if not problem.is_direct:
             return indirect.minimise(problem, start, self.tolerance, max_steps, history)
         attempt = lambda state: _attempt(problem, start, self.tolerance, max_steps, state)
-        first = _State(jnp.int32(_Attempt.CLOSED), Fit.blank(problem, history), jnp.array(False))
+        first = _State(jnp.int32(_Attempt.CLOSED), Fit.blank(problem, history), *jnp.zeros(2, bool))
         return lax.while_loop(lambda state: state.attempt < _Attempt.NONE, attempt, first).best
 
 
@@ -72,6 +78,7 @@ def _attempt(
         for kind in (_Attempt.CLOSED, _Attempt.REGRESSION, _Attempt.CLOSED_ANYWAY)
     )
     is_open, dtype = ~first & ~last, problem.scale.dtype
+    problem = dataclasses.replace(problem, implicit=first | state.is_stiff)
     scaled, point, failed = opening(problem, start, is_open, jnp.where(last, MAX_STEPS, BRIEF))
     follows = jnp.all(problem.compare(point).errors() < scaled.scale)
     skip = ~is_open & failed | first & ~follows
@@ -87,4 +94,11 @@ def _attempt(
     skipped_closed = state.skipped_closed | first & skip
     finished = good | agreed | regression & ~skipped_closed
     following = jnp.where(finished, jnp.int32(_Attempt.NONE), state.attempt + 1)
-    return _State(following, best._replace(history=fit.history), skipped_closed)
+    is_stiff = state.is_stiff
+    if type(problem.solver) is Automatic:
+        look = lambda: problem.looks_stiff(
+            choose(first & ~jnp.isfinite(fit.objective), point, fit.point)
+        )
+        is_due = ~finished & (first | (fit.objective < UNSOLVED))
+        is_stiff |= is_due & lax.cond(any_in_batch(is_due), look, lambda: is_due)
+    return _State(following, best._replace(history=fit.history), skipped_closed, is_stiff)
