@@ -88,7 +88,8 @@ def _outliers(result: Refinement) -> list[str]:
     text = f"{counted(int(flags.sum()), 'outlier')}: "
     text += listed((described(*place) for place in np.argwhere(flags).tolist()), _NAMED)
     kinds = [
-        x.distribution for x in itertools.compress(task_of(result).setting.noise, flags.any((0, 1)))
+        x.distribution
+        for x in itertools.compress(task_of(result).setting.noise, np.ravel(flags.any((0, 1))))
     ]
     if all(kind.has_heavy_tails for kind in kinds):
         return [f"{text}. The robust fit gives an outlier next to no weight."]

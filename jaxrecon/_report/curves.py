@@ -133,7 +133,8 @@ def _simulated(
         return []
     start = max(float(np.ravel(result.initial_time)[index]), times[0])
     ts, model = _grid(np.append(start, times[times > start]), series), up_to_date(result.model)
-    system = system_of(of_run(model, index), np.atleast_2d(result.initial_state)[[index]], names)
+    y0: Any = np.atleast_2d(result.initial_state)[[index]]
+    system = system_of(of_run(model, index), y0, names)
     request = simulation_request(ts, structure_of(model), None, None, series)
     return [
         Curve(ts, ys) for ys in np.asarray(simulate(system, request, solver_of(result), None)).T
