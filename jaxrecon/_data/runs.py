@@ -66,7 +66,8 @@ def dosed_extent(
     """As `extent`, but from the first dose if that is earlier."""
     first, last = extent(ts)
     for given in filter(None, doses):
-        first = jnp.where(given.offsets < first[:, None], given.offsets, first[:, None]).min(1)
+        times = jnp.column_stack([first, given.offsets])
+        first = jnp.where(times < first[:, None], times, first[:, None]).min(1)
     return first, last
 
 

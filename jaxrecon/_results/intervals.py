@@ -104,7 +104,8 @@ def profiles(
     errors, threshold = _plan(problem, details, fit.converged & wanted, level)
     walks = walk(problem, fit, errors, threshold)
     if not is_traced(walks):
-        _warn(np.asarray(walks.rises), np.isnan(walks.ends).any(1) & np.asarray(errors > 0))
+        asked = np.asarray(wanted) & (np.append(*details.uncertainty.errors) != 0)
+        _warn(np.asarray(walks.rises), np.isnan(walks.ends).any(1) & asked)
     return _in_units(problem, fit.point.unknowns, walks, threshold)
 
 

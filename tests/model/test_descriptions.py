@@ -109,3 +109,8 @@ def test_a_file_holds_all_of_it(tmp_path):
         path.write_text(json.dumps(content | damage))
         with pytest.raises(ValueError, match="damaged"):
             rc.Model.load(path)
+
+
+def test_a_placebo_has_no_doses():
+    found = DECAY.simulate([1], np.arange(6.0), doses={"x": ([], [])}, run=0)
+    np.testing.assert_allclose(found[:, 0], np.exp(-np.arange(6.0)), 1e-7)
