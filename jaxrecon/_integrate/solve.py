@@ -123,7 +123,8 @@ def solve(
     if is_split(solver):
         terms = diffrax.MultiTerm(diffrax.ODETerm(lambda x, z, _: jnp.zeros_like(z)), terms)
     # diffrax raises on bad times whatever `throw` says, and one dataset must not stop a batch.
-    usable = jnp.all(jnp.diff(xs, prepend=0.0) >= 0) & jnp.all(jnp.isfinite(y0))
+    # They are compared, since a fused multiply-add can make the difference of equal ones negative.
+    usable = jnp.all(xs >= jnp.pad(xs[:-1], (1, 0))) & jnp.all(jnp.isfinite(y0))
     xs = jnp.where(usable, xs, 0)
     solution = diffrax.diffeqsolve(
         terms,

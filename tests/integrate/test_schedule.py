@@ -72,3 +72,10 @@ def test_a_sample_is_taken_just_before_a_dose():
 
     for ys in both(system):
         np.testing.assert_allclose(ys.ravel(), expected, rtol=1e-7)
+
+
+def test_repeated_times_are_in_order_whatever_their_rounding():
+    model = rc.Model.from_equations({"x": "-x"})
+    ts = np.repeat(np.sort(np.random.default_rng(0).uniform(0, 3, (50, 4))), 2, axis=1)
+    ys = jax.jit(jax.vmap(lambda ts: model.simulate([1.0], ts)))(ts)
+    np.testing.assert_allclose(ys[..., 0], np.exp(ts[:, :1] - ts), rtol=1e-7)
