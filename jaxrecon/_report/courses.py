@@ -84,10 +84,9 @@ def solution(figure: Any, result: Any) -> None:
     """The data against the solution, with the band of a fit and the inputs."""
     shown, model = Shown(result), result.model
     paths = [curves.solution(result, k, run, shown.names) for k, run in enumerate(shown.runs)]
-    # An input that never changes, such as a subject's weight, needs no panel.
-    inputs = [
-        x for x in model.inputs if any(len(run.series.inputs[x][0]) > 1 for run in shown.runs)
-    ]
+    # Beside observables, a constant such as a subject's weight is not worth a panel.
+    varies = lambda name: any(len(run.series.inputs[name][0]) > 1 for run in shown.runs)
+    inputs = [name for name in model.inputs if not model.observables or varies(name)]
     panels = grid(figure, len(shown.names) + len(inputs))
     for column, (name, panel) in enumerate(zip(shown.names, panels)):
         shown.data(panel, column)
