@@ -13,6 +13,7 @@ from ._model.model import Model
 from ._model.parameter import Parameter
 from ._optimise.gauss_newton import GaussNewton
 from ._optimise.levenberg_marquardt import LevenbergMarquardt
+from ._petab import read_petab
 from ._results.refinement import Refinement
 from ._smoothing.chebyshev import Chebyshev
 from ._stages.reconstruct import Reconstruction, reconstruct
@@ -37,6 +38,7 @@ __all__ = [
     "datasets",
     "discover",
     "map_datasets",
+    "read_petab",
     "read_table",
     "reconstruct",
     "refine",

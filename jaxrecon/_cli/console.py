@@ -9,11 +9,12 @@ import sys
 import warnings
 from typing import Any, TextIO
 
+from .._base.extras import MissingExtra
 from .._tables import TableNote
 from . import process
 
 # What the library raises for bad input.
-MISTAKES = (ValueError, TypeError, OSError, MemoryError)
+MISTAKES = (ValueError, TypeError, OSError, MemoryError, MissingExtra)
 
 _PLAIN = {"±": "+/-", "²": "^2", "×": "x", "…": "..."}
 # The library's advice is in terms of Python.

@@ -9,12 +9,14 @@ import numpy as np
 from .._base.presentation import report
 from .._base.progress import progress_bar
 from .._model.model import Model, structure_of
+from .._petab import read_petab
 from .._report.equations import self_contained, shown_equations, value_text
 from .._report.formatting import Table, aligned, listed, number
 from .._report.unknowns import is_finite
+from .._results.refinement import task_of
 from .._system.expression import symbols
 from .._tables import labelled_runs
-from . import console, doses, jobs, outputs, profiles, records
+from . import console, doses, jobs, outputs, petab, profiles, records
 from .console import MISTAKES, Exit
 from .flags import TABLE_OPTIONS, given
 from .jobs import Job, Stages
@@ -45,21 +47,28 @@ class _Outcome(NamedTuple):
 def run(args: Namespace) -> Exit:
     if args.json and args.csv == "-":
         raise ValueError("--json and --csv - would both print. Give --csv a path.")
-    if args.plot_kind and args.plot is None:
+    if args.plot_kind and args.plot is None and not petab.is_wanted(args):
         raise ValueError("--plot-kind needs --plot.")
-    groups = [args.files] if args.as_runs else [[file] for file in args.files]
-    tasks = [
-        _Task(files, *(outputs.path_for(path, files[0]) for path in (args.save, args.plot)))
-        for files in groups
-    ]
+    tasks, is_petab = _tasks(args), petab.is_wanted(args)
     table = None if args.csv == "-" else outputs.path_for(args.csv)
-    sources = [*args.files, getattr(args, "model", None)]
+    sources = [*args.files, getattr(args, "model", None), *petab.sources(args.files * is_petab)]
     outputs.check([table, *(x.save for x in tasks)], [x.plot for x in tasks], sources)
-    job = _PLANNERS[args.command](args)
+    job = petab.plan(args) if is_petab else _PLANNERS[args.command](args)
     outcomes = [_one(job, tasks[0], args)] if len(tasks) == 1 else _many(job, tasks, args)
     if args.csv is not None:
         outputs.write_table(records.table([outcome.row for outcome in outcomes]), table)
     return max(outcome.code for outcome in outcomes)
+
+
+def _tasks(args: Namespace) -> list[_Task]:
+    tasks, taken = [], set()
+    for files in [args.files] if args.as_runs else [[file] for file in args.files]:
+        save, plot = (outputs.path_for(path, files[0]) for path in (args.save, args.plot))
+        if petab.is_wanted(args):
+            save = save or petab.unused_path(files[0], ".tsv", taken)
+            plot = plot or petab.unused_path(files[0], ".png", taken)
+        tasks.append(_Task(files, save, plot))
+    return tasks
 
 
 def _one(job: Job, task: _Task, args: Namespace) -> _Outcome:
@@ -109,14 +118,23 @@ def _attempt(job: Job, task: _Task, args: Namespace) -> _Outcome:
     return outcome
 
 
-def _solve(job: Job, task: _Task, args: Namespace) -> tuple[Stages, _Outcome]:
+def _stages(job: Job, task: _Task, args: Namespace) -> tuple[Stages, list[str]]:
+    """With a label for each run."""
+    if petab.is_wanted(args):
+        stages = job(read_petab(task.files[0]))
+        study: Any = task_of(stages.results[-1]).setting.study
+        return stages, list(study.runs)
     labels, runs = [], []
     options = given(args, *TABLE_OPTIONS) | {"doses": doses.columns(args.doses)}
     for file in task.files:
         for label, run in labelled_runs(file, **options).items():
             labels.append(f"{file * args.as_runs} {label}".strip())
             runs.append(doses.added(run, doses.direct(args.doses)))
-    stages = job(runs if len(runs) > 1 else runs[0])
+    return job(runs if len(runs) > 1 else runs[0]), labels
+
+
+def _solve(job: Job, task: _Task, args: Namespace) -> tuple[Stages, _Outcome]:
+    stages, labels = _stages(job, task, args)
     result = stages.results[-1]
     intervals = profiles.intervals_of(result, args.intervals)
     record = {"file": task.files if args.as_runs else task.files[0]}
@@ -160,7 +178,10 @@ def _text(stages: Stages, outcome: _Outcome, args: Namespace) -> str:
 def _write_files(stages: Stages, task: _Task, kind: str | None) -> None:
     """Also for a result that is not ok, as far as it has numbers."""
     result = stages.results[-1]
-    if task.save is not None and is_finite(result.model):
+    table = stages.parameter_table
+    if task.save is not None and table is not None and np.isfinite(result.rms):
+        petab.write_table(table, task.save)
+    elif task.save is not None and table is None and is_finite(result.model):
         result.model.save(task.save)
     elif task.save is not None:
         console.tell(f"note: {task.save} was not written, since the fit left no model.")
@@ -169,3 +190,5 @@ def _write_files(stages: Stages, task: _Task, kind: str | None) -> None:
     elif task.plot is not None:
         shown = stages.linear if kind in ("approximation", "derivative") else result
         outputs.write_figure(lambda figure: report("plots").draw(figure, shown, kind), task.plot)
+        if table is not None:
+            console.tell(f"wrote the figure to {task.plot}")

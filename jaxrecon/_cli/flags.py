@@ -201,14 +201,14 @@ def add_refinement(group: Any, *, formulas: bool) -> None:
     add_solver(group)
 
 
-def add_output(parser: argparse.ArgumentParser, kinds: list[str]) -> None:
+def add_output(parser: argparse.ArgumentParser, kinds: list[str], also_saved: str = "") -> None:
     group = parser.add_argument_group(
         "output", "In the paths of --save and --plot, {name} stands for the name of each file."
     )
     add = group.add_argument
     add("--json", action="store_true", help="print the report as JSON, and nothing else")
     add("--csv", metavar="PATH", help="write one row of results for each file; - prints them")
-    add("--save", metavar="PATH", help="write the model as JSON")
+    add("--save", metavar="PATH", help=f"write the model as JSON{also_saved}")
     add("--plot", metavar="PATH", help="write a figure: png, pdf, svg and others")
     add(
         "--plot-kind",

@@ -29,9 +29,10 @@ class Stages(NamedTuple):
 
     linear: Reconstruction | None
     results: tuple[Any, ...]
+    parameter_table: Any = None  # of a PEtab problem
 
 
-Job = Callable[[Data], Stages]
+Job = Callable[[Any], Stages]  # of the data, or of a PEtab problem
 
 
 def plan_discover(args: Namespace) -> Job:
@@ -50,7 +51,7 @@ def plan_reconstruct(args: Namespace) -> Job:
     if not args.refine and args.plot_kind == "profile":
         raise ValueError("--plot-kind profile needs --refine.")
     ansatz: Any = _ansatz(args, 2)
-    refining = _refine_options(args)
+    refining = refine_options(args)
     options = _template_options(args) | {"smoother": _smoother(args), "points": args.points}
 
     def job(data: Data) -> Stages:
@@ -66,8 +67,12 @@ def plan_reconstruct(args: Namespace) -> Job:
 
 
 def plan_fit(args: Namespace) -> Job:
+    if args.equations is None and args.model is None:
+        raise ValueError(
+            "Give the model with --equations or --model, or a PEtab problem's YAML file."
+        )
     model = model_of(args)
-    options = _refine_options(args) | given(args, *_KNOWLEDGE) | _fixed(args, model)
+    options = refine_options(args) | given(args, *_KNOWLEDGE) | _fixed(args, model)
     if model.observables and args.fit_initial_state is None:
         _note_fitted_zeros(options["initial_state"], model)
 
@@ -129,7 +134,7 @@ def _template_options(args: Namespace) -> dict[str, Any]:
     return given(args, "known", "parameters", *_KNOWLEDGE) | _fixed(args, None)
 
 
-def _refine_options(args: Namespace) -> dict[str, Any]:
+def refine_options(args: Namespace) -> dict[str, Any]:
     check_integer(args.restarts or 0, "--restarts", 0, 10**6)
     if args.plot_kind == "waterfall" and not args.restarts:
         raise ValueError("--plot-kind waterfall needs --restarts.")

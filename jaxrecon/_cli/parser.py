@@ -141,23 +141,25 @@ def _fit(commands: Any) -> None:
     parser = _command(
         commands,
         "fit",
-        "FILE [FILE ...] (--equations X=TEXT | --model PATH) [options]",
-        "fit the parameters of equations that you write",
+        "FILE [FILE ...] (--equations X=TEXT | --model PATH) [options]\n"
+        "       %(prog)s PROBLEM.yaml [options]",
+        "fit the parameters of equations that you write, or a PEtab problem",
         "growth.csv --equations 'n = r*n*(1 - n/K)' --parameters r=1,K=100",
         "other.csv --model model.json --plot fit.png",
         "trial.csv --equations 'gut = -ka*gut, body = ka*gut - ke*body' \\\n"
         "    --observables conc=body/V --initial-state 'gut(0)=0,body(0)=0' \\\n"
         "    --parameters ka=1,ke=0.1,V=30 --per-run V --doses gut=amount --noise lognormal",
+        "problem.yaml --restarts 50 --save parameters.tsv --plot fit.pdf",
     )
     flags.add_files(parser)
     group = parser.add_argument_group("model")
-    source = group.add_mutually_exclusive_group(required=True)
+    source = group.add_mutually_exclusive_group()
     flags.add_equations(source)
     source.add_argument("--model", metavar="PATH", help="start from a saved model")
     flags.add_parameters(group, "the starting value of each parameter")
     flags.add_observables(group)
     flags.add_parameter_kinds(group)
-    flags.add_output(parser, [*_KINDS, "waterfall"])
+    flags.add_output(parser, [*_KINDS, "waterfall"], ", or for a PEtab problem its parameter table")
     flags.add_refinement(parser.add_argument_group("fitting"), formulas=True)
     flags.add_knowledge(parser)
     flags.add_table(parser)

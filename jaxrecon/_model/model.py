@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.arrays import as_floats, check_integer, float_dtype, is_traced, namespace, pad_to
-from .._base.presentation import Printable, report
+from .._base.presentation import Printable, report, single
 from .._data.runs import Runs
 from .._data.series import Series
 from .._data.stacking import component_names, stack_runs
@@ -23,6 +23,7 @@ from .._system.function import Function
 from .._system.system import System
 from . import storage
 from .equations import read_equations
+from .exchange import read_sbml, write_sbml
 from .parameter import Parameter, read_parameters
 from .simulation import required_input, simulate, simulation_request
 from .states import for_states, states_of
@@ -203,6 +204,28 @@ class Model(Printable):
         """Read what `save` wrote. No code in the file is run."""
         structure, coefficients, parameters = storage.load(path)
         return cls(coefficients, parameters, {}, None, structure)  # type: ignore[arg-type]
+
+    @classmethod
+    def from_sbml(cls, path: str | os.PathLike) -> "Model":
+        """The ODEs of an SBML file. It needs the extra `petab`.
+
+        The components are the species, and whatever else has a rate rule. Assignment rules become
+        observables, and a parameter without a value an input. Events, algebraic rules, delays and
+        whatever else a `Model` cannot hold are refused by name.
+        """
+        structure, parameters = read_sbml(path)
+        return cls(np.zeros((len(structure.names), 0)), parameters, {}, None, structure)  # type: ignore[arg-type]
+
+    def to_sbml(self, path: str | os.PathLike) -> None:
+        """Write the equations as rate rules, with numbers to 15 digits. It needs the extra `petab`.
+
+        SBML has no place for bounds and priors. An existing file is replaced atomically.
+        """
+        if self._correction is not None:
+            raise ValueError("SBML cannot hold a model's correction. Write the model without it.")
+        model = single(self, "to_sbml")
+        parameters = {name: np.asarray(value) for name, value in model.parameters.items()}
+        write_sbml(path, self._structure, np.asarray(model.coefficients), parameters)
 
     def _is_single(self) -> bool:
         return self.coefficients.ndim == 2

@@ -99,6 +99,7 @@ class Fit(NamedTuple):
     scale: Float[Array, " n"]  # now known for the components that were not measured too
     shoots: Bool[Array, ""] | None  # as the problem did at the end
     weights: tuple[Array, ...]  # of a correction that was trained; else empty
+    slopes: Float[Array, "m r n x"] | None  # for a study, of the states by the shared unknowns
     ends: Ends | None = None  # if it is the best of several
 
     @classmethod
@@ -132,6 +133,7 @@ class Fit(NamedTuple):
             scale=problem.scale,
             shoots=problem.shoots,
             weights=weights,
+            slopes=None if problem.study is None else linear.by_shared,
         )
 
     @classmethod

@@ -1,13 +1,17 @@
-"""Fits from many starts, as one batch."""
+"""Fits from many starts."""
 
+import dataclasses
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.tracing import map_batch
+from .._base.arrays import cores
+from .._base.progress import progress_bar
+from .._base.tracing import compiled_lightly, map_batch
 from .._problem.layout import Unknowns
 from .._problem.problem import Point, Problem
 from .fit import Ends, Fit
@@ -19,17 +23,54 @@ _TIE = 1e-3  # in the objective
 
 def best_of(minimise: Callable[[Point], Fit], problem: Problem, restarts: int) -> Fit:
     """From the problem's own start and so many others. The earliest of the best ones wins."""
-    start, layout = problem.start(), problem.layout
-    starts = jax.tree.map(
-        lambda own, others: jnp.concatenate([own[None], others]),
-        start.unknowns,
-        _scattered(problem, start.unknowns, restarts),
-    )
+    start, starts = problem.start(), _starts(problem, restarts=restarts)
     fits = map_batch(lambda unknowns: minimise(start._replace(unknowns=unknowns)), starts)
-    merits = jax.vmap(lambda fit: fit.merit(problem))(fits)
-    best = jax.tree.map(lambda x: x[jnp.argmax(merits <= merits.min() + _TIE)], fits)
-    values = jax.vmap(layout.values)(fits.point.unknowns.shared)
-    return best._replace(ends=Ends(fits.objective, merits, fits.converged, values))
+    ends = jax.vmap(_end, (None, 0))(problem, fits)
+    best = jax.tree.map(lambda x: x[jnp.argmax(ends.merit <= ends.merit.min() + _TIE)], fits)
+    return best._replace(ends=ends)
+
+
+def best_in_turn(optimise: Callable[[Problem], Fit], problem: Problem, restarts: int) -> Fit:
+    """The same for fits that take seconds: on all cores, with progress, and open to interrupts."""
+    starts = jax.device_get(_starts(problem, restarts=restarts))
+    is_wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def one(index: int) -> tuple[Fit, Ends]:
+        with jax.enable_x64(is_wide):  # a thread does not inherit a local setting
+            fit = optimise(_starting_at(problem, jax.tree.map(lambda x: x[index], starts)))
+            return fit, jax.device_get(_end(problem, fit))
+
+    with progress_bar("restarts", restarts + 1, "starts") as bar:
+        (best, leader), pool = one(0), ThreadPoolExecutor(cores())  # the first one compiles
+        ends = [leader]
+        try:
+            for fit, end in pool.map(one, range(1, restarts + 1)):
+                ends.append(end)
+                if end.merit < leader.merit - _TIE:
+                    best, leader = fit, end
+                bar.set_postfix_str(f"log likelihood {-leader.objective / 2:.6g}", refresh=False)
+                bar.update(len(ends) - bar.n)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+    return best._replace(ends=jax.tree.map(lambda *xs: np.stack(xs), *ends))
+
+
+@compiled_lightly
+def _starting_at(problem: Problem, unknowns: Unknowns) -> Problem:
+    return dataclasses.replace(problem, system=problem.layout.write(problem.system, unknowns))
+
+
+@compiled_lightly
+def _end(problem: Problem, fit: Fit) -> Ends:
+    values = problem.layout.values(fit.point.unknowns.shared)
+    return Ends(fit.objective, fit.merit(problem), fit.converged, values)
+
+
+@compiled_lightly
+def _starts(problem: Problem, *, restarts: int) -> Unknowns:
+    own = problem.start().unknowns
+    join = lambda own, others: jnp.concatenate([own[None], others])
+    return jax.tree.map(join, own, _scattered(problem, own, restarts))
 
 
 def _scattered(problem: Problem, start: Unknowns, count: int) -> Unknowns:
@@ -46,6 +87,10 @@ def _scattered(problem: Problem, start: Unknowns, count: int) -> Unknowns:
     def one(shares: Float[Array, " all"]) -> Unknowns:
         own, by_run = shares[: len(logs)], shares[None, len(logs) :]
         shared = _placed(own, start.shared, *limits, logs, 1.0)
+        if problem.study is not None and problem.study.starts is not None:
+            drawn = problem.study.starts.quantiles(own)
+            drawn_x = jnp.where(logs, jnp.log(jnp.maximum(drawn, 0)), drawn / layout.unit)
+            shared = jnp.where(jnp.isnan(drawn), shared, jnp.clip(drawn_x, *limits))
         is_log, unit = np.array([problem.logarithmic]), problem.scale[None]
         per_run = _placed(by_run, start.per_run, *run_limits, is_log, unit)
         return Unknowns(

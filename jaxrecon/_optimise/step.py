@@ -16,6 +16,9 @@ from .._problem.shooting import Linearisation
 
 # Enough damping to keep JᵀJ positive through rounding, where a direction is unidentified.
 _RIDGE, _FLOAT32_RIDGE = 1e-12, 4e-6
+# Per stride squared. In a study, rates run off to where they have no effect, and this keeps the
+# step along them finite, though far longer than any range.
+_FLAT = 1e-6
 _LEAST_CURVATURE = 1e-6  # by which a per-run unknown is damped, in its state's unit
 _ON_BOUND = 1e-6  # the distance, in state units, that a step may leave by rounding
 _EXCHANGES = 12  # empirical: rounds in which to find the bounds that a step meets
@@ -83,6 +86,8 @@ def solve_step(
     layout, units = problem.layout, linear.units[None]
     normal, box = linear.normal.with_prior(layout, unknowns, linear.units), layout.per_run
     ridge = jnp.diag(_ridge(units.dtype) * jnp.diagonal(normal.shared))
+    if problem.study is not None:
+        ridge += jnp.diag(_FLAT / layout.strides() ** 2)
 
     def solve(free: Array, forced: Array | None) -> Step:
         hessian, gradient, gain, offset, response = reduce(normal, free, damping, forced)

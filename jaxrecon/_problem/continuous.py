@@ -11,6 +11,7 @@ from .comparison import residual
 from .distribution import Distribution, Reach, Values
 
 _LOG_TWO_PI = math.log(2 * math.pi)
+ROUNDING = 1e-3  # it costs at most so much log likelihood for each unknown
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,71 @@ class LogNormal(Distribution):
         # The error is not carried into the exponent, where it would explode as the mean vanishes.
         half = jnp.hypot(jnp.log1p(reach.factor * ratio(error, abs(mean))), reach.factor * spread)
         return jnp.stack([mean * jnp.exp(-half), mean * jnp.exp(half)])
+
+
+@dataclass(frozen=True)
+class Laplace(Distribution):
+    """|observed − predicted| is exponential, with the mean `spread`.
+
+    A fit needs its corner rounded, over the share `rounding` of the spread, and weights that rise
+    towards it. Without rounding, the weights are Fisher's, as error bars need them.
+    """
+
+    rounding: float = ROUNDING
+    spread_information = 1.0
+
+    def deviance(self, observed: Values, predicted: Values, spread: Values) -> Values:
+        return 2 * rounded_size(self.standardised(observed, predicted, spread), self.rounding)
+
+    def normaliser(self, observed: Values, spread: Values) -> Values:
+        return 2 * jnp.log(2 * spread)
+
+    def deviation(self, predicted: Values, spread: Values) -> Values:
+        return spread
+
+    def information(self, observed: Values, predicted: Values, spread: Values) -> Values:
+        weight = rounded_weight(self.standardised(observed, predicted, spread), self.rounding)
+        return weight / self.deviation(predicted, spread) ** 2
+
+    def standardised(self, observed: Values, predicted: Values, spread: Values) -> Values:
+        return residual(observed, predicted) / spread
+
+    def band(self, mean: Values, error: Values, spread: Values, reach: Reach) -> Values:
+        half = jnp.hypot(reach.factor * error, spread * jnp.log1p(-reach.level))
+        return jnp.stack([mean - half, mean + half])
+
+    def exact(self) -> "Laplace":
+        return type(self)(rounding=0.0)
+
+
+@dataclass(frozen=True)
+class LogLaplace(Laplace):
+    """The same for the logarithms of both."""
+
+    is_positive = True
+
+    def normaliser(self, observed: Values, spread: Values) -> Values:
+        return 2 * jnp.log(2 * spread * observed)
+
+    def deviation(self, predicted: Values, spread: Values) -> Values:
+        return predicted * spread
+
+    def standardised(self, observed: Values, predicted: Values, spread: Values) -> Values:
+        return jnp.log(predicted / observed) / spread
+
+    def band(self, mean: Values, error: Values, spread: Values, reach: Reach) -> Values:
+        quantile = -jnp.log1p(-reach.level)
+        return LogNormal().band(mean, error, spread * quantile / reach.factor, reach)
+
+
+def rounded_size(z: Values, rounding: float) -> Values:
+    """|z|, with its corner rounded."""
+    return jnp.hypot(z, rounding) - rounding if rounding else abs(z)
+
+
+def rounded_weight(z: Values, rounding: float) -> Values:
+    """The curvature of the parabola that touches `rounded_size` at ±z, and lies above it."""
+    return 1 / jnp.hypot(z, rounding) if rounding else jnp.ones_like(z)
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,7 @@ class Distribution(abc.ABC):
     is_positive: ClassVar[bool] = False  # whether predictions must be
     is_count: ClassVar[bool] = False
     has_heavy_tails: ClassVar[bool] = False
+    spread_information: ClassVar[float] = 2.0  # Fisher's, on the logarithm of the spread
 
     @abc.abstractmethod
     def deviance(self, observed: Values, predicted: Values, spread: Values) -> Values:
@@ -77,6 +78,10 @@ class Distribution(abc.ABC):
         """Its two ends, stacked, for a new value whose prediction has this standard `error`."""
         half = reach.factor * jnp.hypot(error, self.deviation(mean, spread))
         return jnp.stack([mean - half, mean + half])
+
+    def exact(self) -> "Distribution":
+        """Without whatever makes it easier to fit."""
+        return self
 
     def impossible(self, observed: Values, side: Values) -> Bool[Array, "*values"]:
         """The values, or with a `side` the limits, that it cannot give. It works on the host."""

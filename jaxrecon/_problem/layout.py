@@ -20,10 +20,12 @@ from .._numerics.linalg import matmul
 from .._numerics.quadratic import Constraints, constrained_step
 from .._system.field import Field
 from .._system.system import System
+from .densities import Densities
 
 _FEW_COEFFICIENTS = 64  # empirical: up to so many, derivatives by absent terms cost next to nothing
 # Empirical: Newton steps onto equalities in logarithms, and the longest change of one in each.
 _PROJECTIONS, _LONGEST = 16, 2
+_STRIDES = 10  # between two bounds
 
 
 class Unknowns(NamedTuple):
@@ -80,6 +82,7 @@ class Layout(eqx.Module):
     prior: Prior | None
     per_run: Box
     run_prior: Prior | None
+    densities: Densities | None = eqx.field(static=True, default=None)  # beside `prior`
 
     @property
     def places(self) -> Places:
@@ -133,7 +136,27 @@ class Layout(eqx.Module):
     def penalty(self, unknowns: Unknowns) -> Float[Array, ""] | float:
         """Minus twice the log of the prior, up to a constant."""
         parts = zip((self.prior, self.run_prior), unknowns)
-        return sum((prior.penalty(x) for prior, x in parts if prior is not None), 0.0)
+        total = sum((prior.penalty(x) for prior, x in parts if prior is not None), 0.0)
+        if self.densities is None:
+            return total
+        return total + self.densities.penalties(self.values(unknowns.shared)).sum()
+
+    def prior_near(self, unknowns: Unknowns) -> Prior | None:
+        """The normal one on the shared unknowns that stands in for `prior` and `densities` here."""
+        if self.densities is None:
+            return self.prior
+        x, slopes = unknowns.shared, self.slopes(unknowns)
+        slope, precision = self.densities.local(self.values(x))
+        slope, precision = slope * slopes, precision * slopes**2
+        if self.prior is not None:
+            slope, precision = slope + self.prior.slope(x), precision + self.prior.precision
+        return Prior(x - ratio(slope, precision), precision)
+
+    def strides(self) -> Float[Array, " x"]:
+        """A notable change in each shared unknown: a factor of e, or a share of its range."""
+        width = self.constraints.upper - self.constraints.lower
+        strides = jnp.where(jnp.isfinite(width) & (width > 0), width / _STRIDES, 1)
+        return strides if self.logs is None else jnp.where(self.logs, 1, strides)
 
     def clip(self, unknowns: Unknowns) -> Unknowns:
         return Unknowns(self.constraints.clip(unknowns.shared), self.per_run.clip(unknowns.per_run))
@@ -163,7 +186,8 @@ class Layout(eqx.Module):
             return self
         unit, logs, prior = jax.tree.map(lambda x: x[chosen], (self.unit, self.logs, self.prior))
         constraints = self.constraints.picked(chosen)
-        return Layout(chosen, unit, logs, constraints, prior, self.per_run, self.run_prior)
+        narrow = {"unit": unit, "logs": logs, "constraints": constraints, "prior": prior}
+        return dataclasses.replace(self, chosen=chosen, **narrow)
 
 
 class Beliefs(NamedTuple):

@@ -215,6 +215,15 @@ class Noise(eqx.Module):
             self, shape=shape, growth=choose(relative, grown.growth, self.growth)
         )
 
+    def given(self, data: Measurements, sigma: Float[Array, "m r c"]) -> "Noise":
+        """With these spreads."""
+        sigma = jnp.where(data.measured, sigma, 1)
+        middle = jnp.exp(data.mean(jnp.log(sigma)))
+        shape = jnp.where(data.measured, sigma / middle[None, None], 1)
+        levels = self._each(lambda own, *args: own.deviation(*args), self.typical, middle)
+        levels = jnp.where(data.counts > 0, levels, _FIRST_GUESS * self.scale)
+        return dataclasses.replace(self, shape=shape, levels=levels)
+
     def _each(self, formula: Callable, *arguments: Any) -> Any:
         return by_column(self.distributions, formula, *arguments)
 
@@ -260,17 +269,18 @@ def make_noise(
     experiments: Experiments,
     guide: Measurements,
     scale: Float[Array, " c"],
-    has_prior: bool,
+    is_absolute: bool,
 ) -> Noise:
     """Known standard deviations take the place of the models' pooling and growth.
 
-    `guide` are the data with gross outliers pulled in.
+    `guide` are the data with gross outliers pulled in. `is_absolute` says that the levels matter
+    even to least squares, as they do beside a prior.
     """
     data, ones = experiments.measurements, jnp.ones_like(scale)
     distributions, is_given = tuple(model.distribution for model in models), data.sigma is not None
     each = lambda name, *xs: by_column(distributions, lambda x, *ys: getattr(x, name)(*ys), *xs)
     is_least_squares = set(distributions) == {Normal()} and data.censored is None
-    is_absolute, pooled = has_prior or not is_least_squares, models[0].pooled or is_given
+    is_absolute, pooled = is_absolute or not is_least_squares, models[0].pooled or is_given
     typical = lax.stop_gradient(jnp.where(guide.size() > 0, guide.mean(abs(guide.ys)), scale))
     least = _FLOOR if scale.dtype == jnp.float64 else _FLOAT32_FLOOR
     floor = least * jnp.maximum(guide.size(), scale)
@@ -278,13 +288,6 @@ def make_noise(
     shape, levels = jnp.ones_like(data.ys), _FIRST_GUESS * (scale.max() * ones if pooled else scale)
     has_spread = np.array([own.has_spread for own in distributions])
     levels = jnp.where(has_spread, jnp.maximum(levels, floor), floor)
-    if data.sigma is not None:
-        sigma = jnp.where(data.measured, data.sigma, 1)
-        middle = jnp.exp(data.mean(jnp.log(sigma)))
-        shape = jnp.where(data.measured, sigma / middle[None, None], 1)
-        levels = jnp.where(
-            data.counts > 0, each("deviation", typical, middle), _FIRST_GUESS * scale
-        )
     noise = Noise(
         shape=shape,
         growth=Growth(ones, 0 * ones),
@@ -299,6 +302,8 @@ def make_noise(
         held=tuple(map(bool, ~has_spread | (is_given and is_absolute))),
         is_absolute=is_absolute,
     )
+    if data.sigma is not None:
+        noise = noise.given(data, data.sigma)
     if any(noise.relative):
         # The data stand in for the predictions until there is a fit to follow.
         noise = noise.following(data, guarded_sizes(data), least_size(experiments))

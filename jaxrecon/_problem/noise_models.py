@@ -44,7 +44,9 @@ def noise_model_named(name: Any) -> NoiseModel:
 
 
 def name_of(model: NoiseModel) -> str:
-    return next(name for name, known in NOISE_MODELS.items() if known == model)
+    """Those that only a PEtab problem can have go by their distribution."""
+    names = (name for name, known in NOISE_MODELS.items() if known == model)
+    return next(names, type(model.distribution).__name__.lower())
 
 
 def read_noise(

@@ -45,9 +45,9 @@ class NormalEquations(NamedTuple):
     ) -> "NormalEquations":
         """Those of the whole objective, from those of the data alone."""
         (shared, coupling, per_run, (by_shared, by_run)), unit = self, units[None]
-        if layout.prior is not None:
-            shared += jnp.diag(weight * layout.prior.precision)
-            by_shared += weight * layout.prior.slope(unknowns.shared)
+        if (prior := layout.prior_near(unknowns)) is not None:
+            shared += jnp.diag(weight * prior.precision)
+            by_shared += weight * prior.slope(unknowns.shared)
         if layout.run_prior is not None:
             curvature = weight * layout.run_prior.precision * unit**2
             per_run += curvature[..., None] * jnp.eye(len(units), dtype=units.dtype)[None]

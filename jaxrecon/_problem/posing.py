@@ -27,6 +27,7 @@ from .layout import Beliefs, make_layout, places_for
 from .noise import make_noise
 from .noise_models import NoiseModel, by_column
 from .problem import Problem
+from .study import Study
 
 # Measured: how many arrays of the filter's size, and of the size of JᵀJ, a fit holds at once.
 _FILTER_ARRAYS, _SQUARE_ARRAYS = 9, 20
@@ -42,6 +43,7 @@ class Setting(NamedTuple):
     noise: tuple[NoiseModel, ...]
     solver: diffrax.AbstractSolver
     is_complete: bool = True  # whether the data have every one of the columns
+    study: Study | None = None
 
 
 class Task(NamedTuple):
@@ -93,21 +95,26 @@ def make_problem(
     measured = system.on_states(guide.size(), 0)
     scale = _scale(system.on_states(guide.spread(), 0), jnp.maximum(measured, sizes))
     own = scale if system.observed is None else _scale(guide.spread(), guide.size())
-    noise = make_noise(setting.noise, experiments, guide, own, bool(structure.knowledge.priors))
+    study = setting.study
+    noise = make_noise(
+        setting.noise, experiments, guide, own, any((structure.knowledge.priors, study))
+    )
     is_direct = system.observed is None and setting.is_complete and noise.is_least_squares
+    layout = make_layout(
+        system.field, experiments.schedule, measured, scale, beliefs, box, initial.prior
+    )
     return Problem(
         system=system,
         experiments=experiments,
-        layout=make_layout(
-            system.field, experiments.schedule, measured, scale, beliefs, box, initial.prior
-        ),
+        layout=layout if study is None else dataclasses.replace(layout, densities=study.priors),
         noise=noise,
         scale=scale,
-        shoots=None if is_direct else jnp.array(False),
+        shoots=None if is_direct and study is None else jnp.array(False),
         implicit=jnp.array(True),
         moving=len(structure.names),
         logarithmic=is_log,
         solver=setting.solver,
+        study=study,
     )
 
 
@@ -129,7 +136,7 @@ def _pose(
     needed = np.array([name not in structure.derivatives for name in model.names])
     finite = [jnp.isfinite(x).all() for x in (model.coefficients, *model.parameters.values())]
     checks = [
-        *data_checks(runs, model.inputs),
+        *(data_checks(runs, model.inputs) if setting.study is None else ()),  # its reader checks
         *_possibility_checks(problem.experiments, setting),
         Check(
             Code.NOT_MEASURED,
@@ -145,9 +152,9 @@ def _pose(
     where = intervals.start[0], start.initial_state.T, intervals.inputs[:, 0]
     undefined = definition_check(with_field(model, start.field), *where, present.any(0))
     hopeless = jnp.stack([jnp.any(x.failed) for x in checks]).any()
-    return Posed(
-        problem, checks, hopeless, undefined, problem.looks_stiff(problem.at_data(unknowns))
-    )
+    # A sweep is always implicit.
+    is_stiff = jnp.array(True) if setting.study else problem.looks_stiff(problem.at_data(unknowns))
+    return Posed(problem, checks, hopeless, undefined, is_stiff)
 
 
 def first_of(

@@ -21,6 +21,7 @@ from .comparison import Comparison, compare
 from .layout import Layout, Unknowns
 from .noise import Costs, Noise
 from .relative_noise import least_size
+from .study import Study
 
 # Empirical.
 GREATEST_UNIT = 0.3  # of a state, as a share of its scale
@@ -52,6 +53,7 @@ class Problem(eqx.Module):
     moving: int = eqx.field(static=True)  # the first so many states are the components
     logarithmic: tuple[bool, ...] = eqx.field(static=True)  # the states that hold a logarithm
     solver: diffrax.AbstractSolver = eqx.field(static=True)
+    study: Study | None = eqx.field(static=True, default=None)  # if so, it is `swept`
 
     @property
     def schedule(self) -> Schedule:
@@ -99,6 +101,8 @@ class Problem(eqx.Module):
 
     def relevelled(self, costs: Costs, point: Point, levels: Float[Array, " c"]) -> Costs:
         """The `costs` of this point at other levels. Only their deviance can be relied on."""
+        if self.study is not None:  # whose levels stay
+            return costs
         if self.noise.is_least_squares:
             return costs.rescaled(levels / point.levels)
         change = self.costs(point._replace(levels=levels)).deviance - self.costs(point).deviance

@@ -98,6 +98,11 @@ class Linearisation(NamedTuple):
             effort=Effort.full(problem, 1.0),
         )
 
+    @property
+    def by_shared(self) -> Float[Array, "m r n x"]:
+        """How the states follow the shared unknowns."""
+        return self.units[None, None, :, None] * self.response[..., len(self.units) + 1 :]
+
     def state_change(self, step: Unknowns | None = None, own: Array | float = 1.0) -> Array:
         """How the states follow a step in the unknowns, with this share of their own move."""
         size, change = len(self.units), own * self.response[..., 0]

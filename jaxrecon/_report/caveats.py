@@ -93,7 +93,7 @@ def _outliers(result: Refinement) -> list[str]:
     ]
     if all(kind.has_heavy_tails for kind in kinds):
         return [f"{text}. The robust fit gives an outlier next to no weight."]
-    if any(kind.is_positive for kind in kinds):
+    if any(kind.is_positive for kind in kinds) or task_of(result).setting.study is not None:
         return [f"{text}. An outlier pulls the fit towards it, so check the data."]
     return [f'{text}. An outlier pulls the fit towards it: check the data, or try noise="robust".']
 

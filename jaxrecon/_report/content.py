@@ -106,7 +106,10 @@ def _refinement(result: Refinement) -> list[Table | str]:
         rows = [row for row in rows if row.name not in many]
         notes = [_over_runs(name, result.model.parameters[name]) for name in structure.per_run]
         notes.append("The table of to_pandas() has them all.")
-    if priors := [name for name, *_ in structure.knowledge.priors]:
+    priors, study = [name for name, *_ in structure.knowledge.priors], task_of(result).setting.study
+    if study is not None and study.priors is not None:
+        priors = [name for name, own in zip(structure.shared, study.priors.each) if own.shape]
+    if priors:
         notes.append(f"The estimates and their errors include the prior on {listed(priors)}.")
     header = ("unknown", "estimate", "std. error", "95 % interval")
     table = Table(header, [(row.name, *_estimate(row)) for row in rows])

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from .._base.presentation import single
 from .._discovery.result import Discovery
-from .._results.refinement import Refinement
+from .._results.refinement import Refinement, task_of
 from .._stages.reconstruct import Reconstruction
-from . import courses, likelihood, phase, ranking
+from . import conditions, courses, likelihood, phase, ranking
 
 
 class _ShownOnce(Figure):
@@ -51,5 +51,7 @@ def _kinds(result: Any) -> dict[str, Callable]:
         return {"derivative": courses.derivative, "approximation": courses.approximation}
     kinds = {"solution": courses.solution, "residuals": courses.residuals, "phase": phase.portrait}
     if isinstance(result, Refinement):
+        if task_of(result).setting.study is not None:
+            kinds["solution"] = conditions.conditions
         kinds |= {"profile": likelihood.profile, "waterfall": likelihood.waterfall}
     return kinds | ({"candidates": ranking.candidates} if isinstance(result, Discovery) else {})

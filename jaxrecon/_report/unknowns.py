@@ -12,7 +12,7 @@ from .._discovery.result import Discovery
 from .._model.model import Model, structure_of
 from .._results.details import Estimates
 from .._results.intervals import linearised
-from .._results.refinement import Refinement, details_of
+from .._results.refinement import Refinement, details_of, task_of
 
 LEVEL = 0.95
 
@@ -118,7 +118,9 @@ def in_run(name: str, run: int, count: int) -> str:
 
 
 def _starts(result: Refinement, states: Any) -> list[tuple[str, str, Any]]:
-    """But for those that follow a formula of the model."""
+    """But for those that follow from the model's formulas, or from its steady state."""
+    if task_of(result).setting.study is not None:
+        return []
     states, given = np.asarray(states), np.asarray(details_of(result).initial.values)
     states = states[..., None, :] if isinstance(result.data, Series) else states
     count, formulas = states.shape[-2], result.model.initial_state

@@ -16,7 +16,7 @@ from .._data.series import Series
 from .._model.model import Model, structure_of, up_to_date
 from .._optimise.driver import optimise
 from .._optimise.fit import Fit
-from .._optimise.levenberg_marquardt import LevenbergMarquardt
+from .._optimise.levenberg_marquardt import Finishing, LevenbergMarquardt
 from .._optimise.stiffness import sparingly
 from .._problem.layout import Unknowns
 from .._problem.posing import Task, pose
@@ -97,7 +97,7 @@ def profiles(
     posed = pose(up_to_date(model), items, details.initial, task)
     posed = posed._replace(problem=_weighted(posed.problem, details))
     # The states at all knots are not kept. The code that `refine` compiled finds them again.
-    method = LevenbergMarquardt()
+    method = LevenbergMarquardt() if task.setting.study is None else Finishing()
     options = {"method": method, "history_steps": 0, "restarts": 0}
     fit = sparingly(lambda x: optimise(x, np.int32(method.traits.usual_steps), **options), posed)
     problem, fit = _frozen(posed.problem, fit)

@@ -14,6 +14,7 @@ from .._base.status import Check, Code, first_failure
 from .._model.model import Model, structure_of, with_field
 from .._numerics.quadratic import null_projector
 from .._optimise.fit import Fit, Outcome
+from .._problem import swept
 from .._problem.comparison import Comparison, by_chance
 from .._problem.initial_state import InitialState
 from .._problem.layout import Unknowns
@@ -21,6 +22,7 @@ from .._problem.noise import Growth
 from .._problem.posing import first_of
 from .._problem.problem import Problem
 from .._problem.shooting import initial_slopes
+from .conclusion import concluded, settled
 from .details import Details
 from .intervals import estimates
 from .uncertainty import Uncertainty, propagated, uncertainty
@@ -45,6 +47,8 @@ def summarise(
 
     If one of the `checks` failed, the fit has no numbers. The `verdicts` only change its status.
     """
+    if problem.study is not None:
+        problem, fit = concluded(problem, fit)
     layout, noise, experiments = problem.layout, problem.noise, problem.experiments
     (unknowns, states, levels), comparison = fit.point, problem.compare(fit.point)
     no_start = Check(Code.NO_START, fit.outcome == Outcome.NO_START)
@@ -72,6 +76,10 @@ def summarise(
         uncertainty(problem, fit),
         layout.slopes(unknowns),
     )
+    if fit.slopes is not None:
+        # A study has its noise among its parameters, and initial states that no formula gives.
+        known = known._replace(regression=fit.slopes[0], levels=levels)
+        system = settled(system, swept.study_of(problem).settling, states[0])
     errors = layout.spread_over(
         jnp.zeros_like(system.field.unknowns), known.errors.shared * abs(slopes)
     )
@@ -150,7 +158,11 @@ def _per_run_errors(problem: Problem, fit: Fit, known: Uncertainty) -> Float[Arr
     by_formula = problem.system.by_formula
     if by_formula is None:
         return known.errors.per_run
-    by_shared, by_run = (x[:, None] for x in initial_slopes(problem, fit.point.unknowns))
+    if fit.slopes is None:
+        slopes = initial_slopes(problem, fit.point.unknowns)
+    else:
+        slopes = fit.slopes[0], jnp.zeros_like(known.run_covariance)
+    by_shared, by_run = (x[:, None] for x in slopes)
     each = jax.vmap(propagated, (None, 0, 0, 0))(known, jnp.arange(len(by_run)), by_shared, by_run)
     return jnp.where(by_formula, each[:, 0], known.errors.per_run)
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._base.arrays import check_integer, check_memory, namespace
 from .._base.status import raise_bad_input
-from .._base.tracing import compiled_lightly
+from .._base.tracing import compiled_lightly, under_trace
 from .._data.series import Series
-from .._data.stacking import Data, as_given, as_list
+from .._data.stacking import Data, as_given, as_list, listed_runs
 from .._integrate.solvers import checked_solver
 from .._model.knowledge import Bounds, Fixed, Texts, read_knowledge
 from .._model.model import Model, checked_model, columns_of, structure_of
@@ -19,8 +19,9 @@ from .._model.parameter import check_positive
 from .._model.template import with_values
 from .._optimise.driver import as_method, optimise
 from .._optimise.fit import Fit, Outcome
+from .._optimise.restarts import best_in_turn
 from .._optimise.stiffness import sparingly
-from .._problem.initial_state import read_initial_state
+from .._problem.initial_state import InitialState, read_initial_state
 from .._problem.noise_models import read_noise
 from .._problem.posing import Posed, Setting, Task, pose
 from .._results.refinement import Refinement
@@ -80,31 +81,49 @@ def refine(
         history: Whether to keep what `iteration_table` shows.
     """
     model, items = checked_model(model, "refine"), as_list(data, "refine")
-    method, columns = as_method(method), columns_of(model, items)
+    columns = columns_of(model, items)
     setting = Setting(columns, read_noise(noise, columns, items), checked_solver(solver))
-    max_steps = method.traits.usual_steps if max_steps is None else max_steps
-    max_steps = check_integer(max_steps, "max_steps", 1, 10**6)
-    restarts = check_integer(restarts, "restarts", 0, 10**6)
     bounds, initial_bounds = _split(bounds, model.names)
     structure = structure_of(model)
     knowledge, values = read_knowledge(structure, fixed, bounds, constraints, conserved)
     task, model = Task(structure.knowledge | knowledge, setting), with_values(model, values)
-    for name in structure.logs:
-        check_positive(name, model.parameters[name])
     structure = dataclasses.replace(structure, knowledge=task.knowledge)
     initial = read_initial_state(
         structure, len(items), initial_state, fit_initial_state, initial_bounds
     )
+    return fitted(model, data, initial, task, method, restarts, max_steps, history)
 
-    posed = pose(model, items, initial, task)
+
+def fitted(
+    model: Model,
+    data: Data,
+    initial: InitialState,
+    task: Task,
+    method: Any,
+    restarts: int,
+    max_steps: int | None,
+    history: bool,
+) -> Refinement:
+    """`refine`, once its task is set. The last four are its options, as the user gave them."""
+    method = as_method(method)
+    max_steps = method.traits.usual_steps if max_steps is None else max_steps
+    max_steps = check_integer(max_steps, "max_steps", 1, 10**6)
+    restarts = check_integer(restarts, "restarts", 0, 10**6)
+    for name in structure_of(model).logs:
+        check_positive(name, model.parameters[name])
+    posed = pose(model, listed_runs(as_given(data)), initial, task)
     size = posed.problem.schedule.knots.size * len(posed.problem.scale)
     check_memory(_COPIES * restarts * size, "refine", "fewer restarts")
     steps = namespace(posed).where(posed.hopeless, np.int32(0), np.int32(max_steps))
-    options = {"method": method, "history_steps": max_steps if history else 0, "restarts": restarts}
-    run = lambda problem: optimise(problem, steps, **options)
-    # Scattered starts may be stiff where the user's is not.
-    fit = run(posed.problem) if restarts else sparingly(run, posed)
-    labels = {"columns": columns, "history_columns": method.traits.history_columns}
+    options = {"method": method, "history_steps": max_steps if history else 0}
+    run = lambda problem: optimise(problem, steps, restarts=0, **options)
+    if not restarts:  # scattered starts may be stiff where the user's is not
+        fit = sparingly(run, posed)
+    elif task.setting.study is None or under_trace():
+        fit = optimise(posed.problem, steps, restarts=restarts, **options)
+    else:
+        fit = best_in_turn(run, posed.problem, restarts)
+    labels = {"columns": task.setting.columns, "history_columns": method.traits.history_columns}
     fields = _summarise(model, posed, fit, single=isinstance(data, Series), **labels)
     raise_bad_input(fields["status"])
     return Refinement(**fields, data=as_given(data), _task=task)

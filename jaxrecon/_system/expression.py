@@ -1,5 +1,6 @@
 """Expression trees: what they may contain, their value, and their text."""
 
+import functools
 import math
 import operator
 import re
@@ -31,6 +32,20 @@ class Apply:
 
     operation: str
     arguments: tuple["Expression", ...]
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:  # else each part of a large formula would walk all of its own
+        return hash((self.operation, self.arguments))
+
+    @functools.cached_property
+    def size(self) -> int:
+        return 1 + sum(map(size_of, self.arguments))
+
+    def __reduce__(self) -> tuple:  # string hashes differ between processes
+        return Apply, (self.operation, self.arguments)
 
 
 @dataclass(frozen=True)
@@ -185,6 +200,11 @@ def nodes(expression: Expression) -> list[Expression]:
     for node in found:
         found.extend(getattr(node, "arguments", ()))
     return found
+
+
+def size_of(expression: Expression) -> int:
+    """The number of its operations, which may be far more than it takes room for."""
+    return expression.size if isinstance(expression, Apply) else 0
 
 
 def is_polynomial(expression: Expression) -> bool:

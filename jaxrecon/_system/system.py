@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .expression import Expression, Symbol, nodes
+from .expression import Expression, Symbol, nodes, symbols
 from .field import Field
 
 
@@ -41,7 +41,9 @@ class System(eqx.Module):
             for node in nodes(x)
         )
         is_kinked = lambda node: getattr(node, "operation", "") in ("abs", "max", "min", "where")
-        return bool(self.field.switches) or any(map(is_kinked, formulas))
+        # A switch at a given time is at the same place whatever the unknowns are.
+        is_moving = any(name[0] in "yp" and name != "pi" for name in symbols(*self.field.switches))
+        return is_moving or any(map(is_kinked, formulas))
 
     def on_states(
         self, values: Float[Array, "*points c"], otherwise: Array | float | bool

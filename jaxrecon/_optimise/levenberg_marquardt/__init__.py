@@ -1,7 +1,7 @@
 """Levenberg-Marquardt on the multiple-shooting residual, closing the gaps as it goes.
 
-`descent` is the loop, over the parts `acceptance`, `corners`, `damping`, `gap_schedule` and
-`stopping`. `attempts` and `indirect` start it in several ways.
+`descent` is the loop, over the parts `acceptance`, `corners`, `damping`, `gap_schedule`,
+`outputs` and `stopping`. `attempts`, `indirect` and `hopping` start it in several ways.
 
 optimistix has a Levenberg-Marquardt, but it cannot serve here: it has no bounds and no column
 scaling, needs a dense Jacobian where ours is eliminated in linear time, and reports success at the
@@ -10,5 +10,6 @@ edge of a region where the solve fails.
 
 from .attempts import LevenbergMarquardt
 from .descent import Descent
+from .hopping import Finishing
 
-__all__ = ["Descent", "LevenbergMarquardt"]
+__all__ = ["Descent", "Finishing", "LevenbergMarquardt"]

@@ -87,15 +87,30 @@ class Damping(NamedTuple):
             problem.layout, current.point.unknowns, current.linear.units
         )
         remembered = jnp.where(accepted, _MEMORY, 1) * rescale * self.scaling
+        scaling = jnp.maximum(jnp.diagonal(normal.shared), remembered)
+        if problem.study is not None:
+            scaling, factor = _isotropic(problem, normal.gradient.shared, old, factor)
         rejections = jnp.where(accepted, 0, self.rejections + ~trial.is_restart)
         return Damping(
             factor=jnp.maximum(factor, jnp.where(accepted, _LEAST, _LEAST_AFTER_REJECTION)),
-            scaling=jnp.maximum(jnp.diagonal(normal.shared), remembered),
+            scaling=scaling,
             rejections=jnp.where(trial.is_restart & ~new_gaps, self.rejections, rejections),
             curvature=jnp.where(learned, secant.curvature, jnp.where(new_gaps, 0, curvature)),
             uses_curvature=helps & jnp.isfinite(trial.gain),
             kappa=jnp.where(learned, secant.kappa, self.kappa),
         )
+
+
+def _isotropic(
+    problem: Problem, gradient: Float[Array, " x"], old: Iterate, factor: Float[Array, ""]
+) -> tuple[Float[Array, " x"], Float[Array, ""]]:
+    """The scaling and the factor for a study, whose first step is at most one stride long.
+
+    Scaling by JᵀJ would let the rates that matter least move farthest, to where they never matter.
+    """
+    strides = problem.layout.strides()
+    first = jnp.linalg.norm(jnp.where(problem.layout.constraints.free, gradient * strides, 0))
+    return strides**-2, jnp.where(old.linear.failed, first, factor)
 
 
 class _Secant(NamedTuple):

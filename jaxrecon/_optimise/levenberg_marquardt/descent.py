@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._base.arrays import choose, safe_sqrt
 from ..._integrate.flow import MAX_STEPS
+from ..._problem import swept
 from ..._problem.problem import Point, Problem
 from ..._problem.shooting import FINE, Gaps, linearise, shoot
 from ..fit import Fit, History, Iterate, Outcome
@@ -20,6 +21,7 @@ from . import gap_schedule
 from .acceptance import Verdict, judge, own_share
 from .corners import Bundle
 from .damping import Damping
+from .outputs import fitted_outputs
 from .stopping import Progress, Stopping
 from .trial import Counts, Trial
 
@@ -31,6 +33,7 @@ COARSE = 3e-3  # the accuracy of integration while the optimum is still far
 # A trial may take this multiple of the current point's integration steps, and so many more.
 _TRIAL_FACTOR, _TRIAL_EXTRA, _RESTART_FACTOR = 4, 32, 16
 _REJECTIONS_BEFORE_FINE = 2
+_FIRST_OUTPUT_STEPS = 60
 _FAR_COARSER = 10  # a ratio of accuracies at which two costs cannot be compared
 
 
@@ -61,6 +64,7 @@ class Descent(eqx.Module):
     last_width: Float[Array, ""] | float = 0.0
     accuracy: Float[Array, ""] | float = FINE
     max_substeps: Int[Array, ""] | int = MAX_STEPS
+    inner: int = 5
 
     @property
     def traits(self) -> Traits:
@@ -92,7 +96,11 @@ class Descent(eqx.Module):
 
     def _iterate(self, problem: Problem, stopping: Stopping, state: _State) -> _State:
         old, trial = state.current, state.trial
-        new = self._evaluate(problem, state)
+        if problem.study is None:
+            new = self._evaluate(problem, state)
+        else:
+            new = self._sweep(problem, state)
+            trial = trial._replace(change=new.point.unknowns.shared - old.point.unknowns.shared)
         newton = solve_step(problem, new.point.unknowns, new.linear)
         verdict = judge(problem, trial, old, new, (state.newton, newton), state.damping.rejections)
         current, newton = choose(verdict.accepted, (new, newton), (old, state.newton))
@@ -163,6 +171,19 @@ class Descent(eqx.Module):
         overflows = ~jnp.isfinite(linear.normal.shared.sum() + linear.normal.per_run.sum())
         linear = linear._replace(effort=effort, failed=linear.failed | overflows | lost)
         return Iterate(point, trial.gaps, linear)
+
+    def _sweep(self, problem: Problem, state: _State) -> Iterate:
+        """In place of `_evaluate`, for a study."""
+        trial, last = state.trial, state.current.linear
+        steps = jnp.where(last.failed, MAX_STEPS, BRIEF + _RESTART_FACTOR * last.effort.steps)
+        tolerance = swept.tolerance_after(problem, last, trial.accuracy)
+        path = swept.swept(
+            problem, trial.point.unknowns, tolerance, jnp.minimum(steps, self.max_substeps)
+        )
+        effort = last.effort._replace(accuracy=trial.accuracy)
+        output_steps = jnp.where(last.failed, _FIRST_OUTPUT_STEPS, self.inner)
+        unknowns, linear = fitted_outputs(problem, trial.point.unknowns, path, effort, output_steps)
+        return Iterate(Point(unknowns, path.states, trial.point.levels), trial.gaps, linear)
 
     def _next_trial(
         self,

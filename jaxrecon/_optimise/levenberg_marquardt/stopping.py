@@ -59,7 +59,9 @@ class Stopping(NamedTuple):
         linear, threshold = current.linear, self.threshold(problem, current, counts)
         settled = (progress.drift < threshold) | (current.gaps.width > 0)
         accurate = linear.effort.accuracy <= self.accuracy
-        stuck = (damping.rejections > _MOST_REJECTIONS) | (damping.factor > _MOST_DAMPING)
+        stuck = damping.rejections > _MOST_REJECTIONS
+        if problem.study is None:  # else the factor is not relative to JᵀJ
+            stuck |= damping.factor > _MOST_DAMPING
         stationary = (progress.distance < threshold) & settled & accurate
         stationary |= stuck & (progress.distance < NEAR)
         stationary &= progress.at_last_gaps
@@ -77,6 +79,8 @@ class Stopping(NamedTuple):
     ) -> Bool[Array, ""]:
         allowed = self.max_steps * _MEAN_SUBSTEPS * self.max_substeps
         spent = (counts.steps >= self.max_steps) | (counts.work > allowed)
+        if problem.study is not None:
+            return counts.steps >= self.max_steps
         # A fit that follows no column, or cannot even integrate whole intervals, seldom recovers.
         # It gives way early: to the next attempt, and in a batch to the next dataset.
         follows = (current.point.levels <= _ASTRAY * problem.noise.scale) & (

@@ -1,0 +1,5 @@
+"""PEtab, format version 1: from its tables to a model, its runs and a `Study`."""
+
+from .problem import PetabProblem, read_petab
+
+__all__ = ["PetabProblem", "read_petab"]

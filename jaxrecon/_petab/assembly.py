@@ -1,0 +1,78 @@
+"""From the tables to the model, the runs and the task that `refine` would be given."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.series import Series
+from .._data.stacking import component_names
+from .._integrate.solvers import checked_solver
+from .._model.equations import traits_of
+from .._model.exchange import structure_from
+from .._model.model import Model
+from .._model.parameter import checked_limits
+from .._model.states import states_of
+from .._problem.densities import densities_of
+from .._problem.posing import Setting, Task
+from .._problem.study import Study
+from .conditions import Conditions
+from .files import Tables
+from .names import Names
+from .observables import column_names, read_rows
+from .parameters import Estimated, read_parameter_table
+from .runs import read_samples, series_of, settling_of
+
+
+class Assembly(NamedTuple):
+    model: Model  # with those of the estimated parameters that it uses
+    runs: list[Series]
+    task: Task
+    estimated: dict[str, Estimated]  # by their ids in the table
+    own_names: dict[str, str]  # from those ids to the model's names
+
+
+def assemble(tables: Tables) -> Assembly:
+    estimated, held = read_parameter_table(tables.parameters)
+    samples = read_samples(tables.measurements)
+    setups = list(dict.fromkeys(sample.setup for sample in samples))
+    used = dict.fromkeys(x for setup in setups for x in (setup.before, setup.condition) if x)
+    conditions = Conditions(tables.conditions, used)
+    names = Names(tables.sbml, conditions, estimated, held)
+    network = names.network
+    initial = {network.own_name(state): network.initial(state) for state in network.states}
+    readings = read_rows(tables.measurements, tables.observables, names.value)
+    labels = column_names(readings)
+    spreads = {name: f"noise of {name}" for column, name in labels.items() if column.spread}
+    observables = {name: column.formula for column, name in labels.items()}
+    observables |= {spreads[name]: x.spread for x, name in labels.items() if x.spread}
+    own_names = {name: network.own_name(name) for name in estimated}
+    by_own_name = {own_names[name]: entry for name, entry in estimated.items()}
+    structure = structure_from(network, initial, observables, by_own_name)
+    names.check_all_used()
+
+    fitted = {name: by_own_name[name] for name in structure.parameters}
+    limited = lambda name, x: dataclasses.replace(x, bounds=checked_limits(name, x.bounds))
+    parameters = {name: limited(name, entry.parameter) for name, entry in fitted.items()}
+    structure = dataclasses.replace(structure, **traits_of(parameters))
+    values = {name: np.asarray(parameter.value) for name, parameter in parameters.items()}
+    model = Model(np.zeros((len(structure.names), 0)), values, {}, None, structure)  # type: ignore[arg-type]
+
+    runs = []
+    for setup in setups:
+        rows = [row for row in zip(samples, readings) if row[0].setup == setup]
+        inputs = {name: conditions.inputs[name][setup.condition] for name in structure.inputs}
+        runs.append(series_of(rows, labels, inputs))
+    by_name = {name: column for column, name in labels.items()}
+    columns = {name: by_name[name] for name in component_names(runs)}
+    study = Study(
+        settling=settling_of(setups, conditions, network.states, structure.inputs),
+        spreads=tuple(states_of(structure).outputs.get(spreads.get(x, "")) for x in columns),
+        priors=densities_of(tuple(entry.prior for entry in fitted.values())),
+        starts=densities_of(tuple(entry.start for entry in fitted.values())),
+        runs=tuple(map(str, setups)),
+        observables=tuple(column.observable for column in columns.values()),
+    )
+    noise = tuple(column.noise for column in columns.values())
+    setting = Setting(tuple(columns), noise, checked_solver(None), study=study)
+    return Assembly(model, runs, Task(structure.knowledge, setting), estimated, own_names)

@@ -1,0 +1,78 @@
+"""Priors beyond the normal one on the fitted scale, and starts drawn from such densities."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .continuous import ROUNDING, rounded_size, rounded_weight
+
+
+class Shape(enum.IntEnum):
+    NONE = 0
+    NORMAL = enum.auto()
+    LAPLACE = enum.auto()
+    UNIFORM = enum.auto()  # from centre − spread to centre + spread; only for starts
+
+
+class Density(NamedTuple):
+    """The distribution of one parameter, or of its natural logarithm."""
+
+    shape: Shape = Shape.NONE
+    centre: float = 0.0
+    spread: float = 1.0
+    of_logarithm: bool = False
+    # Whether it is nevertheless a density in the parameter itself, as a log-normal one is.
+    has_jacobian: bool = False
+
+
+class Densities(NamedTuple):
+    """One for each parameter. They take values in the user's units."""
+
+    each: tuple[Density, ...]
+    rounding: float = ROUNDING  # as for `Laplace`
+
+    def penalties(self, values: Float[Array, " x"]) -> Float[Array, " x"]:
+        """Minus twice their logarithms, up to constants."""
+        own, z = self._columns(), self._standardised(values)
+        deviances = jnp.where(own.shape == Shape.LAPLACE, 2 * rounded_size(z, self.rounding), z**2)
+        return deviances + 2 * jnp.log(jnp.where(own.has_jacobian, values, 1))
+
+    def local(self, values: Float[Array, " x"]) -> tuple[Float[Array, " x"], Float[Array, " x"]]:
+        """Half the slopes of the `penalties`, and half their curvatures by Gauss and Newton."""
+        slopes = lambda formula: jax.jvp(formula, (values,), (jnp.ones_like(values),))[1]
+        weights = rounded_weight(self._standardised(values), self.rounding)
+        weights = jnp.where(self._columns().shape == Shape.LAPLACE, weights, 1)
+        return slopes(self.penalties) / 2, weights * slopes(self._standardised) ** 2
+
+    def quantiles(self, shares: Float[Array, " x"]) -> Float[Array, " x"]:
+        """NaN where there is no density."""
+        own, centred = self._columns(), 2 * shares - 1
+        z = jnp.select(
+            [own.shape == shape for shape in (Shape.NORMAL, Shape.LAPLACE, Shape.UNIFORM)],
+            [
+                jax.scipy.special.ndtri(shares),
+                -jnp.sign(centred) * jnp.log1p(-abs(centred)),
+                centred,
+            ],
+            jnp.nan,
+        )
+        values = own.centre + own.spread * z
+        return jnp.where(own.of_logarithm, jnp.exp(values), values)
+
+    def _columns(self) -> Density:
+        return Density(*map(np.array, zip(*self.each)))  # type: ignore[arg-type]
+
+    def _standardised(self, values: Float[Array, " x"]) -> Float[Array, " x"]:
+        own = self._columns()
+        values = jnp.where(
+            own.of_logarithm, jnp.log(jnp.where(own.of_logarithm, values, 1)), values
+        )
+        return jnp.where(own.shape == Shape.NONE, 0, (values - own.centre) / own.spread)
+
+
+def densities_of(each: tuple[Density, ...]) -> Densities | None:
+    return Densities(each) if any(density.shape for density in each) else None

@@ -1,0 +1,98 @@
+"""Building expressions by program. Numbers are folded, so that kernels hold no idle arithmetic."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from .expression import COMPARISONS, ONE, OPERATORS, ZERO, Apply, Expression, Number, Symbol
+
+_ON_NUMBERS: dict[str, Callable] = OPERATORS | {
+    "**": math.pow,
+    "abs": abs,
+    "cot": lambda x: 1 / math.tan(x),
+    "max": max,
+    "min": min,
+    "sign": lambda x: (x > 0) - (x < 0),
+    "step": lambda x: x > 0,
+}
+_LONGEST_CHAIN = 16  # terms, beyond which a sum is halved, since evaluation recurses over its depth
+
+
+def number(value: float) -> Expression:
+    """Infinities and NaN are quotients, because an expression's text has no word for them."""
+    if math.isfinite(value):
+        return Number(float(value))
+    return Apply("/", (ZERO if math.isnan(value) else Number(math.copysign(1, value)), ZERO))
+
+
+def apply(operation: str, *arguments: Expression) -> Expression:
+    """An operator or a function."""
+    values = [part.value for part in arguments if isinstance(part, Number)]
+    if len(values) == len(arguments):
+        try:
+            return number((_ON_NUMBERS.get(operation) or getattr(math, operation))(*values))
+        except (ArithmeticError, ValueError):
+            return Apply(operation, arguments)
+    match operation, *arguments:
+        case ("+", Number(0.0), x) | ("*", Number(1.0), x) | ("neg", Apply("neg", (x,))):
+            return x
+        case ("+" | "-", x, Number(0.0)) | ("*" | "/" | "**", x, Number(1.0)):
+            return x
+        case ("*" | "/", Number(0.0), _) | ("*", _, Number(0.0)):
+            return ZERO
+        case ("-", Number(0.0), x) | ("*", Number(-1.0), x) | ("*", x, Number(-1.0)):
+            return apply("neg", x)
+        case "+", x, Apply("neg", (y,)):
+            return Apply("-", (x, y))
+    return Apply(operation, arguments)
+
+
+def joined(operation: str, parts: Sequence[Expression], empty: Expression = ZERO) -> Expression:
+    """A sum, a product, or the least or greatest of any number of parts."""
+    if len(parts) < 2:
+        return parts[0] if parts else empty
+    split = len(parts) // 2 if len(parts) > _LONGEST_CHAIN else len(parts) - 1
+    return apply(operation, joined(operation, parts[:split]), joined(operation, parts[split:]))
+
+
+def where(condition: Apply, first: Expression, second: Expression) -> Expression:
+    match condition:
+        case Apply(sign, (Number(left), Number(right))):
+            return first if COMPARISONS[sign](left, right) else second
+    return first if first == second else Apply("where", (condition, first, second))
+
+
+def derivative(expression: Expression, slope_of: Callable[[str], Expression]) -> Expression:
+    """By the chain rule, from the derivative of each symbol."""
+    inner = lambda part: derivative(part, slope_of)
+    times = lambda *parts: joined("*", parts)
+    match expression:
+        case Symbol(name):
+            return slope_of(name)
+        case Apply("+" | "-" | "neg" as operation, parts):
+            return apply(operation, *map(inner, parts))
+        case Apply("*", (x, y)):
+            return apply("+", times(inner(x), y), times(x, inner(y)))
+        case Apply("/", (x, y)):
+            return apply("/", apply("-", inner(x), times(expression, inner(y))), y)
+        case Apply("**", (x, y)):
+            by_base = times(y, apply("**", x, apply("-", y, ONE)), inner(x))
+            return apply("+", by_base, times(inner(y), expression, apply("log", x)))
+        case Apply("exp", (x,)):
+            return times(expression, inner(x))
+        case Apply("log", (x,)):
+            return apply("/", inner(x), x)
+        case Apply("sqrt", (x,)):
+            return apply("/", inner(x), times(Number(2.0), expression))
+        case Apply("sin", (x,)):
+            return times(apply("cos", x), inner(x))
+        case Apply("cos", (x,)):
+            return apply("neg", times(apply("sin", x), inner(x)))
+        case Apply(operation, parts) if any(inner(part) != ZERO for part in _operands(parts)):
+            raise ValueError(f"it needs the rate of change of {operation}(…), which is not known")
+    return ZERO
+
+
+def _operands(parts: Sequence[Expression]) -> list[Expression]:
+    """With a comparison's own two in its place."""
+    is_comparison = lambda part: isinstance(part, Apply) and part.operation in COMPARISONS
+    return [x for part in parts for x in (part.arguments if is_comparison(part) else [part])]  # type: ignore[union-attr]
