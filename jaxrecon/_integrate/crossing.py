@@ -42,24 +42,25 @@ def first_sides(field: Field, start: Moment) -> Float[Array, " q"]:
     return jnp.sign(jnp.where(values == 0, rates, values))
 
 
-def crossing(field: Field, start: Moment, end: Moment) -> Crossing:
-    (before, rates), after, h = (
-        _values_and_rates(field, start),
-        _values(field, end),
-        end.t - start.t,
-    )
+def crossing(field: Field, start: Moment, end: Moment, errors: Float[Array, " n"]) -> Crossing:
+    """What `errors` in the state could cause is neither a crossing nor a bend."""
+    (before, rates), after = _values_and_rates(field, start), _values(field, end)
+    noise, h = abs(_values(field, end._replace(y=end.y + errors)) - after), end.t - start.t
     sides = jnp.sign(after) if start.sides is None else start.sides
-    crossed = (jnp.sign(after) != sides) & (after != 0)
+    # A side may have turned a moment early. The switch is then on its way to that side.
+    crossed = jnp.where(sides == 0, abs(after), -sides * after) > jnp.maximum(
+        -sides * before, noise
+    )
     newton = ratio(-before, rates, -1.0)
     times = jnp.where((newton > 0) & (newton < h), newton, h * ratio(before, before - after))
     times = jnp.where(crossed, jnp.where(before * sides > 0, times, 0), jnp.inf)
     is_first = crossed & (jnp.arange(len(times)) == times.argmin())
-    bend = abs(after - before - h * rates) > _BEND * (abs(before) + abs(after))
+    bends = abs(after - before - h * rates) - _BEND * (abs(before) + abs(after))
     return Crossing(
         time=times.min(),
         sides=jnp.where(is_first, jnp.sign(after), sides),
-        is_bent=jnp.any(bend & ~crossed),
-        is_ahead=jnp.any(abs(after) < (1 - _STILL) * abs(before)),
+        is_bent=jnp.any((bends > noise) & (after != before)),
+        is_ahead=jnp.any(abs(after) + noise < (1 - _STILL) * abs(before)),
     )
 
 

@@ -13,7 +13,6 @@ are, and where the steady state depends on the way to it.
 
 # Empirical. A state keeps its digits down to the first share of its own peak, and to the second of
 # the greatest peak. Derivatives may err by so many times more.
-import os
 from typing import NamedTuple
 
 import jax
@@ -30,7 +29,7 @@ from .._system.system import System
 from .crossing import Moment, crossing, first_sides, turned
 from .rosenbrock import implicit_step
 
-_DEPTH, _COMMON_DEPTH, _SLOPES_SLACK = eval(os.environ.get("DEP", "1e-4, 1e-9, 100"))
+_DEPTH, _COMMON_DEPTH, _SLOPES_SLACK = 1e-4, 1e-9, 100
 _FIRST_STEP = 1e-4  # of the longest run
 _ORDER, _SAFETY, _GREATEST_CHANGE = 5, 0.9, 6  # the usual control of the step
 # A rest lasts at least so many of the longest run, and so many tolerances count as no change.
@@ -180,14 +179,14 @@ def _attempt(
     if not field.switches:
         return choose(accepted, moves, stays)
 
-    found = crossing(field, start, start._replace(t=t, y=values[:, 0]))
+    found = crossing(field, start, start._replace(t=t, y=values[:, 0]), allowed[:, 0])
     slack = _ON_TIME * tolerance * jnp.minimum(now.step, end) + 8 * jnp.finfo(t.dtype).eps * t
     sides, slopes = turned(field, start, found.sides, now.values[:, 1:], directions)
     turns = stays._replace(values=now.values.at[:, 1:].set(slopes), sides=sides)
     moves = moves._replace(is_at_rest=is_at_rest & ~found.is_ahead & jnp.isinf(found.time))
     moves = choose(found.time < h - slack, stays._replace(limit=found.time), moves)
-    moves = choose(found.is_bent, stays._replace(step=h / 2), moves)
-    return choose(accepted, choose(found.time <= slack, turns, moves), stays)
+    moves = choose(found.time <= slack, turns, moves)
+    return choose(accepted, choose(found.is_bent, stays._replace(step=h / 2), moves), stays)
 
 
 def _step(

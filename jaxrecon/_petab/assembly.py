@@ -39,6 +39,7 @@ def assemble(tables: Tables) -> Assembly:
     used = dict.fromkeys(x for setup in setups for x in (setup.before, setup.condition) if x)
     conditions = Conditions(tables.conditions, used)
     names = Names(tables.sbml, conditions, estimated, held)
+    names.check_columns(tables.observables)
     network = names.network
     initial = {network.own_name(state): network.initial(state) for state in network.states}
     readings = read_rows(tables.measurements, tables.observables, names.value)
@@ -49,7 +50,6 @@ def assemble(tables: Tables) -> Assembly:
     own_names = {name: network.own_name(name) for name in estimated}
     by_own_name = {own_names[name]: entry for name, entry in estimated.items()}
     structure = structure_from(network, initial, observables, by_own_name)
-    names.check_all_used()
 
     fitted = {name: by_own_name[name] for name in structure.parameters}
     limited = lambda name, x: dataclasses.replace(x, bounds=checked_limits(name, x.bounds))

@@ -1,7 +1,9 @@
 """What the names in a problem's formulas stand for."""
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
+from typing import Any
 
 from .._sbml.network import Network
 from .._system.algebra import number
@@ -20,7 +22,7 @@ class Names:
         held: Mapping[str, float],
     ):
         self.network = Network(sbml, self._given)
-        self._conditions, self._used = conditions, set()
+        self._conditions = conditions
         self._tabled: dict[str, Expression] = {name: number(x) for name, x in held.items()}
         self._tabled |= {name: Symbol(self.network.own_name(name)) for name in estimated}
         for table, names in (("parameter", self._tabled), ("condition", conditions.columns)):
@@ -38,17 +40,18 @@ class Names:
             return self.network.value(name)
         return Symbol("t") if name == "time" else self._given(name, lambda: self._undefined(name))
 
-    def check_all_used(self) -> None:
-        """A misspelt column would else be dropped."""
+    def check_columns(self, observables: Any) -> None:
+        """A misspelt one in the condition table would else be dropped."""
+        formulas = observables[["observableFormula", "noiseFormula"]].to_numpy().ravel()
+        used = set(re.findall(r"\w+", " ".join(map(str, formulas))))
         for name in self._conditions.columns:
-            if name not in self.network and name not in self._used:
+            if name not in self.network and name not in used:
                 raise ValueError(
                     f"The condition table has the column {name!r}, which is neither in the model "
-                    "nor in the formula of an observable that was measured."
+                    "nor in the formula of an observable."
                 )
 
     def _given(self, name: str, stated: Callable[[], Expression]) -> Expression:
-        self._used.add(name)
         default = lambda: self._tabled.get(name) or stated()
         if name not in self._conditions.columns:
             return default()

@@ -67,6 +67,7 @@ class Laplace(Distribution):
     """
 
     rounding: float = ROUNDING
+    has_corner = True
     spread_information = 1.0
 
     def deviance(self, observed: Values, predicted: Values, spread: Values) -> Values:

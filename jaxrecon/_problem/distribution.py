@@ -36,6 +36,7 @@ class Distribution(abc.ABC):
     is_positive: ClassVar[bool] = False  # whether predictions must be
     is_count: ClassVar[bool] = False
     has_heavy_tails: ClassVar[bool] = False
+    has_corner: ClassVar[bool] = False  # in its deviance, at a perfect prediction
     spread_information: ClassVar[float] = 2.0  # Fisher's, on the logarithm of the spread
 
     @abc.abstractmethod

@@ -106,5 +106,6 @@ def _local(distribution: Distribution, reading: Reading, predicted: Values) -> L
         (value, slope), (_, bend) = along(value_and_slope)(predicted)
         weight = jnp.where(side == 0, weight, jnp.maximum(bend / 2, least(value, slope)))
     # Far from a count, the expected curvature would promise more than there is to gain.
-    weight = jnp.maximum(weight, least(value, slope) / _MOST_PROMISE + _LEAST_INFORMATION)
+    if not distribution.has_corner:
+        weight = jnp.maximum(weight, least(value, slope) / _MOST_PROMISE + _LEAST_INFORMATION)
     return Local(value, slope / (2 * unit), weight / unit**2)
