@@ -15,6 +15,8 @@ from .._system.expression import switches
 from .._system.field import Field
 
 _BEND = 1.01  # a parabola that crosses zero twice within a step bends by more than one
+# Where a step is sampled, at shares that no period divides, and how far the samples may overshoot.
+_SHARES, _SWING = (0, 1, *(k * 0.618034 % 1 for k in range(1, 9))), 0.1
 _STILL = 1e-6  # the relative change within a step, of a switch that has come to rest
 
 
@@ -51,15 +53,21 @@ def crossing(field: Field, start: Moment, end: Moment, errors: Float[Array, " n"
     crossed = jnp.where(sides == 0, abs(after), -sides * after) > jnp.maximum(
         -sides * before, noise
     )
-    newton = ratio(-before, rates, -1.0)
-    times = jnp.where((newton > 0) & (newton < h), newton, h * ratio(before, before - after))
+    # The tangent meets zero before a convex switch does, and the chord before a concave one.
+    tangent, chord = ratio(-before, rates, -1.0), h * ratio(before, before - after)
+    times = jnp.where(tangent > 0, jnp.minimum(tangent, chord), chord)
     times = jnp.where(crossed, jnp.where(before * sides > 0, times, 0), jnp.inf)
     is_first = crossed & (jnp.arange(len(times)) == times.argmin())
     bends = abs(after - before - h * rates) - _BEND * (abs(before) + abs(after))
+    # The control of the error resolves the state, but not a formula that swings with time.
+    along = lambda share: _values(field, end._replace(t=start.t + share * h))
+    first, last, *inner = jax.vmap(along)(jnp.asarray(_SHARES, h.dtype))
+    swings = abs(jnp.stack(inner) - (first + last)[None] / 2).max(0) - abs(last - first) / 2
+    swings -= _SWING * (abs(before) + abs(after))
     return Crossing(
         time=times.min(),
         sides=jnp.where(is_first, jnp.sign(after), sides),
-        is_bent=jnp.any((bends > noise) & (after != before)),
+        is_bent=jnp.any((bends > noise) & (after != before) | (swings > noise)),
         is_ahead=jnp.any(abs(after) + noise < (1 - _STILL) * abs(before)),
     )
 

@@ -11,8 +11,6 @@ derivative. Solving that equation outright would fail where totals are conserved
 are, and where the steady state depends on the way to it.
 """
 
-# Empirical. A state keeps its digits down to the first share of its own peak, and to the second of
-# the greatest peak. Derivatives may err by so many times more.
 from typing import NamedTuple
 
 import jax
@@ -29,6 +27,8 @@ from .._system.system import System
 from .crossing import Moment, crossing, first_sides, turned
 from .rosenbrock import implicit_step
 
+# Empirical. A state keeps its digits down to the first share of its own peak, and to the second of
+# the greatest peak. Derivatives may err by so many times more.
 _DEPTH, _COMMON_DEPTH, _SLOPES_SLACK = 1e-4, 1e-9, 100
 _FIRST_STEP = 1e-4  # of the longest run
 _ORDER, _SAFETY, _GREATEST_CHANGE = 5, 0.9, 6  # the usual control of the step

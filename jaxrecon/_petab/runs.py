@@ -64,8 +64,9 @@ def series_of(
     entries: Any = np.array([[table[x].get(name, (np.nan, 1)) for name in columns] for x in keys])
     times: Any = np.zeros(()), np.array([time for time, _ in keys])
     held = parse_inputs(inputs, times[1], times[0])
+    ys, sigma = entries.transpose(2, 0, 1)
     # A single time is enough here, and `Series` would refuse it.
-    return unchecked_series(Times(*times), *entries.transpose(2, 0, 1), None, held, {}, columns, {})
+    return unchecked_series(Times(*times), ys, sigma, None, held, {}, columns, {})
 
 
 def settling_of(

@@ -16,7 +16,6 @@ from jaxtyping import Array, Bool, Float
 
 from .._data.schedule import Schedule
 from .._data.settling import Settling
-from .._integrate.flow import MAX_STEPS
 from .._integrate.sweep import Sweep, sweep
 from .._numerics.linalg import matmul
 from .._system.expression import symbols
@@ -31,8 +30,9 @@ from .problem import Point, Problem
 from .shooting import Effort, Linearisation
 from .study import Study
 
-# Empirical: the relative error of a step where nothing else is known, and its limits.
-_USUAL_TOLERANCE, _TOLERANCES = 1e-8, (1e-11, 1e-3)
+# Empirical: the least and the greatest relative error of a step in a fit.
+_TOLERANCES = 1e-11, 1e-3
+_CAUTION = 10  # the estimate of a step's error is about so many times too large
 _EXACT_TOLERANCE, _EXACT_STEPS = 1e-9, 200_000  # for a log likelihood by itself
 
 
@@ -61,15 +61,11 @@ def tolerance_after(problem: Problem, last: Linearisation, accuracy: Array) -> F
     curvatures = jnp.diagonal(last.normal.shared) * problem.layout.strides() ** 2
     sensitivity = jnp.where(dynamic(problem.system), curvatures, 0).max(initial=0)
     scatter = jnp.maximum(last.costs.scatter.sum() / last.costs.expected.sum(), 1)
-    tolerance = jnp.clip(accuracy * jnp.sqrt(scatter / sensitivity), *_TOLERANCES)
-    return jnp.where(last.failed, _USUAL_TOLERANCE, tolerance)
+    return jnp.clip(_CAUTION * accuracy * jnp.sqrt(scatter / sensitivity), *_TOLERANCES)
 
 
 def swept(
-    problem: Problem,
-    unknowns: Unknowns,
-    tolerance: Array | float = _USUAL_TOLERANCE,
-    max_steps: Array | int = MAX_STEPS,
+    problem: Problem, unknowns: Unknowns, tolerance: Array | float, max_steps: Array | int
 ) -> Sweep:
     """With derivatives by the `dynamic` unknowns."""
     layout, moving = problem.layout, dynamic(problem.system)
@@ -162,9 +158,9 @@ def _states(
 
 @_states.defjvp
 def _(settling: Settling, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    parameters, system, _ = primals
+    parameters, system, schedule = primals
     sizes, moving = lax.stop_gradient(jnp.where(parameters == 0, 1, parameters)), dynamic(system)
-    path = _along(settling, *primals, jnp.diag(sizes)[moving])
+    path = _along(settling, parameters, system, schedule, jnp.diag(sizes)[moving])
     return path.states, matmul(path.slopes, (tangents[0] / sizes)[moving])
 
 

@@ -95,7 +95,8 @@ def _by_condition(panel: Any, courses: list[_Course], labels: tuple[str, ...]) -
 def _courses(result: Refinement, study: Study) -> dict[str, list[_Course]]:
     model, columns = result.model, result.columns
     runs = runs_for(model, runs_of(result), columns)
-    system = system_of(model, np.full((len(runs.ys), len(model.names)), np.nan), columns)
+    by_formulas: Any = np.full((len(runs.ys), len(model.names)), np.nan)
+    system = system_of(model, by_formulas, columns)
     fine_ts, curves = jax.device_get(_curves(system, runs, study=study))
     fitted, found = np.asarray(result.fitted), defaultdict(list)
     for column, observable in enumerate(study.observables):

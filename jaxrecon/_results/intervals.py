@@ -97,7 +97,8 @@ def profiles(
     posed = pose(up_to_date(model), items, details.initial, task)
     posed = posed._replace(problem=_weighted(posed.problem, details))
     # The states at all knots are not kept. The code that `refine` compiled finds them again.
-    method = LevenbergMarquardt() if task.setting.study is None else Finishing()
+    usual = LevenbergMarquardt()
+    method = usual if task.setting.study is None else Finishing(usual.tolerance)
     options = {"method": method, "history_steps": 0, "restarts": 0}
     fit = sparingly(lambda x: optimise(x, np.int32(method.traits.usual_steps), **options), posed)
     problem, fit = _frozen(posed.problem, fit)

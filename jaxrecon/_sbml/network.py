@@ -134,7 +134,7 @@ class Network:
 
     def _formula(self, math: Any, at_start: bool, reaction: str = "") -> Expression:
         own, look_up = self._locals.get(reaction, {}), self.initial if at_start else self.value
-        value = lambda name: look_up(own.get(name, name))
+        value = lambda name: look_up(own.get(name) or name)
         rate_of = _no_initial_rate if at_start else self._rate_of
         time = ZERO if at_start else Symbol("t")
         return from_mathml(math, Scope(value, time, rate_of, self._functions))

@@ -49,7 +49,7 @@ class Field(eqx.Module):
         t: Float[Array, ""],
         y: Float[Array, " n"],
         u: Float[Array, " k"],
-        sides: Float[Array, " q"],
+        sides: Float[Array, " q"] | None,
     ) -> Float[Array, " q"]:
         """At one point. The `sides` matter only to a switch that has others within it."""
         evaluate = self._evaluator(t, y, u, sides)

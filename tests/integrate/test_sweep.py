@@ -100,6 +100,14 @@ def test_switches_are_met_and_move_with_the_parameters(name):
     np.testing.assert_allclose(slopes[:, 0], expected, 1e-5, 1e-8)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_no_period_hides_in_the_steps(seed):
+    ts = np.append(0, np.sort(np.random.default_rng(seed).uniform(0, 30, 12)))
+    states, _, failed = swept({"x": "step(sin(w*t))"}, {"w": 2 * np.pi}, {"x": 0}, ts)
+    assert not failed
+    np.testing.assert_allclose(states[:, 0], ts // 1 / 2 + np.minimum(ts % 1, 0.5), 1e-7)
+
+
 def test_a_switch_on_a_state_that_dies_out_does_not_hold_the_steps_back():
     equations = {"x": "where(x > 0, -k*x, 0)", "y": "where(z < 1, 5, 1)", "z": "1e-30"}
     states, _, failed = swept(equations, {"k": 1e6}, {"x": 1, "y": 0, "z": 1}, [0, 1e3])

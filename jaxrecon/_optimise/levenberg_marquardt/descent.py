@@ -29,11 +29,12 @@ TRAITS = Traits(300, ("rms", "step", "damping", "gap", "accepted"))
 
 # Empirical.
 BRIEF = 200  # integration steps in an interval, for a start that may be anywhere
+CAREFUL = 1e-8  # a relative error that even a very sensitive solution bears
 COARSE = 3e-3  # the accuracy of integration while the optimum is still far
 # A trial may take this multiple of the current point's integration steps, and so many more.
 _TRIAL_FACTOR, _TRIAL_EXTRA, _RESTART_FACTOR = 4, 32, 16
 _REJECTIONS_BEFORE_FINE = 2
-_FIRST_OUTPUT_STEPS = 60
+_FIRST_OUTPUT_STEPS, _OUTPUT_STEPS = 60, 5  # for `fitted_outputs`: at a start, and in each trial
 _FAR_COARSER = 10  # a ratio of accuracies at which two costs cannot be compared
 
 
@@ -57,6 +58,8 @@ class Descent(eqx.Module):
         last_width: The width at which they stop narrowing.
         accuracy: The error of an integration step at the end, in state units.
         max_substeps: The most integration steps in one interval.
+        first_error: The relative error of a step in a study's first sweep, before it is known how
+            much that matters.
     """
 
     tolerance: Float[Array, ""] | float
@@ -64,7 +67,7 @@ class Descent(eqx.Module):
     last_width: Float[Array, ""] | float = 0.0
     accuracy: Float[Array, ""] | float = FINE
     max_substeps: Int[Array, ""] | int = MAX_STEPS
-    inner: int = 5
+    first_error: Float[Array, ""] | float = CAREFUL
 
     @property
     def traits(self) -> Traits:
@@ -177,11 +180,12 @@ class Descent(eqx.Module):
         trial, last = state.trial, state.current.linear
         steps = jnp.where(last.failed, MAX_STEPS, BRIEF + _RESTART_FACTOR * last.effort.steps)
         tolerance = swept.tolerance_after(problem, last, trial.accuracy)
+        tolerance = jnp.where(last.failed, self.first_error, tolerance)
         path = swept.swept(
             problem, trial.point.unknowns, tolerance, jnp.minimum(steps, self.max_substeps)
         )
         effort = last.effort._replace(accuracy=trial.accuracy)
-        output_steps = jnp.where(last.failed, _FIRST_OUTPUT_STEPS, self.inner)
+        output_steps = jnp.where(last.failed, _FIRST_OUTPUT_STEPS, _OUTPUT_STEPS)
         unknowns, linear = fitted_outputs(problem, trial.point.unknowns, path, effort, output_steps)
         return Iterate(Point(unknowns, path.states, trial.point.levels), trial.gaps, linear)
 

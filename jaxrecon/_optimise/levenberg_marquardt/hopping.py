@@ -7,7 +7,6 @@ the best of them. This is basin hopping (Wales and Doye 1997), with a homotopy f
 """
 
 import dataclasses
-import os
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,22 +19,29 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..._base.arrays import choose
 from ..._integrate.flow import MAX_STEPS
 from ..._problem import swept
+from ..._problem.comparison import by_chance
 from ..._problem.layout import Prior
 from ..._problem.problem import Point, Problem
 from ..._problem.shooting import FINE, Gaps
 from ..fit import Fit, History
-from .descent import COARSE, TRAITS, Descent
+from .descent import CAREFUL, COARSE, TRAITS, Descent
 from .stopping import leaves_only_noise
 
 # Empirical. The stages of a round: it is only evaluated at first, and then tied to within these
 # shares of each range.
 _TIES = np.array([np.inf, 0.03, 0.1, 0.3, 1, np.inf])
-_STAGE_TOLERANCE, _STAGE_STEPS, _STAGE_SUBSTEPS = 0.3, 25, 1000
-_REDRAWN, _SPAN, _RETURNS, _KINDS = eval(os.environ.get("HOP", "1/3,0.7,2,[0,1,2,3]"))
+_STAGE_TOLERANCE, _STAGE_STEPS, _STAGE_SUBSTEPS, _STAGE_ERROR = 0.3, 25, 1000, 1e-5
+_LAST = len(_TIES)  # the stage of the last descent
+_REDRAWN, _SPAN = 1 / 3, 0.7  # the share of the rates that a small hop draws; of their ranges
 _UNBOUNDED = 5  # strides to either side of the start, which stand in for a missing bound
 _SAME = 0.2  # in the objective, for two rounds
 _EXPLAINED = 0.25  # the share of the variance, short of which a fit may be on a plateau
-_PATIENCE, _LONGEST = 2, 6  # times `max_steps`: without progress, and for the whole search
+# A search ends after so many times `max_steps` without progress, or so many in all, or once so many
+# rounds have returned to a good fit.
+_PATIENCE, _LONGEST, _RETURNS = 2, 6, 2
+# A step counts several times if it integrates more than so many derivatives over one step each.
+# Fewer than the second number at once cost as much as those.
+_USUAL_WORK, _FEW_SLOPES = 40_000, 100
 
 
 class _Range(NamedTuple):
@@ -46,7 +52,7 @@ class _Range(NamedTuple):
 
 class _Round(NamedTuple):
     number: Int[Array, ""]
-    stage: Int[Array, ""]  # an index into `_TIES`, or beyond them for the last descent
+    stage: Int[Array, ""]  # an index into `_TIES`, or `_LAST`
     point: Float[Array, " x"]
     centre: Float[Array, " x"]
     # The mean square of the standardised residuals. While that is large, the data count as if
@@ -54,11 +60,21 @@ class _Round(NamedTuple):
     misfit: Float[Array, ""]
 
 
+class _Tally(NamedTuple):
+    spent: Float[Array, ""]  # in steps
+    idle: Float[Array, ""]  # the same, since the best fit was found
+    returns: Float[Array, ""]  # rounds that have found it again
+
+    def after(self, cost: Array, lead: Array) -> "_Tally":
+        """`lead` is by how much a round has beaten the best fit."""
+        idle, returns = self.idle + cost, self.returns + (abs(lead) <= _SAME)
+        return _Tally(self.spent + cost, *(jnp.where(lead > _SAME, 0, x) for x in (idle, returns)))
+
+
 class _State(NamedTuple):
     round: _Round
     best: Fit
-    improved_at: Int[Array, ""]  # the step at which it was found
-    returns: Int[Array, ""]  # rounds that have found it again
+    tally: _Tally
     key: PRNGKeyArray
     is_done: Bool[Array, ""]
 
@@ -67,12 +83,13 @@ class _State(NamedTuple):
 class Finishing:
     """The last descent alone, as a method: for a start that is known to be an optimum."""
 
+    tolerance: float
     traits = TRAITS
 
     def minimise(
         self, problem: Problem, start: Point, max_steps: Int[Array, ""], history: History
     ) -> Fit:
-        descent = Descent(1e-4, Gaps.closed(problem.scale.dtype))
+        descent = Descent(self.tolerance, Gaps.closed(problem.scale.dtype))
         return descent.minimise(problem, start, max_steps, history)
 
 
@@ -89,8 +106,7 @@ def minimise(
     first = _State(
         round=_Round(zero, zero, x, x, jnp.ones((), x.dtype)),
         best=Fit.blank(problem, history),
-        improved_at=history.steps,
-        returns=zero,
+        tally=_Tally(*jnp.zeros(3, x.dtype)),
         key=jax.random.key(seed),
         is_done=max_steps == 0,
     )
@@ -98,7 +114,7 @@ def minimise(
     def advance(state: _State) -> _State:
         ranges = _ranges(problem, x)
         fit = _descend(problem, start, ranges, state, tolerance, max_steps)
-        return _judged(problem, ranges, state, fit, history.steps, max_steps)
+        return _judged(problem, ranges, state, fit, max_steps)
 
     return lax.while_loop(lambda state: ~state.is_done, advance, first).best
 
@@ -120,7 +136,8 @@ def _descend(
     max_steps: Array,
 ) -> Fit:
     _, stage, point, centre, misfit = state.round
-    is_look, is_last = stage == 0, stage == len(_TIES)
+    is_look, is_last = stage == 0, stage == _LAST
+    is_careful = is_last | (state.round.number == 0)  # the user's own start may be delicate
     spreads = jnp.append(_TIES, np.inf)[stage] * ranges.width
     tie = Prior(centre, jnp.where(ranges.is_searched, misfit / spreads**2, 0))
     tied = dataclasses.replace(problem, layout=dataclasses.replace(problem.layout, prior=tie))
@@ -130,7 +147,8 @@ def _descend(
         tolerance=jnp.where(is_last, tolerance, rough),
         gaps=Gaps.closed(point.dtype),
         accuracy=jnp.where(is_last, FINE, COARSE),
-        max_substeps=jnp.where(is_last | (state.round.number == 0), MAX_STEPS, _STAGE_SUBSTEPS),
+        max_substeps=jnp.where(is_careful, MAX_STEPS, _STAGE_SUBSTEPS),
+        first_error=jnp.where(is_careful, CAREFUL, _STAGE_ERROR),
     )
     steps = jnp.where(
         is_last, max_steps, jnp.minimum(max_steps, jnp.where(is_look, 1, _STAGE_STEPS))
@@ -139,32 +157,27 @@ def _descend(
     return descent.minimise(tied, start._replace(unknowns=unknowns), steps, state.best.history)
 
 
-def _judged(
-    problem: Problem, ranges: _Range, state: _State, fit: Fit, began_at: Array, max_steps: Array
-) -> _State:
+def _judged(problem: Problem, ranges: _Range, state: _State, fit: Fit, max_steps: Array) -> _State:
     """The state after a stage."""
-    now, steps, failed = state.round, fit.history.steps, ~jnp.isfinite(fit.objective)
-    is_last, lead = now.stage == len(_TIES), state.best.merit(problem) - fit.merit(problem)
+    now, lead = state.round, state.best.merit(problem) - fit.merit(problem)
     is_near = (now.number == 0) & (now.stage == 0) & fit.converged & _explains(problem, fit)
-    is_over = failed | is_near | (now.stage == len(_TIES) - 1)
-    best = choose(is_last | is_over & (lead > 0), fit, state.best)._replace(history=fit.history)
-    improved_at = jnp.where(is_over & (lead > _SAME), steps, state.improved_at)
-    returns = state.returns + (is_over & (abs(lead) <= _SAME))
-    returns = jnp.where(improved_at == steps, 0, returns)
-    is_spent = steps - improved_at >= _PATIENCE * max_steps
-    is_spent |= steps - began_at >= _LONGEST * max_steps
-    is_settled = (returns >= _RETURNS) & leaves_only_noise(problem, best)
-    is_enough = is_near | is_spent | is_settled | ~ranges.is_searched.any()
+    is_over = ~jnp.isfinite(fit.objective) | is_near | (now.stage == _LAST - 1)
+    is_better = (now.stage == _LAST) | is_over & (lead > 0)
+    best = choose(is_better, fit, state.best)._replace(history=fit.history)
+    cost = jnp.maximum(fit.history.steps - state.best.history.steps, fit.work * _dearness(problem))
+    tally = state.tally.after(cost, jnp.where(is_over, lead, -jnp.inf))
+    is_spent = (tally.idle >= _PATIENCE * max_steps) | (tally.spent >= _LONGEST * max_steps)
+    is_settled = (tally.returns >= _RETURNS) & _leaves_no_room(problem, best)
+    is_enough = is_near | is_spent & (now.number > 0) | is_settled | ~ranges.is_searched.any()
 
     # Only the round that begins at the middle is tied tightly.
     stage = now.stage + 1 + ((now.stage == 0) & (now.number != 1))
-    misfit = jnp.fmax(fit.costs.scatter.sum() / fit.costs.expected.sum(), 1)
-    onward = now._replace(stage=stage, point=fit.point.unknowns.shared, misfit=misfit)
+    onward = now._replace(stage=stage, point=fit.point.unknowns.shared, misfit=_misfit(fit))
     key, own_key = jax.random.split(state.key)
     known = jnp.where(jnp.isfinite(best.objective), best.point.unknowns.shared, now.point)
-    last = now._replace(stage=jnp.int32(len(_TIES)), point=known)
+    last = now._replace(stage=jnp.int32(_LAST), point=known)
     following = choose(is_enough, last, _hop(now.number + 1, known, ranges, own_key))
-    return _State(choose(is_over, following, onward), best, improved_at, returns, key, is_last)
+    return _State(choose(is_over, following, onward), best, tally, key, now.stage == _LAST)
 
 
 def _hop(
@@ -172,14 +185,30 @@ def _hop(
 ) -> _Round:
     """Round 1 begins at the middle. The others draw some or all of the rates anew, and are tied
     to that point or to the middle, in turns."""
-    kind = jnp.array(_KINDS)[number % len(_KINDS)]
     shares, ranks = jax.random.uniform(key, (2, len(best)), best.dtype)
     ranks = jnp.where(ranges.is_searched, ranks, 1)
-    is_drawn = (ranks <= jnp.maximum(_REDRAWN, ranks.min())) | (kind >= 2) | (number == 1)
+    is_drawn = (ranks <= jnp.maximum(_REDRAWN, ranks.min())) | (number % 4 >= 2) | (number == 1)
     drawn = ranges.middle + (number > 1) * _SPAN * (shares - 0.5) * ranges.width
     point = jnp.where(is_drawn & ranges.is_searched, drawn, best)
-    centre = jnp.where(kind % 2 == 0, point, ranges.middle)
+    centre = jnp.where(number % 2 == 0, point, ranges.middle)
     return _Round(number, jnp.int32(0), point, centre, jnp.ones((), best.dtype))
+
+
+def _dearness(problem: Problem) -> float:
+    """What one step of the longest integration costs, in usual steps of the optimiser."""
+    rests, runs = swept.study_of(problem).settling
+    slopes = len(problem.scale) * int(swept.dynamic(problem.system).sum())
+    return (len(rests) + len(runs)) * max(slopes, _FEW_SLOPES) / _USUAL_WORK
+
+
+def _misfit(fit: Fit) -> Float[Array, ""]:
+    return jnp.fmax(fit.costs.scatter.sum() / fit.costs.expected.sum(), 1)
+
+
+def _leaves_no_room(problem: Problem, fit: Fit) -> Bool[Array, ""]:
+    """For a much better fit: its residuals look like noise, or are no larger than given noise."""
+    is_within = _misfit(fit) < 1 + by_chance(problem.measurements.counts.sum() / 2)
+    return leaves_only_noise(problem, fit) | is_within & (not any(swept.study_of(problem).spreads))
 
 
 def _explains(problem: Problem, fit: Fit) -> Bool[Array, ""]:
