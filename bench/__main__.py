@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from . import measurements, recovery, scale, speed, starts
+from . import collection, measurements, recovery, scale, speed, starts
 
 SECTIONS = {
     "speed": speed.stages,
@@ -36,10 +36,12 @@ def processor() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
+    sections = SECTIONS | {"petab": lambda seed: collection.published(args.petab, seed)}
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
+    parser.add_argument("--petab", nargs="+", type=Path, default=[], metavar="YAML")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    if unknown := set(args.sections) - set(SECTIONS):
+    if unknown := set(args.sections) - set(sections):
         parser.error(f"unknown section {unknown.pop()!r}")
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -47,9 +49,9 @@ def main() -> None:
     print(f"Python {platform.python_version()},", ", ".join(f"{x} {version(x)}" for x in packages))
     devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
     print(f"{processor()}, {os.cpu_count()} cores, {devices}, float64")
-    for name in args.sections or SECTIONS:
+    for name in args.sections or sections:
         print(f"\n## {name}", flush=True)
-        for line in SECTIONS[name](args.seed):
+        for line in sections[name](args.seed):
             print(line, flush=True)
 
 
