@@ -90,6 +90,7 @@ def published(paths: list[Path], seed: int) -> Iterator[str]:
             count = int(np.sum(np.array(ends) > best - SAME))
             each = f"{spent / count:.2f} s" if count else "none"
             yield (
-                f"{path.stem}, {name}: {count} of {len(ends)} at {best:.3f}, {spent / len(ends):.2f} s "
-                f"a start, {each} for each that converged, set-up and first fit {first:.0f} s"
+                f"{path.stem}, {name}: {count} of {len(ends)} at {best:.3f}, "
+                f"{spent / len(ends):.2f} s a start, {each} for each that converged, "
+                f"set-up and first fit {first:.0f} s"
             )

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.presentation import report
 from .._base.progress import progress_bar
-from .._model.model import Model, structure_of
+from .._model.model import structure_of
 from .._petab import read_petab
 from .._report.equations import self_contained, shown_equations, value_text
 from .._report.formatting import Table, aligned, listed, number
@@ -141,14 +141,17 @@ def _solve(job: Job, task: _Task, args: Namespace) -> tuple[Stages, _Outcome]:
     record |= records.record(result, labels, intervals)
     if stages.linear is not None:
         record |= records.linear_record(stages.linear, args.threshold)
-    summary = _summary(result.model) if result.ok else str(record["message"])
+    summary = _summary(stages) if result.ok else str(record["message"])
     code = Exit.OK if result.ok else Exit.NOT_OK
     row = records.row(result, record, with_ends=args.intervals is not None)
     return stages, _Outcome(code, record, row, summary, tuple(profiles.as_text(intervals)))
 
 
-def _summary(model: Model) -> str:
+def _summary(stages: Stages) -> str:
     """The equations in one line, and then the parameters that they do not show as numbers."""
+    if stages.parameter_table is not None:  # whose equations no line could hold
+        return f"log likelihood {number(stages.results[-1].log_likelihood, 6)}"
+    model = stages.results[-1].model
     structure = structure_of(model)
     shown = symbols(*structure.terms, *filter(None, structure.known))
     lines = [f"{x}' = {side}" for x, side in self_contained(model, 4).items()]

@@ -208,6 +208,7 @@ def _step(
 
 def _sizes(values: Float[Array, "n d"], peaks: Float[Array, " n"]) -> Float[Array, "n d"]:
     """What the errors of these magnitudes are measured against."""
-    least = _DEPTH * peaks + _COMMON_DEPTH * values.max(initial=peaks.max())
-    own = (values[:, 0] + least + jnp.finfo(values.dtype).tiny ** 0.5)[:, None]
-    return jnp.concatenate([own, _SLOPES_SLACK * (own + values[:, 1:])], 1)
+    least = _DEPTH * peaks + _COMMON_DEPTH * peaks.max() + jnp.finfo(values.dtype).tiny ** 0.5
+    own, slopes = (values[:, 0] + least)[:, None], values[:, 1:]
+    slopes += own + _COMMON_DEPTH * slopes.max(0, keepdims=True)
+    return jnp.concatenate([own, _SLOPES_SLACK * slopes], 1)

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._base.arrays import as_floats, float_dtype, is_traced, namespace
 from .._base.presentation import single
 from .._base.tracing import compiled
-from .._model.knowledge import Bounds, Fixed, Texts, read_knowledge
+from .._model.knowledge import Bounds, Fixed, Texts, as_texts, read_knowledge
 from .._model.model import Model, structure_of
 from .._model.template import with_values
 from .._optimise.levenberg_marquardt import LevenbergMarquardt
@@ -90,15 +90,23 @@ class PetabProblem:
         more widely first. The options are those of `jaxrecon.refine`.
 
         Args:
-            parameters: Where to start, for some of `self.parameters`.
+            parameters: Where to start, for some of `self.parameters`. It is moved into the bounds.
             restarts: Further starts, from the initialization priors or else all over the bounds.
-            max_steps: Of the last descent. A search also ends after so many without progress.
+            max_steps: Of the last descent. The length of a search is in proportion to it.
         """
         if method is not None and not isinstance(method, LevenbergMarquardt):
             raise TypeError(f"A PEtab problem is fitted by LevenbergMarquardt, not by {method!r}.")
         model, task = self._model_at(parameters), self._assembly.task
         if not model.parameters:
             raise ValueError("The parameter table estimates nothing that the data depend on.")
+        own_names = self._assembly.own_names
+        if idle := [name for name, own in own_names.items() if own not in model.parameters]:
+            message = (
+                f"No measurement depends on {', '.join(idle)}, so there is no estimate of that."
+            )
+            warnings.warn(message, UserWarning, stacklevel=2)
+        fixed = _renamed(fixed, own_names)
+        bounds = _renamed(bounds, own_names) if isinstance(bounds, Mapping) else bounds
         knowledge, values = read_knowledge(structure_of(model), fixed, bounds, constraints, ())
         task = task._replace(knowledge=task.knowledge | knowledge)
         limits = {
@@ -112,20 +120,23 @@ class PetabProblem:
     def parameter_table(self, fit: Refinement) -> Any:
         """The problem's own table as a data frame, with the estimates of `fit` for nominal values.
 
+        It has the fit's own bounds, and what that held is not estimated.
         `table.to_csv(path, sep="\\t")` writes it as PEtab has it.
         """
         if not isinstance(fit, Refinement) or task_of(fit).setting != self._assembly.task.setting:
             raise ValueError("parameter_table takes a result of this problem's refine.")
         found, table = single(fit, "parameter_table").model.parameters, self._table.copy()
-        values = self.parameters | {
-            name: float(found[own])
-            for name, own in self._assembly.own_names.items()
-            if own in found
-        }
-        table["nominalValue"] = [
-            values[name] if name in values else table.at[name, "nominalValue"]
-            for name in table.index
-        ]
+        knowledge, ids = task_of(fit).knowledge, {x: k for k, x in self._assembly.own_names.items()}
+
+        def put(column: str, values: Mapping[str, Any]) -> None:
+            old = table[column] if column in table else dict.fromkeys(table.index, np.nan)
+            table[column] = [values.get(name, old[name]) for name in table.index]
+
+        put("nominalValue", self.parameters | {ids[own]: float(x) for own, x in found.items()})
+        put("estimate", {ids[own]: 0 for own in knowledge.fixed})
+        new = set(knowledge.bounds) - set(self._assembly.task.knowledge.bounds)
+        put("lowerBound", {ids[own]: -np.inf if x is None else x for own, x, _ in new})
+        put("upperBound", {ids[own]: np.inf if x is None else x for own, _, x in new})
         return table
 
     def __repr__(self) -> str:
@@ -150,15 +161,22 @@ class PetabProblem:
         model, own_names = self._assembly.model, self._assembly.own_names
         values = dict(model.parameters)
         for name, given in () if parameters is None else parameters.items():
-            if name not in own_names:
+            if (own := own_names.get(name, name)) not in own_names.values():
                 why = "is not estimated" if name in self._table.index else "is not in the table"
                 raise ValueError(f"Parameter {name!r} {why}, so it cannot be set.")
             value = as_floats(given, f"Parameter {name!r}")
             if value.ndim or not (is_traced(value) or np.isfinite(value)):
                 raise ValueError(f"Parameter {name!r} must be one finite number, not {given!r}.")
-            if own_names[name] in values:
-                values[own_names[name]] = value
+            if own in values:
+                values[own] = value
         return dataclasses.replace(model, parameters=values)
+
+
+def _renamed(option: Any, names: Mapping[str, str]) -> Any:
+    """One that names parameters by their ids, with the model's names for them."""
+    if isinstance(option, Mapping):
+        return {names.get(name, name): value for name, value in option.items()}
+    return option and [names.get(name, name) for name in as_texts(option, "fixed")]
 
 
 def _within(value: Any, lower: float | None, upper: float | None) -> Any:

@@ -153,9 +153,13 @@ class Layout(eqx.Module):
         return Prior(x - ratio(slope, precision), precision)
 
     def strides(self) -> Float[Array, " x"]:
-        """A notable change in each shared unknown: a factor of e, or a share of its range."""
+        """A notable change in each shared unknown: a factor of e, or a share of its range.
+
+        Without a range it is the size of its start, or one if that is more.
+        """
         width = self.constraints.upper - self.constraints.lower
-        strides = jnp.where(jnp.isfinite(width) & (width > 0), width / _STRIDES, 1)
+        has_range = jnp.isfinite(width) & (width > 0) & self.constraints.free
+        strides = jnp.where(has_range, width / _STRIDES, jnp.maximum(1, 1 / self.unit))
         return strides if self.logs is None else jnp.where(self.logs, 1, strides)
 
     def clip(self, unknowns: Unknowns) -> Unknowns:

@@ -58,7 +58,8 @@ def tolerance_after(problem: Problem, last: Linearisation, accuracy: Array) -> F
     A relative error in the states acts much as one in the rates would, so the most sensitive of
     those says how it is magnified.
     """
-    curvatures = jnp.diagonal(last.normal.shared) * problem.layout.strides() ** 2
+    # Logarithms, and all others in their units, change by about one if their values double.
+    curvatures = jnp.diagonal(last.normal.shared) * jnp.minimum(problem.layout.strides(), 1) ** 2
     sensitivity = jnp.where(dynamic(problem.system), curvatures, 0).max(initial=0)
     scatter = jnp.maximum(last.costs.scatter.sum() / last.costs.expected.sum(), 1)
     return jnp.clip(_CAUTION * accuracy * jnp.sqrt(scatter / sensitivity), *_TOLERANCES)

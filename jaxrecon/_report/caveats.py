@@ -26,7 +26,7 @@ def caveats(result: Any) -> list[str]:
     found = [*map(_blind, result.unidentified)]
     if names := result.at_bounds:
         found.append(f"At a bound, which the error bars ignore: {listed(names)}.")
-    found += _correlated(result) + _outliers(result)
+    found += _late_start(result) + _correlated(result) + _outliers(result)
     for column, name in enumerate(result.columns):
         found += _overdispersed(result, column) + _totals(result, column) + _gaps(result, name)
     if not isinstance(result, Discovery):
@@ -45,6 +45,19 @@ def caveats(result: Any) -> list[str]:
     if result.timed_out:
         found.append("The time budget ended the search early, so a better model may exist.")
     return found
+
+
+def _late_start(result: Refinement) -> list[str]:
+    """Who gives a model an initial state mostly means time zero, if the data begin near that."""
+    given, names = np.asarray(details_of(result).initial.values), result.model.initial_state
+    for run, values in zip(runs_of(result), given):
+        is_used = any(np.isnan(x) and name in names for name, x in zip(result.model.names, values))
+        if is_used and 0 < (first := float(first_time(run))) < np.nanmax(run.ts) / 2:
+            return [
+                f"The model's initial state is taken to hold at t = {instant(first)}, where the "
+                "data begin. If it holds at t = 0, add a row for that time, with no values."
+            ]
+    return []
 
 
 def _correlated(result: Refinement) -> list[str]:

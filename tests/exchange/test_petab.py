@@ -153,6 +153,34 @@ def test_the_parameter_table_is_the_problem_at_its_optimum(problem, fit, tmp_pat
         problem.parameter_table(fit.model)
 
 
+def test_the_parameter_table_has_what_the_fit_held_and_bounded(problem):
+    table = problem.parameter_table(problem.refine(fixed={"on": 0.75}, bounds={"total": (2.5, 20)}))
+    assert list(table.index[table.estimate == 0]) == ["on", "floor"]
+    assert list(table.loc["total", ["lowerBound", "nominalValue", "upperBound"]]) == [2.5, 2.5, 20]
+    assert table.loc["other_gain", "upperBound"] == 1e3
+
+
+def test_linear_parameters_of_any_size_and_name_are_fitted_or_said_to_be_idle(tmp_path):
+    ts = np.arange(1.0, 7)
+    rows = "\n".join(f"y one {t} {3e5 * np.exp(-0.004 * t) + 200}" for t in ts * 100)
+    path = networks.petab(
+        tmp_path,
+        {"species": {"x": 3e5}, "parameters": {"t": 1.0}, "rates": {"x": "-t*x"}},
+        conditions="conditionId\none",
+        observables="observableId observableFormula noiseFormula\ny x+offset 10",
+        parameters="parameterId parameterScale lowerBound upperBound nominalValue estimate\n"
+        "t lin 0 1e5 0.003 1\noffset lin -inf inf 1e-12 1\nidle lin 0 1 0.5 1",
+        measurements=f"observableId simulationConditionId time measurement\n{rows}",
+    )
+    problem = rc.read_petab(path)
+    with pytest.warns(UserWarning, match="No measurement depends on idle"):
+        fit = problem.refine()
+        again = problem.refine(fit.model.parameters, bounds={"t": (0, 1e5)})
+    assert fit.ok and again.ok and again.steps < 5
+    expected = {"t": 0.004, "offset": 200, "idle": 0.5}
+    assert dict(problem.parameter_table(fit).nominalValue) == pytest.approx(expected, rel=1e-4)
+
+
 def test_the_figure_has_each_value_in_the_panel_of_its_observable_and_condition(fit):
     figure, shown = fit.plot(), {}
     for panel in figure.axes:

@@ -3,7 +3,7 @@
 A plain descent from there mostly ends where some rates have run off so far that they no longer
 matter. So each *round* ties the rates to a centre, and loosens the tie in stages. Rounds differ in
 where they begin and in that centre. They are only roughly converged, and a last descent finishes
-the best of them. This is basin hopping (Wales and Doye 1997), with a homotopy for each hop.
+the best of them. This is basin hopping, with a homotopy for each hop.
 """
 
 import dataclasses
@@ -28,9 +28,10 @@ from .descent import CAREFUL, COARSE, TRAITS, Descent
 from .stopping import leaves_only_noise
 
 # Empirical. The stages of a round: it is only evaluated at first, and then tied to within these
-# shares of each range.
+# shares of each range, for at most so many steps.
 _TIES = np.array([np.inf, 0.03, 0.1, 0.3, 1, np.inf])
-_STAGE_TOLERANCE, _STAGE_STEPS, _STAGE_SUBSTEPS, _STAGE_ERROR = 0.3, 25, 1000, 1e-5
+_STEPS = np.array([1, 25, 25, 25, 25, 75])
+_STAGE_TOLERANCE, _STAGE_SUBSTEPS, _STAGE_ERROR = 0.3, 1000, 1e-5
 _LAST = len(_TIES)  # the stage of the last descent
 _REDRAWN, _SPAN = 1 / 3, 0.7  # the share of the rates that a small hop draws; of their ranges
 _UNBOUNDED = 5  # strides to either side of the start, which stand in for a missing bound
@@ -141,8 +142,8 @@ def _descend(
     spreads = jnp.append(_TIES, np.inf)[stage] * ranges.width
     tie = Prior(centre, jnp.where(ranges.is_searched, misfit / spreads**2, 0))
     tied = dataclasses.replace(problem, layout=dataclasses.replace(problem.layout, prior=tie))
-    # A look counts as converged if it lies within about a standard error in each unknown.
-    rough = jnp.where(is_look, len(point) ** 0.5, _STAGE_TOLERANCE * jnp.sqrt(misfit))
+    # A look counts as converged if it lies within about two standard errors in each unknown.
+    rough = jnp.where(is_look, 2 * len(point) ** 0.5, _STAGE_TOLERANCE * jnp.sqrt(misfit))
     descent = Descent(
         tolerance=jnp.where(is_last, tolerance, rough),
         gaps=Gaps.closed(point.dtype),
@@ -150,9 +151,7 @@ def _descend(
         max_substeps=jnp.where(is_careful, MAX_STEPS, _STAGE_SUBSTEPS),
         first_error=jnp.where(is_careful, CAREFUL, _STAGE_ERROR),
     )
-    steps = jnp.where(
-        is_last, max_steps, jnp.minimum(max_steps, jnp.where(is_look, 1, _STAGE_STEPS))
-    )
+    steps = jnp.minimum(jnp.append(_STEPS, max_steps)[stage], max_steps).astype(jnp.int32)
     unknowns = problem.layout.feasible(start.unknowns._replace(shared=point))
     return descent.minimise(tied, start._replace(unknowns=unknowns), steps, state.best.history)
 

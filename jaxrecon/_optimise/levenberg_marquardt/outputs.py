@@ -1,7 +1,7 @@
 """Scales, offsets and noise parameters, fitted to states that stay as they are.
 
 That needs no integration, so it is done for every trial. A trial is then judged by the shape of its
-solution alone, as in variable projection (Golub and Pereyra 1973).
+solution alone, as in variable projection.
 """
 
 import dataclasses
