@@ -228,7 +228,9 @@ class Descent(eqx.Module):
         point = moved(problem, current.point._replace(levels=levels), linear, change, own)
         # Integration need only be as accurate as the optimum is near.
         is_delicate = (progress.gain < NEAR) | (damping.rejections > _REJECTIONS_BEFORE_FINE)
-        needed = jnp.where(is_delicate, 0, COARSE * progress.gain)
+        # In the long valleys of a study, a step gains far less than there is to gain.
+        gain = progress.gain if problem.study is None else jnp.fmin(progress.gain, step.gain)
+        needed = jnp.where(is_delicate, 0, COARSE * gain)
         needed = jnp.where(gaps.width <= self.last_width, needed, COARSE)
         accuracy = jnp.maximum(jnp.fmin(last.accuracy, needed), self.accuracy)
         shift = point.unknowns.shared - unknowns.shared
