@@ -5,7 +5,6 @@ depend on the unknowns, the curvature is Fisher's for the predictions and the sp
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,8 +13,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._data.schedule import Schedule
-from .._data.settling import Settling
 from .._integrate.sweep import Sweep, sweep
 from .._numerics.linalg import matmul
 from .._system.expression import symbols
@@ -138,43 +135,52 @@ def exact(problem: Problem) -> Problem:
 
 def log_likelihood(problem: Problem) -> Float[Array, ""]:
     """At the values of its system. It is exact however far the predictions are from the data."""
-    system, settling = problem.system, study_of(problem).settling
-    held = lax.stop_gradient((system, problem.schedule))
-    states = _states(settling, system.field.parameters, *held)
-    predicted, log_factors = _outputs(problem, system, states)
+    return _log_likelihood(problem.system.field.parameters, lax.stop_gradient(exact(problem)))
+
+
+@jax.custom_jvp
+def _log_likelihood(parameters: Float[Array, " p"], problem: Problem) -> Float[Array, ""]:
+    path = _along(problem, parameters, jnp.zeros((0, len(parameters))))
+    return _log_density(problem, parameters, path)
+
+
+@_log_likelihood.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """By forward mode. Reverse mode could pass neither the loops of a sweep, nor a formula that is
+    undefined where nothing was measured."""
+    (parameters, problem), moving = primals, dynamic(primals[1].system)
+    sizes = lax.stop_gradient(jnp.where(parameters == 0, 1, parameters))
+    path = _along(problem, parameters, jnp.diag(sizes)[moving])
+
+    def moved(change: Float[Array, " p"]) -> tuple[Array, Array]:
+        states = path.states + matmul(path.slopes, (change / sizes)[moving])
+        value = _log_density(problem, parameters + change, path._replace(states=states))
+        return value, value
+
+    gradient, value = jax.jacfwd(moved, has_aux=True)(jnp.zeros_like(parameters))
+    return value, jnp.sum(gradient * tangents[0])
+
+
+def _along(problem: Problem, parameters: Float[Array, " p"], directions: Array) -> Sweep:
+    system, settling = _with(problem.system, parameters), study_of(problem).settling
+    return sweep(system, problem.schedule, settling, directions, _EXACT_TOLERANCE, _EXACT_STEPS)
+
+
+def _log_density(problem: Problem, parameters: Float[Array, " p"], path: Sweep) -> Float[Array, ""]:
+    predicted, log_factors = _outputs(problem, _with(problem.system, parameters), path.states)
     observed, _, spread = _reading(problem, log_factors)
     both = lambda own, *xs: own.deviance(*xs) + own.normaliser(xs[0], xs[2])
-    costs = by_column(exact(problem).noise.distributions, both, observed, predicted, spread)
+    costs = by_column(problem.noise.distributions, both, observed, predicted, spread)
     total = problem.measurements.total(costs).sum()
-    return jnp.where(jnp.isfinite(total) & ~jnp.isnan(states).all(), -total / 2, -jnp.inf)
+    return jnp.where(jnp.isfinite(total) & ~path.failed, -total / 2, -jnp.inf)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _states(
-    settling: Settling, parameters: Float[Array, " p"], system: System, schedule: Schedule
-) -> Float[Array, "m r n"]:
-    """NaN after a failure. Reverse mode could not pass through the loops of a sweep."""
-    return _along(settling, parameters, system, schedule, jnp.zeros((0, len(parameters)))).states
-
-
-@_states.defjvp
-def _(settling: Settling, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    parameters, system, schedule = primals
-    sizes, moving = lax.stop_gradient(jnp.where(parameters == 0, 1, parameters)), dynamic(system)
-    path = _along(settling, parameters, system, schedule, jnp.diag(sizes)[moving])
-    return path.states, matmul(path.slopes, (tangents[0] / sizes)[moving])
-
-
-def _along(
-    settling: Settling, parameters: Array, system: System, schedule: Schedule, directions: Array
-) -> Sweep:
-    system = dataclasses.replace(system, field=system.field.with_parameters(parameters))
-    path = sweep(system, schedule, settling, directions, _EXACT_TOLERANCE, _EXACT_STEPS)
-    return path._replace(states=path.states * jnp.where(path.failed, jnp.nan, 1))
+def _with(system: System, parameters: Float[Array, " p"]) -> System:
+    return dataclasses.replace(system, field=system.field.with_parameters(parameters))
 
 
 def _outputs(problem: Problem, system: System, states: Float[Array, "m r n"]) -> _Outputs:
-    """Where nothing was measured, a formula may be undefined, and must not spoil a gradient."""
+    """With harmless values where nothing was measured."""
     intervals, measured = problem.schedule.intervals, problem.measurements.measured
     spreads = study_of(problem).spreads
     points = intervals.start, jnp.moveaxis(states, -1, 0), intervals.inputs

@@ -288,6 +288,22 @@ def test_conditions_may_name_parameters_and_formulas_may_be_piecewise(tmp_path):
     assert float(problem.log_likelihood()) == pytest.approx(expected)
 
 
+def test_derivatives_ignore_where_an_observable_is_undefined_and_not_measured(tmp_path):
+    path = networks.petab(
+        tmp_path,
+        {"species": {"x": 0.0}, "parameters": {"k": 1.0}, "rates": {"x": "k"}},
+        conditions="conditionId\none",
+        observables="observableId observableFormula noiseFormula\ny ln(x) 1\nz k/x 1/x",
+        parameters="parameterId parameterScale lowerBound upperBound nominalValue estimate\n"
+        "k lin 0 9 2 1",
+        measurements="observableId simulationConditionId time measurement\ny one 1 0\nz one 1 1",
+    )
+    problem = rc.read_petab(path)
+    along = lambda k: problem.log_likelihood({"k": k})  # log k − (log k)²/2 and a constant
+    assert jax.grad(along)(2.0) == pytest.approx((1 - np.log(2)) / 2)
+    assert jax.hessian(along)(2.0) == pytest.approx((np.log(2) - 2) / 4)
+
+
 def test_starts_follow_their_densities():
     each = [
         Density(shape, 1.0, 0.5, of_logarithm) for shape in Shape for of_logarithm in (False, True)

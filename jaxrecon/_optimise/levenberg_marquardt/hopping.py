@@ -39,10 +39,10 @@ _SAME = 0.2  # in the objective, for two rounds
 _EXPLAINED = 0.25  # the share of the variance, short of which a fit may be on a plateau
 # A search ends after so many times `max_steps` without progress, or so many in all, or once so many
 # rounds have returned to a good fit.
-_PATIENCE, _LONGEST, _RETURNS = 2, 6, 2
+_PATIENCE, _LONGEST, _RETURNS = 4, 10, 2
 # A step counts several times if it integrates more than so many derivatives over one step each.
 # Fewer than the second number at once cost as much as those.
-_USUAL_WORK, _FEW_SLOPES = 40_000, 100
+_USUAL_WORK, _FEW_SLOPES = 20_000, 100
 
 
 class _Range(NamedTuple):
