@@ -29,7 +29,7 @@ from jaxrecon._cli import jobs, outputs
         ("discover pelts.csv --json --csv -", "both print"),
         ("reconstruct pelts.csv --noise equal", "--noise needs --refine"),
         ("reconstruct pelts.csv --smoother spline --chebyshev-order 9", "spline takes none"),
-        ("fit pelts.csv", "--equations --model"),
+        ("fit pelts.csv", "--equations or --model"),
         ("fit pelts.csv --equations hare", "NAME=VALUE"),
         ("fit pelts.csv --equations hare=k*hare", "--parameters k=1"),
         ("fit pelts.csv --equations hare=hare", "leave it out with --columns"),

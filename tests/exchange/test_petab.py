@@ -354,7 +354,6 @@ def test_the_command_takes_starts_and_gives_json(run, path, tmp_path):
         ("fit {0} --save {0.parent}/parameters.tsv", "it is an input"),
         ("fit {} other.csv", "by itself"),
         ("discover {}", "by itself"),
-        ("fit other.csv", "--equations or --model"),
     ],
 )
 def test_the_command_refuses_what_does_not_apply(run, path, tmp_path, line, message):
