@@ -47,9 +47,10 @@ class _Outcome(NamedTuple):
 def run(args: Namespace) -> Exit:
     if args.json and args.csv == "-":
         raise ValueError("--json and --csv - would both print. Give --csv a path.")
-    if args.plot_kind and args.plot is None and not petab.is_wanted(args):
+    is_petab = petab.is_wanted(args)
+    if args.plot_kind and args.plot is None and not is_petab:
         raise ValueError("--plot-kind needs --plot.")
-    tasks, is_petab = _tasks(args), petab.is_wanted(args)
+    tasks = _tasks(args)
     table = None if args.csv == "-" else outputs.path_for(args.csv)
     sources = [*args.files, getattr(args, "model", None), *petab.sources(args.files * is_petab)]
     outputs.check([table, *(x.save for x in tasks)], [x.plot for x in tasks], sources)
@@ -64,7 +65,7 @@ def _tasks(args: Namespace) -> list[_Task]:
     tasks, taken = [], set()
     for files in [args.files] if args.as_runs else [[file] for file in args.files]:
         save, plot = (outputs.path_for(path, files[0]) for path in (args.save, args.plot))
-        if petab.is_wanted(args):
+        if petab.is_problem(files[0]):
             save = save or petab.unused_path(files[0], ".tsv", taken)
             plot = plot or petab.unused_path(files[0], ".png", taken)
         tasks.append(_Task(files, save, plot))
@@ -120,7 +121,7 @@ def _attempt(job: Job, task: _Task, args: Namespace) -> _Outcome:
 
 def _stages(job: Job, task: _Task, args: Namespace) -> tuple[Stages, list[str]]:
     """With a label for each run."""
-    if petab.is_wanted(args):
+    if petab.is_problem(task.files[0]):
         stages = job(read_petab(task.files[0]))
         study: Any = task_of(stages.results[-1]).setting.study
         return stages, list(study.runs)

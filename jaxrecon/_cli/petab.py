@@ -17,8 +17,12 @@ _SAID_BY_FILES = (
 )
 
 
+def is_problem(file: str) -> bool:
+    return Path(file).suffix.lower() in (".yaml", ".yml")
+
+
 def is_wanted(args: Namespace) -> bool:
-    kinds = {Path(file).suffix.lower() in (".yaml", ".yml") for file in args.files}
+    kinds = set(map(is_problem, args.files))
     if True in kinds and (args.command != "fit" or args.as_runs or len(kinds) > 1):
         raise ValueError("A PEtab problem is fitted by itself, as in 'jaxrecon fit problem.yaml'.")
     return True in kinds

@@ -26,12 +26,9 @@ class Tables(NamedTuple):
 
 def read_tables(path: str | os.PathLike) -> Tables:
     """`petab.v1.Problem.from_yaml` will not do: it follows URLs, and skips unknown keys."""
-    petab, pandas, path = (
-        from_extra("petab.v1", "petab"),
-        from_extra("pandas", "petab"),
-        Path(path).expanduser(),
-    )
-    files = listed_files(path)
+    import pandas
+
+    petab, files = from_extra("petab.v1", "petab"), listed_files(Path(path).expanduser())
 
     def table(kind: str, *others: Any) -> Any:
         parts = []
