@@ -35,12 +35,14 @@ from .._problem.continuous import Normal
 from .._problem.noise_models import noise_model_named
 from .._problem.posing import Setting, check_size
 from . import kernels
-from .fitter import Fitter
-from .library import Library
+from .laws.entry import beyond_polynomials
 from .outcome import conclude
 from .result import Discovery
-from .search import Search
-from .strategy import run
+from .search import Workers
+from .strategy import explore, settled
+from .terms.fitter import TermFitter
+from .terms.library import Library
+from .terms.search import TermSearch
 
 _MAX_UNKNOWNS, _MAX_WORKERS = 6000, 8
 
@@ -122,9 +124,13 @@ def discover(
         field = field_of(model)
         given = np.append(field.coefficients, field.parameters)
         library = Library.of(structure_of(model), limits, given, np.isfinite(runs.ys).sum())
-        search = Search(Fitter.of(problem, sketch, library), each, deadline)
-        search = run(search, adapt_noise=noise is None and runs.sigma is None)
-        return conclude(search, model, as_given(data), setting, imprecise=not status.ok)
+        search = TermSearch(TermFitter.of(problem, sketch, model, library), Workers(each, deadline))
+        adapt_noise = noise is None and runs.sigma is None
+        explore(search)
+        search = settled(search, adapt_noise)
+        if ansatz is None:
+            search = beyond_polynomials(search, adapt_noise)
+        return conclude(search, as_given(data), setting, imprecise=not status.ok)
 
 
 def _default_ansatz(components: int, inputs: int) -> Polynomial:

@@ -1,31 +1,32 @@
-"""Fitting one subset of terms: from NumPy to the compiled kernel and back."""
+"""What fitting a candidate takes, whatever its terms are chosen from."""
 
+import abc
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from .._optimise.fit import UNSOLVED, Fit, Outcome
 from .._optimise.levenberg_marquardt import Descent, LevenbergMarquardt
-from .._problem.layout import Unknowns, places_for
+from .._problem.layout import Layout, Unknowns
 from .._problem.noise import Noise
 from .._problem.problem import Point, Problem
 from .._problem.shooting import FINE, Gaps
-from . import kernels
-from .kernels import Diagnosis, Selection, Sketch
-from .library import Library, Subset
+from .kernels import Circumstances, Diagnosis, Sketch
 
 # Empirical. Differences under this share of the signal choose no terms: exact data are never
 # quite exact.
 _RESOLUTION = 1e-4
-_WIDE = 30.0  # a prior of so many natural sizes only keeps coefficients from running away
 _MANY_VALUES = 15_000
 # The smoother's noise levels can be far too low. As shares of the signal they are kept within
 # these limits, and within this factor of their geometric mean.
 _LEAST_NOISE, _MOST_NOISE, _NOISE_RATIO = 1e-3, 0.5, 2
-_CONSTANT = 1e-6  # the spread of a term, relative to its size, below which it is a constant
+
+Subset = tuple[Any, ...]  # the terms that a candidate has, each with its equation, in order
+Widths = tuple[float, float]  # of the gaps, at first and at last
 
 
 class _Precision(NamedTuple):
@@ -41,19 +42,19 @@ _SEARCH = _Precision(0.3, 3e-3, 150)  # empirical: it needs a score only to with
 
 
 class Start(NamedTuple):
-    """A `Point` over all terms on offer, whose initial states are its first states."""
+    """Where a fit begins. Its initial states are its first states."""
 
-    x: Float[np.ndarray, " all"]
+    x: Any  # the candidate's numbers, as its kind of `Fitter` keeps them
     states: Float[np.ndarray, "m r n"]
     levels: Float[np.ndarray, " n"]
 
 
 class Trial(NamedTuple):
-    """A subset that has been fitted. Its arrays are NumPy's."""
+    """A candidate that has been fitted. Its arrays are NumPy's."""
 
     subset: Subset
-    x: Float[np.ndarray, " all"]
-    places: np.ndarray | None  # of the shared unknowns of `fit` and `diagnosis`; None for all
+    x: Any  # as in `Start`
+    layout: Layout  # of the unknowns of `fit` and `diagnosis`
     fit: Fit
     diagnosis: Diagnosis
 
@@ -72,41 +73,42 @@ class Trial(NamedTuple):
 
     @property
     def unexplained(self) -> Float[np.ndarray, " c"]:
-        return np.asarray(self.diagnosis.unexplained)
+        """Of the components that were measured."""
+        return np.asarray(self.diagnosis.unexplained)[np.asarray(self.fit.costs.expected) > 0]
+
+
+class Positions(NamedTuple):
+    """Among the shared unknowns of a trial's fit."""
+
+    free: Int[np.ndarray, " free"]
+    subset: Int[np.ndarray, " subset"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Fitter:
-    """The problem with all terms on offer, and what is needed to fit some of them."""
+class Fitter(abc.ABC):
+    """The data under one noise model, and the way from NumPy to the compiled kernels and back."""
 
     exact: Problem  # on the host
     problem: Problem  # on the device, with the noise floor of the search
     sketch: Sketch
-    library: Library
 
     @classmethod
-    def of(cls, problem: Problem, sketch: Sketch, library: Library) -> "Fitter":
+    def of(cls, problem: Problem, sketch: Sketch, *more: Any) -> Self:
+        """`more` are the fields of a subclass."""
         exact, sketch = jax.tree.map(np.asarray, (problem, sketch))
-        floor = np.maximum(exact.noise.floor, _RESOLUTION * exact.scale)
-        coarse = dataclasses.replace(exact, noise=dataclasses.replace(exact.noise, floor=floor))
-        return cls(exact, jax.device_put(coarse), sketch, library)
+        return cls(exact, _coarse(exact), sketch, *more)
 
-    def with_noise(self, noise: Noise) -> "Fitter":
-        return Fitter.of(dataclasses.replace(self.exact, noise=noise), self.sketch, self.library)
-
-    @property
-    def given(self) -> Float[np.ndarray, " all"]:
-        """The fixed values and the parameters' starting values, with zeros for the rest."""
-        field = self.exact.system.field
-        return np.append(field.coefficients, field.parameters) / self.exact.layout.unit
-
-    @property
-    def coefficient_count(self) -> int:
-        return self.exact.system.field.coefficients.size
+    def with_noise(self, noise: Noise) -> Self:
+        exact = dataclasses.replace(self.exact, noise=jax.tree.map(np.asarray, noise))
+        return dataclasses.replace(self, exact=exact, problem=_coarse(exact))
 
     @property
     def counts(self) -> Float[np.ndarray, " c"]:
         return np.sum(self.exact.measurements.measured, (0, 1))
+
+    @property
+    def seen(self) -> Bool[np.ndarray, " n"]:
+        return self.counts > 0
 
     @property
     def is_large(self) -> bool:
@@ -116,73 +118,56 @@ class Fitter:
     def interval_count(self) -> int:
         return int(self.exact.schedule.interval_count())
 
-    def smooth_start(self) -> Start:
+    def smooth_start(self, x: Any) -> Start:
         scale, noise = self.exact.scale, self.exact.noise
         shares = np.clip(self.sketch.noise / scale, _LEAST_NOISE, _MOST_NOISE)
-        middle = np.exp(np.mean(np.log(shares)))
+        middle = np.exp(np.mean(np.log(shares[self.seen])))
         levels = scale * np.clip(shares, middle / _NOISE_RATIO, middle * _NOISE_RATIO)
         if noise.pooled:
-            levels = noise.levels * np.exp(np.mean(np.log(levels / noise.levels)))
-        return Start(self.given, np.asarray(self.sketch.states), np.asarray(levels))
+            levels = noise.levels * np.exp(np.mean(np.log(levels / noise.levels)[self.seen]))
+        return Start(x, np.asarray(self.sketch.states), np.asarray(levels))
 
-    def raw_start(self) -> Start:
-        data, start = self.exact.measurements, self.smooth_start()
-        return start._replace(states=np.where(data.measured, data.ys, start.states))
+    @abc.abstractmethod
+    def charge(self, subset: Subset) -> float:
+        """What is added to a candidate's objective for its score."""
 
-    def natural_sizes(self, fast: bool = False) -> Float[np.ndarray, " all"]:
-        """How large each coefficient would be if its term alone made the slope.
-
-        `fast` supposes that the signal changes fully from one sample to the next.
-        """
-        sketch, exact = self.sketch, self.exact
-        rate = (self.interval_count if fast else 1) / exact.schedule.duration()
-        slopes = np.maximum(sketch.slopes, exact.scale * rate)
-        varies = sketch.term_spreads > _CONSTANT * sketch.term_sizes
-        # Where a term has a large mean, a constant must be able to cancel it.
-        offset = np.max(sketch.term_sizes[varies] / sketch.term_spreads[varies], initial=1)
-        sizes = np.where(varies, sketch.term_spreads, sketch.term_sizes / offset)
-        natural = np.outer(slopes, 1 / np.where(sizes > 0, sizes, 1).astype(float)).ravel()
-        parameters = np.full(len(exact.system.field.parameters), np.inf)
-        return np.append(natural, parameters) / exact.layout.unit
-
-    def wide_prior(self) -> Float[np.ndarray, " all"]:
-        """As a precision."""
-        return np.maximum(_WIDE * self.natural_sizes(), self.natural_sizes(fast=True)) ** -2
-
-    def selection(self, trial: Trial) -> Selection:
-        return Selection(self.library.free(trial.subset), trial.places)  # pyright: ignore
-
+    @abc.abstractmethod
     def fit(
         self,
         subset: Subset,
         start: Start,
         steps: int,
-        widths: tuple[float, float] = (0.0, 0.0),
-        prior: np.ndarray | None = None,
-        all_terms: bool = False,
+        widths: Widths = (0, 0),
         polish: bool = False,
     ) -> Trial:
-        """Narrow the gaps from the first of `widths` to the last. `prior` is a precision.
+        """While the gaps narrow. A `polish` is as precise as `refine`, and has no prior."""
 
-        With `all_terms` the quadratic model covers the absent terms too. A `polish` is as precise
-        as `refine`, and has no prior.
-        """
-        free, count = self.library.free(subset), self.coefficient_count
-        x = np.where(free, start.x, self.given)
-        places = None if all_terms else places_for((free | (x != 0))[:count], len(x) - count)
-        picked = slice(None) if places is None else places
-        prior = self.wide_prior() * (not polish) if prior is None else prior
-        # One set of types, so that all fits share a compilation.
-        real: Any = lambda value: np.asarray(value, self.exact.scale.dtype)
-        whole: Any = np.int32
+    @abc.abstractmethod
+    def positions(self, trial: Trial) -> Positions: ...
+
+    @abc.abstractmethod
+    def finish(
+        self, trial: Trial, support: Mapping[Any, float], circumstances: Circumstances, single: bool
+    ) -> dict[str, Any]:
+        """The fields of a `Discovery` that follow from this trial, on the host."""
+
+    def descent(self, widths: Widths, polish: bool) -> Descent:
         (tolerance, accuracy, substeps), (first, last) = _POLISH if polish else _SEARCH, widths
-        gaps = Gaps(real(first), real(1))
-        method = Descent(real(tolerance), gaps, real(last), real(accuracy), whole(substeps))
-        unknowns = Unknowns(real(x[picked]), real(start.states[0]))
-        point = Point(unknowns, real(start.states), real(start.levels))
-        problem = jax.device_put(self.exact) if polish else self.problem
-        selection = Selection(free, places)  # pyright: ignore
-        found = kernels.fit(problem, selection, real(prior), method, point, whole(steps))
-        fit, diagnosis = jax.tree.map(np.asarray, found)
-        x[picked] = fit.point.unknowns.shared
-        return Trial(subset, x, places, fit, diagnosis)
+        gaps, substeps = Gaps(self.real(first), self.real(1)), np.int32(substeps)
+        limits: Any = self.real(last), self.real(accuracy), substeps
+        return Descent(self.real(tolerance), gaps, *limits)
+
+    def point(self, shared: Float[np.ndarray, " x"], start: Start) -> Point:
+        unknowns = Unknowns(self.real(shared), self.real(start.states[0]))
+        return Point(unknowns, self.real(start.states), self.real(start.levels))
+
+    def real(self, value: Any) -> Any:
+        """One set of types, so that all fits share a compilation."""
+        return np.asarray(value, self.exact.scale.dtype)
+
+
+def _coarse(exact: Problem) -> Problem:
+    floor = np.maximum(exact.noise.floor, _RESOLUTION * exact.scale)
+    return jax.device_put(
+        dataclasses.replace(exact, noise=dataclasses.replace(exact.noise, floor=floor))
+    )

@@ -1,10 +1,9 @@
-"""The compiled parts of discovery. Subsets are masks, so one compilation serves a whole search."""
+"""The compiled parts of discovery. A candidate is data to them, so none is compiled anew."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._base.arrays import ratio, safe_sqrt
 from .._base.status import Check, Code, Status, first_failure
@@ -18,7 +17,7 @@ from .._optimise.method import Method
 from .._optimise.step import reduce
 from .._problem.comparison import MOSTLY
 from .._problem.initial_state import read_initial_state
-from .._problem.layout import Beliefs, Prior
+from .._problem.layout import Beliefs
 from .._problem.posing import Setting, make_problem
 from .._problem.problem import Point, Problem
 from .._results.summary import summarise
@@ -34,13 +33,6 @@ class Sketch(NamedTuple):
     slopes: Float[Array, " n"]  # their root mean square
     term_sizes: Float[Array, " terms"]  # root mean squares too
     term_spreads: Float[Array, " terms"]
-
-
-class Selection(NamedTuple):
-    """Which of a problem's unknowns one fit takes."""
-
-    free: Bool[Array, " all"]
-    places: Int[Array, " x"] | None  # where they lie, with padding; None for all
 
 
 class Diagnosis(NamedTuple):
@@ -112,16 +104,8 @@ def _check(model: Model, runs: Runs, problem: Problem, states: Array) -> Status:
 
 @compiled
 def fit(
-    problem: Problem,
-    selection: Selection,
-    precision: Float[Array, " all"],
-    method: Method,
-    start: Point,
-    max_steps: Int[Array, ""],
+    problem: Problem, method: Method, start: Point, max_steps: Int[Array, ""]
 ) -> tuple[Fit, Diagnosis]:
-    """Fit the selected unknowns, under a normal prior of this precision around zero."""
-    layout = dataclasses.replace(problem.layout, prior=Prior(0 * precision, precision))
-    problem = dataclasses.replace(problem, layout=layout).freeing(*selection)
     start = start._replace(unknowns=problem.layout.feasible(start.unknowns))
     found = method.minimise(problem, start, max_steps, History.empty())
     unknowns, comparison = found.point.unknowns, problem.compare(found.point)
@@ -141,14 +125,12 @@ def fit(
 def finish(
     model: Model,
     problem: Problem,
-    selection: Selection,
     found: Fit,
     circumstances: Circumstances,
     *,
     single: bool,
 ) -> dict[str, Any]:
     """The fields that a `Discovery` shares with a `Refinement`, but its data."""
-    problem = problem.freeing(*selection)
     data, comparison = problem.measurements, problem.compare(found.point)
     poor, shares = comparison.poor(circumstances.smoother_noise), comparison.unexplained()
     worst = poor & (jnp.arange(len(poor)) == jnp.argmax(jnp.where(poor, shares, -1)))

@@ -3,17 +3,14 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Float
 
 from .._data.series import Series
-from .._model.model import Model, structure_of
+from .._model.model import structure_of
 from .._optimise.fit import Outcome
 from .._problem.comparison import TOLERANCE
 from .._problem.noise_models import profiled
 from .._problem.posing import Setting, Task
-from . import kernels
 from .fitter import Fitter, Trial
 from .invariants import conserved_totals
 from .kernels import Circumstances
@@ -31,36 +28,32 @@ _RIDGE = 1e-13
 
 
 def conclude(
-    search: Search, model: Model, data: Series | list[Series], setting: Setting, imprecise: bool
+    search: Search, data: Series | list[Series], setting: Setting, imprecise: bool
 ) -> Discovery:
     fitter, ranked = search.fitter, search.ranked()[:CANDIDATES]
     timed_out, single = search.timed_out, isinstance(data, Series)
     rows = max(len(item.ys) for item in ([data] if isinstance(data, Series) else data))
-    totals = _totals(fitter, ranked[0], model.names)
+    totals = _totals(fitter, ranked[0], setting.columns)
     common = {"data": data, "conserved": totals, "timed_out": timed_out}
-    common["_task"] = Task(structure_of(model).knowledge, setting)
 
     def fields(trial: Trial) -> dict[str, Any]:
         creeps = fitter.is_large and not trial.fit.converged
         steps = _TOKEN_STEPS if timed_out or creeps else _OTHER_STEPS
         polished = _polished(fitter, trial, _WINNER_STEPS if trial is ranked[0] else steps)
         flags = map(np.bool_, (imprecise, timed_out, bool(trial.subset)))
-        arguments = (
-            fitter.selection(polished),
-            polished.fit,
-            Circumstances(fitter.sketch.noise, *flags),
-        )
-        shared = jax.device_get(kernels.finish(model, fitter.exact, *arguments, single=single))
+        circumstances = Circumstances(fitter.sketch.noise, *flags)
+        shared = fitter.finish(polished, _support(search, trial), circumstances, single)
         details, cut = shared["_details"], lambda table: table[..., :rows, :]
         details = dataclasses.replace(
             details, fitted=cut(details.fitted), standardised=cut(details.standardised)
         )
         unpadded = {"trajectory": cut(shared["trajectory"]), "_details": details}
-        own = {"score": np.float64(search.score(trial)), "support": _support(search, trial)}
+        task = Task(structure_of(shared["model"]).knowledge, setting)
+        own = {"score": np.float64(search.score(trial)), "_task": task}
         return shared | unpadded | own | common
 
     best = fields(ranked[0])  # the first compiles what the others use
-    everyone = [best, *search.each(fields, ranked[1:])]
+    everyone = [best, *search.workers.each(fields, ranked[1:])]
     return Discovery(**best, candidates=tuple(Discovery(**x, candidates=()) for x in everyone))
 
 
@@ -86,25 +79,23 @@ def _totals(fitter: Fitter, winner: Trial, names: tuple[str, ...]) -> tuple[str,
     return conserved_totals(names, states, np.asarray(data.measured.any(-1)), noise)
 
 
-def _support(search: Search, trial: Trial) -> Float[np.ndarray, "n terms"]:
+def _support(search: Search, trial: Trial) -> dict[Any, float]:
     """From the fit without the term where there is one, and else from the quadratic model."""
     fitter = search.fitter
-    free = np.flatnonzero(fitter.library.free(trial.subset))
-    local = free if trial.places is None else np.searchsorted(trial.places, free)
-    hessian = np.nan_to_num(np.asarray(trial.diagnosis.hessian, float)[np.ix_(local, local)])
+    free, members = fitter.positions(trial)
+    hessian = np.nan_to_num(np.asarray(trial.diagnosis.hessian, float)[np.ix_(free, free)])
     unit = 1 / np.sqrt(np.abs(np.diagonal(hessian)) + 1e-300)
     inverse = np.linalg.pinv(
         hessian * unit * unit[:, None] + _RIDGE * np.eye(len(unit)), hermitian=True
     )
-    rises = dict(zip(free.tolist(), (trial.x[free] / unit) ** 2 / np.abs(np.diagonal(inverse))))
-    count, library = fitter.counts.sum(), fitter.library
-    support = np.where((trial.x != 0) & ~library.optional, np.inf, 0)
-    for place in trial.subset:
-        rest = tuple(k for k in trial.subset if k != place)
-        saved = library.charge(trial.subset) - library.charge(rest)
-        rise = profiled(count + rises[place], count, 0) - profiled(count, count, 0)
-        support[place] = rise / search.temperature - saved
+    values = np.asarray(trial.fit.point.unknowns.shared, float)[free]
+    rises = dict(zip(free.tolist(), (values / unit) ** 2 / np.abs(np.diagonal(inverse))))
+    count, support = fitter.counts.sum(), {}
+    for member, position in zip(trial.subset, members.tolist()):
+        rest = tuple(other for other in trial.subset if other != member)
+        saved = fitter.charge(trial.subset) - fitter.charge(rest)
+        rise = profiled(count + rises[position], count, 0) - profiled(count, count, 0)
+        support[member] = rise / search.temperature - saved
         if rest in search.trials and search.trials[rest].is_solution:
-            support[place] = search.score(search.trials[rest]) - search.score(trial)
-    coefficients = fitter.exact.system.field.coefficients
-    return support[: coefficients.size].reshape(coefficients.shape)
+            support[member] = search.score(search.trials[rest]) - search.score(trial)
+    return support

@@ -1,11 +1,16 @@
 """The phases of a search, and when each is worth its cost."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from .fragility import fragility, matters, nearly_as_well, surcharge
 from .noise import CONVINCING, likeliest_noise, proportional_noise, refreshed_noise, temperature
 from .outcome import CANDIDATES
 from .search import Search
+from .terms.search import TermSearch
+
+AnySearch = TypeVar("AnySearch", bound=Search)
 
 # Empirical.
 _FINAL_ROUNDS = 3
@@ -20,8 +25,8 @@ _TEPID = 1.05  # a temperature that is not worth a search
 _CURED = 2  # the fall in fragility, or the factor on it, that shows it was not the system's own
 
 
-def run(search: Search, adapt_noise: bool) -> Search:
-    _explore(search)
+def settled(search: AnySearch, adapt_noise: bool) -> AnySearch:
+    """Once it has explored: under the noise and the score that suit the data, and complete."""
     phases = [_with_likeliest_noise, _with_proportional_noise, _with_likeliest_noise] * adapt_noise
     for phase in (*phases, _with_refreshed_noise):
         search = search if search.timed_out else phase(search)
@@ -36,12 +41,12 @@ def run(search: Search, adapt_noise: bool) -> Search:
     return search
 
 
-def _explore(search: Search) -> None:
+def explore(search: TermSearch) -> None:
     fitter = search.fitter
     search.begin()
     search.improve()
     if not search.follows(search.winner):
-        search.sweep(fitter.smooth_start()._replace(x=search.winner.x))
+        search.sweep(fitter.smooth_start(search.winner.x))
         search.improve()
     is_small = fitter.interval_count < _RAW_INTERVALS and len(fitter.given) < _RAW_UNKNOWNS
     for round_ in range(_RAW_ROUNDS if is_small else 0):
@@ -51,7 +56,7 @@ def _explore(search: Search) -> None:
         search.improve()
 
 
-def _with_likeliest_noise(search: Search) -> Search:
+def _with_likeliest_noise(search: AnySearch) -> AnySearch:
     problem = search.fitter.exact
     if not _shows_noise(search):
         return search
@@ -61,7 +66,7 @@ def _with_likeliest_noise(search: Search) -> Search:
     return _resumed(search.refitted(noise, search.ranked()[:_REFITTED]), search)
 
 
-def _with_proportional_noise(search: Search) -> Search:
+def _with_proportional_noise(search: AnySearch) -> AnySearch:
     """Over decades, further terms can take up the noise of the few large values, and hide it."""
     problem, ranked = search.fitter.exact, search.ranked()
     noise = proportional_noise(problem.noise, problem.measurements)
@@ -76,7 +81,7 @@ def _with_proportional_noise(search: Search) -> Search:
     return other if _resumed(other, search) is other and gain() > CONVINCING else search
 
 
-def _with_refreshed_noise(search: Search) -> Search:
+def _with_refreshed_noise(search: AnySearch) -> AnySearch:
     """Weights from the measured values, or from an earlier winner, would bias the last one."""
     problem = search.fitter.exact
     noise = refreshed_noise(problem.noise, problem.measurements, search.winner.start.states)
@@ -89,19 +94,18 @@ def _with_refreshed_noise(search: Search) -> Search:
 
 def _shows_noise(search: Search) -> bool:
     """Residuals do so only if the model is near the truth, and not if there is no noise."""
-    floor = np.asarray(search.fitter.problem.noise.floor)
-    return search.winner.unexplained.min() <= _NEAR_TRUTH and not np.any(
-        search.winner.start.levels < _NOISELESS * floor
-    )
+    fitter, winner = search.fitter, search.winner
+    is_noiseless = winner.start.levels < _NOISELESS * np.asarray(fitter.problem.noise.floor)
+    return winner.unexplained.min() <= _NEAR_TRUTH and not is_noiseless[fitter.seen].any()
 
 
-def _resumed(other: Search, search: Search) -> Search:
+def _resumed(other: AnySearch, search: AnySearch) -> AnySearch:
     other.sweep(other.winner.start)
     other.improve()
     return other if _explains_as_much(other, search) else search
 
 
-def _with_temperature(search: Search) -> Search:
+def _with_temperature(search: AnySearch) -> AnySearch:
     heat = temperature(np.asarray(search.winner.diagnosis.autocorrelation), search.fitter.counts)
     while heat > _TEPID:
         other = search.rescored(temperature=heat)
@@ -113,7 +117,7 @@ def _with_temperature(search: Search) -> Search:
     return search
 
 
-def _with_robust_winner(search: Search) -> Search:
+def _with_robust_winner(search: AnySearch) -> AnySearch:
     fitter, old = search.fitter, search.winner
     limit = old.fit.objective + nearly_as_well(fitter)
     rivals = [fragility(fitter, trial) for trial in search.ranked() if trial.fit.objective < limit]

@@ -60,7 +60,7 @@ Expression = Number | Symbol | Apply | Call
 ZERO, ONE = Number(0.0), Number(1.0)
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def real_power(base: Any, exponent: Any) -> Any:
     """With a slope of zero, not infinity, at a base of exactly zero, where many runs start."""
     zero = jnp.asarray(base) == 0
     at_zero = jnp.power(0.0, jax.lax.stop_gradient(exponent))
@@ -85,7 +85,7 @@ FUNCTIONS: dict[str, tuple[int, Callable]] = {
     "sign": (1, jnp.sign),
     "sin": (1, jnp.sin),
     "sinh": (1, jnp.sinh),
-    "sqrt": (1, lambda x: _power(x, 0.5)),
+    "sqrt": (1, lambda x: real_power(x, 0.5)),
     "step": (1, lambda x: jnp.heaviside(x * 1.0, 0.0)),
     "tan": (1, jnp.tan),
     "tanh": (1, jnp.tanh),
@@ -145,7 +145,7 @@ def evaluator(
             case Apply("**", (base, Number(power))) if power.is_integer() and abs(power) < 2**31:
                 return jnp.power(evaluate(base), int(power))  # defined for negative bases too
             case Apply("**", (base, exponent)):
-                return _power(evaluate(base), evaluate(exponent))
+                return real_power(evaluate(base), evaluate(exponent))
             case Apply("where", (Apply() as condition, first, second)):
                 return where(condition, first, second)
             case Apply("/", (left, right)):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from reference import PELTS, like_pelts, lorenz, lotka_volterra, solve, terms
 
 import jaxrecon as rc
-from jaxrecon._discovery.subsets import Quadratic, SubsetSearch
+from jaxrecon._discovery.terms.subsets import Quadratic, SubsetSearch
 
 LOTKA_VOLTERRA = {"hare: hare", "hare: hare*lynx", "lynx: lynx", "lynx: hare*lynx"}
 NOISE = np.random.default_rng(0).normal(size=(21, 2))

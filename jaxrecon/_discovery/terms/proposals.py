@@ -1,12 +1,12 @@
 """From one fit to the subsets that its quadratic model expects to do better."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from .._problem.noise_models import profiled
-from .fitter import Fitter, Start, Trial
-from .library import MANY_TERMS, Subset
+from ..._problem.noise_models import profiled
+from ..fitter import Subset, Trial
+from ..search import Proposal
+from .fitter import TermFitter
+from .library import MANY_TERMS
 from .subsets import Quadratic, SubsetSearch
 
 # Empirical.
@@ -18,19 +18,10 @@ _RESCORED, _RUNNERS_UP = 100, 20  # subsets that get their exact charge, and tha
 _RIDGE, _TINY = 1e-13, 1e-100
 
 
-class Proposal(NamedTuple):
-    """A subset that is worth a fit."""
-
-    subset: Subset
-    start: Start
-    width: float  # of the gaps, at first
-    expected: float  # its score, if the fit that it comes from had closed gaps
-
-
 class Neighbourhood:
     """The cost of other subsets of `offered`, as seen from `trial`, whose model has all terms."""
 
-    def __init__(self, fitter: Fitter, trial: Trial, offered: Subset, temperature: float):
+    def __init__(self, fitter: TermFitter, trial: Trial, offered: Subset, temperature: float):
         self.fitter, self.trial, self.temperature = fitter, trial, temperature
         self.places = places = np.array(offered, int)
         x, diagnosis, library = trial.x, trial.diagnosis, fitter.library
@@ -54,7 +45,9 @@ class Neighbourhood:
             float(self.cost - gradient[kept] @ self.follow[:, 0] + precision @ x**2),
         )
         floor = np.asarray(fitter.problem.noise.floor) / trial.start.levels
-        self.least_variance = max(float(np.exp(2 * np.mean(np.log(floor)))), _LEAST_VARIANCE)
+        self.least_variance = max(
+            float(np.exp(2 * np.mean(np.log(floor[fitter.seen])))), _LEAST_VARIANCE
+        )
         self.count = float(fitter.counts.sum())
 
     def objective(self, cost: np.ndarray) -> np.ndarray:

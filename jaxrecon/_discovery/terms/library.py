@@ -6,25 +6,28 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._model.structure import Structure
-from .._numerics.quadratic import Constraints
-from .._system.expression import Expression, Symbol, factors, symbols
+from ..._model.structure import Structure
+from ..._numerics.quadratic import Constraints
+from ..._system.expression import Expression, Symbol, factors, symbols
+from ..charges import (
+    FUNCTION_DEGREE,
+    SHARED,
+    base_charge,
+    degree_charge,
+    number_charge,
+    whole_charge,
+)
+from ..fitter import Subset
 
-Subset = tuple[int, ...]  # sorted places among the unknowns
 MANY_TERMS = 1000  # beyond so many, a fit of all of them at once is dear
-
-# Charges are minus twice the log of prior odds, and none depends on units. They are round numbers
-# near the best for textbook systems (see docs/method.md).
-_PER_DEGREE = 4.5  # above the first
-_TOP_DEGREE = 3.0  # for each degree of the whole model above the first
-_OWN_RATE = -4.0  # plain growth or decay is the commonest term of all
-_SHARED = -4.0  # an interaction that takes from one component tends to give to another
-_FEWEST_TERMS = 10  # that count as being on offer
 
 
 @dataclass(frozen=True)
 class Library:
-    """Arrays are over all unknowns: the coefficients row by row, then the parameters."""
+    """Arrays are over all unknowns: the coefficients row by row, then the parameters.
+
+    A subset holds places among them.
+    """
 
     optional: Bool[np.ndarray, " x"]  # coefficients that the search decides on
     required: Bool[np.ndarray, " x"]  # always fitted
@@ -54,11 +57,9 @@ class Library:
         always = np.logical_or(always, [name in in_known for name in names])
         required = free & np.append(needed[:size], always)
         optional = free & ~required & (np.arange(len(free)) < size)
-        # The first part is Schwarz's, and the second pays for the choice among so many terms.
-        charges = np.log(count) + 2 * np.log(max(optional.sum(), _FEWEST_TERMS)) + 1
-        charges += _PER_DEGREE * np.maximum(degrees - 1, 0) + _OWN_RATE * np.array(own, float)
+        charges = base_charge(count, optional.sum()) + degree_charge(degrees, np.array(own, float))
         equations, terms, degrees = (np.pad(x, padding) for x in (equations, terms, degrees))
-        charges = np.pad(charges, padding, constant_values=np.log(count))
+        charges = np.pad(charges, padding, constant_values=number_charge(count))
         uses = np.pad(uses, (padding, (0, 0)))
         return cls(optional, required, equations, terms, degrees, charges, uses, limits, count)
 
@@ -76,17 +77,14 @@ class Library:
         return free
 
     def charge(self, subset: Subset) -> float:
-        nonlinear = [self.terms[k] for k in subset if self.degrees[k] > 1]
-        repeats = len(nonlinear) - len(set(nonlinear))
-        whole = _SHARED * repeats + _TOP_DEGREE * (self.degrees[list(subset)].max(initial=1) - 1)
-        # Hurvich and Tsai's correction, for when the terms nearly use up the data.
-        size = len(subset)
-        whole += 2 * size * (size + 1) / max(self.count - size - 1, 0.1)
+        chosen = list(subset)
+        terms, degrees = self.terms[chosen].tolist(), self.degrees[chosen].tolist()
+        whole = whole_charge(terms, degrees, len(subset), self.count)
         return float(self.charges[self.free(subset) & ~self.required].sum() + whole)
 
     def separate_charges(self) -> Float[np.ndarray, " x"]:
         """For a search that charges term by term: half the discount for sharing, to all."""
-        return self.charges + _SHARED / 2 * (self.degrees > 1)
+        return self.charges + SHARED / 2 * (self.degrees > 1)
 
     def breaks_equality(self, subset: Subset, given: np.ndarray) -> np.ndarray | None:
         """The terms that could mend an equality which this subset can only meet with a zero."""
@@ -99,5 +97,5 @@ class Library:
 
 
 def _degree(term: Expression) -> int:
-    """A function of something counts as much as a square."""
-    return sum(k * (1 if isinstance(part, Symbol) else 2) for part, k in factors(term).items())
+    each = lambda part: 1 if isinstance(part, Symbol) else FUNCTION_DEGREE
+    return sum(k * each(part) for part, k in factors(term).items())

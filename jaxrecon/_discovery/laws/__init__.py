@@ -1,0 +1,1 @@
+"""The search beyond polynomials, among the terms that a grammar can form."""

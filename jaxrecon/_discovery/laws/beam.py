@@ -1,0 +1,110 @@
+"""One equation anew: a beam search over all terms on offer, with their constants on a grid."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+# Empirical.
+_WIDTH = 16  # of the beam, for each kind of set
+_MOST_FUNCTIONS = 3  # sets with more terms that have factors are of one kind
+_PATIENCE, _MOST_TERMS = 2, 12
+_DEPENDENT = 1e-11  # the share of a column that must lie outside those already chosen
+
+
+class Dictionary(NamedTuple):
+    """Each term has a run of columns, one for each point of its grid."""
+
+    columns: Float[np.ndarray, "columns rows"]
+    starts: Int[np.ndarray, " terms"]
+    charges: Float[np.ndarray, " terms"]
+    has_factor: Bool[np.ndarray, " terms"]
+    present: int  # the first so many terms are those that the equation has
+
+
+class Choice(NamedTuple):
+    terms: tuple[int, ...]
+    columns: tuple[int, ...]
+    cost: float
+    charge: float
+    score: float
+
+
+class _Beam(NamedTuple):
+    choices: list[Choice]
+    # Of every column, in an orthonormal basis of each choice.
+    coordinates: Float[np.ndarray, "choices size columns"]
+    pull: Float[np.ndarray, "choices columns"]  # its product with the residual
+
+
+def grow(
+    dictionary: Dictionary, target: Float[np.ndarray, " rows"], weight: float, least_cost: float
+) -> list[Choice]:
+    """The best sets of each size, by `weight` times the log of their cost, plus their charges.
+
+    Terms that cancel one another look useless alone, and a function looks best before the powers
+    that it goes with. So sets compete only with those that have as many functions, and the
+    subsets of the present terms only with one another.
+    """
+    sizes = np.linalg.norm(dictionary.columns, axis=1, keepdims=True)
+    columns = np.nan_to_num(dictionary.columns / np.where(sizes > 0, sizes, np.inf), copy=False)
+    cost = max(float(target @ target), least_cost)
+    found = [Choice((), (), cost, 0.0, weight * np.log(cost))]
+    beam = _Beam(found[:], np.zeros((1, 0, len(columns))), (columns @ target)[None])
+    record, worse = found[0].score, 0
+    for size in range(1, _MOST_TERMS + 1):
+        left = 1 - np.einsum("bkc,bkc->bc", beam.coordinates, beam.coordinates)
+        gains = np.where(left > _DEPENDENT, beam.pull**2 / np.maximum(left, _DEPENDENT), 0)
+        parents, choices = _children(beam.choices, gains, dictionary, weight, least_cost)
+        if not choices:
+            break
+        found += choices
+        best = min(choice.score for choice in choices)
+        record, worse = min(record, best), 0 if best < record else worse + 1
+        if worse >= _PATIENCE and size > min(dictionary.present, _PATIENCE + 2):
+            break
+        added = np.array([choice.columns[-1] for choice in choices])
+        distinct, which = np.unique(added, return_inverse=True)
+        old, length = beam.coordinates[parents], np.sqrt(left[parents, added])[:, None]
+        along = old[np.arange(len(added)), :, added][:, None] @ old
+        new = ((columns[distinct] @ columns.T)[which] - along[:, 0]) / length
+        pull = beam.pull[parents] - new * beam.pull[parents, added][:, None] / length
+        beam = _Beam(choices, np.concatenate([old, new[:, None]], 1), pull)
+    return found
+
+
+def _children(
+    parents: Sequence[Choice],
+    gains: Float[np.ndarray, "choices columns"],
+    dictionary: Dictionary,
+    weight: float,
+    least_cost: float,
+) -> tuple[list[int], list[Choice]]:
+    """The best of each kind with one term more, and the place of each one's parent."""
+    best = np.maximum.reduceat(gains, dictionary.starts, 1)
+    costs = np.maximum(np.array([[x.cost] for x in parents]) - best, least_cost)
+    charges = np.array([[x.charge] for x in parents]) + dictionary.charges
+    scores = np.where(best > 0, weight * np.log(costs) + charges, np.inf)
+    kinds = np.array([[dictionary.has_factor[list(x.terms)].sum()] for x in parents])
+    kinds = np.minimum(kinds + dictionary.has_factor, _MOST_FUNCTIONS)
+    for row, parent in enumerate(parents):
+        scores[row, list(parent.terms)] = np.inf
+        if max(parent.terms, default=-1) < dictionary.present:
+            kinds[row, : dictionary.present] = -1
+    ends, found = [*dictionary.starts[1:], gains.shape[1]], {}
+    for kind in range(-1, _MOST_FUNCTIONS + 1):
+        places, count = np.flatnonzero((kinds == kind) & np.isfinite(scores)), len(found)
+        if len(places) > 4 * _WIDTH:  # many lead to the same set
+            places = places[np.argpartition(scores.flat[places], 4 * _WIDTH)[: 4 * _WIDTH]]
+        for place in places[np.argsort(scores.flat[places], kind="stable")].tolist():
+            row, term = divmod(place, scores.shape[1])
+            terms, start = (*parents[row].terms, term), dictionary.starts[term]
+            if frozenset(terms) not in found and len(found) < count + _WIDTH:
+                column = int(start + gains[row, start : ends[term]].argmax())
+                numbers = (float(x[row, term]) for x in (costs, charges, scores))
+                found[frozenset(terms)] = (
+                    row,
+                    Choice(terms, (*parents[row].columns, column), *numbers),
+                )
+    return [row for row, _ in found.values()], [choice for _, choice in found.values()]

@@ -1,0 +1,65 @@
+"""Whether the data ask for more than polynomials, and the way from their search to that of laws."""
+
+import numpy as np
+
+from ..fitter import Trial
+from ..result import TIE
+from ..search import Proposal
+from ..strategy import settled
+from ..terms.search import TermSearch
+from .course import Course, course_of
+from .fitter import LawFitter
+from .law import factors_of
+from .search import LawSearch
+
+# Empirical.
+_ADOPTED = 6  # polynomials that go on as candidates
+_CLEARLY = 10  # by which a law must lead where the surrogate has open gaps
+_STEPS, _WIDTH = 4, 1.5
+
+
+def beyond_polynomials(polynomials: TermSearch, adapt_noise: bool) -> TermSearch | LawSearch:
+    """Nothing is compiled for other laws unless a surrogate expects one of them to compete."""
+    fitter, best = LawFitter.beyond(polynomials.fitter), polynomials.winner
+    if polynomials.timed_out or not fitter.frame.sought:
+        return polynomials
+    search = LawSearch(fitter, polynomials.workers).rescored(temperature=polynomials.temperature)
+    proposals = _promising(polynomials, search)
+    if not any(factors_of(proposal.subset) for proposal in proposals) or search.timed_out:
+        return polynomials
+    search = LawSearch(fitter, polynomials.workers)
+    ranked = [fitter.translated(trial) for trial in polynomials.ranked()]
+    old = [Proposal(x.subset, x.start, 0, np.inf) for x in ranked if fitter.takes(x.subset)]
+    search.adopt(old[:_ADOPTED] + proposals[:1])
+    search.fit_all(proposals[1:])
+    search.improve()
+    search = settled(search, adapt_noise)
+    if fitter.takes(ranked[0].subset) and search.winner.is_solution:
+        return search
+    own = best.fit.objective / search.temperature + fitter.charge(ranked[0].subset)
+    return search if search.score(search.winner) < own else polynomials
+
+
+def _promising(polynomials: TermSearch, search: LawSearch) -> list[Proposal]:
+    fitter, best, found = polynomials.fitter, polynomials.winner, []
+
+    def seen(trial: Trial) -> tuple[Trial, Course]:
+        field = fitter.exact.system.field
+        values, count = fitter.real(trial.x * fitter.exact.layout.unit), len(field.parameters)
+        course = course_of(fitter.problem, field.with_unknowns(values), trial.fit.point, count)
+        return search.fitter.translated(trial), course
+
+    if best.is_solution:
+        trial, course = seen(best)
+        limit = trial.fit.objective / search.temperature + search.fitter.charge(trial.subset) + TIE
+        found += [x for x in search.nearby(trial, course) if x.expected < limit][:_ADOPTED]
+    if not polynomials.follows(best):
+        start = fitter.smooth_start(best.x)
+        start = start._replace(states=np.where(fitter.seen, start.states, best.start.states))
+        opened = fitter.fit(best.subset, start, _STEPS, (_WIDTH, _WIDTH))
+        found += [
+            x
+            for x in search.afresh(*seen(opened if opened.began else best))
+            if x.expected < -_CLEARLY
+        ]
+    return found

@@ -1,0 +1,138 @@
+"""Choosing among the laws of the grammar: a surrogate proposes, and the kernel fits in earnest."""
+
+from functools import partial
+
+import numpy as np
+
+from ..fitter import Start, Trial
+from ..search import RETRY_NEARBY, Margin, Proposal, Search, Workers
+from .course import Course
+from .fitter import LawFitter
+from .law import Law
+from .proposals import Guess, Neighbourhood
+from .surrogate import Surrogate, is_usable
+
+# All of these are empirical. Widths of gaps are in noise levels.
+_NEARBY, _AFRESH = 6, 2  # proposals that are taken: with closed gaps, and for each equation
+_REOPENED_STEPS, _REOPENED_WIDTH = 4, 1.5
+_CLOSED_WIDTH, _LEAST_WIDTH = 1e-3, 0.15
+# Of the gaps that a law leaves: the share that its own equation keeps when it is sought afresh,
+# since the Jacobian is off too, and the multiple that hides the faults of the other equations.
+_OWN_GAPS, _OTHER_GAPS = 0.1, 3.0
+_LEAST_VARIANCE = 1e-4  # of the present one: a surrogate cannot foresee a greater fall
+
+
+class LawSearch(Search[LawFitter]):
+    leaders = 2
+
+    def __init__(self, fitter: LawFitter, workers: Workers):
+        super().__init__(fitter, workers)
+        self._nearby: dict[Law, list[Proposal]] = {}
+
+    def sweep(self, start: Start) -> None:
+        """Looking around a winner already finds each of its equations anew."""
+
+    def around(self, trial: Trial, limit: float, is_winner: bool) -> list[Proposal]:
+        fitter, found = self.fitter, []
+        if is_winner and not self.follows(trial):
+            widths = _REOPENED_WIDTH, _REOPENED_WIDTH
+            start = fitter.smooth_start(trial.x)
+            if not fitter.seen.all():
+                start = start._replace(
+                    states=np.where(fitter.seen, start.states, trial.start.states)
+                )
+            opened = fitter.fit(trial.subset, start, _REOPENED_STEPS, widths)
+            opened = opened if opened.began else trial
+            found = self.afresh(opened, fitter.course(opened))
+            found = [x for x in found if x.subset not in self.trials]
+        if trial.is_solution:
+            nearby = self.nearby(trial, fitter.course(trial))
+            is_due = lambda x: (
+                x.expected < limit and self.is_news(x.subset, x.expected, RETRY_NEARBY)
+            )
+            found += list(filter(is_due, nearby))[:_NEARBY]
+        return found
+
+    def complete(self, count: int) -> None:
+        winner = self.winner
+        if winner.subset not in self._nearby and winner.is_solution and not self.timed_out:
+            self.nearby(winner, self.fitter.course(winner))
+        unfitted = [x for x in self._nearby.get(winner.subset, []) if x.subset not in self.trials]
+        score = self.score(winner)
+        is_due = lambda x: (
+            x.expected
+            < score
+            + (Margin.OVERWHELMING if set(x.subset) < set(winner.subset) else Margin.AROUND_WINNER)
+        )
+        missing = max(count - len(self.ranked()), 0)
+        self.fit_all([*unfitted[:missing], *list(filter(is_due, unfitted))[:count]])
+
+    def nearby(self, trial: Trial, course: Course) -> list[Proposal]:
+        """From a solution, the best first."""
+        around = self._neighbourhood(trial, course, np.full(len(course.gaps), _CLOSED_WIDTH))
+        if around is None:
+            return []
+        sought = self.fitter.frame.sought
+        *regrown, varied = self._each(
+            [*(partial(around.regrown, k) for k in sought), around.varied]
+        )
+        better = [
+            (k, x[0]) for k, x in zip(sought, regrown) if x and x[0].score < around.here.score - 1
+        ]
+        guesses = [*varied, *(guess for own in regrown for guess in own)]
+        guesses += around.combined(better) if len(better) > 1 else []
+        offset = (
+            trial.fit.objective / self.temperature
+            + self.fitter.charge(trial.subset)
+            - around.here.score
+        )
+        found = {}
+        for guess in sorted(guesses, key=lambda guess: guess.score):
+            proposal = Proposal(
+                guess.law, trial.start._replace(x=guess.numbers), 0, guess.score + offset
+            )
+            found.setdefault(guess.law, proposal)
+        self._nearby[trial.subset] = [x for x in found.values() if self.fitter.takes(x.subset)]
+        return self._nearby[trial.subset]
+
+    def afresh(self, trial: Trial, course: Course) -> list[Proposal]:
+        """Each equation by itself, along states that follow the data whatever the law."""
+        real, sought = course.is_sound & (course.length > 0), self.fitter.frame.sought
+        gaps = np.sqrt(np.mean(course.gaps[:, real].astype(float) ** 2, 1)) if real.any() else 0
+        own, others = (np.hypot(_LEAST_WIDTH, share * gaps) for share in (_OWN_GAPS, _OTHER_GAPS))
+        whole = self._neighbourhood(trial, course, own)
+        if whole is None:
+            return []
+
+        def regrown(equation: int) -> list[Guess]:
+            widths = np.where(np.arange(len(own)) == equation, own, others)
+            around = self._neighbourhood(trial, course, widths)
+            return around.regrown(equation)[:_AFRESH] if around else []
+
+        each = dict(zip(sought, self._each([partial(regrown, k) for k in sought])))
+        best = {k: guesses[0] for k, guesses in each.items() if guesses}
+        choices = [best, *(best | {k: x} for k, guesses in each.items() for x in guesses[1:])]
+        guesses = [whole.combined(list(choice.items()))[0] for choice in choices]
+        return [
+            Proposal(
+                x.law, trial.start._replace(x=x.numbers), self.width, x.score - whole.here.score
+            )
+            for x in guesses
+            if self.fitter.takes(x.law)
+        ]
+
+    def _each(self, jobs: list) -> list[list[Guess]]:
+        return self.workers.each(lambda job: [] if self.timed_out else job(), jobs)
+
+    def _neighbourhood(
+        self, trial: Trial, course: Course, widths: np.ndarray
+    ) -> Neighbourhood | None:
+        if not is_usable(course):
+            return None
+        try:
+            surrogate = Surrogate(course, self.fitter.frame, widths)
+        except np.linalg.LinAlgError:  # a fit that went astray has nothing to propose
+            return None
+        floor = (np.asarray(self.fitter.problem.noise.floor) / trial.start.levels)[self.fitter.seen]
+        least = max(float(np.exp(2 * np.mean(np.log(floor)))), _LEAST_VARIANCE)
+        return Neighbourhood(surrogate, trial.subset, trial.x.constants, self.temperature, least)

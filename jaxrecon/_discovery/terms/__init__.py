@@ -1,0 +1,1 @@
+"""The search among the terms of an ansatz."""
