@@ -5,14 +5,19 @@ docs/method.md).
 """
 
 import math
+import os
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+PC = float(os.environ.get("PC", 1))
+_SOURCE = float(os.environ.get("SRC", 2))
 
 FUNCTION_DEGREE = 2  # a function of something counts as much as a square
 SHARED = -4.0  # an interaction that takes from one component tends to give to another
 _PER_DEGREE = 4.5  # above the first
 _TOP_DEGREE = 3.0  # for each degree of the whole model above the first
 _OWN_RATE = -4.0  # plain growth or decay is the commonest term of all
+_NO_DERIVATIVE = 3.0  # of equivalent forms, the equation of higher order is the usual one
 _FEWEST_TERMS = 10  # that count as being on offer
 
 
@@ -30,17 +35,40 @@ def base_charge(count: float, offered: int) -> float:
     return number_charge(count) + choice_charge(max(offered, _FEWEST_TERMS)) + 1
 
 
-def degree_charge(degree: Any, is_own_rate: Any) -> Any:
-    """Beyond the `base_charge`. It takes arrays too."""
-    return _PER_DEGREE * (degree - 1) * (degree > 1) + _OWN_RATE * is_own_rate
+class Kind(NamedTuple):
+    """What the charge for a term in an equation depends on. Its fields may be arrays."""
+
+    degree: Any
+    has_own: Any  # whether the equation's own component multiplies it
+    is_amount: Any  # whether that component is never negative
+
+    @property
+    def order(self) -> Any:
+        """Its degree, or for an amount that of its rate per head, as in mass action."""
+        return self.degree - PC * self.is_amount * self.has_own * (self.degree > 1)
+
+    @property
+    def charge(self) -> Any:
+        """Beyond the `base_charge`."""
+        is_own_rate, is_source = (
+            self.has_own * (self.degree == 1),
+            self.is_amount * (self.degree == 0),
+        )
+        above = _PER_DEGREE * (self.order - 1) * (self.order > 1)
+        return above + _OWN_RATE * is_own_rate + _SOURCE * is_source
+
+
+def anchor_charge(kind: Kind, has_more_terms: bool) -> float:
+    """For the term through which a hidden component acts, in an equation that may have more."""
+    return kind.charge + _NO_DERIVATIVE * has_more_terms
 
 
 def whole_charge(
-    terms: Sequence[Hashable], degrees: Sequence[float], numbers: int, count: float
+    terms: Sequence[Hashable], kinds: Sequence[Kind], numbers: int, count: float
 ) -> float:
     """Beyond the sum over the terms, for a model in which so many `numbers` are fitted."""
-    nonlinear = [term for term, degree in zip(terms, degrees) if degree > 1]
+    nonlinear = [term for term, kind in zip(terms, kinds) if kind.degree > 1]
     repeats = len(nonlinear) - len(set(nonlinear))
     # Hurvich and Tsai's correction, for when the terms nearly use up the data.
     scarcity = 2 * numbers * (numbers + 1) / max(count - numbers - 1, 0.1)
-    return SHARED * repeats + _TOP_DEGREE * (max([1, *degrees]) - 1) + scarcity
+    return SHARED * repeats + _TOP_DEGREE * (max([1, *(x.order for x in kinds)]) - 1) + scarcity

@@ -12,39 +12,32 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._base.arrays import NeedsValues, bucket, cores
+from .._base.arrays import NeedsValues, check_integer, cores
 from .._base.progress import progress_bar
 from .._base.status import raise_bad_input
 from .._base.tracing import under_trace
-from .._data.runs import padded_inputs
 from .._data.stacking import (
     Data,
     as_given,
     as_list,
     check_plain,
-    component_names,
-    input_names,
-    stack_runs,
 )
 from .._integrate.solvers import checked_solver
-from .._model.ansatz import Polynomial
 from .._model.knowledge import Bounds, Fixed, Texts
-from .._model.model import field_of, structure_of
-from .._model.template import AnsatzLike, make_template
+from .._model.template import AnsatzLike
 from .._problem.continuous import Normal
 from .._problem.noise_models import noise_model_named
-from .._problem.posing import Setting, check_size
-from . import kernels
+from .hidden.number import with_enough_hidden
+from .hidden.search import screened, with_hidden
 from .laws.entry import beyond_polynomials
+from .offer import Offer, Question
 from .outcome import conclude
 from .result import Discovery
-from .search import Workers
+from .search import Search, Workers
 from .strategy import explore, settled
-from .terms.fitter import TermFitter
-from .terms.library import Library
 from .terms.search import TermSearch
 
-_MAX_UNKNOWNS, _MAX_WORKERS = 6000, 8
+_MAX_HIDDEN, _MAX_WORKERS = 6, 8
 
 
 def discover(
@@ -60,6 +53,7 @@ def discover(
     noise: str | None = None,
     solver: diffrax.AbstractSolver | None = None,
     time_budget: float | None = None,
+    hidden: int | None = None,
 ) -> Discovery:
     """Find the simplest equations that the data support, refined and with error bars.
 
@@ -94,54 +88,35 @@ def discover(
     deadline = time.monotonic() + (time_budget or math.inf)
     items = as_list(data, "discover")
     check_plain(items, "discover")
-    names, inputs = component_names(items), input_names(items)
-    model, limits = make_template(
-        _default_ansatz(len(names), len(inputs)) if ansatz is None else ansatz,
-        names,
-        inputs,
-        known=known,
-        parameters=parameters,
-        fixed=fixed,
-        bounds=bounds,
-        constraints=constraints,
-        conserved=conserved,
-    )
-    if len(limits.free) > _MAX_UNKNOWNS:
-        raise ValueError(
-            f"The ansatz has {len(limits.free):,} coefficients, and discover takes up to "
-            f"{_MAX_UNKNOWNS:,}. Lower the degree, or list the terms that could occur."
-        )
-    runs = padded_inputs(
-        stack_runs(items, names, model.inputs, bucket(max(len(x.ys) for x in items)))
-    )
-    at_once = min(check_size(runs, len(limits.free), "discover"), cores(), _MAX_WORKERS)
+    knowledge = {"known": known, "parameters": parameters, "fixed": fixed, "bounds": bounds}
+    knowledge |= {"constraints": constraints, "conserved": conserved}
     # A candidate that turns stiff is given up, which costs far less than integrating it.
     solver = checked_solver(diffrax.Tsit5() if solver is None else solver)
-    setting = Setting(names, (noise_model,) * len(names), solver)
-    with _workers(at_once) as each:
-        problem, sketch, status = kernels.prepare(model, runs, limits, setting)
-        raise_bad_input(status)
-        field = field_of(model)
-        given = np.append(field.coefficients, field.parameters)
-        library = Library.of(structure_of(model), limits, given, np.isfinite(runs.ys).sum())
-        search = TermSearch(TermFitter.of(problem, sketch, model, library), Workers(each, deadline))
-        adapt_noise = noise is None and runs.sigma is None
-        explore(search)
-        search = settled(search, adapt_noise)
-        if ansatz is None:
-            search = beyond_polynomials(search, adapt_noise)
-        return conclude(search, as_given(data), setting, imprecise=not status.ok)
+    question = Question(items, ansatz, knowledge, noise_model, solver)
+    offer = question.offer(0 if hidden is None else check_integer(hidden, "hidden", 0, _MAX_HIDDEN))
+    adapt_noise, is_open = noise is None and offer.runs.sigma is None, ansatz is None
+    with _workers(min(offer.at_once, cores(), _MAX_WORKERS)) as each:
+        raise_bad_input(status := offer.status())
+        search = _search(offer, Workers(each, deadline), adapt_noise, is_open)
+        if hidden is None and is_open:
+            search = with_enough_hidden(search, question, adapt_noise)
+        return conclude(search, as_given(data), offer.setting, imprecise=not status.ok)
 
 
-def _default_ansatz(components: int, inputs: int) -> Polynomial:
-    variables = components + inputs
-    degree = 5 if variables <= 2 else 3 if variables <= 5 else 2
-    if components * math.comb(variables + degree, degree) > _MAX_UNKNOWNS:
-        raise ValueError(
-            f"With {components} components there are too many quadratic terms to search. Give an "
-            "ansatz, such as Polynomial(1) plus the products that could occur."
-        )
-    return Polynomial(degree)
+def _search(offer: Offer, workers: Workers, adapt_noise: bool, with_laws: bool) -> Search:
+    if offer.hidden:
+        names = offer.template.names
+        measured = list(range(len(names) - offer.hidden))
+        if (screening := screened(offer, measured, workers)) is None:
+            raise ValueError(
+                f"Nothing on offer lets the hidden {', '.join(names[-offer.hidden :])} act on what "
+                f"was measured. Give the ansatz a term that is linear in each, such as {names[-1]}."
+            )
+        return with_hidden(screening, adapt_noise, with_laws)
+    search = TermSearch(offer.fitter(), workers)
+    explore(search)
+    search = settled(search, adapt_noise)
+    return beyond_polynomials(search, adapt_noise) if with_laws else search
 
 
 @contextlib.contextmanager

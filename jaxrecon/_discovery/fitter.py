@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._model.model import Model
 from .._optimise.fit import UNSOLVED, Fit, Outcome
 from .._optimise.levenberg_marquardt import Descent, LevenbergMarquardt
 from .._problem.layout import Layout, Unknowns
@@ -16,6 +17,7 @@ from .._problem.noise import Noise
 from .._problem.problem import Point, Problem
 from .._problem.shooting import FINE, Gaps
 from .kernels import Circumstances, Diagnosis, Sketch
+from .library import Library, Subset
 
 # Empirical. Differences under this share of the signal choose no terms: exact data are never
 # quite exact.
@@ -25,7 +27,6 @@ _MANY_VALUES = 15_000
 # these limits, and within this factor of their geometric mean.
 _LEAST_NOISE, _MOST_NOISE, _NOISE_RATIO = 1e-3, 0.5, 2
 
-Subset = tuple[Any, ...]  # the terms that a candidate has, each with its equation, in order
 Widths = tuple[float, float]  # of the gaps, at first and at last
 
 
@@ -91,12 +92,13 @@ class Fitter(abc.ABC):
     exact: Problem  # on the host
     problem: Problem  # on the device, with the noise floor of the search
     sketch: Sketch
+    template: Model  # with the values of the coefficients that are held
+    library: Library
 
     @classmethod
-    def of(cls, problem: Problem, sketch: Sketch, *more: Any) -> Self:
-        """`more` are the fields of a subclass."""
+    def of(cls, problem: Problem, sketch: Sketch, template: Model, library: Library) -> Self:
         exact, sketch = jax.tree.map(np.asarray, (problem, sketch))
-        return cls(exact, _coarse(exact), sketch, *more)
+        return cls(exact, _coarse(exact), sketch, template, library)
 
     def with_noise(self, noise: Noise) -> Self:
         exact = dataclasses.replace(self.exact, noise=jax.tree.map(np.asarray, noise))

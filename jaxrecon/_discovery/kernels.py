@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.arrays import ratio, safe_sqrt
 from .._base.status import Check, Code, Status, first_failure
 from .._base.tracing import compiled, compiled_lightly
-from .._data.runs import Runs, data_checks
+from .._data.runs import Runs, data_checks, spans
+from .._data.schedule import Schedule
 from .._model.checks import definition_check, precision_check
 from .._model.model import Model, structure_of
 from .._numerics.quadratic import Constraints
@@ -21,8 +23,9 @@ from .._problem.layout import Beliefs
 from .._problem.posing import Setting, make_problem
 from .._problem.problem import Point, Problem
 from .._results.summary import summarise
-from .._smoothing.points import window_checks
-from .._smoothing.spline import Smoothed, smooth
+from .._smoothing.points import span_checks
+from .._smoothing.spline import Smoothed
+from .._system.field import Field
 
 
 class Sketch(NamedTuple):
@@ -55,24 +58,32 @@ class Circumstances(NamedTuple):
     has_terms: Any
 
 
-def prepare(
+def pose(
     model: Model,
     runs: Runs,
     constraints: Constraints,
     setting: Setting,
-) -> tuple[Problem, Sketch, Status]:
-    """The problem with all terms on offer, and whether the data can support a search."""
-    initial = read_initial_state(structure_of(model), len(runs.ys))
-    problem = _make_problem(model, runs, initial, Beliefs(constraints), setting=setting)
-    smoothed = smooth(runs, problem.schedule.knots)
-    return problem, _sketch(problem, smoothed), _check(model, runs, problem, smoothed.values)
+    sizes: Float[np.ndarray, " n"] | None,
+) -> Problem:
+    """With all terms on offer. `sizes` are the scales of the components that have no data."""
+    initial = read_initial_state(structure_of(model), len(runs.ys), sizes)
+    initial = initial._replace(values=np.asarray(initial.values, runs.ys.dtype))
+    return _make_problem(model, runs, initial, Beliefs(constraints), setting=setting)
 
 
 _make_problem = compiled_lightly(make_problem)
 
 
 @compiled_lightly
-def _sketch(problem: Problem, smoothed: Smoothed) -> Sketch:
+def slopes(field: Field, schedule: Schedule, states: Float[Array, "m r n"]) -> Array:
+    intervals = schedule.intervals
+    return jnp.moveaxis(
+        field(intervals.start, jnp.moveaxis(states, -1, 0), intervals.inputs), 0, -1
+    )
+
+
+@compiled_lightly
+def sketch(problem: Problem, smoothed: Smoothed) -> Sketch:
     intervals, states = problem.schedule.intervals, smoothed.values
     real = (intervals.length > 0).astype(states.dtype)[None]
     where = intervals.start, jnp.moveaxis(states, -1, 0), intervals.inputs
@@ -80,23 +91,27 @@ def _sketch(problem: Problem, smoothed: Smoothed) -> Sketch:
     unit = jnp.abs(terms).max((1, 2))
     terms = ratio(terms, unit[:, None, None])
     mean = lambda values: jnp.sum(values * real, (1, 2)) / real.sum()
+    data, guessed = problem.measurements, safe_sqrt(mean(jnp.moveaxis(smoothed.slopes, -1, 0) ** 2))
     return Sketch(
         states=states,
         noise=smoothed.noise,
-        slopes=problem.measurements.rms(smoothed.slopes),
+        slopes=jnp.where(data.counts > 0, data.rms(smoothed.slopes), guessed),
         term_sizes=unit * safe_sqrt(mean(terms**2)),
         term_spreads=unit * safe_sqrt(mean((terms - mean(terms)[:, None, None]) ** 2)),
     )
 
 
 @compiled_lightly
-def _check(model: Model, runs: Runs, problem: Problem, states: Array) -> Status:
+def check(model: Model, runs: Runs, problem: Problem, states: Array, *, hidden: int) -> Status:
+    """A component may be missing from some runs, and the last `hidden` from all."""
+    names = model.names[: len(model.names) - hidden]
+    first, last = (x[:, : len(names)] for x in spans(runs))
+    lacking = (first > last) & (first < last).any(1, keepdims=True) & (first < last).any(0)[None]
     intervals = problem.schedule.intervals.flattened()
     where = intervals.start, states.reshape(len(intervals.start), -1).T, intervals.inputs
     return first_failure(
         *data_checks(runs, model.inputs),
-        Check(Code.NOT_MEASURED, ~problem.measurements.measured.any(0).all(0), model.names),
-        *window_checks(runs, model.names),
+        *span_checks(jnp.where(lacking, -jnp.inf, first), jnp.where(lacking, jnp.inf, last), names),
         definition_check(model, *where),
         precision_check(model, runs),
     )

@@ -65,12 +65,13 @@ def _growing(present: Noise, data: Measurements, states: np.ndarray, offset: np.
     return dataclasses.replace(noise, shape=np.where(data.ys != 0, noise.shape, 1))
 
 
-def temperature(autocorrelation: Float[np.ndarray, " c"], counts: Float[np.ndarray, " c"]) -> float:
+def temperature(trial: Trial) -> float:
     """The `redundancy` of the residuals, by which the likelihood is discounted.
 
     No model of real data is exact, and its errors are smooth. Counted as independent, they would
     be evidence for ever more terms.
     """
+    autocorrelation, counts = trial.diagnosis.autocorrelation, trial.fit.costs.expected
     total = counts.sum()
     rho = np.clip(autocorrelation @ counts / total - by_chance(total), 0, _MOST_AUTOCORRELATION)
-    return redundancy(float(rho))
+    return redundancy(float(np.nan_to_num(rho)))

@@ -12,6 +12,7 @@ from .._problem.comparison import TOLERANCE
 from .._problem.noise_models import profiled
 from .._problem.posing import Setting, Task
 from .fitter import Fitter, Trial
+from .hidden.naming import with_anchors
 from .invariants import conserved_totals
 from .kernels import Circumstances
 from .result import Discovery
@@ -33,7 +34,8 @@ def conclude(
     fitter, ranked = search.fitter, search.ranked()[:CANDIDATES]
     timed_out, single = search.timed_out, isinstance(data, Series)
     rows = max(len(item.ys) for item in ([data] if isinstance(data, Series) else data))
-    totals = _totals(fitter, ranked[0], setting.columns)
+    totals = _totals(fitter, ranked[0])
+    anchors = [structure_of(fitter.template).unknowns[k] for k in fitter.library.anchors]
     common = {"data": data, "conserved": totals, "timed_out": timed_out}
 
     def fields(trial: Trial) -> dict[str, Any]:
@@ -43,12 +45,15 @@ def conclude(
         flags = map(np.bool_, (imprecise, timed_out, bool(trial.subset)))
         circumstances = Circumstances(fitter.sketch.noise, *flags)
         shared = fitter.finish(polished, _support(search, trial), circumstances, single)
+        shared = with_anchors(shared, anchors) if anchors else shared
         details, cut = shared["_details"], lambda table: table[..., :rows, :]
         details = dataclasses.replace(
             details, fitted=cut(details.fitted), standardised=cut(details.standardised)
         )
         unpadded = {"trajectory": cut(shared["trajectory"]), "_details": details}
-        task = Task(structure_of(shared["model"]).knowledge, setting)
+        structure = structure_of(shared["model"])
+        noise = setting.noise[:1] * len(structure.names)
+        task = Task(structure.knowledge, setting._replace(columns=structure.names, noise=noise))
         own = {"score": np.float64(search.score(trial)), "_task": task}
         return shared | unpadded | own | common
 
@@ -66,16 +71,17 @@ def _polished(fitter: Fitter, trial: Trial, steps: int) -> Trial:
     return trial._replace(fit=trial.fit._replace(outcome=outcome))
 
 
-def _totals(fitter: Fitter, winner: Trial, names: tuple[str, ...]) -> tuple[str, ...]:
+def _totals(fitter: Fitter, winner: Trial) -> tuple[str, ...]:
     """Those that are exact in the data, as with counts, or else those of the fitted curves."""
-    data, scale = fitter.exact.measurements, np.asarray(fitter.exact.scale)
-    complete = np.asarray(data.measured.all(-1))
+    seen = lambda values: np.asarray(values)[..., fitter.seen]
+    names, data = fitter.template.names[: fitter.seen.sum()], fitter.exact.measurements
+    scale, complete = seen(fitter.exact.scale), seen(data.measured).all(-1)
     enough = complete.sum() > complete.shape[1] + len(names) + 1
-    if enough and (exact := conserved_totals(names, np.asarray(data.ys), complete, _EXACT * scale)):
+    if enough and (exact := conserved_totals(names, seen(data.ys), complete, _EXACT * scale)):
         return exact
     explains = winner.unexplained.max() < TOLERANCE
-    states = np.asarray(winner.start.states if explains else fitter.sketch.states)
-    noise = np.minimum(winner.start.levels, _MOST_NOISE * scale)
+    states = seen(winner.start.states if explains else fitter.sketch.states)
+    noise = np.minimum(seen(winner.start.levels), _MOST_NOISE * scale)
     return conserved_totals(names, states, np.asarray(data.measured.any(-1)), noise)
 
 

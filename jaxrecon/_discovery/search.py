@@ -13,8 +13,9 @@ from typing import Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from .._problem.noise import Noise
-from .fitter import Fitter, Start, Subset, Trial
+from .fitter import Fitter, Start, Trial
 from .fragility import fragility, surcharge
+from .library import Subset
 
 # All of these are empirical. Widths of gaps are in noise levels.
 _ROUNDS, _WORK = 30, 15_000  # limits of one call of `improve`
@@ -135,7 +136,7 @@ class Search(abc.ABC, Generic[AnyFitter]):
 
     def refitted(self, noise: Noise, trials: Sequence[Trial]) -> Self:
         """A search under another noise model, which begins with these models."""
-        other = type(self)(self.fitter.with_noise(noise), self.workers)
+        other = self._successor(self.fitter.with_noise(noise))
         other.adopt([Proposal(trial.subset, trial.start, 0, np.inf) for trial in trials])
         return other
 
@@ -146,7 +147,7 @@ class Search(abc.ABC, Generic[AnyFitter]):
 
     def rescored(self, *, temperature: float | None = None, robust: float = np.inf) -> Self:
         """A search that begins with the same fits, and scores them differently."""
-        other = type(self)(self.fitter, self.workers)
+        other = self._successor(self.fitter)
         other.temperature, other.robust = temperature or self.temperature, robust
         other.trials, other.tries = dict(self.trials), self.tries.copy()
         return other
@@ -195,6 +196,11 @@ class Search(abc.ABC, Generic[AnyFitter]):
             if old is not None and self.score(trial) < self.score(old) - Margin.IMPROVED:
                 self._expanded.discard(trial.subset)
             self.trials[trial.subset] = trial
+
+    def _successor(self, fitter: AnyFitter) -> Self:
+        other = type(self)(fitter, self.workers)
+        other.temperature = self.temperature
+        return other
 
     def _fit(self, proposal: Proposal) -> Trial:
         subset, start, width, _ = proposal

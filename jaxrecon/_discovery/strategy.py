@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from .fitter import Trial
 from .fragility import fragility, matters, nearly_as_well, surcharge
 from .noise import CONVINCING, likeliest_noise, proportional_noise, refreshed_noise, temperature
 from .outcome import CANDIDATES
@@ -21,6 +22,7 @@ _RAW_ROUNDS, _RAW_WORK, _RAW_INTERVALS, _RAW_UNKNOWNS = 4, 25_000, 150, 200
 _EXPLAINED, _NEAR_TRUTH, _SACRIFICE = 0.05, 0.3, 0.06
 _NOISELESS = 3  # times the floor of the noise levels
 _REFITTED, _SIMPLER_REFITTED = 8, 5  # candidates that are carried over to another noise model
+_REWEIGHTINGS = 2
 _TEPID = 1.05  # a temperature that is not worth a search
 _CURED = 2  # the fall in fragility, or the factor on it, that shows it was not the system's own
 
@@ -82,12 +84,24 @@ def _with_proportional_noise(search: AnySearch) -> AnySearch:
 
 
 def _with_refreshed_noise(search: AnySearch) -> AnySearch:
-    """Weights from the measured values, or from an earlier winner, would bias the last one."""
-    problem = search.fitter.exact
-    noise = refreshed_noise(problem.noise, problem.measurements, search.winner.start.states)
-    if noise is problem.noise or search.winner.unexplained.min() > _NEAR_TRUTH:
+    """With the weights of the candidate that does best under its own.
+
+    Those from the measured values bias a fit, and those from another model favour that model.
+    """
+    problem, ranked = search.fitter.exact, search.ranked()[:_REFITTED]
+    if not np.any(problem.noise.growth.slope) or search.winner.unexplained.min() > _NEAR_TRUTH:
         return search
-    other = search.refitted(noise, search.ranked()[:_REFITTED])
+
+    def reweighted(trial: Trial) -> AnySearch:
+        own = search
+        for _ in range(_REWEIGHTINGS):
+            noise = refreshed_noise(own.fitter.exact.noise, problem.measurements, trial.start.states)
+            own = own.refitted(noise, [trial])
+            trial = own.winner
+        return own
+
+    best = min(map(reweighted, ranked), key=lambda own: own.score(own.winner))
+    other = search.refitted(best.fitter.exact.noise, [best.winner, *ranked])
     other.improve()
     return other if _explains_as_much(other, search) else search
 
@@ -106,7 +120,9 @@ def _resumed(other: AnySearch, search: AnySearch) -> AnySearch:
 
 
 def _with_temperature(search: AnySearch) -> AnySearch:
-    heat = temperature(np.asarray(search.winner.diagnosis.autocorrelation), search.fitter.counts)
+    heat = temperature(search.winner)
+    if heat <= _TEPID < search.temperature:
+        return search.rescored(temperature=1.0)
     while heat > _TEPID:
         other = search.rescored(temperature=heat)
         if _explains_as_much(other, search):

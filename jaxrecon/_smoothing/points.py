@@ -34,9 +34,11 @@ def window(runs: Runs) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
     return jnp.where(shared, start, 0), jnp.where(shared, end, 0) - jnp.where(shared, start, 0)
 
 
-def window_checks(runs: Runs, names: tuple[str, ...]) -> list[Check]:
-    first, last = spans(runs)
-    empty = ~jnp.any(window(runs)[1] > 0)
+def span_checks(
+    first: Float[Array, "r n"], last: Float[Array, "r n"], names: tuple[str, ...]
+) -> list[Check]:
+    """Whether each component has a span of time, and in some run all have one in common."""
+    empty = ~jnp.any(last.min(1) > first.max(1))
     overlaps = jnp.minimum(last[..., None], last[:, None]) > jnp.maximum(
         first[..., None], first[:, None]
     )

@@ -12,7 +12,7 @@ from .._base.arrays import check_integer, check_memory
 from .._base.presentation import Result, report
 from .._base.status import Check, Code, Status, code_of, first_failure, raise_bad_input
 from .._base.tracing import any_in_batch, compiled_lightly
-from .._data.runs import Runs, data_checks
+from .._data.runs import Runs, data_checks, spans
 from .._data.series import Series
 from .._data.stacking import (
     Data,
@@ -29,7 +29,7 @@ from .._model.model import Model, field_of, with_field
 from .._model.template import AnsatzLike, make_template
 from .._numerics.quadratic import Constraints
 from .._smoothing.chebyshev import Chebyshev
-from .._smoothing.points import sample_curves, weight_checks, window_checks
+from .._smoothing.points import sample_curves, span_checks, weight_checks
 from .regression import Regression, regress
 
 
@@ -144,7 +144,7 @@ def _reconstruct(
     status = first_failure(
         *data_checks(runs, model.inputs),
         *weight_checks(runs, smoother, model.names),
-        *window_checks(runs, model.names),
+        *span_checks(*spans(runs), model.names),
         lax.cond(any_in_batch(~jnp.isfinite(residual)), undefined, defined),
         precision_check(model, runs),
         Check(Code.PRECISION, ~jnp.isfinite(residual).all()),

@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 # Empirical.
 _WIDTH = 16  # of the beam, for each kind of set
-_MOST_FUNCTIONS = 3  # sets with more terms that have factors are of one kind
+_FIRST_WIDTHS = (200, 48)  # for the smallest sets, if they have no constants to fit
+_MOST_FUNCTIONS = 4  # terms with factors, in one equation
 _PATIENCE, _MOST_TERMS = 2, 12
 _DEPENDENT = 1e-11  # the share of a column that must lie outside those already chosen
 
@@ -44,8 +45,8 @@ def grow(
     """The best sets of each size, by `weight` times the log of their cost, plus their charges.
 
     Terms that cancel one another look useless alone, and a function looks best before the powers
-    that it goes with. So sets compete only with those that have as many functions, and the
-    subsets of the present terms only with one another.
+    that it goes with, all the more if it has constants to fit. So sets compete only with those of
+    their kind: with as many functions and with or without constants, or of the present terms.
     """
     sizes = np.linalg.norm(dictionary.columns, axis=1, keepdims=True)
     columns = np.nan_to_num(dictionary.columns / np.where(sizes > 0, sizes, np.inf), copy=False)
@@ -87,20 +88,23 @@ def _children(
     charges = np.array([[x.charge] for x in parents]) + dictionary.charges
     scores = np.where(best > 0, weight * np.log(costs) + charges, np.inf)
     kinds = np.array([[dictionary.has_factor[list(x.terms)].sum()] for x in parents])
-    kinds = np.minimum(kinds + dictionary.has_factor, _MOST_FUNCTIONS)
+    kinds = 2 * (kinds + dictionary.has_factor)
+    ends, found = np.append(dictionary.starts[1:], gains.shape[1]), {}
+    has_grid, size = ends - dictionary.starts > 1, len(parents[0].terms)
+    kinds += np.array([[has_grid[list(x.terms)].any()] for x in parents]) | has_grid
     for row, parent in enumerate(parents):
         scores[row, list(parent.terms)] = np.inf
         if max(parent.terms, default=-1) < dictionary.present:
             kinds[row, : dictionary.present] = -1
-    ends, found = [*dictionary.starts[1:], gains.shape[1]], {}
-    for kind in range(-1, _MOST_FUNCTIONS + 1):
+    for kind in range(-1, 2 * _MOST_FUNCTIONS + 2):
+        width = _FIRST_WIDTHS[size] if size < len(_FIRST_WIDTHS) and kind % 2 == 0 else _WIDTH
         places, count = np.flatnonzero((kinds == kind) & np.isfinite(scores)), len(found)
-        if len(places) > 4 * _WIDTH:  # many lead to the same set
-            places = places[np.argpartition(scores.flat[places], 4 * _WIDTH)[: 4 * _WIDTH]]
+        if len(places) > 4 * width:  # many lead to the same set
+            places = places[np.argpartition(scores.flat[places], 4 * width)[: 4 * width]]
         for place in places[np.argsort(scores.flat[places], kind="stable")].tolist():
             row, term = divmod(place, scores.shape[1])
             terms, start = (*parents[row].terms, term), dictionary.starts[term]
-            if frozenset(terms) not in found and len(found) < count + _WIDTH:
+            if frozenset(terms) not in found and len(found) < count + width:
                 column = int(start + gains[row, start : ends[term]].argmax())
                 numbers = (float(x[row, term]) for x in (costs, charges, scores))
                 found[frozenset(terms)] = (

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..fitter import Trial
+from ..noise import temperature
 from ..result import TIE
 from ..search import Proposal
 from ..strategy import settled
@@ -10,12 +11,11 @@ from ..terms.search import TermSearch
 from .course import Course, course_of
 from .fitter import LawFitter
 from .law import factors_of
-from .search import LawSearch
+from .search import LawSearch, reopened
 
 # Empirical.
 _ADOPTED = 6  # polynomials that go on as candidates
 _CLEARLY = 10  # by which a law must lead where the surrogate has open gaps
-_STEPS, _WIDTH = 4, 1.5
 
 
 def beyond_polynomials(polynomials: TermSearch, adapt_noise: bool) -> TermSearch | LawSearch:
@@ -32,6 +32,8 @@ def beyond_polynomials(polynomials: TermSearch, adapt_noise: bool) -> TermSearch
     old = [Proposal(x.subset, x.start, 0, np.inf) for x in ranked if fitter.takes(x.subset)]
     search.adopt(old[:_ADOPTED] + proposals[:1])
     search.fit_all(proposals[1:])
+    # What even the closest of these fits leaves in a pattern is not worth a pile of functions.
+    search.temperature = min(map(temperature, search.ranked()))
     search.improve()
     search = settled(search, adapt_noise)
     if fitter.takes(ranked[0].subset) and search.winner.is_solution:
@@ -54,12 +56,5 @@ def _promising(polynomials: TermSearch, search: LawSearch) -> list[Proposal]:
         limit = trial.fit.objective / search.temperature + search.fitter.charge(trial.subset) + TIE
         found += [x for x in search.nearby(trial, course) if x.expected < limit][:_ADOPTED]
     if not polynomials.follows(best):
-        start = fitter.smooth_start(best.x)
-        start = start._replace(states=np.where(fitter.seen, start.states, best.start.states))
-        opened = fitter.fit(best.subset, start, _STEPS, (_WIDTH, _WIDTH))
-        found += [
-            x
-            for x in search.afresh(*seen(opened if opened.began else best))
-            if x.expected < -_CLEARLY
-        ]
+        found += [x for x in search.afresh(*seen(reopened(fitter, best))) if x.expected < -_CLEARLY]
     return found

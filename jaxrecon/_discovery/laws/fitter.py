@@ -46,12 +46,13 @@ class _Posed(NamedTuple):
 class LawFitter(Fitter):
     """Its problem is that of the polynomials. A candidate's numbers are `Numbers`."""
 
-    frame: Frame
-
     @classmethod
     def beyond(cls, fitter: TermFitter) -> "LawFitter":
-        frame = Frame(jax.device_get(fitter.template), fitter.library)
-        return cls(fitter.exact, fitter.problem, fitter.sketch, frame)
+        return cls(fitter.exact, fitter.problem, fitter.sketch, fitter.template, fitter.library)
+
+    @functools.cached_property
+    def frame(self) -> Frame:
+        return Frame(self.template, self.library)
 
     def translated(self, trial: Trial) -> Trial:
         """From a trial of the polynomials. Its fit is still in their terms."""

@@ -59,18 +59,18 @@ EXPONENT = Role("p", False, (0.5, -1.0, 1.5, -2.0, -3.0, -0.5, 1 / 3, 2 / 3, 2.5
 FREQUENCY, PHASE = Role("w", True, (1.0, 2.0)), Role("phi", False, (0.0,))
 STEEPNESS, LOAD, WEIGHT = Role("a", True), Role("b", True), Role("b")
 
-FAMILIES = {
+FAMILIES = {  # the commonest first
     "rising": Family("x**h/(K**h + x**h + more)", (HALF_LEVEL, HILL), LOAD),
+    "sine": Family("sin(w*x + phi)", (FREQUENCY, PHASE), shifted="sin(w*(x - x0) + phi)"),
     "falling": Family("1/(1 + (x/K)**h + more)", (LEVEL, HILL), LOAD),
     "power": Family("x**p", (EXPONENT,)),
-    "logarithm": Family("log(x/K)", (LEVEL,)),
+    "cosine": Family("cos(w*x)", (FREQUENCY,)),
     "exponential": Family("exp(a*x)", (RATE,), shifted="exp(a*(x - x0))"),
-    "activation": Family("exp(-E/x)", (ENERGY,), shifted="exp(E*(1/x0 - 1/x))"),
+    "logarithm": Family("log(x/K)", (LEVEL,)),
+    "magnitude": Family("abs(x)"),
     "logistic": Family("1/(1 + exp(a*(m - x) + more))", (RATE, MIDPOINT), WEIGHT),
     "tanh": Family("tanh(a*x + more)", (STEEPNESS,), WEIGHT),
-    "sine": Family("sin(w*x + phi)", (FREQUENCY, PHASE), shifted="sin(w*(x - x0) + phi)"),
-    "cosine": Family("cos(w*x)", (FREQUENCY,)),
-    "magnitude": Family("abs(x)"),
+    "activation": Family("exp(-E/x)", (ENERGY,), shifted="exp(E*(1/x0 - 1/x))"),
 }
 
 
@@ -115,11 +115,11 @@ Constants = Mapping[Factor, Float[np.ndarray, " roles"]]  # the fitted ones
 
 @functools.lru_cache(maxsize=1 << 14)
 def factor_charge(factor: Factor, variables: int, count: float) -> float:
-    """The one rule: each choice pays for its alternatives, and each fitted number as any does.
-
-    A plain value counts as a choice among those that are as simple, and a fitted one as the last.
+    """The one rule: each choice pays for the alternatives that are as usual, and each fitted
+    number as any does. No family at all is the most usual, and a fitted value the least.
     """
-    charge = choice_charge(len(FAMILIES)) + len(factor.argument) * choice_charge(variables)
+    charge = choice_charge(2 + list(FAMILIES).index(factor.family))
+    charge += len(factor.argument) * choice_charge(variables)
     for role, value in zip(FAMILIES[factor.family].roles, factor.plain):
         charge += choice_charge(1 + (*role.plain, FREE).index(value))
     charge += sum(choice_charge(2 * variables) * sum(powers) for powers in factor.more)

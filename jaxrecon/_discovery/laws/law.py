@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from ..._model.model import Model, structure_of
 from ..._system.expression import Symbol, factors
-from ..charges import base_charge, degree_charge, whole_charge
-from ..terms.library import Library
+from ..charges import Kind, base_charge, whole_charge
+from ..library import Library
 from .grammar import TIME, Constants, Factor, Term, factor_charge, term_expression
 
 
@@ -112,20 +112,18 @@ class Frame:
 
     def summand_charge(self, summand: Summand) -> float:
         """Without those for its factors."""
-        equation, term = summand
-        is_own = term.degree == 1 and term.powers[equation] == 1
-        base = base_charge(self.library.count, len(self.optional))
-        return base + degree_charge(term.degree, is_own)
+        return base_charge(self.library.count, len(self.optional)) + self._kind(summand).charge
 
     def factor_charge(self, factor: Factor) -> float:
         return factor_charge(factor, len(self.variables), self.library.count)
 
     def charge(self, law: Law) -> float:
         """For a polynomial it is that of the `Library`."""
-        terms, numbers = [term for _, term in law], len(law) + constant_count(law)
-        whole = whole_charge(terms, [term.degree for term in terms], numbers, self.library.count)
+        charged = *law, *(self.monomials[k] for k in self.library.anchors)
+        terms, numbers = [term for _, term in charged], len(law) + constant_count(law)
+        whole = whole_charge(terms, list(map(self._kind, charged)), numbers, self.library.count)
         parts = *map(self.summand_charge, law), *map(self.factor_charge, factors_of(law))
-        return whole + sum(parts)
+        return whole + sum(parts) + self.library.anchor_charge
 
     def written(self, law: Law, numbers: Numbers, positive: Collection[str] = ()) -> Written:
         """The template's terms come first, whether the law has them or not."""
@@ -152,6 +150,10 @@ class Frame:
         parameters: Any = {name: np.asarray(values[name], dtype) for name in structure.parameters}
         model = Model(coefficients, parameters, {}, None, structure)
         return Written(model, places, [structure.position(name) for name in values])
+
+    def _kind(self, summand: Summand) -> Kind:
+        equation, term = summand
+        return Kind(term.degree, term.powers[equation] > 0, bool(self.library.amounts[equation]))
 
     def _constant_names(self, law: Law) -> dict[Factor, list[str]]:
         """That of its role, and if that is not enough, of its argument, and then a number."""

@@ -78,6 +78,13 @@ def variations(
         yield starts(other, ranges.of_weight(other, powers).grid.tolist())
 
 
+def replacements(factor: Factor, ranges: Ranges) -> Iterator[tuple[Factor, int]]:
+    """The other factors of its argument, each with a power of that argument to go with it."""
+    for other in _factors(sorted(factor.variables - {TIME}), ranges):
+        if other.argument == factor.argument and other != factor._replace(copy=0):
+            yield from ((other, shift) for shift in (0, 1, -1))
+
+
 def is_canonical(term: Term) -> bool:
     """False for a term that has a simpler spelling, or no meaning."""
     arguments = [factor.argument for factor in term.factors if not _is_wave(factor)]

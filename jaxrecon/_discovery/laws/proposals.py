@@ -11,12 +11,13 @@ from ..charges import SHARED
 from .beam import Choice, Dictionary, grow
 from .grammar import Constants, Factor, Term, factor_values, term_values
 from .law import Law, Numbers, Summand, factors_of, in_order, with_factors
-from .offers import is_canonical, terms_for, unused_copy, variables_for, variations
+from .offers import is_canonical, replacements, terms_for, unused_copy, variables_for, variations
 from .surrogate import Surrogate
 
 # Empirical. So many sets have their constants tuned: of the best, and of the best of each size. A
 # small set may look worse than it is, because its constants lie between the points of their grid.
 _TUNED, _TUNED_OF_A_SIZE = 10, 8
+_EXCHANGES = 4  # other forms that are tried in place of a factor
 
 
 class Guess(NamedTuple):
@@ -84,7 +85,9 @@ class Neighbourhood:
         """With a term fewer, a factor varied, or the constants of two terms shared or parted."""
         everything = factors_of(self.law)
         found = [self.guess(set(self.law) - {x}, self.constants, everything) for x in self.law]
-        for law, constants in itertools.chain(self._variations(), self._sharings()):
+        for law, constants in itertools.chain(
+            self._variations(), self._exchanges(), self._sharings()
+        ):
             if all(is_canonical(term) for _, term in law):
                 found.append(self.guess(law, constants, factors_of(law)))
         return _best_first(found)
@@ -151,6 +154,27 @@ class Neighbourhood:
                 starts = [{**self.constants, other: values} for values in grid]
                 yield law, min(starts, key=lambda x: self.surrogate.solved(tuple(law), x).cost)
 
+    def _exchanges(self) -> Iterator[tuple[list[Summand], Constants]]:
+        """With a factor that terms share replaced, in all of them, by one of a similar shape."""
+        present, ranges = factors_of(self.law), self.surrogate.ranges
+        for factor in present:
+            users = [summand for summand in self.law if factor in summand.term.factors]
+            if len(users) < 2:
+                continue
+            shape = factor_values(factor, ranges.variables, self.constants[factor])
+            found, variable = [], factor.argument[0]
+            for other, shift in replacements(factor, ranges):
+                other, grid = unused_copy(other, present), ranges.grid(other)
+                new = [_shifted(with_factors(x, {factor: other}), variable, shift) for x in users]
+                if all(min(term.powers) >= 0 and is_canonical(term) for _, term in new):
+                    shapes = factor_values(other, ranges.variables, grid)
+                    shapes = np.atleast_2d(shapes * ranges.variables[variable] ** shift)
+                    likeness = np.nan_to_num(abs(shapes @ shape) / np.linalg.norm(shapes, axis=1))
+                    law = [*(x for x in self.law if x not in users), *new]
+                    found.append((likeness.max(), law, {other: grid[likeness.argmax()]}))
+            for _, law, own in sorted(found, key=lambda x: -x[0])[:_EXCHANGES]:
+                yield law, {**self.constants, **own}
+
     def _sharings(self) -> Iterator[tuple[list[Summand], Constants]]:
         yield from ((law, self.constants) for law in _merged(self.law))
         present = factors_of(self.law)
@@ -167,6 +191,12 @@ def _merged(law: Law) -> Iterator[list[Summand]]:
     for kept, gone in itertools.combinations(factors_of(law), 2):
         if kept._replace(copy=0) == gone._replace(copy=0):
             yield [with_factors(summand, {gone: kept}) for summand in law]
+
+
+def _shifted(summand: Summand, variable: int, shift: int) -> Summand:
+    """Times this power of the variable."""
+    powers = (power + shift * (k == variable) for k, power in enumerate(summand.term.powers))
+    return summand._replace(term=summand.term._replace(powers=tuple(powers)))
 
 
 def _promising(choices: Sequence[Choice]) -> list[Choice]:

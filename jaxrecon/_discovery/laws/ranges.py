@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..library import is_amount
 from . import grammar
 from .grammar import FAMILIES, FREE, TIME, Factor, Powers, Role, Term, term_values
 
 # Empirical, as are the grids: from each, a few steps reach any optimum between its points.
-_DIP = 0.05  # the share of its range by which noise may take a positive variable below zero
 _RATES = np.array([0.7, 1.5, 3, 6, 12])  # over the whole range
 _WEIGHTS = np.array([0.1, 0.4, 1.5, 6, 25])
 
@@ -33,8 +33,7 @@ class Span(NamedTuple):
 
     @property
     def is_amount(self) -> bool:
-        """Whether it is never negative, but for noise."""
-        return self.low > -_DIP * self.width
+        return is_amount(*self)
 
     @property
     def origin(self) -> float:

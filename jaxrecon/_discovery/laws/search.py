@@ -1,14 +1,15 @@
 """Choosing among the laws of the grammar: a surrogate proposes, and the kernel fits in earnest."""
 
 from functools import partial
+from typing import Self
 
 import numpy as np
 
-from ..fitter import Start, Trial
+from ..fitter import Fitter, Start, Trial
 from ..search import RETRY_NEARBY, Margin, Proposal, Search, Workers
 from .course import Course
 from .fitter import LawFitter
-from .law import Law
+from .law import Law, constant_count
 from .proposals import Guess, Neighbourhood
 from .surrogate import Surrogate, is_usable
 
@@ -19,7 +20,17 @@ _CLOSED_WIDTH, _LEAST_WIDTH = 1e-3, 0.15
 # Of the gaps that a law leaves: the share that its own equation keeps when it is sought afresh,
 # since the Jacobian is off too, and the multiple that hides the faults of the other equations.
 _OWN_GAPS, _OTHER_GAPS = 0.1, 3.0
+# A look around a law costs about as much as that has numbers. So many are allowed in all, and so
+# many while no law follows the data, since functions can be piled up without end.
+_ALLOWED, _ALLOWED_ASTRAY = 200, 60
 _LEAST_VARIANCE = 1e-4  # of the present one: a surrogate cannot foresee a greater fall
+
+
+def reopened(fitter: Fitter, trial: Trial) -> Trial:
+    """With gaps so wide that its states follow the data."""
+    start, widths = fitter.smooth_start(trial.x), (_REOPENED_WIDTH, _REOPENED_WIDTH)
+    opened = fitter.fit(trial.subset, start, _REOPENED_STEPS, widths)
+    return opened if opened.began else trial
 
 
 class LawSearch(Search[LawFitter]):
@@ -28,21 +39,18 @@ class LawSearch(Search[LawFitter]):
     def __init__(self, fitter: LawFitter, workers: Workers):
         super().__init__(fitter, workers)
         self._nearby: dict[Law, list[Proposal]] = {}
+        self.spent = 0
 
     def sweep(self, start: Start) -> None:
         """Looking around a winner already finds each of its equations anew."""
 
     def around(self, trial: Trial, limit: float, is_winner: bool) -> list[Proposal]:
         fitter, found = self.fitter, []
+        if self.spent > (_ALLOWED if self.follows(self.winner) else _ALLOWED_ASTRAY):
+            return []
+        self.spent += len(trial.subset) + constant_count(trial.subset)
         if is_winner and not self.follows(trial):
-            widths = _REOPENED_WIDTH, _REOPENED_WIDTH
-            start = fitter.smooth_start(trial.x)
-            if not fitter.seen.all():
-                start = start._replace(
-                    states=np.where(fitter.seen, start.states, trial.start.states)
-                )
-            opened = fitter.fit(trial.subset, start, _REOPENED_STEPS, widths)
-            opened = opened if opened.began else trial
+            opened = reopened(fitter, trial)
             found = self.afresh(opened, fitter.course(opened))
             found = [x for x in found if x.subset not in self.trials]
         if trial.is_solution:
@@ -120,6 +128,11 @@ class LawSearch(Search[LawFitter]):
             for x in guesses
             if self.fitter.takes(x.law)
         ]
+
+    def _successor(self, fitter: LawFitter) -> Self:
+        other = super()._successor(fitter)
+        other.spent = self.spent
+        return other
 
     def _each(self, jobs: list) -> list[list[Guess]]:
         return self.workers.each(lambda job: [] if self.timed_out else job(), jobs)

@@ -6,6 +6,7 @@ noise of the samples at both ends and from the gaps. Whitened by its Cholesky fa
 residuals of multiple shooting, for terms that no kernel was compiled for.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -26,6 +27,9 @@ _MOST_INTERVALS, _STRETCH = 1200, 60  # of more, evenly spread stretches stand f
 _EVALUATIONS, _SETTLED = 8, 1e-4  # for each constant; and the fall in cost that ends a tuning
 _RHYTHMS, _OVERSAMPLING, _MOST_CYCLES = 2, 4, 300  # of each signal; in its spectrum
 _JITTER = 1e-12
+
+
+_Key = tuple[Summand, tuple[tuple[float, ...], ...]]  # with the constants of each factor
 
 
 class Tuned(NamedTuple):
@@ -56,7 +60,7 @@ class Surrogate:
         everywhere = lambda rows: sum(self.columns(k, row[None]) for k, row in enumerate(rows))
         self.target = (everywhere(sought) + self._whitened(misses))[0]
         self._by_parameters = [everywhere(rows)[0] for rows in flat(course.by_parameters)]  # type: ignore[index]
-        self._columns: dict[tuple, np.ndarray] = {}
+        self._kept_column = functools.cache(self._column)
 
     def columns(
         self, equation: int, values: Float[np.ndarray, "terms points"]
@@ -103,9 +107,11 @@ class Surrogate:
             parts = (values[start:end] for start, end in zip([0, *ends], ends))
             return {**constants, **dict(zip(factors, parts))}
 
+        column = functools.cache(self._column)  # a difference quotient changes only one factor
+
         def residuals(steps: np.ndarray) -> np.ndarray:
             now = moved(steps)
-            design = np.array([self._column(summand, now) for summand in moving]).T
+            design = np.array([column(_key(summand, now)) for summand in moving]).T
             return _least_squares(beyond(design), target)[1]
 
         if len(target) < len(first):
@@ -117,20 +123,20 @@ class Surrogate:
         return self.solved(law, moved(steps))
 
     def _design(self, law: Sequence[Summand], constants: Constants) -> Float[np.ndarray, "rows k"]:
-        columns = []
-        for summand in law:
-            key = summand, *(constants[factor].tobytes() for factor in summand.term.factors)
-            if key not in self._columns:
-                self._columns[key] = self._column(summand, constants)
-            columns.append(self._columns[key])
+        columns = [self._kept_column(_key(summand, constants)) for summand in law]
         return np.reshape(columns + self._by_parameters, (-1, len(self.target))).T
 
-    def _column(self, summand: Summand, constants: Constants) -> Float[np.ndarray, " rows"]:
+    def _column(self, key: _Key) -> Float[np.ndarray, " rows"]:
+        summand, constants = key[0], dict(zip(key[0].term.factors, map(np.array, key[1])))
         values = term_values(summand.term, self.variables, constants)
         return self.columns(summand.equation, values[None])[0]
 
     def _whitened(self, ends: Float[np.ndarray, "k rows"]) -> Float[np.ndarray, "k rows"]:
         return scipy.linalg.lapack.dtbtrs(self._factor, ends.T, uplo="L", overwrite_b=True)[0].T  # type: ignore[attr-defined]
+
+
+def _key(summand: Summand, constants: Constants) -> _Key:
+    return summand, tuple(tuple(constants[factor].tolist()) for factor in summand.term.factors)
 
 
 def is_usable(course: Course) -> bool:

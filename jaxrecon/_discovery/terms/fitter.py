@@ -8,12 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._model.model import Model
 from ..._problem.layout import Prior, places_for
 from .. import kernels
-from ..fitter import Fitter, Positions, Start, Subset, Trial, Widths
+from ..fitter import Fitter, Positions, Start, Trial, Widths
 from ..kernels import Circumstances
-from .library import Library
+from ..library import Subset
 
 # Empirical.
 _WIDE = 30.0  # a prior of so many natural sizes only keeps coefficients from running away
@@ -23,9 +22,6 @@ _CONSTANT = 1e-6  # the spread of a term, relative to its size, below which it i
 @dataclasses.dataclass(frozen=True)
 class TermFitter(Fitter):
     """Its problem has all terms on offer. Subsets are masks, so one compilation serves them all."""
-
-    template: Model
-    library: Library
 
     @property
     def given(self) -> Float[np.ndarray, " all"]:

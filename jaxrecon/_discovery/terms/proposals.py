@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..._problem.noise_models import profiled
-from ..fitter import Subset, Trial
+from ..fitter import Trial
+from ..library import MANY_TERMS, Subset
 from ..search import Proposal
 from .fitter import TermFitter
-from .library import MANY_TERMS
 from .subsets import Quadratic, SubsetSearch
 
 # Empirical.

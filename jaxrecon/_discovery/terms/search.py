@@ -1,14 +1,16 @@
 """Choosing among an ansatz: propose subsets on quadratic models, and fit the promising ones."""
 
 import functools
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from jaxtyping import Bool
 
-from ..fitter import Start, Subset, Trial
+from ..fitter import Start, Trial, Widths
+from ..library import MANY_TERMS, Subset
 from ..search import RETRY_NEARBY, RETRY_OPEN, Job, Margin, Proposal, Search
 from .fitter import TermFitter
-from .library import MANY_TERMS
 from .proposals import Neighbourhood
 
 # All of these are empirical. Widths of gaps are in noise levels.
@@ -50,11 +52,19 @@ class TermSearch(Search[TermFitter]):
         self.sweep(start)
 
     def sweep(self, start: Start) -> None:
+        self.sweep_among(start, self.fitter.library.optional)
+
+    def sweep_among(self, start: Start, allowed: Bool[np.ndarray, " x"]) -> None:
         """Fit all terms up to each degree with narrowing gaps, and then what those fits propose."""
-        prior, width = (_SWEEP_PRIOR * self.fitter.natural_sizes()) ** -2, self.width
-        widths = [(max(3 * width, _WIDE_GAPS), width), (width / 3, width / 10)]
-        jobs = [partial(self._ladder, degree, start, prior, widths) for degree in self._degrees()]
+        each = (self.fitter.library.up_to(degree, allowed) for degree in self._degrees())
+        jobs = [partial(self._ladder, offered, start, *self._usual_rungs) for offered in each]
         self.fit_all(self.gather(jobs))
+
+    def densest(self) -> Trial | None:
+        """The fit of all terms, which no subset should beat. None if it is no solution."""
+        start, (prior, widths) = self.fitter.smooth_start(self.fitter.given), self._usual_rungs
+        rungs = self._rungs(self._everything, start, prior, [*widths, (widths[-1][-1], 0)])
+        return next((trial for trial, width in rungs if not width and trial.is_solution), None)
 
     def sweep_raw(self, round_: int) -> None:
         """Start from the samples themselves, for motion too fast for the smoother to follow."""
@@ -68,7 +78,8 @@ class TermSearch(Search[TermFitter]):
             if round_:  # a rotation that the samples alias cannot be reached from rest
                 spin = library.optional & (library.degrees == 1)
                 x = np.where(spin, sizes, 0) * random.standard_normal(len(x)) + start.x
-            jobs.append(partial(self._ladder, degree, start._replace(x=x), sizes**-2, _RAW_WIDTHS))
+            offered = library.up_to(degree)
+            jobs.append(partial(self._ladder, offered, start._replace(x=x), sizes**-2, _RAW_WIDTHS))
         self.fit_all(self.gather(jobs))
 
     def around(self, trial: Trial, limit: float, is_winner: bool) -> list[Proposal]:
@@ -104,6 +115,12 @@ class TermSearch(Search[TermFitter]):
             return None
         return Neighbourhood(self.fitter, trial, self._everything, self.temperature)
 
+    @property
+    def _usual_rungs(self) -> tuple[np.ndarray, list[Widths]]:
+        """The prior and the widths of a ladder."""
+        prior, width = (_SWEEP_PRIOR * self.fitter.natural_sizes()) ** -2, self.width
+        return prior, [(max(3 * width, _WIDE_GAPS), width), (width / 3, width / 10)]
+
     def _degrees(self) -> list[int]:
         present = sorted(
             {max(1, int(d)) for d in self.fitter.library.degrees[list(self._everything)]}
@@ -112,22 +129,27 @@ class TermSearch(Search[TermFitter]):
         return sorted({*present[lowest:3], *present[-1:]})
 
     def _ladder(
-        self, degree: int, start: Start, prior: np.ndarray, widths: list[tuple[float, float]]
+        self, offered: Subset, start: Start, prior: np.ndarray, widths: list[Widths]
     ) -> list[Proposal]:
-        """Fit every term up to a degree while the gaps narrow, and propose from each rung."""
-        offered, found = self.fitter.library.up_to(degree), []
+        """What the fit on each rung proposes."""
+        found = []
+        for trial, width in self._rungs(offered, start, prior, widths):
+            around = Neighbourhood(self.fitter, trial, offered, self.temperature)
+            found += around.search(width, True)[: _Taken.RUNG]
+        return found
+
+    def _rungs(
+        self, offered: Subset, start: Start, prior: np.ndarray, widths: list[Widths]
+    ) -> Iterator[tuple[Trial, float]]:
+        """Fits of all these terms while the gaps narrow, each with the width that it ends at."""
         steps = _Steps.LARGE_RUNG if self.fitter.is_large else _Steps.RUNG
         steps = _Steps.DENSE_RUNG if len(offered) > MANY_TERMS else steps
-        for first, last in widths:
-            trial = self.fitter.fit(
-                offered, start, steps, (first, last), prior=prior, all_terms=True
-            )
+        for own in widths:
+            trial = self.fitter.fit(offered, start, steps, own, prior=prior, all_terms=True)
             if not trial.began or self.timed_out:
-                break
+                return
             start = trial.start
-            around = Neighbourhood(self.fitter, trial, offered, self.temperature)
-            found += around.search(last, True)[: _Taken.RUNG]
-        return found
+            yield trial, own[1]
 
     def _nearby(self, trial: Trial, limit: float) -> list[Proposal]:
         around = self.neighbourhood(trial)

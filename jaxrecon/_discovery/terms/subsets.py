@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..fitter import Subset
+from ..library import Subset
 
 _Sets = Int[np.ndarray, "sets size"]
 _BLOCK = 128

@@ -1,25 +1,30 @@
 """The terms on offer, and what a model is charged for those that it takes."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._model.structure import Structure
-from ..._numerics.quadratic import Constraints
-from ..._system.expression import Expression, Symbol, factors, symbols
-from ..charges import (
+from .._model.structure import Structure
+from .._numerics.quadratic import Constraints
+from .._system.expression import Expression, Symbol, factors, symbols
+from .charges import (
     FUNCTION_DEGREE,
     SHARED,
+    Kind,
+    anchor_charge,
     base_charge,
-    degree_charge,
     number_charge,
     whole_charge,
 )
-from ..fitter import Subset
 
+_DIP = 0.05  # empirical: the share of its range by which noise may take an amount below zero
 MANY_TERMS = 1000  # beyond so many, a fit of all of them at once is dear
+
+Subset = tuple[Any, ...]  # the terms that a candidate has, each with its equation, in order
 
 
 @dataclass(frozen=True)
@@ -34,21 +39,32 @@ class Library:
     equations: Int[np.ndarray, " x"]
     terms: Int[np.ndarray, " x"]
     degrees: Int[np.ndarray, " x"]
+    kinds: list[Kind]  # of the coefficients
+    amounts: Bool[np.ndarray, " n"]  # the components that are never negative
     charges: Float[np.ndarray, " x"]
     uses: Bool[np.ndarray, "x parameters"]  # which free parameters are inside a coefficient's term
     constraints: Constraints
     count: float  # of measurements
+    anchors: tuple[int, ...]  # coefficients that are held to give the hidden components a scale
 
     @classmethod
     def of(
-        cls, structure: Structure, limits: Constraints, given: np.ndarray, count: float
+        cls,
+        structure: Structure,
+        limits: Constraints,
+        given: np.ndarray,
+        ys: Float[np.ndarray, "r rows n"],
+        anchors: tuple[int, ...],
     ) -> "Library":
-        """`given` holds the fixed values, and `count` is the number of measurements."""
+        """`given` holds the fixed values, and `ys` the data."""
+        count, amounts = float(np.isfinite(ys).sum()), _amounts(ys)
         size, names = structure.coefficient_count, structure.parameters
         free, padding = np.asarray(limits.free), (0, len(names))
         equations, terms = np.divmod(np.arange(size), max(len(structure.terms), 1))
         degrees = np.array([_degree(term) for term in structure.terms], int)[terms]
-        own = [structure.terms[j] == Symbol(structure.names[i]) for i, j in zip(equations, terms)]
+        parts = [factors(term) for term in structure.terms]
+        own = [Symbol(structure.names[i]) in parts[j] for i, j in zip(equations, terms)]
+        kinds = Kind(degrees, np.array(own, bool), amounts[equations])
         inside = [[name in symbols(term) for name in names] for term in structure.terms]
         uses = np.array(inside, bool).reshape(len(structure.terms), len(names))[terms] & free[size:]
         in_known = symbols(*filter(None, structure.known))
@@ -57,17 +73,30 @@ class Library:
         always = np.logical_or(always, [name in in_known for name in names])
         required = free & np.append(needed[:size], always)
         optional = free & ~required & (np.arange(len(free)) < size)
-        charges = base_charge(count, optional.sum()) + degree_charge(degrees, np.array(own, float))
+        charges = base_charge(count, optional.sum()) + kinds.charge
         equations, terms, degrees = (np.pad(x, padding) for x in (equations, terms, degrees))
         charges = np.pad(charges, padding, constant_values=number_charge(count))
         uses = np.pad(uses, (padding, (0, 0)))
-        return cls(optional, required, equations, terms, degrees, charges, uses, limits, count)
+        return cls(
+            optional=optional,
+            required=required,
+            equations=equations,
+            terms=terms,
+            degrees=degrees,
+            kinds=list(map(Kind, *(x.tolist() for x in kinds))),
+            amounts=amounts,
+            charges=charges,
+            uses=uses,
+            constraints=limits,
+            count=count,
+            anchors=anchors,
+        )
 
     def everything(self) -> Subset:
         return tuple(np.flatnonzero(self.optional).tolist())
 
-    def up_to(self, degree: int) -> Subset:
-        return tuple(np.flatnonzero(self.optional & (self.degrees <= degree)).tolist())
+    def up_to(self, degree: int, allowed: np.ndarray | bool = True) -> Subset:
+        return tuple(np.flatnonzero(self.optional & allowed & (self.degrees <= degree)).tolist())
 
     def free(self, subset: Sequence[int]) -> Bool[np.ndarray, " x"]:
         """What is fitted for this subset: its terms, their parameters, and what is required."""
@@ -77,10 +106,16 @@ class Library:
         return free
 
     def charge(self, subset: Subset) -> float:
-        chosen = list(subset)
-        terms, degrees = self.terms[chosen].tolist(), self.degrees[chosen].tolist()
-        whole = whole_charge(terms, degrees, len(subset), self.count)
-        return float(self.charges[self.free(subset) & ~self.required].sum() + whole)
+        chosen = [*subset, *self.anchors]
+        terms, kinds = self.terms[chosen].tolist(), [self.kinds[k] for k in chosen]
+        whole = whole_charge(terms, kinds, len(subset), self.count)
+        own = self.charges[self.free(subset) & ~self.required].sum()
+        return float(own + whole + self.anchor_charge)
+
+    @functools.cached_property
+    def anchor_charge(self) -> float:
+        has_more = lambda k: np.any(self.optional & (self.equations == self.equations[k]))
+        return sum(anchor_charge(self.kinds[k], has_more(k)) for k in self.anchors)
 
     def separate_charges(self) -> Float[np.ndarray, " x"]:
         """For a search that charges term by term: half the discount for sharing, to all."""
@@ -94,6 +129,15 @@ class Library:
             if (row & free).sum() == (target == 0):
                 return np.flatnonzero(row & self.optional & ~free)
         return None
+
+
+def is_amount(low: Any, high: Any) -> Any:
+    """Whether values in this range are never negative, but for noise."""
+    return low > -_DIP * (high - low)
+
+
+def _amounts(ys: Float[np.ndarray, "r rows n"]) -> Bool[np.ndarray, " n"]:
+    return is_amount(*(extreme.reduce(ys, (0, 1)) for extreme in (np.fmin, np.fmax)))
 
 
 def _degree(term: Expression) -> int:

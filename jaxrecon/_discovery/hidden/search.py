@@ -1,0 +1,109 @@
+"""The search with a given number of hidden components, from the most promising seeds."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..charges import number_charge
+from ..fitter import Start
+from ..laws.entry import beyond_polynomials
+from ..noise import temperature
+from ..offer import Offer
+from ..search import Search, Workers
+from ..strategy import settled
+from ..terms.search import TermSearch
+from .scaling import reanchored
+from .seeds import Seed, seeded, seeds
+
+# Empirical.
+_FINALISTS = 3  # seeds that are searched, beside the best in which all are derivatives
+_TINY = 1e-12
+_ADOPTED = 6  # candidates that are carried over to other anchors
+
+
+class SeededSearch(TermSearch):
+    def sweep(self, start: Start) -> None:
+        """First with nothing beside the anchors, which leaves the hidden components no freedom."""
+        library = self.fitter.library
+        anchored = np.isin(library.equations, library.equations[list(library.anchors)])
+        if np.any(anchored & library.optional):
+            self.sweep_among(start, ~anchored)
+        super().sweep(start)
+
+
+class Screening(NamedTuple):
+    """The seeds of an offer, ranked by how well all its terms together can follow the data."""
+
+    offer: Offer
+    searches: dict[Seed, SeededSearch]  # the best first; none has begun
+    unexplained: float  # the least share of the variance that one of those fits leaves
+
+
+def screened(offer: Offer, suspects: Sequence[int], workers: Workers) -> Screening | None:
+    """None if no hidden component can act on the `suspects`, which are measured equations."""
+    if not (found := seeds(offer, suspects)):
+        return None
+    searches = {seed: SeededSearch(seeded(offer, seed), workers) for seed in found}
+
+    densest = lambda seed: None if workers.timed_out else searches[seed].densest()
+    fits = {seed: x for seed, x in zip(found, workers.each(densest, found)) if x is not None}
+    # What no fit can rid of its pattern is no evidence for further terms.
+    heat = min(map(temperature, fits.values()), default=1.0)
+
+    def score(seed: Seed) -> float:
+        fitter = searches[seed].fitter
+        left = fits[seed].unexplained if seed in fits else np.ones(fitter.seen.sum())
+        fit = np.log(np.maximum(left, _TINY)) @ fitter.counts[fitter.seen]
+        return fit / heat + fitter.library.anchor_charge
+
+    ranked = {seed: searches[seed].rescored(temperature=heat) for seed in sorted(found, key=score)}
+    return Screening(offer, ranked, min((x.unexplained.max() for x in fits.values()), default=1.0))
+
+
+def with_hidden(screening: Screening, adapt_noise: bool, with_laws: bool) -> Search:
+    """The settled search from the best seed.
+
+    Only a derivative stays put while polynomials stand in for a function. So that seed is taken
+    beyond polynomials even if it trails.
+    """
+    offer, searches, _ = screening
+    derivative = [seed for seed in searches if seed.is_derivative][:1]
+    general, done = [seed for seed in searches if not seed.is_derivative], {}
+    simplest = sorted(general, key=lambda seed: searches[seed].fitter.library.anchor_charge)
+    for seed in derivative + list(dict.fromkeys(simplest[:1] + general))[:_FINALISTS]:
+        done[seed] = search = _explored(offer, seed, searches[seed])
+        # Several components can be mixed in too many ways to be worth a search for a sparser one.
+        suffices = offer.hidden > 1 and seed.is_derivative and search.follows(search.winner)
+        if suffices or search.timed_out:
+            break
+    found = []
+    for seed in dict.fromkeys([min(done, key=lambda x: _best(done[x])), *derivative * with_laws]):
+        search = settled(done[seed], adapt_noise)
+        found.append(beyond_polynomials(search, adapt_noise) if with_laws else search)
+    heat = min(search.temperature for search in found)
+    return min(found, key=lambda search: whole_score(search, heat))
+
+
+def whole_score(search: Search, heat: float) -> float:
+    """Of the winner, with a charge for each initial state of a hidden component."""
+    fitter, winner = search.fitter, search.winner
+    starts = winner.start.states[0][:, ~fitter.seen].size * number_charge(fitter.counts.sum())
+    return float(winner.fit.objective / heat + fitter.charge(winner.subset) + starts)
+
+
+def _explored(offer: Offer, seed: Seed, search: SeededSearch) -> SeededSearch:
+    search.begin()
+    search.improve()
+    if seed.is_derivative or search.timed_out or not search.winner.is_solution:
+        return search
+    fitter, proposals = reanchored(offer, seed, search.fitter, search.ranked()[:_ADOPTED])
+    other = SeededSearch(fitter, search.workers).rescored(temperature=search.temperature)
+    other.adopt(proposals)
+    if fitter.library.anchors != search.fitter.library.anchors:
+        other.improve()
+    return other if _best(other) < _best(search) + 1 else search
+
+
+def _best(search: Search) -> float:
+    return search.score(search.winner)
