@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from . import collection, measurements, recovery, scale, speed, starts
+from . import collection, laws, measurements, recovery, scale, speed, starts
 
 SECTIONS = {
     "speed": speed.stages,
@@ -23,6 +23,8 @@ SECTIONS = {
     "coverage": measurements.coverage,
     "runs": measurements.per_run,
     "recovery": recovery.exact_terms,
+    "laws": laws.laws,
+    "hidden": laws.hidden,
     "lorenz96": recovery.lorenz96,
 }
 

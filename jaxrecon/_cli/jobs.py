@@ -38,8 +38,10 @@ Job = Callable[[Any], Stages]  # of the data, or of a PEtab problem
 def plan_discover(args: Namespace) -> Job:
     if args.time_budget is not None and args.time_budget <= 0:
         raise ValueError(f"--time-budget must be positive, not {args.time_budget:g}.")
+    if args.hidden is not None and args.hidden < 0:
+        raise ValueError(f"--hidden must be zero or more, not {args.hidden}.")
     ansatz = _ansatz(args, None)
-    options = _template_options(args) | given(args, "noise", "time_budget")
+    options = _template_options(args) | given(args, "noise", "time_budget", "hidden")
     return lambda data: Stages(None, (discover(data, ansatz, solver=solver_of(args), **options),))
 
 

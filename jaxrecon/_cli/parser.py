@@ -81,7 +81,7 @@ def _discover(commands: Any) -> None:
     )
     flags.add_files(parser)
     flags.add_output(parser, [*_KINDS, "candidates"])
-    flags.add_ansatz(parser, "polynomials of a degree that suits the data")
+    flags.add_ansatz(parser, "polynomials, and other laws where the data ask for them")
     group = parser.add_argument_group("search")
     flags.add_normal_noise(group)
     flags.add_intervals(group)
@@ -91,6 +91,12 @@ def _discover(commands: Any) -> None:
         type=values.number,
         metavar="SECONDS",
         help="stop the search after this time, with the best model so far",
+    )
+    group.add_argument(
+        "--hidden",
+        type=int,
+        metavar="N",
+        help="add N components that were not measured (default: only if the data need them)",
     )
     flags.add_knowledge(parser)
     flags.add_table(parser)

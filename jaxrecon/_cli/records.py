@@ -71,6 +71,7 @@ def record(result: Any, labels: Sequence[str], intervals: Intervals) -> dict[str
     if isinstance(result, Discovery):
         report |= {"score": result.score, "rivals": len(result.rivals)}
         report |= {"conserved": result.conserved, "timed_out": result.timed_out}
+        report["hidden"] = result.hidden
         report["candidates"] = [_candidate(candidate) for candidate in result.candidates]
     return report
 

@@ -5,18 +5,15 @@ docs/method.md).
 """
 
 import math
-import os
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
-
-PC = float(os.environ.get("PC", 1))
-_SOURCE = float(os.environ.get("SRC", 2))
 
 FUNCTION_DEGREE = 2  # a function of something counts as much as a square
 SHARED = -4.0  # an interaction that takes from one component tends to give to another
 _PER_DEGREE = 4.5  # above the first
 _TOP_DEGREE = 3.0  # for each degree of the whole model above the first
 _OWN_RATE = -4.0  # plain growth or decay is the commonest term of all
+_SOURCE = 2.0  # most amounts cannot grow from nothing
 _NO_DERIVATIVE = 3.0  # of equivalent forms, the equation of higher order is the usual one
 _FEWEST_TERMS = 10  # that count as being on offer
 
@@ -45,7 +42,7 @@ class Kind(NamedTuple):
     @property
     def order(self) -> Any:
         """Its degree, or for an amount that of its rate per head, as in mass action."""
-        return self.degree - PC * self.is_amount * self.has_own * (self.degree > 1)
+        return self.degree - self.is_amount * self.has_own * (self.degree > 1)
 
     @property
     def charge(self) -> Any:

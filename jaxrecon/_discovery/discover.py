@@ -29,6 +29,7 @@ from .._problem.continuous import Normal
 from .._problem.noise_models import noise_model_named
 from .hidden.number import with_enough_hidden
 from .hidden.search import screened, with_hidden
+from .hidden.seeds import seeds
 from .laws.entry import beyond_polynomials
 from .offer import Offer, Question
 from .outcome import conclude
@@ -107,12 +108,12 @@ def _search(offer: Offer, workers: Workers, adapt_noise: bool, with_laws: bool) 
     if offer.hidden:
         names = offer.template.names
         measured = list(range(len(names) - offer.hidden))
-        if (screening := screened(offer, measured, workers)) is None:
+        if not (found := seeds(offer, measured)):
             raise ValueError(
                 f"Nothing on offer lets the hidden {', '.join(names[-offer.hidden :])} act on what "
                 f"was measured. Give the ansatz a term that is linear in each, such as {names[-1]}."
             )
-        return with_hidden(screening, adapt_noise, with_laws)
+        return with_hidden(screened(offer, found, workers), adapt_noise, with_laws)
     search = TermSearch(offer.fitter(), workers)
     explore(search)
     search = settled(search, adapt_noise)

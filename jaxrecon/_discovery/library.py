@@ -61,7 +61,7 @@ class Library:
         size, names = structure.coefficient_count, structure.parameters
         free, padding = np.asarray(limits.free), (0, len(names))
         equations, terms = np.divmod(np.arange(size), max(len(structure.terms), 1))
-        degrees = np.array([_degree(term) for term in structure.terms], int)[terms]
+        degrees = np.array([degree_of(term) for term in structure.terms], int)[terms]
         parts = [factors(term) for term in structure.terms]
         own = [Symbol(structure.names[i]) in parts[j] for i, j in zip(equations, terms)]
         kinds = Kind(degrees, np.array(own, bool), amounts[equations])
@@ -140,6 +140,6 @@ def _amounts(ys: Float[np.ndarray, "r rows n"]) -> Bool[np.ndarray, " n"]:
     return is_amount(*(extreme.reduce(ys, (0, 1)) for extreme in (np.fmin, np.fmax)))
 
 
-def _degree(term: Expression) -> int:
+def degree_of(term: Expression) -> int:
     each = lambda part: 1 if isinstance(part, Symbol) else FUNCTION_DEGREE
     return sum(k * each(part) for part, k in factors(term).items())

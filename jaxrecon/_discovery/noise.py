@@ -3,7 +3,6 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float
 
 from .._data.experiments import Measurements
 from .._problem.comparison import by_chance, redundancy
@@ -14,11 +13,12 @@ from .fitter import Trial
 
 # Empirical. The additive part of the noise, as a share of each component's typical magnitude.
 _ADDITIVE_PARTS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
+APPROXIMATE = 8.0  # above this temperature, residuals are the model's errors rather than noise
 CONVINCING = 12.0  # a gain in twice the log likelihood
 _WIDE = 30.0  # the ratio of the largest value to the smallest
 _FLAT = 100.0  # an additive part of so many times the largest value leaves no growth
 _STALE = 0.03  # the relative change in a weight that is worth another search
-_MOST_AUTOCORRELATION = 0.9
+_MOST_AUTOCORRELATION = 0.85
 _TINY = 1e-30
 
 

@@ -26,7 +26,7 @@ from .._problem.posing import Setting, check_size
 from .._problem.problem import Problem
 from .._smoothing.spline import Smoothed, smooth
 from . import kernels
-from .library import Library
+from .library import Library, degree_of
 from .terms.fitter import TermFitter
 
 _MAX_UNKNOWNS = 6000
@@ -66,6 +66,13 @@ class Offer:
         mean = np.where(counts > 0, data.ys.sum((0, 1)) / np.maximum(counts, 1), 1)
         arrays: Any = np.where(present, values, mean), np.where(present, slopes, 0), noise
         return Smoothed(*arrays)
+
+    def up_to(self, degree: int) -> "Offer":
+        """Without the terms of a higher degree."""
+        degrees = [degree_of(term) for term in structure_of(self.template).terms]
+        kept: Any = np.tile(np.less_equal(degrees, degree), len(self.template.names))
+        kept = np.pad(kept, (0, len(self.limits.free) - len(kept)), constant_values=True)
+        return dataclasses.replace(self, limits=self.limits.restricted(kept))
 
     def status(self) -> Status:
         """Whether the data can support a search."""

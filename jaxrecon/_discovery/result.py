@@ -3,6 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from .._data.stacking import component_names, listed_runs
 from .._results.refinement import Refinement
 
 # A score within this of the best is an evidence ratio under 20: not enough to choose.
@@ -31,6 +32,11 @@ class Discovery(Refinement):
     candidates: tuple["Discovery", ...]
     conserved: tuple[str, ...] = eqx.field(static=True)
     timed_out: bool = eqx.field(static=True)
+
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        """The components that nobody measured. They come last in `model.names`."""
+        return self.model.names[len(component_names(listed_runs(self.data))) :]
 
     @property
     def rivals(self) -> tuple["Discovery", ...]:

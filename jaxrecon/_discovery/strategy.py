@@ -6,7 +6,14 @@ import numpy as np
 
 from .fitter import Trial
 from .fragility import fragility, matters, nearly_as_well, surcharge
-from .noise import CONVINCING, likeliest_noise, proportional_noise, refreshed_noise, temperature
+from .noise import (
+    APPROXIMATE,
+    CONVINCING,
+    likeliest_noise,
+    proportional_noise,
+    refreshed_noise,
+    temperature,
+)
 from .outcome import CANDIDATES
 from .search import Search
 from .terms.search import TermSearch
@@ -95,7 +102,9 @@ def _with_refreshed_noise(search: AnySearch) -> AnySearch:
     def reweighted(trial: Trial) -> AnySearch:
         own = search
         for _ in range(_REWEIGHTINGS):
-            noise = refreshed_noise(own.fitter.exact.noise, problem.measurements, trial.start.states)
+            noise = refreshed_noise(
+                own.fitter.exact.noise, problem.measurements, trial.start.states
+            )
             own = own.refitted(noise, [trial])
             trial = own.winner
         return own
@@ -110,7 +119,8 @@ def _shows_noise(search: Search) -> bool:
     """Residuals do so only if the model is near the truth, and not if there is no noise."""
     fitter, winner = search.fitter, search.winner
     is_noiseless = winner.start.levels < _NOISELESS * np.asarray(fitter.problem.noise.floor)
-    return winner.unexplained.min() <= _NEAR_TRUTH and not is_noiseless[fitter.seen].any()
+    is_near = winner.unexplained.min() <= _NEAR_TRUTH and search.temperature <= APPROXIMATE
+    return is_near and not is_noiseless[fitter.seen].any()
 
 
 def _resumed(other: AnySearch, search: AnySearch) -> AnySearch:

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._data.series import Series, first_time
-from .._discovery.result import TIE, Discovery
+from .._discovery.result import Discovery
 from .._model.model import structure_of
 from .._problem.comparison import redundancy
 from .._results.refinement import Refinement, details_of, outliers_of, task_of
+from .findings import search_caveats
 from .formatting import counted, instant, listed, number
 from .unknowns import in_run, runs_of
 
@@ -33,18 +34,7 @@ def caveats(result: Any) -> list[str]:
         advice = "Try other starting values, restarts, or another model."
         poor = f"The fit does not explain {listed(poor_columns(result))}. {advice}"
         return found + [poor] * bool(poor_columns(result))
-    if rivals := result.rivals:
-        found.append(
-            f"{counted(len(rivals), 'other model')} {'fits' if len(rivals) == 1 else 'fit'} about "
-            f"equally well, with a score less than {TIE:g} above the best. More data, or a run "
-            "from another initial state, could decide."
-        )
-    passing = [rank for rank, x in enumerate(result.candidates[: len(rivals) + 1], 1) if x.ok]
-    if passing and not result.ok:
-        found.append(f"Candidate {passing[0]} is one of them, and does explain the data.")
-    if result.timed_out:
-        found.append("The time budget ended the search early, so a better model may exist.")
-    return found
+    return found + search_caveats(result)
 
 
 def _late_start(result: Refinement) -> list[str]:

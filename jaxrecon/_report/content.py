@@ -1,6 +1,5 @@
 """What a result says, apart from how it is set: a title, tables, and sentences."""
 
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -16,11 +15,11 @@ from .._results.refinement import Refinement, details_of, task_of
 from .._stages.reconstruct import Reconstruction
 from .._stages.verify import Verification
 from .caveats import caveats, poor_columns
+from .findings import hidden_notice, score_text, search_blocks
 from .formatting import Table, counted, error_text, instant, listed, number, to_error
-from .unknowns import Unknown, in_run, is_finite, model_unknowns, runs_of, term_count, unknowns
+from .unknowns import Unknown, in_run, is_finite, runs_of, unknowns
 
-_CANDIDATES = _OPTIMA = 5
-_CHANGES = 44  # characters for how a candidate differs
+_OPTIMA = 5
 _STARTS = 24  # more values of single runs than this would bury the coefficients
 
 
@@ -29,6 +28,7 @@ class Content(NamedTuple):
     model: Model | None  # None if the fit left no numbers
     errors: Any  # of the coefficients. With them, a table gives the parameters.
     blocks: list[Table | str]  # the verdict comes last
+    notice: str = ""  # what a reader must know before the equations
 
 
 def content(item: Any) -> Content:
@@ -53,8 +53,10 @@ def content(item: Any) -> Content:
         return Content(title, model, None, [*_reconstruction(item), verdict(item)])
     if isinstance(item, Verification):
         return Content(title, model, None, [*_verification(item), verdict(item)])
-    blocks = _refinement(item) + (_discovery(item) if isinstance(item, Discovery) else [])
-    return Content(title, model, item.stderr.coefficients, [*blocks, *caveats(item), verdict(item)])
+    blocks = _refinement(item) + (search_blocks(item) if isinstance(item, Discovery) else [])
+    blocks += [*caveats(item), verdict(item)]
+    notice = hidden_notice(item) if isinstance(item, Discovery) else ""
+    return Content(title, model, item.stderr.coefficients, blocks, notice)
 
 
 def verdict(result: Any) -> str:
@@ -146,11 +148,7 @@ def _support(row: Unknown) -> tuple[str, str]:
         return "", ""
     support = float(row.support)
     word = "very strong" if support > 10 else "strong" if support > TIE else "weak"
-    return _score(support), word
-
-
-def _score(value: float) -> str:
-    return f"{value:.1f}" if abs(value) < 1000 else number(value, 3)
+    return score_text(support), word
 
 
 def _r2(value: Any) -> str:
@@ -221,27 +219,3 @@ def _restarts(result: Refinement) -> list[Table | str]:
     ]
     text += f" The best {_OPTIMA} of {len(optima)} optima are shown." * (len(optima) > _OPTIMA)
     return [Table(("optimum", "starts", "log likelihood", *names), rows), text]
-
-
-def _discovery(result: Discovery) -> list[Table | str]:
-    blocks: list[Table | str] = []
-    if len(result.candidates) > 1:
-        rows = [
-            (str(rank), str(term_count(x.model)), number(x.rms), *_against(result, x))
-            for rank, x in enumerate(result.candidates[:_CANDIDATES], 1)
-        ]
-        header = ("candidate", "terms", "rms", "score", "above best", "differs by")
-        blocks.append(Table(header, rows, (5,)))
-    if result.conserved:
-        blocks.append(f"Conserved in the data: {'; '.join(result.conserved)}.")
-    return blocks
-
-
-def _against(best: Discovery, other: Discovery) -> tuple[str, str, str]:
-    ours, theirs = ([x.name for x in model_unknowns(item.model)] for item in (best, other))
-    changes = [f"+{name}" for name in theirs if name not in ours]
-    changes += [f"-{name}" for name in ours if name not in theirs]
-    ends = itertools.accumulate(len(change) + 1 for change in changes)
-    room = max(sum(end <= _CHANGES for end in ends), 1)
-    shown = " ".join(changes[:room]) + f" and {len(changes) - room} more" * (len(changes) > room)
-    return _score(float(other.score)), _score(float(other.score - best.score)), shown

@@ -16,8 +16,8 @@ _BATCH_ROWS = 40
 
 
 def describe(item: Any) -> str:
-    title, model, errors, blocks = content(item)
-    parts = [title]
+    title, model, errors, blocks, notice = content(item)
+    parts = [title, *[_filled(notice)] * bool(notice)]
     if model is not None:
         lines = equation_lines(model, errors)
         if model.parameters and errors is None:

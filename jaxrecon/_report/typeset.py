@@ -20,8 +20,8 @@ def latex(model: Model, digits: int) -> str:
 
 
 def markdown(item: Any) -> str:
-    title, model, errors, blocks = content(item)
-    parts = [f"**{_escaped(title)}**"]
+    title, model, errors, blocks, notice = content(item)
+    parts = [f"**{_escaped(title)}**", *[_escaped(notice)] * bool(notice)]
     if model is not None:
         lines = _equations(model, errors, 6) + (_parameters(model, 6) if errors is None else [])
         parts.append(f"$$\n{_aligned(lines)}\n$$")

@@ -10,6 +10,7 @@ from ..laws.search import LawSearch
 from ..offer import Question, TooLarge
 from ..search import Search
 from .search import Screening, screened, whole_score, with_hidden
+from .seeds import seeds
 
 # Empirical.
 _MOST_HIDDEN = 2  # unless each measured component has its derivative
@@ -30,20 +31,30 @@ def with_enough_hidden(search: Search, question: Question, adapt_noise: bool) ->
     counts, workers = sorted({*range(1, _MOST_HIDDEN + 1), len(suspects)}), search.workers
 
     @functools.cache
-    def screening(count: int) -> Screening | None:
+    def screening(count: int, only_derivatives: bool = False) -> Screening | None:
         try:
-            return None if workers.timed_out else screened(question.offer(count), suspects, workers)
+            offer = question.offer(count)
         except TooLarge:
             return None
+        found = [x for x in seeds(offer, suspects) if x.is_derivative or not only_derivatives]
+        return screened(offer, found, workers) if found and not workers.timed_out else None
 
+    def better(own: Screening, with_laws: bool) -> Search:
+        other = with_hidden(own, adapt_noise, with_laws)
+        return other if _is_better(other, search) else search
+
+    if not _fails(search):
+        own = screening(1, only_derivatives=True) if _is_forced(search) else None
+        keeps_up = own is not None and _LEFT * own.unexplained < search.winner.unexplained.max()
+        return better(own, with_laws=False) if own and keeps_up else search
     for count, following in zip(counts, [*counts[1:], None]):
-        is_due = _fails(search) or count == 1 and _is_forced(search)
-        if not is_due or (own := screening(count)) is None:
+        if not _fails(search) or (own := screening(count)) is None:
             break
+        if count > 1 and own.unexplained > _LEFT * search.winner.unexplained.max():
+            continue
         larger = screening(following) if following and own.unexplained > _HOPELESS else None
         if larger is None or own.unexplained < _OUTDONE * larger.unexplained:
-            other = with_hidden(own, adapt_noise, with_laws=True)
-            search = other if _is_better(other, search) else search
+            search = better(own, with_laws=True)
     return search
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from ..charges import number_charge
 from ..fitter import Start
 from ..laws.entry import beyond_polynomials
-from ..noise import temperature
+from ..noise import APPROXIMATE, temperature
 from ..offer import Offer
 from ..search import Search, Workers
 from ..strategy import settled
 from ..terms.search import TermSearch
 from .scaling import reanchored
-from .seeds import Seed, seeded, seeds
+from .seeds import Seed, seeded
 
 # Empirical.
 _FINALISTS = 3  # seeds that are searched, beside the best in which all are derivatives
@@ -40,10 +40,7 @@ class Screening(NamedTuple):
     unexplained: float  # the least share of the variance that one of those fits leaves
 
 
-def screened(offer: Offer, suspects: Sequence[int], workers: Workers) -> Screening | None:
-    """None if no hidden component can act on the `suspects`, which are measured equations."""
-    if not (found := seeds(offer, suspects)):
-        return None
+def screened(offer: Offer, found: Sequence[Seed], workers: Workers) -> Screening:
     searches = {seed: SeededSearch(seeded(offer, seed), workers) for seed in found}
 
     densest = lambda seed: None if workers.timed_out else searches[seed].densest()
@@ -58,6 +55,11 @@ def screened(offer: Offer, suspects: Sequence[int], workers: Workers) -> Screeni
         return fit / heat + fitter.library.anchor_charge
 
     ranked = {seed: searches[seed].rescored(temperature=heat) for seed in sorted(found, key=score)}
+    if heat > APPROXIMATE:
+        # With components that may be mixed freely, cubic terms would fit every quirk of the run.
+        offer = offer.up_to(2)
+        for seed in (seed for seed in found if not seed.is_derivative):
+            ranked[seed] = SeededSearch(seeded(offer, seed), workers).rescored(temperature=heat)
     return Screening(offer, ranked, min((x.unexplained.max() for x in fits.values()), default=1.0))
 
 

@@ -12,11 +12,13 @@ from .beam import Choice, Dictionary, grow
 from .grammar import Constants, Factor, Term, factor_values, term_values
 from .law import Law, Numbers, Summand, factors_of, in_order, with_factors
 from .offers import is_canonical, replacements, terms_for, unused_copy, variables_for, variations
+from .spelling import plainest
 from .surrogate import Surrogate
 
 # Empirical. So many sets have their constants tuned: of the best, and of the best of each size. A
 # small set may look worse than it is, because its constants lie between the points of their grid.
 _TUNED, _TUNED_OF_A_SIZE = 10, 8
+_ON_GRID = 0.3  # for the same reason, the cost counts for only this share until they are tuned
 _EXCHANGES = 4  # other forms that are tried in place of a factor
 
 
@@ -50,8 +52,11 @@ class Neighbourhood:
         tuning = [factor for factor in factors_of(summands) if factor in set(tuning)]
         if any(factor.roles for factor in tuning):
             constants = self.surrogate.tuned(summands, constants, tuning).numbers.constants
-        law, constants = in_order(summands, constants)
-        cost, numbers = self.surrogate.solved(law, constants)
+        cost, numbers = self.surrogate.solved(summands, constants)
+        law, constants = in_order(*plainest(summands, numbers, self.surrogate.variables))
+        if law != summands:
+            cost, numbers = self.surrogate.solved(law, constants)
+        numbers = numbers._replace(constants=constants)
         fit = self.weight * math.log(max(cost, self.least_cost)) if cost < math.inf else math.inf
         return Guess(law, numbers, fit + self.frame.charge(law))
 
@@ -67,7 +72,8 @@ class Neighbourhood:
         )
         beyond = lambda rows: rows - (rows @ basis) @ basis.T
         dictionary = dictionary._replace(columns=beyond(dictionary.columns))
-        choices = grow(dictionary, beyond(self.surrogate.target), self.weight, self.least_cost)
+        target, weight = beyond(self.surrogate.target), _ON_GRID * self.weight
+        choices = grow(dictionary, target, weight, self.least_cost)
         found = []
         for choice in _promising(choices):
             constants, own = dict(self.constants), []

@@ -14,6 +14,7 @@ from .grammar import FAMILIES, FREE, TIME, Factor, Powers, Role, Term, term_valu
 
 # Empirical, as are the grids: from each, a few steps reach any optimum between its points.
 _RATES = np.array([0.7, 1.5, 3, 6, 12])  # over the whole range
+_LEVELS = (49, 19, 13)  # points, for one, two and more variables: fewer terms afford a finer grid
 _WEIGHTS = np.array([0.1, 0.4, 1.5, 6, 25])
 
 
@@ -85,7 +86,8 @@ class Ranges:
                 return Range(size * np.array([0.03, 0.2, 0.5, 1, 2, 30]), 1e-12 * size, 1e12 * size)
             case grammar.LEVEL | grammar.HALF_LEVEL:
                 lowest = np.clip(span.low / 2, size / 150, size / 4)
-                return Range(np.geomspace(lowest, 2 * size, 13), 1e-4 * size, 100 * size)
+                count = _LEVELS[min(len(self.variables) - 1, len(_LEVELS)) - 1]
+                return Range(np.geomspace(lowest, 2 * size, count), 1e-4 * size, 100 * size)
             case grammar.HILL:
                 return Range(np.array([2.5, 8]), 0.3, 20)
             case grammar.EXPONENT:

@@ -11,7 +11,7 @@ from .course import Course
 from .fitter import LawFitter
 from .law import Law, constant_count
 from .proposals import Guess, Neighbourhood
-from .surrogate import Surrogate, is_usable
+from .surrogate import MOST_INTERVALS, Surrogate, is_usable
 
 # All of these are empirical. Widths of gaps are in noise levels.
 _NEARBY, _AFRESH = 6, 2  # proposals that are taken: with closed gaps, and for each equation
@@ -20,9 +20,9 @@ _CLOSED_WIDTH, _LEAST_WIDTH = 1e-3, 0.15
 # Of the gaps that a law leaves: the share that its own equation keeps when it is sought afresh,
 # since the Jacobian is off too, and the multiple that hides the faults of the other equations.
 _OWN_GAPS, _OTHER_GAPS = 0.1, 3.0
-# A look around a law costs about as much as that has numbers. So many are allowed in all, and so
-# many while no law follows the data, since functions can be piled up without end.
-_ALLOWED, _ALLOWED_ASTRAY = 200, 60
+# A look around a law costs about as much as that has numbers, and more on long data. So many are
+# allowed in all, and so many while no law follows the data: functions can be piled up forever.
+_ALLOWED, _ALLOWED_ASTRAY, _USUAL_INTERVALS = 200, 60, 300
 _LEAST_VARIANCE = 1e-4  # of the present one: a surrogate cannot foresee a greater fall
 
 
@@ -39,7 +39,7 @@ class LawSearch(Search[LawFitter]):
     def __init__(self, fitter: LawFitter, workers: Workers):
         super().__init__(fitter, workers)
         self._nearby: dict[Law, list[Proposal]] = {}
-        self.spent = 0
+        self.spent = 0.0
 
     def sweep(self, start: Start) -> None:
         """Looking around a winner already finds each of its equations anew."""
@@ -48,7 +48,8 @@ class LawSearch(Search[LawFitter]):
         fitter, found = self.fitter, []
         if self.spent > (_ALLOWED if self.follows(self.winner) else _ALLOWED_ASTRAY):
             return []
-        self.spent += len(trial.subset) + constant_count(trial.subset)
+        size = max(1, min(fitter.interval_count, MOST_INTERVALS) / _USUAL_INTERVALS)
+        self.spent += size * (len(trial.subset) + constant_count(trial.subset))
         if is_winner and not self.follows(trial):
             opened = reopened(fitter, trial)
             found = self.afresh(opened, fitter.course(opened))

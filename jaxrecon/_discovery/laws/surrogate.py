@@ -23,7 +23,7 @@ from .ranges import Ranges
 
 # Empirical.
 _UNMEASURED = 1e6  # the variance of a state about the course, in its units, if it has no sample
-_MOST_INTERVALS, _STRETCH = 1200, 60  # of more, evenly spread stretches stand for all
+MOST_INTERVALS, _STRETCH = 1200, 60  # of more, evenly spread stretches stand for all
 _EVALUATIONS, _SETTLED = 8, 1e-4  # for each constant; and the fall in cost that ends a tuning
 _RHYTHMS, _OVERSAMPLING, _MOST_CYCLES = 2, 4, 300  # of each signal; in its spectrum
 _JITTER = 1e-12
@@ -156,7 +156,7 @@ def _least_squares(
 
 def _kept(course: Course) -> Bool[np.ndarray, " intervals"]:
     kept = course.is_sound.copy()
-    stride = math.ceil(kept.sum() / _MOST_INTERVALS)
+    stride = math.ceil(kept.sum() / MOST_INTERVALS)
     return kept & (np.cumsum(kept) // _STRETCH % stride == 0) if stride > 1 else kept
 
 
@@ -177,7 +177,7 @@ def _cholesky(
 def _rhythms(course: Course) -> list[float]:
     """The strongest angular frequencies in the slopes, and in what the fitted law misses."""
     real = np.flatnonzero(course.is_sound & (course.length > 0))
-    real = real[:: math.ceil(len(real) / _MOST_INTERVALS)]
+    real = real[:: math.ceil(len(real) / MOST_INTERVALS)]
     times = course.variables[-1, 1, real].astype(float)
     if not (duration := np.ptp(times)):
         return []
