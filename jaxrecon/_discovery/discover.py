@@ -64,14 +64,18 @@ def discover(
 
     Args:
         data: A `Series`, or a list of them for several runs of one system.
-        ansatz: The terms on offer. By default, polynomials in the components and inputs: up to
-            degree 5 in one or two of them, 3 in up to five, and 2 beyond.
+        ansatz: The terms on offer. By default, polynomials in the components and inputs (up to
+            degree 5 in one or two of them, 3 in up to five, and 2 beyond), and where the data ask
+            for it saturation, powers, logarithms, exponentials, angles and periodic forcing.
         known, parameters, fixed, bounds, constraints, conserved: As for `reconstruct`.
         noise: `"component"`, `"equal"` or `"relative"`, as for `refine`. By default each component
             has its own level, which grows with the signal if the residuals clearly do.
         solver: A diffrax solver; `Tsit5()` by default.
         time_budget: Seconds after which the search stops and returns the best so far. Compiling
             counts against it, and the result still takes a moment to finish.
+        hidden: How many components were not measured. They follow the others in the model, as
+            `z1`, `z2`, …, or as `x'` where one is the derivative of `x`. By default there are
+            none if an ansatz is given, and else as few as it takes where the model clearly fails.
     """
     if under_trace():
         raise NeedsValues(

@@ -73,7 +73,7 @@ class Library:
         always = np.logical_or(always, [name in in_known for name in names])
         required = free & np.append(needed[:size], always)
         optional = free & ~required & (np.arange(len(free)) < size)
-        charges = base_charge(count, optional.sum()) + kinds.charge
+        charges = base_charge(count, int(optional.sum())) + kinds.charge
         equations, terms, degrees = (np.pad(x, padding) for x in (equations, terms, degrees))
         charges = np.pad(charges, padding, constant_values=number_charge(count))
         uses = np.pad(uses, (padding, (0, 0)))
@@ -114,7 +114,7 @@ class Library:
 
     @functools.cached_property
     def anchor_charge(self) -> float:
-        has_more = lambda k: np.any(self.optional & (self.equations == self.equations[k]))
+        has_more = lambda k: bool(self.optional[self.equations == self.equations[k]].any())
         return sum(anchor_charge(self.kinds[k], has_more(k)) for k in self.anchors)
 
     def separate_charges(self) -> Float[np.ndarray, " x"]:

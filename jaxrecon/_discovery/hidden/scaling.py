@@ -46,8 +46,8 @@ def reanchored(
 
     def carried(trial: Trial) -> Proposal:
         terms = {*trial.subset, *fitter.library.anchors} - {*other.library.anchors}
-        numbers = map(fitter.real, (trial.x * change, trial.start.states * scales))
-        return Proposal(tuple(sorted(terms)), Start(*numbers, trial.start.levels), 0, np.inf)
+        x, states = fitter.real(trial.x * change), fitter.real(trial.start.states * scales)
+        return Proposal(tuple(sorted(terms)), Start(x, states, trial.start.levels), 0, np.inf)
 
     return other, list(map(carried, trials))
 

@@ -52,7 +52,7 @@ def screened(offer: Offer, found: Sequence[Seed], workers: Workers) -> Screening
         fitter = searches[seed].fitter
         left = fits[seed].unexplained if seed in fits else np.ones(fitter.seen.sum())
         fit = np.log(np.maximum(left, _TINY)) @ fitter.counts[fitter.seen]
-        return fit / heat + fitter.library.anchor_charge
+        return float(fit) / heat + fitter.library.anchor_charge
 
     ranked = {seed: searches[seed].rescored(temperature=heat) for seed in sorted(found, key=score)}
     if heat > APPROXIMATE:

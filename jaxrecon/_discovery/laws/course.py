@@ -1,7 +1,7 @@
 """The course of a fit between its knots, along which the effect of any other term is summed up."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
 _ACCURACY, _MOST_STEPS = 1e-3, 100  # empirical: in the units of the states; from node to node
 
+Values = Any  # NumPy's arrays, once the kernel has returned
+
 
 class Course(NamedTuple):
     """Its last axis is the intervals, run after run, and `nodes` are Gauss's within each.
@@ -27,20 +29,20 @@ class Course(NamedTuple):
     It joins the fitted states even if the gaps are open. Changes of the states are in their units.
     """
 
-    length: Float[np.ndarray, " intervals"]
-    is_sound: Bool[np.ndarray, " intervals"]  # it was integrated, and ends at a knot of its run
-    variables: Float[np.ndarray, "variables nodes intervals"]  # the states, the inputs and time
-    slopes: Float[np.ndarray, "n nodes intervals"]
-    known: Float[np.ndarray, "n nodes intervals"]  # the parts without coefficients
-    parameters: Float[np.ndarray, " p"]  # of those
-    by_parameters: Float[np.ndarray, "p n nodes intervals"]
-    effects: Float[np.ndarray, "n n nodes intervals"]  # of a slope at a node on the end
-    transitions: Float[np.ndarray, "n n intervals"]  # of the start on the end
-    gaps: Float[np.ndarray, "n intervals"]
+    length: Float[Values, " intervals"]
+    is_sound: Bool[Values, " intervals"]  # it was integrated, and ends at a knot of its run
+    variables: Float[Values, "variables nodes intervals"]  # the states, the inputs and time
+    slopes: Float[Values, "n nodes intervals"]
+    known: Float[Values, "n nodes intervals"]  # the parts without coefficients
+    parameters: Float[Values, " p"]  # of those
+    by_parameters: Float[Values, "p n nodes intervals"]
+    effects: Float[Values, "n n nodes intervals"]  # of a slope at a node on the end
+    transitions: Float[Values, "n n intervals"]  # of the start on the end
+    gaps: Float[Values, "n intervals"]
     # Of the sample at the start.
-    measured: Bool[np.ndarray, "n intervals"]
-    residuals: Float[np.ndarray, "n intervals"]
-    deviations: Float[np.ndarray, "n intervals"]
+    measured: Bool[Values, "n intervals"]
+    residuals: Float[Values, "n intervals"]
+    deviations: Float[Values, "n intervals"]
 
 
 def course_of(problem: Problem, field: Field, point: Point, parameters: int) -> Course:

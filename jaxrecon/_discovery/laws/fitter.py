@@ -67,10 +67,10 @@ class LawFitter(Fitter):
         return self._charges(subset)
 
     def takes(self, law: Law) -> bool:
-        """Whether it fits on the tape."""
+        """Whether it fits on the tape, and may keep to what is known."""
         summands, constants = self._room
         fits = len(self.frame.whole(law)) <= summands and constant_count(law) <= constants
-        return fits and self._tape(law) is not None
+        return fits and self.frame.may_conserve(law) and self._tape(law) is not None
 
     def fit(
         self, subset: Law, start: Start, steps: int, widths: Widths = (0, 0), polish: bool = False
@@ -120,7 +120,8 @@ class LawFitter(Fitter):
         names = tuple(f"p{k}" for k in range(len(template.parameters) + constants))
         structure = Structure(template.names, terms, (None,) * len(template.names), names, ())
         coefficients = self.real(np.zeros((len(template.names), summands)))
-        return Model(coefficients, dict.fromkeys(names, self.real(0)), {}, None, structure)
+        parameters: Any = dict.fromkeys(names, self.real(0))
+        return Model(coefficients, parameters, {}, None, structure)
 
     def _padded(self, coefficients: Any, parameters: Any, filler: float) -> np.ndarray:
         summands, constants = self._room
@@ -180,14 +181,14 @@ class LawFitter(Fitter):
     def _posed(self, law: Law, numbers: Numbers, polish: bool) -> _Posed:
         values, count = self._values(law, numbers), len(numbers.parameters)
         roles = (role.is_positive for factor in factors_of(law) for role in factor.roles)
-        logs = self._padded([], [*[False] * count, *roles], False)
+        logs: Any = self._padded([], [*[False] * count, *roles], False)
         # Powers of two, so that scaling is exact.
         unit = self.real(np.where(logs | (values == 0), 1, np.ldexp(1.0, np.frexp(values)[1])))
-        shared = np.where(logs, np.log(values), values / unit)
+        shared: Any = np.where(logs, np.log(values), values / unit)
         prior = Prior(shared, self.real(_TETHER * (not polish) * np.ones(len(unit))))
         constraints = self._constraints(law, numbers).in_units(unit)
-        arrays: Any = self._places(law).astype(np.int32), unit, logs
-        layout = Layout(*arrays, constraints, prior, self.exact.layout.per_run, None)
+        places: Any = self._places(law).astype(np.int32)
+        layout = Layout(places, unit, logs, constraints, prior, self.exact.layout.per_run, None)
         problem = self.exact if polish else self.problem
         system = dataclasses.replace(problem.system, field=self._field(law, numbers))
         return _Posed(dataclasses.replace(problem, system=system, layout=layout), shared)

@@ -93,7 +93,10 @@ class Factor(NamedTuple):
 
     @property
     def variables(self) -> set[int]:
-        return {*self.argument, *(k for powers in self.more for k in np.flatnonzero(powers))}
+        return {
+            *self.argument,
+            *(k for powers in self.more for k, power in enumerate(powers) if power),
+        }
 
 
 class Term(NamedTuple):

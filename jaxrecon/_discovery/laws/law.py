@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._model.model import Model, structure_of
-from ..._system.expression import Symbol, factors
+from ..._system.expression import Symbol, factors, symbols
+from ..._system.parser import parse
 from ..charges import Kind, base_charge, whole_charge
 from ..library import Library
 from .grammar import TIME, Constants, Factor, Term, factor_charge, term_expression
@@ -109,6 +110,16 @@ class Frame:
     def whole(self, law: Law) -> Law:
         """With the summands that every law has."""
         return (*law, *self.required, *self.held)
+
+    def may_conserve(self, law: Law) -> bool:
+        """False if some term has nothing to cancel it in a total that is known to be constant."""
+        structure = structure_of(self.template)
+        for text in structure.knowledge.conserved:
+            rows = [structure.names.index(x) for x in symbols(parse(text, structure.names))]
+            counts = Counter(term for row, term in self.whole(law) if row in rows)
+            if 1 in counts.values() and not any(structure.known[row] for row in rows):
+                return False
+        return True
 
     def summand_charge(self, summand: Summand) -> float:
         """Without those for its factors."""

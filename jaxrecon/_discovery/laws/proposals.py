@@ -117,6 +117,17 @@ class Neighbourhood:
             found.append(_best_first(shared)[0])
         return _best_first(found)
 
+    def mirrored(self, equation: int, guess: Guess) -> list[Guess]:
+        """With the new terms of this equation also in those that shared its old ones."""
+        terms_in = lambda law, row: {x.term for x in law if x.equation == row}
+        old, new, law = terms_in(self.law, equation), terms_in(guess.law, equation), set(guess.law)
+        for row in set(self.frame.sought) - {equation}:
+            if (gone := old & terms_in(self.law, row) - new) and terms_in(guess.law, row) >= gone:
+                law -= {Summand(row, term) for term in gone}
+                law |= {Summand(row, term) for term in new - old}
+        is_new = law != set(guess.law)
+        return [self.guess(sorted(law), guess.numbers.constants, factors_of(law))] if is_new else []
+
     def _dictionary(
         self, equation: int, terms: Sequence[Term], grids: dict[Factor, np.ndarray]
     ) -> Dictionary:

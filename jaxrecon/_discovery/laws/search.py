@@ -15,6 +15,7 @@ from .surrogate import MOST_INTERVALS, Surrogate, is_usable
 
 # All of these are empirical. Widths of gaps are in noise levels.
 _NEARBY, _AFRESH = 6, 2  # proposals that are taken: with closed gaps, and for each equation
+_MIRRORED = 3  # of an equation's best guesses are tried in the other equations too
 _REOPENED_STEPS, _REOPENED_WIDTH = 4, 1.5
 _CLOSED_WIDTH, _LEAST_WIDTH = 1e-3, 0.15
 # Of the gaps that a law leaves: the share that its own equation keeps when it is sought afresh,
@@ -89,9 +90,11 @@ class LawSearch(Search[LawFitter]):
             (k, x[0]) for k, x in zip(sought, regrown) if x and x[0].score < around.here.score - 1
         ]
         guesses = [*varied, *(guess for own in regrown for guess in own)]
+        for equation, own in zip(sought, regrown):
+            guesses += [x for guess in own[:_MIRRORED] for x in around.mirrored(equation, guess)]
         guesses += around.combined(better) if len(better) > 1 else []
         offset = (
-            trial.fit.objective / self.temperature
+            float(trial.fit.objective) / self.temperature
             + self.fitter.charge(trial.subset)
             - around.here.score
         )
