@@ -41,8 +41,8 @@ class Kind(NamedTuple):
 
     @property
     def order(self) -> Any:
-        """Its degree, or for an amount that of its rate per head, as in mass action."""
-        return self.degree - self.is_amount * self.has_own * (self.degree > 1)
+        """Its degree, but one if two amounts meet, as in mass action: that is linear per head."""
+        return self.degree - self.is_amount * self.has_own * (self.degree == 2)
 
     @property
     def charge(self) -> Any:

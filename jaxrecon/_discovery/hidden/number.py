@@ -54,7 +54,9 @@ def with_enough_hidden(search: Search, question: Question, adapt_noise: bool) ->
             continue
         larger = screening(following) if following and own.unexplained > _HOPELESS else None
         if larger is None or own.unexplained < _OUTDONE * larger.unexplained:
-            search = better(own, with_laws=True)
+            search, before = better(own, with_laws=True), search
+            if search is before:
+                break
     return search
 
 

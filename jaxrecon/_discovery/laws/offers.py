@@ -78,11 +78,15 @@ def variations(
         yield starts(other, ranges.of_weight(other, powers).grid.tolist())
 
 
-def replacements(factor: Factor, ranges: Ranges) -> Iterator[tuple[Factor, int]]:
-    """The other factors of its argument, each with a power of that argument to go with it."""
+def replacements(factor: Factor, ranges: Ranges) -> Iterator[tuple[Factor, Powers]]:
+    """The other factors of its variables, each with powers of both arguments to go with it."""
     for other in _factors(sorted(factor.variables - {TIME}), ranges):
-        if other.argument == factor.argument and other != factor._replace(copy=0):
-            yield from ((other, shift) for shift in (0, 1, -1))
+        arguments = {factor.argument[0], other.argument[0]}
+        if other != factor._replace(copy=0) and (TIME not in arguments or len(arguments) == 1):
+            each = (
+                (0, 1, -1) if k in arguments else (0,) for k in range(len(ranges.variables) - 1)
+            )
+            yield from ((other, shift) for shift in itertools.product(*each))
 
 
 def is_canonical(term: Term) -> bool:

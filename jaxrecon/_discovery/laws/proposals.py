@@ -9,7 +9,7 @@ import numpy as np
 
 from ..charges import SHARED
 from .beam import Choice, Dictionary, grow
-from .grammar import Constants, Factor, Term, factor_values, term_values
+from .grammar import Constants, Factor, Powers, Term, factor_values, term_values
 from .law import Law, Numbers, Summand, factors_of, in_order, with_factors
 from .offers import is_canonical, replacements, terms_for, unused_copy, variables_for, variations
 from .spelling import plainest
@@ -19,7 +19,7 @@ from .surrogate import Surrogate
 # small set may look worse than it is, because its constants lie between the points of their grid.
 _TUNED, _TUNED_OF_A_SIZE = 10, 8
 _ON_GRID = 0.3  # for the same reason, the cost counts for only this share until they are tuned
-_EXCHANGES = 4  # other forms that are tried in place of a factor
+_EXCHANGES = 2  # other forms with each number of constants that are tried in place of a factor
 
 
 class Guess(NamedTuple):
@@ -179,18 +179,23 @@ class Neighbourhood:
             if len(users) < 2:
                 continue
             shape = factor_values(factor, ranges.variables, self.constants[factor])
-            found, variable = [], factor.argument[0]
+            found, rest = [], [summand for summand in self.law if summand not in users]
             for other, shift in replacements(factor, ranges):
-                other, grid = unused_copy(other, present), ranges.grid(other)
-                new = [_shifted(with_factors(x, {factor: other}), variable, shift) for x in users]
+                other = unused_copy(other, present)
+                new = [_shifted(with_factors(x, {factor: other}), shift) for x in users]
                 if all(min(term.powers) >= 0 and is_canonical(term) for _, term in new):
-                    shapes = factor_values(other, ranges.variables, grid)
-                    shapes = np.atleast_2d(shapes * ranges.variables[variable] ** shift)
+                    grid = ranges.grid(other)
+                    shapes = np.atleast_2d(factor_values(other, ranges.variables, grid))
+                    shapes = shapes * term_values(Term(shift), ranges.variables, {})
                     likeness = np.nan_to_num(abs(shapes @ shape) / np.linalg.norm(shapes, axis=1))
-                    law = [*(x for x in self.law if x not in users), *new]
-                    found.append((likeness.max(), law, {other: grid[likeness.argmax()]}))
-            for _, law, own in sorted(found, key=lambda x: -x[0])[:_EXCHANGES]:
-                yield law, {**self.constants, **own}
+                    best = {other: grid[likeness.argmax()]}
+                    found.append((likeness.max(), len(other.roles), [*rest, *new], best))
+            # Further constants always give a closer shape, so each number of them has its best.
+            for count in sorted({x[1] for x in found}):
+                ranked = sorted((x for x in found if x[1] == count), key=lambda x: -x[0])
+                yield from (
+                    (law, {**self.constants, **own}) for *_, law, own in ranked[:_EXCHANGES]
+                )
 
     def _sharings(self) -> Iterator[tuple[list[Summand], Constants]]:
         yield from ((law, self.constants) for law in _merged(self.law))
@@ -210,10 +215,10 @@ def _merged(law: Law) -> Iterator[list[Summand]]:
             yield [with_factors(summand, {gone: kept}) for summand in law]
 
 
-def _shifted(summand: Summand, variable: int, shift: int) -> Summand:
-    """Times this power of the variable."""
-    powers = (power + shift * (k == variable) for k, power in enumerate(summand.term.powers))
-    return summand._replace(term=summand.term._replace(powers=tuple(powers)))
+def _shifted(summand: Summand, shift: Powers) -> Summand:
+    """Times this monomial."""
+    powers = tuple(map(sum, zip(summand.term.powers, shift)))
+    return summand._replace(term=summand.term._replace(powers=powers))
 
 
 def _promising(choices: Sequence[Choice]) -> list[Choice]:
