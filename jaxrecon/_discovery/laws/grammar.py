@@ -105,7 +105,10 @@ class Term(NamedTuple):
 
     @property
     def degree(self) -> float:
-        return sum(self.powers) + FUNCTION_DEGREE * len(self.factors)
+        """A falling factor has its variable for free, as a rising one does."""
+        falling = (x.argument[0] for x in self.factors if x.family == "falling")
+        free = sum(self.powers[variable] > 0 for variable in falling)
+        return sum(self.powers) - free + FUNCTION_DEGREE * len(self.factors)
 
     @property
     def variables(self) -> set[int]:

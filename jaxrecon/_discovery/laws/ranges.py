@@ -14,6 +14,7 @@ from .grammar import FAMILIES, FREE, TIME, Factor, Powers, Role, Term, term_valu
 
 # Empirical, as are the grids: from each, a few steps reach any optimum between its points.
 _RATES = np.array([0.7, 1.5, 3, 6, 12])  # over the whole range
+_SLOPES = np.array([4, 7, 11, 18, 30])  # the same for a sigmoid
 _LEVELS = (49, 19, 13)  # points, for one, two and more variables: fewer terms afford a finer grid
 _WEIGHTS = np.array([0.1, 0.4, 1.5, 6, 25])
 
@@ -93,7 +94,7 @@ class Ranges:
             case grammar.EXPONENT:
                 return Range(np.array([-2.5, -1.4, -0.7, 0.25, 0.75, 1.25, 1.75, 2.5, 3.5]), -9, 9)
             case grammar.RATE:
-                rates = _RATES[2:] * 2 if factor.family == "logistic" else _RATES
+                rates = _SLOPES if factor.family == "logistic" else _RATES
                 return Range(both_ways(rates) / width, -100 / width, 100 / width, 3 / width)
             case grammar.STEEPNESS:
                 return Range(3 * _RATES / width, 0.1 / width, 300 / width)
@@ -101,7 +102,7 @@ class Ranges:
                 unit = size * max(span.low, size / 4) / width
                 return Range(unit * _RATES, 0, 100 * unit, unit)
             case grammar.MIDPOINT:
-                grid = np.linspace(span.low, span.high, 6)
+                grid = np.linspace(span.low, span.high, 10 if len(self.variables) <= 3 else 6)
                 return Range(grid, span.low - 3 * width, span.high + 3 * width, width / 3)
             case grammar.FREQUENCY:
                 grid = self.rhythms if factor.argument == (TIME,) else np.arange(2, 15, 1.5) / width
