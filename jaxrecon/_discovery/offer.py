@@ -32,10 +32,6 @@ from .terms.fitter import TermFitter
 _MAX_UNKNOWNS = 6000
 
 
-class TooLarge(ValueError):
-    """There are more terms on offer than a search can take."""
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Offer:
     """The terms for some number of hidden components, whose columns in `runs` are empty."""
@@ -107,12 +103,10 @@ class Question(NamedTuple):
         taken = {*measured, *inputs, *(self.knowledge["parameters"] or ())}
         unused = (name for k in itertools.count(1) if (name := f"z{k}") not in taken)
         names = (*measured, *itertools.islice(unused, hidden))
-        ansatz = self.ansatz
-        if ansatz is None:
-            ansatz = _default_ansatz(len(names), len(inputs), hidden)
+        ansatz = self._default_ansatz(hidden) if self.ansatz is None else self.ansatz
         template, limits = make_template(ansatz, names, inputs, **self.knowledge)
         if len(limits.free) > _MAX_UNKNOWNS:
-            raise TooLarge(
+            raise ValueError(
                 f"The ansatz has {len(limits.free):,} coefficients, and discover takes up to "
                 f"{_MAX_UNKNOWNS:,}. Lower the degree, or list the terms that could occur."
             )
@@ -121,13 +115,24 @@ class Question(NamedTuple):
         setting = Setting(names, (self.noise,) * len(names), self.solver)
         return Offer(template, limits, runs, setting, hidden)
 
+    def default_size(self, hidden: int) -> int:
+        """How many coefficients the default ansatz has."""
+        components, variables = self._counts(hidden)
+        return components * math.comb(variables + self._default_degree(hidden), variables)
 
-def _default_ansatz(components: int, inputs: int, hidden: int) -> Polynomial:
-    variables = components + inputs
-    degree = 5 if variables <= 2 and not hidden else 3 if variables <= 5 else 2
-    if components * math.comb(variables + degree, degree) > _MAX_UNKNOWNS:
-        raise TooLarge(
-            f"With {components} components there are too many quadratic terms to search. Give an "
-            "ansatz, such as Polynomial(1) plus the products that could occur."
-        )
-    return Polynomial(degree)
+    def _default_ansatz(self, hidden: int) -> Polynomial:
+        if self.default_size(hidden) > _MAX_UNKNOWNS:
+            raise ValueError(
+                f"With {self._counts(hidden)[0]} components there are too many quadratic terms to "
+                "search. Give an ansatz, such as Polynomial(1) plus the products that could occur."
+            )
+        return Polynomial(self._default_degree(hidden))
+
+    def _default_degree(self, hidden: int) -> int:
+        _, variables = self._counts(hidden)
+        return 5 if variables <= 2 and not hidden else 3 if variables <= 5 else 2
+
+    def _counts(self, hidden: int) -> tuple[int, int]:
+        """Of the components, and of those and the inputs."""
+        components = len(component_names(self.items)) + hidden
+        return components, components + len(input_names(self.items))

@@ -7,13 +7,16 @@ import numpy as np
 from ..laws.grammar import TIME
 from ..laws.law import factors_of
 from ..laws.search import LawSearch
-from ..offer import Question, TooLarge
+from ..offer import Question
 from ..search import Search
 from .search import Screening, screened, whole_score, with_hidden
 from .seeds import seeds
 
 # Empirical.
 _MOST_HIDDEN = 2  # unless each measured component has its derivative
+# With more coefficients on offer, or more of those times values, the search is too long to begin
+# unasked.
+_MOST_COEFFICIENTS, _MOST_DERIVATIVES = 700, 5e6
 # A model clearly fails if its residuals are so many times the smoother's noise, so correlated, and
 # such a share of the variance.
 _FAR_ABOVE_NOISE, _PATTERN, _VISIBLE = 3.0, 0.5, 2e-3
@@ -29,13 +32,14 @@ def with_enough_hidden(search: Search, question: Question, adapt_noise: bool) ->
     """With more hidden components, for as long as the model clearly fails without them."""
     suspects = np.argsort(-search.winner.unexplained, kind="stable").tolist()
     counts, workers = sorted({*range(1, _MOST_HIDDEN + 1), len(suspects)}), search.workers
+    values = search.fitter.counts.sum()
 
     @functools.cache
     def screening(count: int, only_derivatives: bool = False) -> Screening | None:
-        try:
-            offer = question.offer(count)
-        except TooLarge:
+        size = question.default_size(count)
+        if size > _MOST_COEFFICIENTS or size * values > _MOST_DERIVATIVES:
             return None
+        offer = question.offer(count)
         found = [x for x in seeds(offer, suspects) if x.is_derivative or not only_derivatives]
         return screened(offer, found, workers) if found and not workers.timed_out else None
 
@@ -65,9 +69,8 @@ def _fails(search: Search) -> bool:
     fitter, winner = search.fitter, search.winner
     errors = np.sqrt(np.sum(winner.diagnosis.residuals**2, (0, 1)) / np.maximum(fitter.counts, 1))
     misses = (errors > _FAR_ABOVE_NOISE * fitter.sketch.noise) & fitter.seen
-    misses &= (winner.diagnosis.autocorrelation > _PATTERN) & (
-        winner.diagnosis.unexplained > _VISIBLE
-    )
+    misses &= winner.diagnosis.autocorrelation > _PATTERN
+    misses &= winner.diagnosis.unexplained > _VISIBLE
     return bool(misses.any()) or not winner.is_solution
 
 

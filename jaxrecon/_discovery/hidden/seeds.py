@@ -24,6 +24,7 @@ from ..terms.fitter import TermFitter
 
 # Empirical.
 _SUSPECTS = 3  # the most measured equations in which a first anchor is tried
+_MOST_SEEDS = 24
 _WEAK = 0.1  # the share of its usual size below which an anchor says little about its component
 
 
@@ -54,7 +55,7 @@ def seeds(offer: Offer, suspects: Sequence[int]) -> list[Seed]:
         for anchor in _anchors(offer, measured + len(anchors), rest, degree):
             yield from grown((*anchors, anchor))
 
-    general = [Seed(anchors) for anchors in grown(())]
+    general = [Seed(anchors) for anchors in itertools.islice(grown(()), _MOST_SEEDS)]
     exact = (x._replace(is_derivative=True) for x in general if _are_derivatives(offer, x.anchors))
     return [*exact, *general]
 
@@ -63,10 +64,8 @@ def seeded(
     offer: Offer, seed: Seed, states: Float[np.ndarray, "m r n"] | None = None
 ) -> TermFitter:
     """With the hidden components of these `states`, or else with a guess."""
-    coefficients, free = (
-        np.array(offer.template.coefficients),
-        np.ones(len(offer.limits.free), bool),
-    )
+    coefficients = np.array(offer.template.coefficients)
+    free = np.ones(len(offer.limits.free), bool)
     width, places = coefficients.shape[1], []
     for equation, place, sign in seed.anchors:
         if place is not None:
@@ -78,9 +77,8 @@ def seeded(
     anchored = dataclasses.replace(offer, template=template, limits=limits, anchors=tuple(places))
     guess = _guess(offer, anchored, seed, states)
     spreads = np.std(guess.values[_is_real(offer)], 0)
-    return anchored.fitter(
-        guess, np.where(np.arange(len(spreads)) < -offer.hidden % len(spreads), np.nan, spreads)
-    )
+    spreads[: -offer.hidden] = np.nan  # the data give those
+    return anchored.fitter(guess, spreads)
 
 
 def _anchors(offer: Offer, component: int, equations: Sequence[int], degree: int) -> list[Anchor]:
@@ -136,9 +134,8 @@ def _guess(
     for component, anchor in enumerate(seed.anchors, values.shape[-1] - offer.hidden):
         if states is None:
             without, with_one = (slope_with(component, x, anchor.equation) for x in (0.0, 1.0))
-            gain, missing = np.nan_to_num(
-                [with_one - without, slopes[..., anchor.equation] - without]
-            )
+            gain = np.nan_to_num(with_one - without)
+            missing = slopes[..., anchor.equation] - without
             weak = _WEAK**2 * np.mean(gain[is_real] ** 2)
             values[..., component] = np.nan_to_num(gain * missing / (gain**2 + weak))
         else:
