@@ -88,18 +88,13 @@ def _approximation(result: Discovery) -> list[str]:
 
 def _series_variable(model: Model) -> str | None:
     """One in which an equation has many terms that are otherwise the same."""
-    structure = structure_of(model)
+    structure, constants = structure_of(model), set(model.parameters)
+    commonest = lambda terms: max(Counter(x - constants for x in terms).values(), default=0)
     for row, name in itertools.product(model.coefficients, (*model.names, *model.inputs)):
-        used = [symbols(term) for term in itertools.compress(structure.terms, row)]
-        own = [frozenset(names - {name}) for names in used if name in names]
-        partners = Counter(names - {*structure.parameters} for names in own)
-        functions = Counter(
-            names - {*structure.parameters} for names in set(own) if names & {*structure.parameters}
-        )
-        if (
-            max(partners.values(), default=0) >= _LONG_SERIES
-            or max(functions.values(), default=0) >= _FUNCTIONS
-        ):
+        used = [frozenset(symbols(term)) for term in itertools.compress(structure.terms, row)]
+        own = [names for names in used if name in names]
+        functions = {names for names in own if names & constants}
+        if commonest(own) >= _LONG_SERIES or commonest(functions) >= _FUNCTIONS:
             return name
     return None
 

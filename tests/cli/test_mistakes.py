@@ -19,6 +19,7 @@ from jaxrecon._cli import jobs, outputs
         ("discover pelts.csv --bounds k=1", "LOWER:UPPER"),
         ("discover pelts.csv --parameters k=nan", "not a finite number"),
         ("discover pelts.csv --time-budget 0", "positive"),
+        ("discover pelts.csv --hidden -1", "--hidden must be zero or more"),
         ("discover pelts.csv --save pelts.csv", "is an input"),
         ("discover pelts.csv north.csv --csv ./north.csv", "is an input"),
         ("discover pelts.csv --save nowhere/m.json", "folder does not exist"),

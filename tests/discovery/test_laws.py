@@ -68,6 +68,7 @@ def test_a_law_does_not_depend_on_units(uptake):
         ("-1.1*x**1.75", (0.7, 2, 5)),
         ("0.4 - 1.3*sin(x)", (-3, 1.5, 2.7)),
         ("0.7*x*log(9/x)", (0.02, 1, 30)),
+        ("2/(1 + exp(4*x - 6)) - 0.5*x", (0, 0.9, 4)),
     ],
 )
 def test_the_form_is_found_and_holds_beyond_the_data(truth, starts):

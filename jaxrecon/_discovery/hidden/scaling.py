@@ -34,9 +34,8 @@ def reanchored(
             row, column = anchor.equation, np.argmax(shares[anchor.equation] * is_linear)
             coupling = table[row, column] * scales[row]
             scales[component] = np.copysign(coupling, typical[component])
-            anchor = Anchor(
-                row, int(row * shape[1] + column), np.sign(coupling * typical[component]) or 1
-            )
+            sign = np.copysign(1, coupling * scales[component])
+            anchor = Anchor(row, int(row * shape[1] + column), sign)
         anchors.append(anchor)
     other = seeded(offer, Seed(tuple(anchors)), fitter.real(first.start.states * scales))
     change = np.append(

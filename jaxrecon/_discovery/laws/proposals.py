@@ -35,12 +35,8 @@ class Neighbourhood:
         self, surrogate: Surrogate, law: Law, constants: Constants, heat: float, floor: float
     ):
         """`heat` is the search's temperature, and `floor` the least variance of a residual."""
-        self.surrogate, self.frame, self.law, self.constants = (
-            surrogate,
-            surrogate.frame,
-            law,
-            constants,
-        )
+        self.surrogate, self.frame = surrogate, surrogate.frame
+        self.law, self.constants = law, constants
         self.weight, self.least_cost = surrogate.count / heat, surrogate.count * floor
         self.here = self.guess(law, constants)
 
@@ -52,11 +48,9 @@ class Neighbourhood:
         tuning = [factor for factor in factors_of(summands) if factor in set(tuning)]
         if any(factor.roles for factor in tuning):
             constants = self.surrogate.tuned(summands, constants, tuning).numbers.constants
-        cost, numbers = self.surrogate.solved(summands, constants)
+        numbers = self.surrogate.solved(summands, constants).numbers
         law, constants = in_order(*plainest(summands, numbers, self.surrogate.variables))
-        if law != summands:
-            cost, numbers = self.surrogate.solved(law, constants)
-        numbers = numbers._replace(constants=constants)
+        cost, numbers = self.surrogate.solved(law, constants)
         fit = self.weight * math.log(max(cost, self.least_cost)) if cost < math.inf else math.inf
         return Guess(law, numbers, fit + self.frame.charge(law))
 
@@ -66,10 +60,8 @@ class Neighbourhood:
         terms = terms_for(equation, self.law, self.frame, self.surrogate.ranges)
         grids = {x: self.surrogate.ranges.grid(x) for x in factors_of(Summand(0, y) for y in terms)}
         grids |= {factor: values[None] for factor, values in self.constants.items()}
-        dictionary, basis = (
-            self._dictionary(equation, terms, grids),
-            self.surrogate.basis(others, self.constants),
-        )
+        dictionary = self._dictionary(equation, terms, grids)
+        basis = self.surrogate.basis(others, self.constants)
         beyond = lambda rows: rows - (rows @ basis) @ basis.T
         dictionary = dictionary._replace(columns=beyond(dictionary.columns))
         target, weight = beyond(self.surrogate.target), _ON_GRID * self.weight
@@ -90,10 +82,9 @@ class Neighbourhood:
     def varied(self) -> list[Guess]:
         """With a term fewer, a factor varied, or the constants of two terms shared or parted."""
         everything = factors_of(self.law)
-        found = [self.guess(set(self.law) - {x}, self.constants, everything) for x in self.law]
-        for law, constants in itertools.chain(
-            self._variations(), self._exchanges(), self._sharings()
-        ):
+        fewer = ([x for x in self.law if x != gone] for gone in self.law)
+        found = [self.guess(law, self.constants, everything) for law in fewer]
+        for law, constants in (*self._variations(), *self._exchanges(), *self._sharings()):
             if all(is_canonical(term) for _, term in law):
                 found.append(self.guess(law, constants, factors_of(law)))
         return _best_first(found)
@@ -141,10 +132,8 @@ class Neighbourhood:
             for term in terms
         ]
         elsewhere = [summand for summand in self.law if summand.equation != equation]
-        paid, repeated = (
-            set(factors_of(elsewhere)),
-            {x.term for x in elsewhere if x.term.degree > 1},
-        )
+        paid = set(factors_of(elsewhere))
+        repeated = {x.term for x in elsewhere if x.term.degree > 1}
         own = {x: 0.0 if x in paid else frame.factor_charge(x) for x in grids}
         charges = [
             frame.summand_charge(Summand(equation, term))

@@ -56,11 +56,9 @@ class LawSearch(Search[LawFitter]):
             found = self.afresh(opened, fitter.course(opened))
             found = [x for x in found if x.subset not in self.trials]
         if trial.is_solution:
-            nearby = self.nearby(trial, fitter.course(trial))
-            is_due = lambda x: (
-                x.expected < limit and self.is_news(x.subset, x.expected, RETRY_NEARBY)
-            )
-            found += list(filter(is_due, nearby))[:_NEARBY]
+            nearby = [x for x in self.nearby(trial, fitter.course(trial)) if x.expected < limit]
+            due = [x for x in nearby if self.is_news(x.subset, x.expected, RETRY_NEARBY)]
+            found += due[:_NEARBY]
         return found
 
     def complete(self, count: int) -> None:
@@ -68,14 +66,11 @@ class LawSearch(Search[LawFitter]):
         if winner.subset not in self._nearby and winner.is_solution and not self.timed_out:
             self.nearby(winner, self.fitter.course(winner))
         unfitted = [x for x in self._nearby.get(winner.subset, []) if x.subset not in self.trials]
-        score = self.score(winner)
-        is_due = lambda x: (
-            x.expected
-            < score
-            + (Margin.OVERWHELMING if set(x.subset) < set(winner.subset) else Margin.AROUND_WINNER)
-        )
+        is_part = lambda x: set(x.subset) < set(winner.subset)
+        margin = lambda x: Margin.OVERWHELMING if is_part(x) else Margin.AROUND_WINNER
+        due = [x for x in unfitted if x.expected < self.score(winner) + margin(x)]
         missing = max(count - len(self.ranked()), 0)
-        self.fit_all([*unfitted[:missing], *list(filter(is_due, unfitted))[:count]])
+        self.fit_all([*unfitted[:missing], *due[:count]])
 
     def nearby(self, trial: Trial, course: Course) -> list[Proposal]:
         """From a solution, the best first."""
@@ -93,17 +88,10 @@ class LawSearch(Search[LawFitter]):
         for equation, own in zip(sought, regrown):
             guesses += [x for guess in own[:_MIRRORED] for x in around.mirrored(equation, guess)]
         guesses += around.combined(better) if len(better) > 1 else []
-        offset = (
-            float(trial.fit.objective) / self.temperature
-            + self.fitter.charge(trial.subset)
-            - around.here.score
-        )
-        found = {}
-        for guess in sorted(guesses, key=lambda guess: guess.score):
-            proposal = Proposal(
-                guess.law, trial.start._replace(x=guess.numbers), 0, guess.score + offset
-            )
-            found.setdefault(guess.law, proposal)
+        score = float(trial.fit.objective) / self.temperature + self.fitter.charge(trial.subset)
+        offset, found = score - around.here.score, {}
+        for law, numbers, own in sorted(guesses, key=lambda guess: guess.score):
+            found.setdefault(law, Proposal(law, trial.start._replace(x=numbers), 0, own + offset))
         self._nearby[trial.subset] = [x for x in found.values() if self.fitter.takes(x.subset)]
         return self._nearby[trial.subset]
 
