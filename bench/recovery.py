@@ -18,8 +18,13 @@ SUITES = {"sparse": (50, 0.02), "scarce": (25, 0.05), "dense": (200, 0.05), "own
 
 
 def support(equations: dict) -> set[tuple]:
-    """(equation, multi-index) of each term."""
+    """(equation, multi-index) of each term. There is none unless all are polynomials."""
     variables = [sympy.Symbol(name) for name in equations]
+    if not all(
+        side.is_polynomial(*variables) and side.free_symbols <= {*variables}
+        for side in map(sympy.sympify, equations.values())
+    ):
+        return set()
     polynomials = (sympy.Poly(side, *variables) for side in equations.values())
     return {
         (row, index) for row, p in enumerate(polynomials) for index, value in p.terms() if value

@@ -23,21 +23,25 @@ _TINY = 1e-30
 
 
 def likeliest_noise(present: Noise, data: Measurements, trial: Trial) -> Noise:
-    """`present`, unless another law of growth with the trial's states is convincingly likelier."""
+    """Even noise, unless growth with the trial's states is convincingly likelier.
+
+    A `present` law of growth stays unless another is convincingly likelier than that too.
+    """
     states, telling = trial.start.states, np.asarray(data.ys != 0)
     counts = np.maximum(telling.sum((0, 1)), 1)
     squares = lambda values: np.sum(np.where(telling, values, 0) ** 2, (0, 1))
     typical = np.sqrt(squares(states.astype(float)) / counts) + _TINY
     ones = np.ones_like(present.levels)
     even = dataclasses.replace(present, shape=np.ones_like(states), growth=Growth(ones, 0 * ones))  # pyright: ignore
-    options = [present, even]
+    options = [present if np.any(present.growth.slope) else even]
     options += [_growing(present, data, states, part * typical) for part in _ADDITIVE_PARTS]
     errors = trial.diagnosis.residuals / typical
-    objectives = np.array(
-        [profiled(squares(errors / x.shape), counts, _TINY).sum() for x in options]
-    )
-    objectives[0] -= CONVINCING
-    return options[np.argmin(np.nan_to_num(objectives, nan=np.inf))]
+    objective = lambda noise: profiled(squares(errors / noise.shape), counts, _TINY).sum()
+    objectives = np.nan_to_num(list(map(objective, options)), nan=np.inf)
+    best = np.argmin(objectives - CONVINCING * (np.arange(len(options)) == 0))
+    if objectives[best] < objective(even) - CONVINCING:
+        return options[best]
+    return even if np.any(present.growth.slope) else present
 
 
 def proportional_noise(present: Noise, data: Measurements) -> Noise | None:

@@ -87,6 +87,14 @@ def test_a_forcing_is_found_with_its_frequency():
 
 
 @pytest.mark.parametrize("seed", range(3))
+def test_the_errors_of_a_poor_polynomial_are_not_kept_as_growing_noise(seed):
+    field = lambda t, x: 1.5 * x - 0.15 * x**2 + 0.8 * x * np.sin(3 * t)
+    found = rc.discover(runs_of(field, (0.3, 4, 15), seed=seed))
+    assert found.ok and "noise grows" not in words(found)
+    assert np.count_nonzero(found.model.coefficients) == 3
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_a_polynomial_still_wins(seed):
     found = rc.discover(runs_of(lambda t, x: 1.4 * x - 0.2 * x**2, (0.1, 2, 11), 0.02, seed))
     assert found.ok and not found.model.parameters and "approximation" not in words(found)
