@@ -75,7 +75,7 @@ def _totals(fitter: Fitter, winner: Trial) -> tuple[str, ...]:
     """Those that are exact in the data, as with counts, or else those of the fitted curves."""
     seen = lambda values: np.asarray(values)[..., fitter.seen]
     names, data = fitter.template.names[: fitter.seen.sum()], fitter.exact.measurements
-    scale, complete = seen(fitter.exact.scale), seen(data.measured).all(-1)
+    scale, complete = seen(fitter.exact.scale), np.asarray(seen(data.measured).all(-1))
     enough = complete.sum() > complete.shape[1] + len(names) + 1
     if enough and (exact := conserved_totals(names, seen(data.ys), complete, _EXACT * scale)):
         return exact
