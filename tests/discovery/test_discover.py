@@ -55,7 +55,7 @@ def test_hare_and_lynx_in_any_unit_and_on_every_run():
     scores = [other.score for other in found.candidates]
     assert len(scores) >= 10 and scores == sorted(scores) and scores[0] == found.score
     assert np.array_equal(found.support > 6, found.model.coefficients != 0)
-    assert found.rivals  # twenty-one years do not settle it
+    assert scores[1] < scores[0] + 10  # twenty-one years are no very strong evidence
     assert terms(rc.discover(PELTS).model) == terms(found.model)
     rescaled = rc.discover(like_pelts(PELTS.ys * [1e3, 1e-4], 1e5 * (PELTS.ts - 1900)))
     assert terms(rescaled.model).keys() == LOTKA_VOLTERRA

@@ -101,6 +101,12 @@ def test_a_polynomial_still_wins(seed):
     assert sympy.Poly(found.model.to_sympy()["x"]).monoms() == [(2,), (1,)]
 
 
+def test_runs_near_an_equilibrium_leave_rivals():
+    found = rc.discover(runs_of(lambda t, x: 1.4 * x - 0.2 * x**2, (6.8, 6.9, 7.2), 0.2))
+    forms = [sympy.Poly(x.model.to_sympy()["x"]).monoms() for x in (found, *found.rivals)[:2]]
+    assert sorted(forms) == [[(1,), (0,)], [(2,), (1,)]]
+
+
 def test_an_ansatz_is_kept_to_and_called_an_approximation():
     found = rc.discover(UPTAKE, rc.Polynomial(5))
     assert found.model.to_sympy()["x"].is_polynomial()
