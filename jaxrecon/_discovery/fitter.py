@@ -23,6 +23,7 @@ from .library import Library, Subset
 # quite exact.
 _RESOLUTION = 1e-4
 _MANY_VALUES = 15_000
+_LEAST_VARIANCE = 1e-4  # of the present one: no proposal can foresee a greater fall
 # The smoother's noise levels can be far too low. As shares of the signal they are kept within
 # these limits, and within this factor of their geometric mean.
 _LEAST_NOISE, _MOST_NOISE, _NOISE_RATIO = 1e-3, 0.5, 2
@@ -119,6 +120,11 @@ class Fitter(abc.ABC):
     @property
     def interval_count(self) -> int:
         return int(self.exact.schedule.interval_count())
+
+    def least_variance(self, trial: Trial) -> float:
+        """That a neighbour's residuals can be expected to have, as a share of this trial's."""
+        floor = (np.asarray(self.problem.noise.floor) / trial.start.levels)[self.seen]
+        return max(float(np.exp(2 * np.mean(np.log(floor)))), _LEAST_VARIANCE)
 
     def smooth_start(self, x: Any) -> Start:
         scale, noise = self.exact.scale, self.exact.noise

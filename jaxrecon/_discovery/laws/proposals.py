@@ -46,8 +46,7 @@ class Neighbourhood:
         """With the constants of the factors in `tuning` at their best."""
         summands = tuple(dict.fromkeys(summands))
         tuning = [factor for factor in factors_of(summands) if factor in set(tuning)]
-        if any(factor.roles for factor in tuning):
-            constants = self.surrogate.tuned(summands, constants, tuning).numbers.constants
+        constants = self.surrogate.tuned(summands, constants, tuning)
         numbers = self.surrogate.solved(summands, constants).numbers
         law, constants = in_order(*plainest(summands, numbers, self.surrogate.variables))
         cost, numbers = self.surrogate.solved(law, constants)

@@ -24,7 +24,6 @@ _OWN_GAPS, _OTHER_GAPS = 0.1, 3.0
 # A look around a law costs about as much as that has numbers, and more on long data. So many are
 # allowed in all, and so many while no law follows the data: functions can be piled up forever.
 _ALLOWED, _ALLOWED_ASTRAY, _USUAL_INTERVALS = 200, 60, 300
-_LEAST_VARIANCE = 1e-4  # of the present one: a surrogate cannot foresee a greater fall
 
 
 def reopened(fitter: Fitter, trial: Trial) -> Trial:
@@ -138,6 +137,5 @@ class LawSearch(Search[LawFitter]):
             surrogate = Surrogate(course, self.fitter.frame, widths)
         except np.linalg.LinAlgError:  # a fit that went astray has nothing to propose
             return None
-        floor = (np.asarray(self.fitter.problem.noise.floor) / trial.start.levels)[self.fitter.seen]
-        least = max(float(np.exp(2 * np.mean(np.log(floor)))), _LEAST_VARIANCE)
+        least = self.fitter.least_variance(trial)
         return Neighbourhood(surrogate, trial.subset, trial.x.constants, self.temperature, least)

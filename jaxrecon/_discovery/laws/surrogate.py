@@ -32,7 +32,7 @@ _JITTER = 1e-12
 _Key = tuple[Summand, tuple[tuple[float, ...], ...]]  # with the constants of each factor
 
 
-class Tuned(NamedTuple):
+class Solved(NamedTuple):
     cost: float
     numbers: Numbers
 
@@ -82,18 +82,18 @@ class Surrogate:
             :, np.abs(np.diagonal(triangle)) > _JITTER * np.abs(design).max(0, initial=0)
         ]
 
-    def solved(self, law: Law, constants: Constants) -> Tuned:
+    def solved(self, law: Law, constants: Constants) -> Solved:
         """With the best coefficients for these constants."""
         fitted = [*law, *self.frame.required]
         values, residuals = _least_squares(self._design(fitted, constants), self.target)
         coefficients = dict(zip(fitted, values.tolist())) | self.frame.held
         parameters = self.course.parameters + values[len(fitted) :].astype(self.course.length.dtype)
-        return Tuned(float(residuals @ residuals), Numbers(coefficients, constants, parameters))
+        return Solved(float(residuals @ residuals), Numbers(coefficients, constants, parameters))
 
-    def tuned(self, law: Law, constants: Constants, factors: Sequence[Factor]) -> Tuned:
-        """With the best constants of these factors too, by variable projection."""
+    def tuned(self, law: Law, constants: Constants, factors: Sequence[Factor]) -> Constants:
+        """The constants, with those of these factors at their best, by variable projection."""
         if not (factors := [factor for factor in factors if factor.roles]):
-            return self.solved(law, constants)
+            return constants
         moving = [x for x in law if not set(factors).isdisjoint(x.term.factors)]
         basis = self.basis([x for x in law if x not in moving], constants)
         beyond = lambda columns: columns - basis @ (basis.T @ columns)
@@ -115,12 +115,12 @@ class Surrogate:
             return _least_squares(beyond(design), target)[1]
 
         if len(target) < len(first):
-            return self.solved(law, constants)
+            return constants
         limits = {"ftol": _SETTLED, "maxfev": _EVALUATIONS * (len(first) + 1), "factor": 1}
         steps = scipy.optimize.leastsq(
             residuals, 0 * first, full_output=True, diag=np.ones(len(first)), **limits
         )[0]
-        return self.solved(law, moved(steps))
+        return moved(steps)
 
     def _design(self, law: Sequence[Summand], constants: Constants) -> Float[np.ndarray, "rows k"]:
         columns = [self._kept_column(_key(summand, constants)) for summand in law]

@@ -11,7 +11,6 @@ from .subsets import Quadratic, SubsetSearch
 
 # Empirical.
 _PARAMETER_PRECISION = 4.0  # keeps a parameter from following by much more than its size
-_LEAST_VARIANCE = 1e-4  # of the present one: a quadratic model cannot foresee a greater fall
 _TERMS_PER_EQUATION, _SPARE_TERMS = 6, 2  # the largest subset that is looked for
 _BEAM_WORK, _NARROWEST_BEAM, _WIDEST_BEAM = 1500, 4, 32  # the first is width times terms
 _RESCORED, _RUNNERS_UP = 100, 20  # subsets that get their exact charge, and that are proposed
@@ -44,10 +43,7 @@ class Neighbourhood:
             x[places] / unit,
             float(self.cost - gradient[kept] @ self.follow[:, 0] + precision @ x**2),
         )
-        floor = np.asarray(fitter.problem.noise.floor) / trial.start.levels
-        self.least_variance = max(
-            float(np.exp(2 * np.mean(np.log(floor[fitter.seen])))), _LEAST_VARIANCE
-        )
+        self.least_variance = fitter.least_variance(trial)
         self.count = float(fitter.counts.sum())
 
     def objective(self, cost: np.ndarray) -> np.ndarray:
