@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -20,6 +22,15 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """Each compiled program holds memory maps, and XLA crashes when Linux allows no more."""
+    maps, limit = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+    if limit.exists() and maps.read_bytes().count(b"\n") > int(limit.read_text()) / 2:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
