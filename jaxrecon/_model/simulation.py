@@ -10,14 +10,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import tree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import as_floats, is_traced, namespace
 from .._base.status import Check, Code, Status, first_failure, raise_bad_input
 from .._base.tracing import compiled
 from .._data.doses import Doses, by_component, faults, parse_doses
 from .._data.runs import input_checks, inputs_at
-from .._data.schedule import make_schedule
+from .._data.schedule import Schedule, make_schedule
 from .._data.series import (
     Input,
     Series,
@@ -111,10 +111,15 @@ def simulate(
     Outside a trace, it warns if the solver fails, in the name of whoever called the method.
     """
     ys, status = _simulate(system, request, solver=solver, adjoint=adjoint)
+    announce(status)
+    return ys
+
+
+def announce(status: Status) -> None:
+    """Raise for a request that is wrong, and warn of a solution that failed."""
     raise_bad_input(status)
     if not is_traced(status) and not status.ok:
-        warnings.warn(status.message, RuntimeWarning, stacklevel=4)
-    return ys
+        warnings.warn(status.message, RuntimeWarning, stacklevel=5)
 
 
 def required_input(given: Any, name: str) -> Any:
@@ -145,21 +150,29 @@ def _simulate(
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint | None,
 ) -> tuple[Array, Status]:
+    (origin, ts), inputs = tree.map(lambda x: x[None], (request.times, request.inputs))
+    schedule, _, checks = planned(request, jnp.stack([ts[0, 0], ts[0, -1]]))
+    times, values = ts.T + origin[None], inputs_at(inputs, ts)[0].swapaxes(1, 2)
+    system = system.started(times[0], values[:, 0])
+    path = integrate(system, schedule, ts.T, solver, adjoint)
+    ys = jnp.where(first_failure(*checks).ok, system.observe(times, path.ys, values)[:, 0], jnp.nan)
+    return ys, first_failure(*checks, *path.checks())
+
+
+def planned(
+    request: Request, offsets: Float[Array, " times"]
+) -> tuple[Schedule, Int[Array, "1 m"], list[Check]]:
+    """As `make_schedule`, with knots at these times too; and what is wrong with the request."""
     parts = request.times, request.inputs, request.doses, request.windows
     (origin, ts), inputs, doses, windows = tree.map(lambda x: x[None], parts)
-    knots, resets = jnp.stack([ts[:, 0], ts[:, -1]], 1), None
-    checks = input_checks(inputs, request.input_names, knots)
+    knots, resets = offsets[None], None
+    checks = input_checks(inputs, request.input_names, jnp.stack([ts[:, 0], ts[:, -1]], 1))
     if doses:
         early = [(x.offsets < ts[0, 0]) | faults(x) for x in filter(None, doses)]
         checks.append(
             Check(Code.BAD_DOSE, jnp.concatenate(early, 1).any() | (ts[0, -1] < ts[0, 0]))
         )
     if windows is not None:
-        knots = jnp.concatenate([windows.offsets, knots], 1)
-        resets = jnp.pad(windows.resets, ((0, 0), (0, 2), (0, 0)))
-    schedule, _ = make_schedule(origin, knots, inputs, doses, resets)
-    times, values = ts.T + origin[None], inputs_at(inputs, ts)[0].swapaxes(1, 2)
-    system = system.started(times[0], values[:, 0])
-    path = integrate(system, schedule, ts.T, solver, adjoint)
-    ys = jnp.where(first_failure(*checks).ok, system.observe(times, path.ys, values)[:, 0], jnp.nan)
-    return ys, first_failure(*checks, *path.checks())
+        knots = jnp.concatenate([knots, windows.offsets], 1)
+        resets = jnp.pad(windows.resets, ((0, 0), (len(offsets), 0), (0, 0)))
+    return *make_schedule(origin, knots, inputs, doses, resets), checks

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .linalg import UNROLLED, matmul
+from .linalg import UNROLLED, matmul, small_matmul
 
 _CACHED = 1 << 15  # numbers in the arrays of runs that a CPU takes together, to stay in its cache
 
@@ -27,6 +27,7 @@ class Eliminated(NamedTuple):
     rows: Float[Array, "m r c d"]  # whitened residuals
     response: Float[Array, "m r n d"]  # of the states
     costates: Float[Array, "m r n"]  # a gap before a knot is its variance times this
+    scales: Float[Array, "m r c"]  # one over the standard deviation of each innovation
 
 
 class Sensor(NamedTuple):
@@ -53,7 +54,7 @@ class _Update(NamedTuple):
 def eliminate(
     transitions: Float[Array, "m r n n"],
     forcing: Float[Array, "m r n d"],
-    gap_variance: Float[Array, "m r n"],
+    gap_variance: Float[Array, "m r n"] | Float[Array, "m r n n"],
     sensor: Sensor,
 ) -> Eliminated:
     """Entry k of the first three leads *to* knot k."""
@@ -72,8 +73,31 @@ def eliminate(
         )
 
     rows = jnp.zeros((*sensor.weights.shape, forcing.shape[-1]), forcing.dtype)
-    blank = Eliminated(rows, jnp.zeros_like(forcing), jnp.zeros_like(gap_variance))
+    blank = Eliminated(rows, jnp.zeros_like(forcing), jnp.zeros_like(forcing[..., 0]), rows[..., 0])
     return lax.fori_loop(0, -(-runs // group), next_group, blank)
+
+
+def state_covariances(
+    transitions: Float[Array, "m r n n"], gaps: Float[Array, "m r n n"], sensor: Sensor
+) -> Float[Array, "m r n n"]:
+    """Of the states given all measurements, with the unknowns held (section 4.4.3)."""
+    identity = jnp.broadcast_to(jnp.eye(gaps.shape[-1], dtype=gaps.dtype), gaps.shape[1:])
+    between = lambda outer, inner: matmul(outer.mT, matmul(inner, outer))
+
+    def forward(covariance: Array, knot: tuple) -> tuple[Array, tuple]:
+        transition, gap, own = knot
+        predicted = between(transition.mT, (covariance + covariance.mT) / 2) + gap
+        # What the measurements leave of each direction, and what they see of it.
+        belief, update = _together(_Belief(identity, predicted), own._replace(offset=0.0))
+        return belief.covariance, (predicted, belief.mean, update.rows)
+
+    def backward(information: Array, knot: tuple) -> tuple[Array, Array]:
+        transition, (predicted, left, seen) = knot
+        information = matmul(seen.mT, seen) + between(left, information)
+        return between(transition, information), predicted - between(predicted, information)
+
+    _, passed = lax.scan(forward, 0 * identity, (transitions, gaps, sensor))
+    return lax.scan(backward, 0 * identity, (transitions, passed), reverse=True)[1]
 
 
 def _filter_and_smooth(
@@ -86,9 +110,10 @@ def _filter_and_smooth(
 
     def forward(belief: _Belief, knot: tuple) -> tuple[_Belief, tuple]:
         transition, force, gap, own = knot
-        covariance = _times(transition, _times(transition, belief.covariance).mT)
-        covariance = (covariance + covariance.mT) / 2 + identity * gap[..., None]
-        predicted = _Belief(_times(transition, belief.mean) + force, covariance)
+        covariance = small_matmul(transition, small_matmul(transition, belief.covariance).mT)
+        gap = identity * gap[..., None] if gap.ndim == 2 else gap
+        covariance = (covariance + covariance.mT) / 2 + gap
+        predicted = _Belief(small_matmul(transition, belief.mean) + force, covariance)
         if own.offset.ndim == 2:
             constant = jnp.arange(width)[None, None] == 0
             own = own._replace(offset=jnp.where(constant, own.offset[..., None], 0))
@@ -98,21 +123,23 @@ def _filter_and_smooth(
     def backward(costate: Array, knot: tuple) -> tuple[Array, tuple]:
         transition, predicted, update, by_state = knot
         costate = undo(costate, update, by_state)
-        response = predicted.mean + _times(predicted.covariance, costate)
-        return _times(transition.mT, costate), (response, costate[..., 0])
+        response = predicted.mean + small_matmul(predicted.covariance, costate)
+        return small_matmul(transition.mT, costate), (response, costate[..., 0])
 
     start = _Belief(jnp.zeros_like(forcing[0]), jnp.zeros((count, size, size), forcing.dtype))
     _, (predicted, updates) = lax.scan(forward, start, (transitions, forcing, gap_variance, sensor))
     knots = transitions, predicted, updates, sensor.by_state
     _, (response, costates) = lax.scan(backward, start.mean, knots, reverse=True)
-    return Eliminated(updates.rows, response, costates)
+    whitening = updates.whitening
+    scales = whitening[..., 0] if is_small else jnp.diagonal(whitening, axis1=-2, axis2=-1)
+    return Eliminated(updates.rows, response, costates, scales)
 
 
 def _in_turn(belief: _Belief, sensor: Sensor) -> tuple[_Belief, _Update]:
     """One measurement at a time, which needs no factorisation."""
     (mean, covariance), (by_state, offset, weights), updates = belief, sensor, []
     for i in range(weights.shape[1]):
-        seen = lambda x: x[:, i] if by_state is None else _times(by_state[:, i, None], x)[:, 0]  # noqa: B023
+        seen = functools.partial(_seen, by_state, i)
         own, along = weights[:, i, None], seen(covariance)
         scale = own * lax.rsqrt(1 + own**2 * seen(along[..., None]))
         row, gain = scale * (seen(mean) + offset[:, i]), scale * along
@@ -122,11 +149,15 @@ def _in_turn(belief: _Belief, sensor: Sensor) -> tuple[_Belief, _Update]:
     return _Belief(mean, covariance), _Update(*(jnp.stack(x, 1) for x in zip(*updates)))
 
 
+def _seen(by_state: Array | None, column: int, x: Array) -> Array:
+    return x[:, column] if by_state is None else small_matmul(by_state[:, column, None], x)[:, 0]
+
+
 def _undo_in_turn(costate: Array, update: _Update, by_state: Array | None) -> Array:
     if by_state is None:
         by_state = jnp.eye(costate.shape[1], dtype=costate.dtype)[None]
     for i in reversed(range(by_state.shape[1])):
-        innovation = update.rows[:, i] + _times(update.gains[:, i, None], costate)[:, 0]
+        innovation = update.rows[:, i] + small_matmul(update.gains[:, i, None], costate)[:, 0]
         costate = costate - by_state[:, i, :, None] * (update.whitening[:, i] * innovation)[:, None]
     return costate
 
@@ -149,10 +180,3 @@ def _together(belief: _Belief, sensor: Sensor) -> tuple[_Belief, _Update]:
 def _undo_together(costate: Array, update: _Update, by_state: Array | None) -> Array:
     pull = matmul(update.whitening.mT, update.rows + matmul(update.gains, costate))
     return costate - (pull if by_state is None else matmul(by_state.mT, pull))
-
-
-def _times(left: Array, right: Array) -> Array:
-    size = left.shape[-1]
-    if size > UNROLLED:
-        return matmul(left, right)
-    return functools.reduce(jnp.add, (left[..., j, None] * right[:, None, j] for j in range(size)))

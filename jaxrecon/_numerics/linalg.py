@@ -5,6 +5,7 @@ on the host when the data are on a GPU. So a tall matrix is reduced without pivo
 small triangle is pivoted, in plain array code.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -29,6 +30,15 @@ class LeastSquares(NamedTuple):
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision; GPUs otherwise round float32 to ten bits."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def small_matmul(left: Array, right: Array) -> Array:
+    """`matmul` for stacks of matrices that may be tiny."""
+    size = left.shape[-1]
+    if size > UNROLLED:
+        return matmul(left, right)
+    products = (left[..., j, None] * right[..., None, j, :] for j in range(size))
+    return functools.reduce(jnp.add, products)
 
 
 def solve_positive(matrix: Float[Array, "*b x x"], right: Float[Array, "..."]) -> Array:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._problem.marginal import Filtered
 from .._problem.noise import Costs
 from .._problem.normal_equations import NormalEquations
 from .._problem.problem import Point, Problem
@@ -101,6 +102,7 @@ class Fit(NamedTuple):
     weights: tuple[Array, ...]  # of a correction that was trained; else empty
     slopes: Float[Array, "m r n x"] | None  # for a study, of the states by the shared unknowns
     ends: Ends | None = None  # if it is the best of several
+    filtered: Filtered | None = None  # if the problem has kicks
 
     @classmethod
     def at(
@@ -140,7 +142,8 @@ class Fit(NamedTuple):
     def blank(cls, problem: Problem, history: History, weights: tuple[Array, ...] = ()) -> "Fit":
         """One that has not begun."""
         outcome = jnp.int32(Outcome.NO_START)
-        return cls.at(problem, Iterate.blank(problem), outcome, history, weights=weights)
+        fit = cls.at(problem, Iterate.blank(problem), outcome, history, weights=weights)
+        return fit._replace(filtered=Filtered.blank(problem)) if problem.kicked else fit
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -55,7 +55,7 @@ def reduce(
         gain = -jnp.sum(forced * (normal.gradient.per_run + gradient.per_run))
     diagonal = jnp.diagonal(normal.per_run, axis1=1, axis2=2)
     free, identity = free & (diagonal > 0), jnp.eye(free.shape[1], dtype=diagonal.dtype)[None]
-    added = (damping + _ridge(diagonal.dtype)) * (diagonal + _LEAST_CURVATURE)
+    added = (damping + ridge_for(diagonal.dtype)) * (diagonal + _LEAST_CURVATURE)
     block = normal.per_run + identity * added[:, None]
     block = jnp.where(free[:, None] & free[..., None], block, identity)
     right = jnp.concatenate([gradient.per_run[..., None], normal.coupling], -1)
@@ -85,7 +85,7 @@ def solve_step(
     """
     layout, units = problem.layout, linear.units[None]
     normal, box = linear.normal.with_prior(layout, unknowns, linear.units), layout.per_run
-    ridge = jnp.diag(_ridge(units.dtype) * jnp.diagonal(normal.shared))
+    ridge = jnp.diag(ridge_for(units.dtype) * jnp.diagonal(normal.shared))
     if problem.study is not None:
         ridge += jnp.diag(_FLAT / layout.strides() ** 2)
 
@@ -145,5 +145,5 @@ def moved(
     return Point(unknowns, point.states + linear.state_change(change, own), point.levels)
 
 
-def _ridge(dtype: jnp.dtype) -> float:
+def ridge_for(dtype: jnp.dtype) -> float:
     return _RIDGE if dtype == jnp.float64 else _FLOAT32_RIDGE

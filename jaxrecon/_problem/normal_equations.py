@@ -27,6 +27,12 @@ class NormalEquations(NamedTuple):
         gradient = Unknowns(zeros(count), zeros(runs, size))
         return cls(zeros(count, count), zeros(runs, size, count), zeros(runs, size, size), gradient)
 
+    def leading(self, count: int) -> "NormalEquations":
+        """With all but the first so many shared unknowns held."""
+        gradient = self.gradient._replace(shared=self.gradient.shared[:count])
+        blocks = self.shared[:count, :count], self.coupling[..., :count], self.per_run
+        return NormalEquations(*blocks, gradient)
+
     def gradient_at(self, step: Unknowns) -> Unknowns:
         """That of the quadratic model after a step."""
         per_run = matmul(self.per_run, step.per_run[..., None])[..., 0]

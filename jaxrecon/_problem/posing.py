@@ -44,6 +44,7 @@ class Setting(NamedTuple):
     solver: diffrax.AbstractSolver
     is_complete: bool = True  # whether the data have every one of the columns
     study: Study | None = None
+    kicked: tuple[str, ...] = ()  # the components that take kicks
 
 
 class Task(NamedTuple):
@@ -97,12 +98,18 @@ def make_problem(
     own = scale if system.observed is None else _scale(guide.spread(), guide.size())
     study = setting.study
     noise = make_noise(
-        setting.noise, experiments, guide, own, any((structure.knowledge.priors, study))
+        setting.noise,
+        experiments,
+        guide,
+        own,
+        any((structure.knowledge.priors, study, setting.kicked)),
     )
     is_direct = system.observed is None and setting.is_complete and noise.is_least_squares
     layout = make_layout(
         system.field, experiments.schedule, measured, scale, beliefs, box, initial.prior
     )
+    others = len(states.names) - len(structure.names)
+    kicked = (*(name in setting.kicked for name in structure.names), *[False] * others)
     return Problem(
         system=system,
         experiments=experiments,
@@ -115,6 +122,7 @@ def make_problem(
         logarithmic=is_log,
         solver=setting.solver,
         study=study,
+        kicked=kicked if setting.kicked else (),
     )
 
 

@@ -1,7 +1,7 @@
 """The `Problem` that every method minimises, and a `Point` in it."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -36,6 +36,7 @@ class Point(NamedTuple):
     unknowns: Unknowns
     states: Float[Array, "m r n"]
     levels: Float[Array, " c"]  # of the noise
+    kicks: Float[Array, " n"] | Any = None  # their sizes, if the problem has any
 
 
 class Problem(eqx.Module):
@@ -54,6 +55,8 @@ class Problem(eqx.Module):
     logarithmic: tuple[bool, ...] = eqx.field(static=True)  # the states that hold a logarithm
     solver: diffrax.AbstractSolver = eqx.field(static=True)
     study: Study | None = eqx.field(static=True, default=None)  # if so, it is `swept`
+    # Which states take kicks. Unless it is empty, the objective is the `marginal` one.
+    kicked: tuple[bool, ...] = eqx.field(static=True, default=())
 
     @property
     def schedule(self) -> Schedule:
@@ -80,7 +83,11 @@ class Problem(eqx.Module):
 
     def start(self) -> Point:
         """The user's starting values, with the data for states."""
-        return Point(self.layout.read(self.system), self.anchors()[0], self.noise.levels)
+        kicks = jnp.zeros_like(self.scale) if self.kicked else None
+        return Point(self.layout.read(self.system), self.anchors()[0], self.noise.levels, kicks)
+
+    def unkicked(self) -> "Problem":
+        return dataclasses.replace(self, kicked=())
 
     def at_data(self, unknowns: Unknowns) -> Point:
         """With the data for states, and the initial states where there are none."""

@@ -167,16 +167,14 @@ def whitened(
 ) -> tuple[Float[Array, "m r c d"], Linearisation]:
     """The whitened residuals beside their Jacobian, and the linearisation that they give."""
     data, units = problem.measurements, problem.state_units(point.levels)
-    tolerance = problem.tolerance(units, effort.accuracy)
-    control = Control(tolerance, effort.steps, effort.first_step, problem.implicit)
-    flow = _integrate(problem, point, gaps.horizon, control, integrator)
-    transitions, forcing = _state_space(problem, point, flow, gaps.horizon, units)
+    flow, transitions, forcing = state_space(problem, point, gaps.horizon, effort, integrator)
     held = problem.anchors()[1] & (gaps.horizon < 1)
-    transitions = jnp.where(_shifted(held[:-1])[..., None, :], 0, transitions)
+    transitions = jnp.where(shifted(held[:-1])[..., None, :], 0, transitions)
 
-    sensor, closed = _sensor(problem, point, units), _closed_variance(problem, units)
-    variance = _gap_variance(problem, point, gaps.width, closed, sensor)
-    rows, response, costates = eliminate(transitions, forcing, variance, sensor)
+    sensor = sensor_at(problem, point, units)
+    later = gap_variance(problem, point, gaps.width, sensor)
+    variance = jnp.concatenate([initial_slack(problem)[None], later])
+    rows, response, costates, _ = eliminate(transitions, forcing, variance, sensor)
 
     gap_costs = variance * costates**2
     costs = problem.costs(
@@ -190,7 +188,7 @@ def whitened(
     response = jnp.where(held[..., None], 0, response)
     defect = jnp.sum(response[..., 0] ** 2)
     leaks = gap_costs[1:].sum() > _LEAK_COST + _LEAK_COST_PER_VALUE * data.counts.sum()
-    traces = closed[None, None] if problem.is_direct else variance[1:-1]
+    traces = _closed_variance(problem, units)[None, None] if problem.is_direct else variance[1:-1]
     leaks |= jnp.any(transitions[2:] ** 2 * traces[..., None, :] > _LEAK_VARIANCE)
     return rows, Linearisation(
         normal=normal_equations(rows, len(units)),
@@ -205,7 +203,7 @@ def whitened(
     )
 
 
-def _sensor(problem: Problem, point: Point, units: Float[Array, " n"]) -> Sensor:
+def sensor_at(problem: Problem, point: Point, units: Float[Array, " n"]) -> Sensor:
     """The working residuals, linearised in the states and the unknowns."""
     measured = problem.measurements.measured
     residuals, deviations = problem.noise.working(problem.compare(point), point.levels)
@@ -224,11 +222,12 @@ def _sensor(problem: Problem, point: Point, units: Float[Array, " n"]) -> Sensor
     return Sensor(by_state, jnp.concatenate(offset, -1), measured.astype(units.dtype))
 
 
-def _gap_variance(
-    problem: Problem, point: Point, width: Array, closed: Float[Array, " n"], sensor: Sensor
-) -> Float[Array, "m r n"]:
-    """Of the gap before each knot. Where values are far more exact than the typical one, a closed
-    gap must be finer too."""
+def gap_variance(
+    problem: Problem, point: Point, width: Array, sensor: Sensor
+) -> Float[Array, "m-1 r n"]:
+    """Of the gap before each later knot. Where values are far more exact than the typical one, a
+    closed gap must be finer too."""
+    closed = _closed_variance(problem, problem.state_units(point.levels))
     if problem.is_direct:
         weights, measured = sensor.weights, problem.measurements.measured
         exactness = jnp.where(measured, weights, weights.max(0, keepdims=True))[1:]
@@ -239,25 +238,27 @@ def _gap_variance(
         widths = jnp.where(jnp.arange(len(closed)) < problem.moving, width, 0)
         variance = jnp.maximum(widths[None, None] ** 2, closed[None, None] * smallness(shares) ** 2)
         variance = jnp.where(problem.constant[None, None], 0, variance)
-    variance = jnp.where(problem.schedule.intervals.length[:-1, :, None] > 0, variance, 0)
-    return jnp.concatenate([initial_slack(problem)[None], variance])
+    return jnp.where(problem.schedule.intervals.length[:-1, :, None] > 0, variance, 0)
 
 
-def _state_space(
-    problem: Problem, point: Point, flow: Flow, horizon: Array, units: Float[Array, " n"]
-) -> tuple[Float[Array, "m r n n"], Float[Array, "m r n d"]]:
+def state_space(
+    problem: Problem, point: Point, horizon: Array, effort: Effort, integrator: Callable
+) -> tuple[Flow, Float[Array, "m r n n"], Float[Array, "m r n d"]]:
     """Corrections to the states, in their units, obey d[k] = transitions[k] d[k−1] + forcing[k].
 
     The initial states enter through one more interval, before the first knot.
     """
-    knots, runs, size = point.states.shape
+    (knots, runs, size), units = point.states.shape, problem.state_units(point.levels)
+    tolerance = problem.tolerance(units, effort.accuracy)
+    control = Control(tolerance, effort.steps, effort.first_step, problem.implicit)
+    flow = _integrate(problem, point, horizon, control, integrator)
     ends = flow.ends.T.reshape(point.states.shape)[:-1]
     jacobian = jnp.moveaxis(flow.jacobian, -1, 0).reshape(knots, runs, size, -1)[:-1]
     identity = jnp.eye(size, dtype=units.dtype)[None, None]
     by_state = jacobian[..., :size] * (units[None] / units[:, None])[None, None]
     slopes = problem.layout.slopes(point.unknowns)
     by_shared = jacobian[..., size:] * (slopes[None] / horizon / units[:, None])[None, None]
-    by_shared, by_run = _shifted(by_shared), identity
+    by_shared, by_run = shifted(by_shared), identity
     if problem.system.by_formula is not None:
         slopes = initial_slopes(problem, point.unknowns)
         by_shared = by_shared.at[0].set(slopes.shared / units[None, :, None])
@@ -268,10 +269,11 @@ def _state_space(
     first = problem.system_at(point.unknowns).initial_state[None] - point.states[:1]
     gaps = jnp.concatenate([first, here - point.states[1:] + (ends - here) / horizon])
     forcing = [(gaps / units[None, None])[..., None], by_run, by_shared]
-    return _shifted(identity + (by_state - identity) / horizon), jnp.concatenate(forcing, -1)
+    transitions = shifted(identity + (by_state - identity) / horizon)
+    return flow, transitions, jnp.concatenate(forcing, -1)
 
 
-def _shifted(array: Array) -> Array:
+def shifted(array: Array) -> Array:
     """From the intervals to the knots at which they end."""
     return jnp.pad(array, [(1, 0)] + [(0, 0)] * (array.ndim - 1))
 

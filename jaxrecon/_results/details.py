@@ -10,6 +10,7 @@ from .._optimise.fit import Ends, History
 from .._problem.initial_state import InitialState
 from .._problem.layout import Unknowns
 from .._problem.noise import Growth
+from .track import Track
 from .uncertainty import Uncertainty
 
 
@@ -36,6 +37,7 @@ class Details(eqx.Module):
     autocorrelation: Float[Array, " c"]  # of the weighted residuals; zero where it is negligible
     spread: Growth  # of the distributions
     ends: Ends | None
+    track: Track | None  # if there are kicks
     history: History
     history_columns: tuple[str, ...] = eqx.field(static=True)
     relative: tuple[bool, ...] = eqx.field(static=True)  # of the noise

@@ -140,7 +140,7 @@ def _frozen(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     """With the weights that the fit ended with, and with a given `sigma` believed."""
     problem, count = fit.settle(problem), len(fit.point.levels)
     noise = dataclasses.replace(problem.noise, relative=(False,) * count)
-    if problem.measurements.sigma is None:
+    if problem.measurements.sigma is None or problem.kicked:  # kicks believe it anyway
         return dataclasses.replace(problem, noise=noise), fit
     noise = dataclasses.replace(noise, held=(True,) * count, is_absolute=True)
     problem, point = (

@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_floats, is_traced, namespace
+from .._base.arrays import as_floats, is_traced, namespace, safe_sqrt
 from .._base.tracing import compiled_lightly
-from .._data.series import Series, first_time
+from .._data.series import Series, first_time, times_of
 from .._model.model import Model, of_run, start_vector, structure_of, system_of, up_to_date
-from .._model.simulation import simulate, simulation_request, with_windows
+from .._model.simulation import Request, announce, simulate, simulation_request, with_windows
+from .._model.states import states_of
 from .._problem.continuous import Normal
 from .._problem.distribution import Distribution, Reach
 from .._problem.noise_models import by_column
 from .._problem.posing import Setting
 from .details import Details
+from .track import Track, onward
 from .uncertainty import propagated, quantile
 
 
@@ -58,6 +60,21 @@ def forecast(
     request = simulation_request(times, structure, scenario.inputs, scenario.doses, series)
     request = with_windows(request, structure, series if from_run else None)
     is_fitted = np.arange(system.initial_state.shape[1]) >= (0 if from_run else len(model.names))
+    if details.track is not None:
+        if not is_traced(times) and times[-1] < times[0]:
+            raise ValueError("ts must rise, because kicks cannot be undone.")
+        track, kept = (
+            _known_track(details.track, series, request, scenario),
+            states_of(structure).per_run.stop,
+        )
+        own = onward(
+            system, request, track, details.places, details.slopes, solver=setting.solver, kept=kept
+        )
+        announce(own.status)
+        by_run = jnp.where(is_fitted[None, None], own.slopes.per_run, 0)
+        errors = propagated(details.uncertainty, scenario.run, own.slopes.shared, by_run)
+        wanted = slice(int(from_run), None)
+        return own.mean[wanted], jnp.hypot(errors, safe_sqrt(own.variance))[wanted]
 
     def path(shift: Array, initial_state: Array) -> tuple[Array, Array]:
         field = system.field
@@ -71,6 +88,17 @@ def forecast(
     (by_shared, by_run), mean = jax.jacfwd(path, (0, 1), has_aux=True)(*origin)
     by_run = jnp.where(is_fitted[None, None], by_run, 0)
     return mean, propagated(details.uncertainty, scenario.run, by_shared, by_run)
+
+
+def _known_track(track: Track, series: Series, request: Request, scenario: Scenario) -> Track:
+    """The part that holds in this scenario. Other inputs or doses end it at the first of `ts`."""
+    parts = jax.tree.map(lambda x: x[:, scenario.run], (track.offsets, track.states, track.belief))
+    offsets = parts[0] + (times_of(series).origin - request.times.origin)
+    if scenario.initial_state is not None:
+        offsets = jnp.full_like(offsets, jnp.nan)
+    elif scenario.inputs is not None or scenario.doses is not None:
+        offsets = jnp.where(offsets <= request.times.offsets[1], offsets, jnp.nan)
+    return track._replace(offsets=offsets, states=parts[1], belief=parts[2])
 
 
 def banded(

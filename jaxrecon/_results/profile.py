@@ -20,8 +20,9 @@ from .._base.arrays import choose, ratio, safe_sqrt
 from .._base.tracing import compiled, map_batch
 from .._integrate.reverse_mode import transposable_advance
 from .._optimise.fit import UNSOLVED, Fit, History
-from .._optimise.levenberg_marquardt import Descent
+from .._optimise.levenberg_marquardt import Descent, Scoring
 from .._problem.layout import Unknowns
+from .._problem.marginal import marginal
 from .._problem.problem import Point, Problem
 from .._problem.shooting import Effort, Gaps, linearise
 
@@ -138,10 +139,12 @@ def _merit_at(problem: Problem, point: Point) -> Float[Array, ""]:
     layout, noise, given = problem.layout, problem.noise, problem.start().unknowns
     free = Unknowns(layout.constraints.free, layout.per_run.free)
     unknowns = layout.feasible(jax.tree.map(jnp.where, free, point.unknowns, given))
-    point = Point(
-        unknowns, point.states, jnp.where(np.array(noise.held), noise.levels, point.levels)
-    )
+    levels = jnp.where(np.array(noise.held), noise.levels, point.levels)
+    point = point._replace(unknowns=unknowns, levels=levels)
     gaps, effort = Gaps.closed(point.levels.dtype), Effort.full(problem)
+    if problem.kicked:
+        found = marginal(problem, point, effort, transposable_advance)
+        return found.objective + layout.penalty(unknowns)
     costs = linearise(problem, point, gaps, effort, transposable_advance).costs
     data = noise.minus_twice_log_likelihood(problem.measurements, costs, point.levels)
     return data + layout.penalty(unknowns)
@@ -168,8 +171,10 @@ def _walk(problem: Problem, fit: Fit, lane: _Lane, goal: Float[Array, ""]) -> _W
             before.point.unknowns, here.point.unknowns, lane.index, value, logs
         )
         start = here.point._replace(unknowns=held.layout.feasible(unknowns))
-        descent = Descent(_TOLERANCE, Gaps.closed(goal.dtype))
-        found = descent.minimise(held, start, jnp.int32(_STEPS), History.empty())
+        method = (
+            Scoring(_TOLERANCE) if held.kicked else Descent(_TOLERANCE, Gaps.closed(goal.dtype))
+        )
+        found = method.minimise(held, start, jnp.int32(_STEPS), History.empty())
         is_solved = (found.objective < UNSOLVED) & ~held.layout.violated(found.point.unknowns)
         rise = jnp.where(is_solved, found.merit(held) - lowest, jnp.inf)
         root, step = safe_sqrt(rise), distance - here.distance

@@ -37,7 +37,8 @@ class Refinement(Result):
         initial_state: The state at the first time of the data.
         stderr: Standard errors, as `.coefficients`, `.parameters` and `.initial_state`. They are
             zero for what was held, and infinite for what the data cannot identify.
-        trajectory: The fitted components at the times of the data, a row for each of `ys`.
+        trajectory: The fitted components at the times of the data, a row for each of `ys`. With
+            process noise it is their estimate from all the data, kicks included.
         rms: The root mean square error over all values, unweighted (the paper's Normf). It is
             infinite if the fit ended without a solution of the model.
         r2: The share of the variance of each of the `columns` that the fit explains.
@@ -85,6 +86,17 @@ class Refinement(Result):
     def outliers(self) -> Bool[Array, "*runs m columns"]:
         """Which values are too far from the fit to be its ordinary noise, shaped like `ys`."""
         return like_ys(outliers_of(self), self.columns, self.data)
+
+    @property
+    def process_noise(self) -> Float[Array, " n"]:
+        """The size of each component's kicks: the standard deviation that they add up to in one
+        unit of time, and √t times that in t. It is zero in a fit without them."""
+        track, size = self._details.track, len(self.model.names)
+        return (
+            jnp.zeros((*self.rms.shape, size), self.rms.dtype)
+            if track is None
+            else track.kicks[..., :size]
+        )
 
     @property
     def optima(self) -> tuple[Optimum, ...]:
@@ -184,6 +196,10 @@ class Refinement(Result):
         doses: Mapping[str, Any] | None = None,
     ) -> Prediction:
         """Simulate, with a band from the linearised errors of the fit.
+
+        With process noise, the solution goes on from the estimated state at the last sample before
+        each time, and the band widens with the kicks since then. Samples after `ts[0]` do not
+        count if other inputs or doses are given.
 
         Args:
             ts: Rising times, none before the start of the run. An integral runs from each to the

@@ -18,6 +18,7 @@ from .._problem import swept
 from .._problem.comparison import Comparison, by_chance
 from .._problem.initial_state import InitialState
 from .._problem.layout import Unknowns
+from .._problem.marginal import given_start
 from .._problem.noise import Growth
 from .._problem.posing import first_of
 from .._problem.problem import Problem
@@ -25,6 +26,7 @@ from .._problem.shooting import initial_slopes
 from .conclusion import concluded, settled
 from .details import Details
 from .intervals import estimates
+from .track import track_of
 from .uncertainty import Uncertainty, propagated, uncertainty
 
 _NEGLIGIBLE = 1e-3  # of an unknown's error: a step meets a bound only up to rounding
@@ -50,7 +52,7 @@ def summarise(
     if problem.study is not None:
         problem, fit = concluded(problem, fit)
     layout, noise, experiments = problem.layout, problem.noise, problem.experiments
-    (unknowns, states, levels), comparison = fit.point, problem.compare(fit.point)
+    (unknowns, states, levels, kicks), comparison = fit.point, problem.compare(fit.point)
     no_start = Check(Code.NO_START, fit.outcome == Outcome.NO_START)
     # With open gaps the states follow the data whatever the model is, and must not pass for a fit.
     no_solution = Check(Code.NO_SOLUTION, fit.outcome == Outcome.GAPS_OPEN)
@@ -91,6 +93,10 @@ def summarise(
     by_formula = False if system.by_formula is None else system.by_formula[:, :size]
     spreads, standardised = noise.spreads(known.levels), noise.standardised(comparison, levels)
     log_likelihood = blank(_log_likelihood(problem, fit))
+    track, whitened = None, standardised
+    if fit.filtered is not None:
+        kicks = blank(kicks * jnp.nanmax(known.levels / levels))  # corrected as the noise is
+        track, whitened = track_of(problem, fit, kicks), fit.filtered.innovations
     model = with_field(model, system.field)
     per_run = estimates(model, errors, natural, single).parameters
     per_run = {name: per_run[name] for name in structure_of(model).per_run}
@@ -123,9 +129,10 @@ def summarise(
             ),
             least_scatter=_least_scatter(problem, levels),
             poor=noise.tamed(comparison, levels).poor(),
-            autocorrelation=_autocorrelation(problem, comparison, standardised),
+            autocorrelation=_autocorrelation(problem, comparison, whitened),
             spread=Growth(spreads * noise.growth.constant, spreads * noise.growth.slope),
             ends=fit.ends,
+            track=track,
             history=fit.history,
             history_columns=history_columns,
             relative=noise.relative,
@@ -136,6 +143,8 @@ def summarise(
 def _log_likelihood(problem: Problem, fit: Fit) -> Float[Array, ""]:
     """A given `sigma` is believed, though least squares may have rescaled it."""
     noise, data, levels = problem.noise, problem.measurements, fit.point.levels
+    if problem.kicked:
+        return (given_start(problem, fit.point, fit.normal) - fit.objective) / 2
     if data.sigma is None:
         return -problem.objective(fit.costs, levels) / 2
     costs = problem.relevelled(fit.costs, fit.point, noise.levels)
@@ -143,14 +152,18 @@ def _log_likelihood(problem: Problem, fit: Fit) -> Float[Array, ""]:
 
 
 def _fitted_count(problem: Problem) -> Float[Array, ""]:
-    """How many numbers were fitted: unknowns that no equality fixes, and noise levels."""
+    """How many numbers were fitted: unknowns that no equality fixes, noise levels and kicks."""
     constraints, data = problem.layout.constraints, problem.measurements
     count = constraints.free.sum(dtype=data.ys.dtype) + problem.layout.per_run.free.sum()
     if len(constraints.targets):
         along, _ = null_projector(constraints.equalities * constraints.free[None])
         count -= jnp.round(len(along) - jnp.trace(along))
     levels = jnp.sum((data.counts > 0) & ~np.array(problem.noise.held))
-    return count + (data.sigma is None) * jnp.where(problem.noise.pooled, 1, levels)
+    return (
+        count
+        + sum(problem.kicked)
+        + (data.sigma is None) * jnp.where(problem.noise.pooled, 1, levels)
+    )
 
 
 def _per_run_errors(problem: Problem, fit: Fit, known: Uncertainty) -> Float[Array, "r n"]:
@@ -183,7 +196,9 @@ def _autocorrelation(
     found, noise = comparison.autocorrelation(standardised), problem.noise
     least = jnp.maximum(by_chance(problem.measurements.counts), _LEAST_AUTOCORRELATION)
     is_count = np.array([own.is_count for own in noise.distributions])
-    is_real = comparison.errors() > jnp.where(is_count, 0, _NUMERICAL * noise.floor)
+    is_real = comparison.errors() > jnp.where(
+        is_count | any(problem.kicked), 0, _NUMERICAL * noise.floor
+    )
     return jnp.where((found > least) & is_real, found, 0)
 
 

@@ -13,6 +13,7 @@ from .._numerics.linalg import matmul, solve_positive
 from .._numerics.quadratic import Constraints, null_projector
 from .._optimise.fit import Fit
 from .._problem.layout import Layout, Unknowns
+from .._problem.marginal import kicked_slack
 from .._problem.normal_equations import NormalEquations
 from .._problem.problem import Problem
 from .._problem.shooting import initial_slack
@@ -58,7 +59,8 @@ def uncertainty(problem: Problem, fit: Fit) -> Uncertainty:
     diagonal, unknown_noise = jnp.diagonal(normal.per_run, axis1=1, axis2=2), dof <= 0
     # The first state is the initial state without the gap that was allowed before it.
     identity = jnp.eye(len(units), dtype=units.dtype)[None]
-    within = own.inverse - initial_slack(problem)[..., None] * identity
+    slack = kicked_slack(problem, fit.point) if problem.kicked else initial_slack(problem)
+    within = own.inverse - slack[..., None] * identity
     through_shared = jnp.sum(matmul(regression, shared.inverse) * regression, -1)
     run_variances = jnp.diagonal(within, axis1=1, axis2=2) + through_shared
     dragged = jnp.sum(matmul(regression, shared.null_space) ** 2, -1) * diagonal

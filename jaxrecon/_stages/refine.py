@@ -19,9 +19,11 @@ from .._model.parameter import check_positive
 from .._model.template import with_values
 from .._optimise.driver import as_method, optimise
 from .._optimise.fit import Fit, Outcome
+from .._optimise.levenberg_marquardt import LevenbergMarquardt
 from .._optimise.restarts import best_in_turn
 from .._optimise.stiffness import sparingly
 from .._problem.initial_state import InitialState, read_initial_state
+from .._problem.kicks import read_process_noise
 from .._problem.noise_models import read_noise
 from .._problem.posing import Posed, Setting, Task, pose
 from .._results.refinement import Refinement
@@ -37,6 +39,7 @@ def refine(
     method: Any = None,
     solver: diffrax.AbstractSolver | None = None,
     noise: str | Mapping[str, str] = "component",
+    process_noise: bool | Sequence[str] | str = False,
     initial_state: Any = None,
     fit_initial_state: bool | Sequence[str] | str = True,
     fixed: Fixed = None,
@@ -62,6 +65,9 @@ def refine(
             the fitted value. A `Series` with `sigma` uses that instead. The others are
             `"lognormal"`, `"robust"` (Student's t), `"poisson"` and `"negative_binomial"`. A
             mapping chooses by column.
+        process_noise: Whether the state takes random kicks between the samples, or the names of
+            the components that do. Their size is estimated by the marginal likelihood, and errors
+            and forecasts allow for them. It needs the default method.
         initial_state: Values at the first time, by name or in order, once or for each run. They
             override the model's own. A component that neither gives starts from its data, or from
             zero if it is a derivative such as `x'`.
@@ -82,9 +88,10 @@ def refine(
     """
     model, items = checked_model(model, "refine"), as_list(data, "refine")
     columns = columns_of(model, items)
-    setting = Setting(columns, read_noise(noise, columns, items), checked_solver(solver))
+    structure, models = structure_of(model), read_noise(noise, columns, items)
+    kicked = read_process_noise(process_noise, structure)
+    setting = Setting(columns, models, checked_solver(solver), kicked=kicked)
     bounds, initial_bounds = _split(bounds, model.names)
-    structure = structure_of(model)
     knowledge, values = read_knowledge(structure, fixed, bounds, constraints, conserved)
     task, model = Task(structure.knowledge | knowledge, setting), with_values(model, values)
     structure = dataclasses.replace(structure, knowledge=task.knowledge)
@@ -106,6 +113,11 @@ def fitted(
 ) -> Refinement:
     """`refine`, once its task is set. The last four are its options, as the user gave them."""
     method = as_method(method)
+    if task.setting.kicked and not isinstance(method, LevenbergMarquardt):
+        raise ValueError(
+            "process_noise needs the default method, LevenbergMarquardt(). The others shoot each "
+            "run in one go, which leaves no place for kicks."
+        )
     max_steps = method.traits.usual_steps if max_steps is None else max_steps
     max_steps = check_integer(max_steps, "max_steps", 1, 10**6)
     restarts = check_integer(restarts, "restarts", 0, 10**6)

@@ -1,7 +1,8 @@
 """Levenberg-Marquardt on the multiple-shooting residual, closing the gaps as it goes.
 
 `descent` is the loop, over the parts `acceptance`, `corners`, `damping`, `gap_schedule`,
-`outputs` and `stopping`. `attempts`, `indirect` and `hopping` start it in several ways.
+`outputs` and `stopping`. `attempts`, `indirect` and `hopping` start it in several ways. With
+process noise the gaps stay open: `kicked` starts it, and `scoring` takes over.
 
 optimistix has a Levenberg-Marquardt, but it cannot serve here: it has no bounds and no column
 scaling, needs a dense Jacobian where ours is eliminated in linear time, and reports success at the
@@ -11,5 +12,6 @@ edge of a region where the solve fails.
 from .attempts import LevenbergMarquardt
 from .descent import Descent
 from .hopping import Finishing
+from .scoring import Scoring, scoring_step
 
-__all__ = ["Descent", "Finishing", "LevenbergMarquardt"]
+__all__ = ["Descent", "Finishing", "LevenbergMarquardt", "Scoring", "scoring_step"]

@@ -17,7 +17,7 @@ from ..._problem.problem import Point, Problem
 from ..._problem.shooting import Gaps
 from ..fit import UNSOLVED, Fit, History
 from ..rollouts import opening
-from . import hopping, indirect
+from . import hopping, indirect, kicked
 from .descent import BRIEF, TRAITS, Descent
 from .gap_schedule import regression_horizon
 from .stopping import AGREEMENT, leaves_only_noise
@@ -65,6 +65,8 @@ class LevenbergMarquardt:
         """For `refine`. Each attempt may take `max_steps`."""
         if problem.study is not None:
             return hopping.minimise(problem, start, self.tolerance, max_steps, history)
+        if problem.kicked:
+            return kicked.minimise(problem, start, self.tolerance, max_steps, history)
         if not problem.is_direct:
             return indirect.minimise(problem, start, self.tolerance, max_steps, history)
         attempt = lambda state: _attempt(problem, start, self.tolerance, max_steps, state)
