@@ -37,6 +37,7 @@ class Code(enum.IntEnum):
     STALLED = enum.auto()
     INFEASIBLE = enum.auto()
     NO_DYNAMICS = enum.auto()
+    NO_LAW = enum.auto()
     OUT_OF_TIME = enum.auto()
     ERROR = enum.auto()
 
@@ -123,6 +124,10 @@ _MESSAGES = {
     Code.NO_DYNAMICS: (
         "The data look like noise around a constant, so no dynamics were found. If there should "
         "be some, sample more densely or for longer."
+    ),
+    Code.NO_LAW: (
+        "No law was found: random kicks alone, as in a random walk, explain the data about as well "
+        "as any equation. A longer record, or runs from other initial states, could show one."
     ),
     Code.ERROR: "The call raised {subject}.",
 }

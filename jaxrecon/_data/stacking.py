@@ -81,10 +81,10 @@ def stack_runs(
     )
 
 
-def check_plain(items: Sequence[Series], caller: str) -> None:
+def check_plain(items: Sequence[Series], caller: str, takes_limits: bool = False) -> None:
     """Refuse what a curve through the data cannot follow."""
     for item in items:
-        if doses_of(item) or is_censored(item):
+        if doses_of(item) or is_censored(item) and not takes_limits:
             what = "doses" if doses_of(item) else "censored values"
             raise ValueError(
                 f"{caller} cannot take {what}: it begins by smoothing the data. Write the model "

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 FUNCTION_DEGREE = 2  # a function of something counts as much as a square
 SHARED = -4.0  # an interaction that takes from one component tends to give to another
-_PER_DEGREE = 4.5  # above the first
+CONVINCING = 12.0  # for noise that grows with the signal, and for heavy tails
+BEYOND_POLYNOMIALS = 7.0  # once, for a model with any function
+_PER_DEGREE, _PER_FUNCTION_DEGREE = 1.5, 8.0  # above the first: of a monomial, and of other terms
 _TOP_DEGREE = 3.0  # for each degree of the whole model above the first
 _OWN_RATE = -4.0  # plain growth or decay is the commonest term of all
 _SOURCE = 2.0  # most amounts cannot grow from nothing
@@ -32,26 +34,36 @@ def base_charge(count: float, offered: int) -> float:
     return number_charge(count) + choice_charge(max(offered, _FEWEST_TERMS)) + 1
 
 
+def kicks_charge(components: float, count: float) -> float:
+    """For kicks to so many components, whose sizes are fitted to so many values."""
+    return components * number_charge(count) + CONVINCING / 2 * (components > 0)
+
+
 class Kind(NamedTuple):
     """What the charge for a term in an equation depends on. Its fields may be arrays."""
 
     degree: Any
-    has_own: Any  # whether the equation's own component multiplies it
+    own_power: Any  # of the equation's own component, as a factor
     is_amount: Any  # whether that component is never negative
+    has_function: bool = False  # of the grammar
 
     @property
     def order(self) -> Any:
-        """Its degree, but one if two amounts meet, as in mass action: that is linear per head."""
-        return self.degree - self.is_amount * self.has_own * (self.degree == 2)
+        """Its degree, but one if two or three amounts meet, as in mass action."""
+        meet = (self.degree == 2) | (self.degree == 3) & (self.own_power < 3) & (
+            not self.has_function
+        )
+        return self.degree - self.is_amount * (self.own_power > 0) * meet * (self.degree - 1)
 
     @property
     def charge(self) -> Any:
         """Beyond the `base_charge`."""
         is_own_rate, is_source = (
-            self.has_own * (self.degree == 1),
+            (self.own_power > 0) * (self.degree == 1),
             self.is_amount * (self.degree == 0),
         )
-        above = _PER_DEGREE * (self.order - 1) * (self.order > 1)
+        rate = _PER_FUNCTION_DEGREE if self.has_function else _PER_DEGREE
+        above = rate * (self.order - 1) * (self.order > 1)
         return above + _OWN_RATE * is_own_rate + _SOURCE * is_source
 
 

@@ -21,21 +21,21 @@ from .._data.stacking import (
     as_given,
     as_list,
     check_plain,
+    component_names,
 )
 from .._integrate.solvers import checked_solver
 from .._model.knowledge import Bounds, Fixed, Texts
 from .._model.template import AnsatzLike
-from .._problem.continuous import Normal
-from .._problem.noise_models import noise_model_named
+from .._problem.noise_models import read_noise
 from .hidden.number import with_enough_hidden
 from .hidden.search import screened, with_hidden
 from .hidden.seeds import seeds
-from .laws.entry import beyond_polynomials
+from .kicks import Freedom, Searches, completed
 from .offer import Offer, Question
 from .outcome import conclude
 from .result import Discovery
-from .search import Search, Workers
-from .strategy import explore, settled
+from .search import Workers
+from .strategy import explore
 from .terms.search import TermSearch
 
 _MAX_HIDDEN, _MAX_WORKERS = 6, 8
@@ -51,7 +51,8 @@ def discover(
     bounds: Bounds = None,
     constraints: Texts = (),
     conserved: Texts = (),
-    noise: str | None = None,
+    noise: str | Mapping[str, str] | None = None,
+    process_noise: bool | None = None,
     solver: diffrax.AbstractSolver | None = None,
     time_budget: float | None = None,
     hidden: int | None = None,
@@ -68,8 +69,9 @@ def discover(
             degree 5 in one or two of them, 3 in up to five, and 2 beyond), and where the data ask
             for it saturation, powers, logarithms, exponentials, angles and periodic forcing.
         known, parameters, fixed, bounds, constraints, conserved: As for `reconstruct`.
-        noise: `"component"`, `"equal"` or `"relative"`, as for `refine`. By default each component
-            has its own level, which grows with the signal if the residuals clearly do.
+        noise: As for `refine`. By default each component has its own level, which grows with the
+            signal if the residuals clearly do, and the noise is robust if they have outliers.
+        process_noise: Whether the state takes random kicks. By default the data decide.
         solver: A diffrax solver; `Tsit5()` by default.
         time_budget: Seconds after which the search stops and returns the best so far. Compiling
             counts against it, and the result still takes a moment to finish.
@@ -82,33 +84,31 @@ def discover(
             "discover cannot run under jit, vmap or grad. Use map_datasets for many datasets, and "
             "refine its model to differentiate."
         )
-    noise_model = noise_model_named("component" if noise is None else noise)
-    if noise_model.distribution != Normal():
-        raise ValueError(
-            f"discover takes only normal noise, not {noise!r}. Refine the model that it finds "
-            "with that noise."
-        )
+    if process_noise is not None and not isinstance(process_noise, bool):
+        raise TypeError(f"process_noise must be True, False or None, not {process_noise!r}.")
     if time_budget is not None and not time_budget > 0:
         raise ValueError(f"time_budget must be a positive number of seconds, not {time_budget}.")
     deadline = time.monotonic() + (time_budget or math.inf)
     items = as_list(data, "discover")
-    check_plain(items, "discover")
+    check_plain(items, "discover", takes_limits=True)
+    models = read_noise("component" if noise is None else noise, component_names(items), items)
     knowledge = {"known": known, "parameters": parameters, "fixed": fixed, "bounds": bounds}
     knowledge |= {"constraints": constraints, "conserved": conserved}
     # A candidate that turns stiff is given up, which costs far less than integrating it.
     solver = checked_solver(diffrax.Tsit5() if solver is None else solver)
-    question = Question(items, ansatz, knowledge, noise_model, solver)
+    question = Question(items, ansatz, knowledge, models, solver)
     offer = question.offer(0 if hidden is None else check_integer(hidden, "hidden", 0, _MAX_HIDDEN))
-    adapt_noise, is_open = noise is None and offer.runs.sigma is None, ansatz is None
+    is_plain = offer.runs.sigma is None and offer.runs.censored is None
+    freedom = Freedom(noise=noise is None and is_plain, laws=ansatz is None, kicks=process_noise)
     with _workers(min(offer.at_once, cores(), _MAX_WORKERS)) as each:
         raise_bad_input(status := offer.status())
-        search = _search(offer, Workers(each, deadline), adapt_noise, is_open)
-        if hidden is None and is_open:
-            search = with_enough_hidden(search, question, adapt_noise)
-        return conclude(search, as_given(data), offer.setting, imprecise=not status.ok)
+        found = _search(offer, Workers(each, deadline), freedom)
+        if hidden is None and ansatz is None:
+            found = with_enough_hidden(found, question, freedom)
+        return conclude(found.ranked(), as_given(data), offer.setting, imprecise=not status.ok)
 
 
-def _search(offer: Offer, workers: Workers, adapt_noise: bool, with_laws: bool) -> Search:
+def _search(offer: Offer, workers: Workers, freedom: Freedom) -> Searches:
     if offer.hidden:
         names = offer.template.names
         measured = list(range(len(names) - offer.hidden))
@@ -117,11 +117,8 @@ def _search(offer: Offer, workers: Workers, adapt_noise: bool, with_laws: bool) 
                 f"Nothing on offer lets the hidden {', '.join(names[-offer.hidden :])} act on what "
                 f"was measured. Give the ansatz a term that is linear in each, such as {names[-1]}."
             )
-        return with_hidden(screened(offer, found, workers), adapt_noise, with_laws)
-    search = TermSearch(offer.fitter(), workers)
-    explore(search)
-    search = settled(search, adapt_noise)
-    return beyond_polynomials(search, adapt_noise) if with_laws else search
+        return with_hidden(screened(offer, found, workers), freedom)
+    return completed(explore(TermSearch(offer.fitter(), workers), freedom.noise), freedom)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -9,13 +10,18 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._data.runs import Runs
 from .._model.model import Model
 from .._optimise.fit import UNSOLVED, Fit, Outcome
-from .._optimise.levenberg_marquardt import Descent, LevenbergMarquardt
+from .._optimise.levenberg_marquardt import Descent, LevenbergMarquardt, Scoring
 from .._problem.layout import Layout, Unknowns
 from .._problem.noise import Noise
 from .._problem.problem import Point, Problem
 from .._problem.shooting import FINE, Gaps
+from .._smoothing.spline import smooth
+from . import kernels
+from .charges import CONVINCING, kicks_charge
+from .fragility import fragility_charge
 from .kernels import Circumstances, Diagnosis, Sketch
 from .library import Library, Subset
 
@@ -27,6 +33,8 @@ _LEAST_VARIANCE = 1e-4  # of the present one: no proposal can foresee a greater 
 # The smoother's noise levels can be far too low. As shares of the signal they are kept within
 # these limits, and within this factor of their geometric mean.
 _LEAST_NOISE, _MOST_NOISE, _NOISE_RATIO = 1e-3, 0.5, 2
+_REWEIGHTINGS, _STALE = 2, 0.05  # of one fit; and the change in a weight that is worth another
+_WILD = 5  # times the median residual: a value that is left out of a robust sketch
 
 Widths = tuple[float, float]  # of the gaps, at first and at last
 
@@ -49,6 +57,7 @@ class Start(NamedTuple):
     x: Any  # the candidate's numbers, as its kind of `Fitter` keeps them
     states: Float[np.ndarray, "m r n"]
     levels: Float[np.ndarray, " n"]
+    kicks: Float[np.ndarray, " n"] | None = None
 
 
 class Trial(NamedTuple):
@@ -59,10 +68,14 @@ class Trial(NamedTuple):
     layout: Layout  # of the unknowns of `fit` and `diagnosis`
     fit: Fit
     diagnosis: Diagnosis
+    noise: Noise  # with its own weights
+    fragility: float  # as a charge, like the next
+    runaway: float
 
     @property
     def start(self) -> Start:
-        return Start(self.x, np.asarray(self.fit.point.states), np.asarray(self.fit.point.levels))
+        point: Any = self.fit.point
+        return Start(self.x, point.states, point.levels, point.kicks)
 
     @property
     def began(self) -> bool:
@@ -74,9 +87,24 @@ class Trial(NamedTuple):
         return bool(self.fit.objective < UNSOLVED / 2)
 
     @property
+    def errors(self) -> Float[np.ndarray, " c"]:
+        """The root mean square of each column's ordinary residuals."""
+        squares = np.sum(np.asarray(self.diagnosis.ordinary) ** 2, (0, 1))
+        return np.sqrt(squares / np.maximum(self.fit.costs.expected, 1))
+
+    @property
     def unexplained(self) -> Float[np.ndarray, " c"]:
         """Of the components that were measured."""
         return np.asarray(self.diagnosis.unexplained)[np.asarray(self.fit.costs.expected) > 0]
+
+
+class Solved(NamedTuple):
+    """The parts of a `Trial` that do not depend on its kind of terms."""
+
+    fit: Fit
+    diagnosis: Diagnosis
+    noise: Noise
+    fragility: float
 
 
 class Positions(NamedTuple):
@@ -95,15 +123,50 @@ class Fitter(abc.ABC):
     sketch: Sketch
     template: Model  # with the values of the coefficients that are held
     library: Library
+    runs: Runs
+    assumed: float = 0.0  # the charge for the noise model that the user chose, which is void
 
     @classmethod
-    def of(cls, problem: Problem, sketch: Sketch, template: Model, library: Library) -> Self:
+    def of(
+        cls, problem: Problem, sketch: Sketch, template: Model, library: Library, runs: Runs
+    ) -> Self:
         exact, sketch = jax.tree.map(np.asarray, (problem, sketch))
-        return cls(exact, _coarse(exact), sketch, template, library)
+        return cls(
+            exact, _coarse(exact), sketch, template, library, runs, _noise_charge(exact.noise)
+        )
 
     def with_noise(self, noise: Noise) -> Self:
         exact = dataclasses.replace(self.exact, noise=jax.tree.map(np.asarray, noise))
         return dataclasses.replace(self, exact=exact, problem=_coarse(exact))
+
+    def with_kicks(self, has_kicks: bool) -> Self:
+        """To each component but those that are held to be the integral of another."""
+        held = {self.library.equations[k] for k in self.library.anchors}
+        held -= set(self.library.equations[self.library.optional])
+        kicked = tuple(k not in held for k in range(len(self.seen))) * has_kicks
+        exact = dataclasses.replace(self.exact, kicked=kicked)
+        return dataclasses.replace(self, exact=exact, problem=_coarse(exact))
+
+    def without_outliers(self, trial: Trial) -> Self:
+        """With a sketch that leaves out the values that are far from this trial."""
+        data, ys = self.exact.measurements, np.asarray(self.runs.ys)
+        sizes = np.where(
+            data.measured, abs(trial.diagnosis.residuals) / self.exact.noise.shape, np.nan
+        )
+        limits = _WILD * np.ma.median(np.ma.masked_invalid(sizes), (0, 1)).filled(np.inf)  # pyright: ignore
+        knots = np.maximum(self.exact.experiments.knot_of, 0)
+        is_wild = np.take_along_axis((sizes > limits).swapaxes(0, 1), knots, 1)
+        runs = self.runs._replace(ys=np.where(is_wild, np.nan, ys))
+        found = jax.device_get(smooth(runs, self.exact.schedule.knots))
+        states = np.where(data.measured.any(0), found.values, self.sketch.states)
+        noise = np.where(self.seen, found.noise, self.sketch.noise)
+        return dataclasses.replace(self, sketch=self.sketch._replace(states=states, noise=noise))
+
+    @functools.cached_property
+    def noise_charge(self) -> float:
+        """For the noise model and the kicks."""
+        kicks = kicks_charge(sum(self.exact.kicked), self.counts.sum())
+        return _noise_charge(self.exact.noise) - self.assumed + kicks
 
     @property
     def counts(self) -> Float[np.ndarray, " c"]:
@@ -133,7 +196,8 @@ class Fitter(abc.ABC):
         levels = scale * np.clip(shares, middle / _NOISE_RATIO, middle * _NOISE_RATIO)
         if noise.pooled:
             levels = noise.levels * np.exp(np.mean(np.log(levels / noise.levels)[self.seen]))
-        return Start(x, np.asarray(self.sketch.states), np.asarray(levels))
+        levels = np.where(noise.held, noise.levels, np.maximum(levels, noise.floor))
+        return Start(x, np.asarray(self.sketch.states), levels)
 
     @abc.abstractmethod
     def charge(self, subset: Subset) -> float:
@@ -159,19 +223,93 @@ class Fitter(abc.ABC):
     ) -> dict[str, Any]:
         """The fields of a `Discovery` that follow from this trial, on the host."""
 
-    def descent(self, widths: Widths, polish: bool) -> Descent:
-        (tolerance, accuracy, substeps), (first, last) = _POLISH if polish else _SEARCH, widths
-        gaps, substeps = Gaps(self.real(first), self.real(1)), np.int32(substeps)
-        limits: Any = self.real(last), self.real(accuracy), substeps
-        return Descent(self.real(tolerance), gaps, *limits)
+    def solved(
+        self,
+        problem: Problem,
+        shared: Float[np.ndarray, " x"],
+        start: Start,
+        steps: int,
+        widths: Widths,
+        polish: bool,
+    ) -> Solved:
+        """Where the noise grows with the signal, it ends with weights from its own states.
 
-    def point(self, shared: Float[np.ndarray, " x"], start: Start) -> Point:
-        unknowns = Unknowns(self.real(shared), self.real(start.states[0]))
-        return Point(unknowns, self.real(start.states), self.real(start.levels))
+        Those from the measured values bias a fit, and those from another model favour that model.
+        """
+        exact, is_whole = self.exact, widths[1] == 0 and steps > 1
+        noise = self._following(start.states) if polish or steps == 1 else exact.noise
+        kicks = self._first_kicks(start) if exact.kicked else None
+        point = Point(
+            Unknowns(self.real(shared), self.real(start.states[0])),
+            *map(self.real, start[1:3]),
+            kicks,
+        )
+
+        def run(noise: Noise, point: Point, widths: Widths, stands_in: bool = False) -> tuple:
+            own = dataclasses.replace(
+                problem, noise=_weighted(problem.noise, noise).standing_in(np.array(stands_in))
+            )  # pyright: ignore
+            method = self._method(widths, polish)
+            return jax.device_get(kernels.fit(own, method, point, np.int32(steps)))
+
+        # States with open gaps may be anywhere, even below zero.
+        is_rough = not exact.is_direct and widths[0] > 0 and not exact.kicked
+        fit, diagnosis = run(noise, point, widths, is_rough)
+        for _ in range(_REWEIGHTINGS if is_whole else 0):
+            fresh = self._following(fit.point.states) if fit.objective < UNSOLVED / 2 else noise
+            if not is_rough and not np.abs(np.log(fresh.shape / noise.shape)).max() > _STALE:
+                break
+            noise, is_rough, (fit, diagnosis) = fresh, False, run(fresh, fit.point, (0, 0))
+        return Solved(fit, diagnosis, noise, fragility_charge(noise, fit, diagnosis))
+
+    def problem_of(self, trial: Trial) -> Problem:
+        """With its weights."""
+        return dataclasses.replace(self.problem, noise=_weighted(self.problem.noise, trial.noise))
+
+    def _following(self, states: Float[np.ndarray, "m r n"]) -> Noise:
+        noise, data = self.exact.noise, self.exact.measurements
+        if not noise.grows:
+            return noise
+        grows = noise.growth.slope > 0
+        offset = np.where(grows, noise.growth.constant / noise.growth.slope, 1)
+        grown = noise.growing(data, np.asarray(states), offset)
+        # An exact zero is fitted exactly at no cost, which must not count for any law of the noise.
+        shape = np.where(grows, np.where(data.ys != 0, grown.shape, 1), noise.shape)
+        growth = jax.tree.map(lambda *both: np.where(grows, *both), grown.growth, noise.growth)
+        return dataclasses.replace(noise, shape=shape, growth=growth)
+
+    def _first_kicks(self, start: Start) -> Float[np.ndarray, " n"]:
+        if start.kicks is not None:
+            return start.kicks
+        lengths, scale = self.exact.schedule.intervals.length, self.exact.scale
+        shares = np.where(
+            self.seen, start.levels / scale, np.min((start.levels / scale)[self.seen])
+        )
+        return self.real(shares * scale / np.sqrt(lengths[lengths > 0].mean()) * self.exact.kicked)
+
+    def _method(self, widths: Widths, polish: bool) -> Descent | Scoring:
+        (tolerance, accuracy, substeps), (first, last) = _POLISH if polish else _SEARCH, widths
+        limits: Any = self.real(accuracy), np.int32(substeps)
+        if self.exact.kicked:
+            return Scoring(self.real(tolerance), *limits)
+        # Only least squares has its objective at the likeliest levels before it gets there.
+        weight = 1 if polish or self.exact.noise.is_least_squares else self.counts.sum()
+        gaps = Gaps(self.real(first), self.real(1))
+        return Descent(
+            self.real(tolerance), gaps, self.real(last), *limits, level_weight=self.real(weight)
+        )
 
     def real(self, value: Any) -> Any:
         """One set of types, so that all fits share a compilation."""
         return np.asarray(value, self.exact.scale.dtype)
+
+
+def _weighted(noise: Noise, like: Noise) -> Noise:
+    return dataclasses.replace(noise, shape=like.shape, growth=like.growth)
+
+
+def _noise_charge(noise: Noise) -> float:
+    return CONVINCING * (noise.grows + any(own.has_heavy_tails for own in noise.distributions))
 
 
 def _coarse(exact: Problem) -> Problem:

@@ -1,48 +1,56 @@
-"""How much a fitted solution depends on a finely tuned initial state.
+"""Charges for a model that fits its runs, but would fail from other initial states.
 
 When the truth is not on offer, an unstable model can use its initial state as so many more
-coefficients. It then fits well, and fails from a start that differs by no more than the noise. Yet
-some true systems are that sensitive. So a model pays only for being more fragile than another that
-fits nearly as well, and it pays in proportion to its size.
+coefficients. It then fits well, and fails from a start that differs by no more than the noise. Some
+true systems are that sensitive, but then so are all models that come near their data.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.problem import GREATEST_UNIT
-from .fitter import Fitter, Trial
+from .._optimise.fit import Fit
+from .._problem.noise import Noise
+from .charges import Kind
+from .kernels import Diagnosis
 
 # Empirical.
-_TOLERATED = 0.25  # of the log ratio of fragilities
-_RATE = 0.5  # the share of its charge that a model pays again for each unit beyond that
+_PER_LOG, _RUNAWAY = 4.0, 9.0  # the two charges
 _MOST_ERROR = 0.1  # of an initial state itself, or all growth from a trace would be fragile
 _STRAY = 1.5  # noise levels from its own measurement, beyond which an initial state is off
-_VISIBLE = 0.01  # a share of the signal's variance
-_NEARLY_AS_WELL = 250  # a difference in the objective, but at most one for each value
 
 
-def fragility(fitter: Fitter, trial: Trial) -> float:
-    """The log of the factor by which the cost grows if each initial state is off by its noise."""
-    start, exact = trial.start, fitter.exact
-    # The fit gives the information on the initial states as seen through a gap of variance one.
-    seen, vectors = np.linalg.eigh(np.nan_to_num(np.asarray(trial.fit.normal.per_run, float)))
-    seen = np.clip(seen, 0, 1 - 1e3 * np.finfo(start.levels.dtype).eps)
-    information = np.sum(vectors**2 * (seen / (1 - seen))[:, None], -1)
-    units = np.minimum(start.levels, GREATEST_UNIT * exact.scale)
-    sigma, first = start.levels * exact.noise.shape[0], start.states[0]
-    stray = np.maximum(np.abs(trial.diagnosis.residuals[0]) - _STRAY * sigma, 0)
-    errors = (np.minimum(sigma, _MOST_ERROR * np.abs(first)) + stray) / units
-    return float(np.log1p(np.nansum(information * errors**2) / fitter.counts.sum()))
+class Fitted(NamedTuple):
+    """A term of a fitted model."""
+
+    equation: int
+    kind: Kind
+    coefficient: float
 
 
-def matters(fitter: Fitter, trial: Trial) -> bool:
-    """Whether such a change of the initial state would spoil a visible share of the signal."""
-    return bool(np.expm1(fragility(fitter, trial)) * trial.unexplained.mean() > _VISIBLE)
+def fragility_charge(noise: Noise, fit: Fit, diagnosis: Diagnosis) -> float:
+    """By the log of the factor on the cost if each initial state is off by its noise."""
+    # The fit gives the information on the initial states as seen through the gap before them.
+    slack, point = np.asarray(diagnosis.slack, float), fit.point
+    seen = np.nan_to_num(np.asarray(fit.normal.per_run, float))
+    margin = 1 + 1e3 * float(np.finfo(point.levels.dtype).eps)
+    hidden = margin * np.eye(slack.shape[1]) - seen * np.nan_to_num(slack)[:, None]
+    information = np.abs(np.diagonal(np.linalg.pinv(hidden, 0) @ seen, axis1=1, axis2=2))
+    sigma, first = point.levels * noise.shape[0], point.states[0]
+    stray = np.maximum(np.abs(diagnosis.ordinary[0]) - _STRAY * sigma, 0)
+    errors = (np.minimum(sigma, _MOST_ERROR * np.abs(first)) + stray) / diagnosis.units
+    return _PER_LOG * float(np.log1p(np.nansum(information * errors**2) / fit.costs.expected.sum()))
 
 
-def surcharge(own: float, reference: float, charge: float) -> float:
-    return _RATE * max(own - reference - _TOLERATED, 0) * charge
-
-
-def nearly_as_well(fitter: Fitter) -> float:
-    """The difference in the objective within which a robust model sets the reference."""
-    return float(min(fitter.counts.sum(), _NEARLY_AS_WELL))
+def runaway_charge(terms: Sequence[Fitted]) -> float:
+    """For each equation whose highest power of its own component drives that to infinity."""
+    highest = {x.equation: 0 for x in terms}
+    for equation, kind, _ in terms:
+        highest[equation] = max(highest[equation], kind.own_power)
+    return _RUNAWAY * sum(
+        1 < kind.degree == kind.own_power == highest[equation]
+        and coefficient > 0
+        and bool(kind.is_amount or kind.degree % 2)
+        for equation, kind, coefficient in terms
+    )

@@ -1,5 +1,6 @@
 """The compiled parts of discovery. A candidate is data to them, so none is compiled anew."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,8 +21,10 @@ from .._optimise.step import reduce
 from .._problem.comparison import MOSTLY
 from .._problem.initial_state import read_initial_state
 from .._problem.layout import Beliefs
+from .._problem.marginal import kicked_slack
 from .._problem.posing import Setting, make_problem
 from .._problem.problem import Point, Problem
+from .._problem.shooting import initial_slack
 from .._results.summary import summarise
 from .._smoothing.points import span_checks
 from .._smoothing.spline import Smoothed
@@ -44,9 +47,13 @@ class Diagnosis(NamedTuple):
     # The quadratic model in the shared unknowns, without the prior.
     hessian: Float[Array, "x x"]
     gradient: Float[Array, " x"]
+    squares: Float[Array, ""]  # the cost that it starts from
     residuals: Float[Array, "m r c"]
-    unexplained: Float[Array, " c"]  # the share of the variance
-    autocorrelation: Float[Array, " c"]  # of the weighted residuals
+    ordinary: Float[Array, "m r c"]  # the same, but zero where the noise allows for an outlier
+    unexplained: Float[Array, " c"]  # the share of the variance, without those
+    autocorrelation: Float[Array, " c"]  # of the weighted residuals, or of the innovations
+    units: Float[Array, " n"]  # of the states
+    slack: Float[Array, "r n"]  # the variance of the gap before the first state
 
 
 class Circumstances(NamedTuple):
@@ -56,6 +63,7 @@ class Circumstances(NamedTuple):
     imprecise: Any  # float32 cannot resolve the data
     timed_out: Any
     has_terms: Any
+    is_lawless: Any  # kicks alone do about as well
 
 
 def pose(
@@ -68,7 +76,10 @@ def pose(
     """With all terms on offer. `sizes` are the scales of the components that have no data."""
     initial = read_initial_state(structure_of(model), len(runs.ys), sizes)
     initial = initial._replace(values=np.asarray(initial.values, runs.ys.dtype))
-    return _make_problem(model, runs, initial, Beliefs(constraints), setting=setting)
+    problem = _make_problem(model, runs, initial, Beliefs(constraints), setting=setting)
+    # Values that may have either sign can stand for the states, whatever their noise is.
+    is_direct = not any(own.is_positive for own in problem.noise.distributions)
+    return dataclasses.replace(problem, shoots=None) if is_direct else problem
 
 
 _make_problem = compiled_lightly(make_problem)
@@ -126,13 +137,24 @@ def fit(
     unknowns, comparison = found.point.unknowns, problem.compare(found.point)
     infeasible = problem.layout.violated(unknowns)
     reduced = reduce(found.normal, problem.layout.per_run.free)
-    deviations = problem.noise.working(comparison, found.point.levels).deviations
+    noise, levels = problem.noise, found.point.levels
+    working, tamed = noise.working(comparison, levels), noise.tamed(comparison, levels)
+    weighted, squares = working.residuals / working.deviations, found.costs.deviance.sum()
+    if found.filtered is not None:
+        weighted = found.filtered.innovations
+        squares = jnp.sum(weighted**2)
+    elif not noise.is_least_squares:
+        squares += jnp.sum(weighted**2) - problem.costs(found.point).deviance.sum()
     return found._replace(objective=jnp.where(infeasible, jnp.inf, found.objective)), Diagnosis(
         hessian=reduced.hessian,
         gradient=reduced.gradient,
+        squares=squares,
         residuals=comparison.residuals,
-        unexplained=comparison.unexplained(),
-        autocorrelation=comparison.autocorrelation(comparison.residuals / deviations),
+        ordinary=tamed.residuals,
+        unexplained=tamed.unexplained(),
+        autocorrelation=comparison.autocorrelation(weighted),
+        units=problem.state_units(levels),
+        slack=kicked_slack(problem, found.point) if problem.kicked else initial_slack(problem),
     )
 
 
@@ -146,7 +168,8 @@ def finish(
     single: bool,
 ) -> dict[str, Any]:
     """The fields that a `Discovery` shares with a `Refinement`, but its data."""
-    data, comparison = problem.measurements, problem.compare(found.point)
+    comparison = problem.noise.tamed(problem.compare(found.point), found.point.levels)
+    data = comparison.measurements
     poor, shares = comparison.poor(circumstances.smoother_noise), comparison.unexplained()
     worst = poor & (jnp.arange(len(poor)) == jnp.argmax(jnp.where(poor, shares, -1)))
     # A smoother takes motion that is too fast for the sampling for noise, and that excuses any
@@ -159,6 +182,7 @@ def finish(
         Check(Code.OUT_OF_TIME, worst & circumstances.timed_out, model.names),
         Check(Code.POOR_FIT, worst, model.names),
         Check(Code.NO_DYNAMICS, only_noise & (found.converged | ~circumstances.has_terms)),
+        Check(Code.NO_LAW, circumstances.is_lawless),
     ]
     labels: Any = {"columns": model.names, "history_columns": ()}
     return summarise(model, problem, found, (), verdicts, single=single, **labels)

@@ -63,8 +63,8 @@ class Library:
         equations, terms = np.divmod(np.arange(size), max(len(structure.terms), 1))
         degrees = np.array([degree_of(term) for term in structure.terms], int)[terms]
         parts = [factors(term) for term in structure.terms]
-        own = [Symbol(structure.names[i]) in parts[j] for i, j in zip(equations, terms)]
-        kinds = Kind(degrees, np.array(own, bool), amounts[equations])
+        own = [parts[j][Symbol(structure.names[i])] for i, j in zip(equations, terms)]
+        kinds = Kind(degrees, np.array(own, int), amounts[equations])
         inside = [[name in symbols(term) for name in names] for term in structure.terms]
         uses = np.array(inside, bool).reshape(len(structure.terms), len(names))[terms] & free[size:]
         in_known = symbols(*filter(None, structure.known))
@@ -83,7 +83,7 @@ class Library:
             equations=equations,
             terms=terms,
             degrees=degrees,
-            kinds=list(map(Kind, *(x.tolist() for x in kinds))),
+            kinds=list(map(Kind, *(x.tolist() for x in kinds[:3]))),
             amounts=amounts,
             charges=charges,
             uses=uses,

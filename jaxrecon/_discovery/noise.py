@@ -1,47 +1,94 @@
-"""What the residuals say about the noise: how it grows with the signal, and whether it is white."""
+"""What the residuals say about the noise: how it grows with the signal, whether it has outliers,
+and whether it is white."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.stats
+from jaxtyping import Float
 
 from .._data.experiments import Measurements
 from .._problem.comparison import by_chance, redundancy
-from .._problem.noise import Growth, Noise
+from .._problem.continuous import Normal, StudentT
+from .._problem.noise import Growth, Noise, StandIn
 from .._problem.noise_models import profiled
 from .._problem.relative_noise import LEAST_SIZE
+from .charges import CONVINCING
 from .fitter import Trial
+from .kernels import Diagnosis
 
 # Empirical. The additive part of the noise, as a share of each component's typical magnitude.
 _ADDITIVE_PARTS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
 APPROXIMATE = 8.0  # above this temperature, residuals are the model's errors rather than noise
-CONVINCING = 12.0  # a gain in twice the log likelihood
 _WIDE = 30.0  # the ratio of the largest value to the smallest
 _FLAT = 100.0  # an additive part of so many times the largest value leaves no growth
-_STALE = 0.03  # the relative change in a weight that is worth another search
 _MOST_AUTOCORRELATION = 0.85
-_TINY = 1e-30
+_EM_STEPS, _TINY = 30, 1e-30
+
+
+class _Option(NamedTuple):
+    noise: Noise
+    score: float
 
 
 def likeliest_noise(present: Noise, data: Measurements, trial: Trial) -> Noise:
-    """Even noise, unless growth with the trial's states is convincingly likelier.
+    """Even and normal, unless growth with the trial's states or heavy tails are worth their charge.
 
     A `present` law of growth stays unless another is convincingly likelier than that too.
     """
     states, telling = trial.start.states, np.asarray(data.ys != 0)
     counts = np.maximum(telling.sum((0, 1)), 1)
-    squares = lambda values: np.sum(np.where(telling, values, 0) ** 2, (0, 1))
-    typical = np.sqrt(squares(states.astype(float)) / counts) + _TINY
-    ones = np.ones_like(present.levels)
+    typical = np.sqrt(np.sum((states.astype(float) * telling) ** 2, (0, 1)) / counts) + _TINY
+    errors, ones = trial.diagnosis.residuals / typical, np.ones_like(present.levels)
     even = dataclasses.replace(present, shape=np.ones_like(states), growth=Growth(ones, 0 * ones))  # pyright: ignore
-    options = [present if np.any(present.growth.slope) else even]
-    options += [_growing(present, data, states, part * typical) for part in _ADDITIVE_PARTS]
-    errors = trial.diagnosis.residuals / typical
-    objective = lambda noise: profiled(squares(errors / noise.shape), counts, _TINY).sum()
-    objectives = np.nan_to_num(list(map(objective, options)), nan=np.inf)
-    best = np.argmin(objectives - CONVINCING * (np.arange(len(options)) == 0))
-    if objectives[best] < objective(even) - CONVINCING:
-        return options[best]
-    return even if np.any(present.growth.slope) else present
+    laws = [(even, 0.0), *[(present, 0.0)] * present.grows]
+    laws += [(_growing(present, data, states, x * typical), CONVINCING) for x in _ADDITIVE_PARTS]
+    options = []
+    for heavy in (False, True)[: 1 + (is_robust(present) or are_isolated(trial.diagnosis))]:
+        objectives = [_objective(errors / noise.shape, telling, heavy) for noise, _ in laws]
+        best = np.argmin([x + charge for x, (_, charge) in zip(objectives, laws)])
+        best = best if objectives[best] < objectives[0] - CONVINCING else 0
+        options.append(_Option(laws[best][0], objectives[best] + CONVINCING * (heavy + (best > 0))))
+    heavy = bool(options[-1].score < options[0].score)
+    noise = options[heavy].noise
+    noise = present if not noise.grows and not present.grows else noise
+    return noise if heavy == is_robust(present) else with_tails(noise, data, heavy)
+
+
+def is_robust(noise: Noise) -> bool:
+    return any(own.has_heavy_tails for own in noise.distributions)
+
+
+def are_isolated(diagnosis: Diagnosis) -> bool:
+    """Whether large residuals stand alone, as outliers do and the misses of a model do not."""
+    return bool(np.any((diagnosis.autocorrelation < 0.5) & np.any(diagnosis.residuals, (0, 1))))
+
+
+def _objective(errors: Float[np.ndarray, "m r c"], telling: np.ndarray, heavy: bool) -> float:
+    """Of these errors, with the likeliest spread for each column."""
+    counts, squares = np.maximum(telling.sum((0, 1)), 1), np.where(telling, errors, 0) ** 2
+    if not heavy:
+        return float(np.nan_to_num(profiled(squares.sum((0, 1)), counts, _TINY).sum(), nan=np.inf))
+    variance = squares.sum((0, 1)) / counts + _TINY
+    for _ in range(_EM_STEPS):
+        variance = np.maximum(
+            np.sum(5 * squares / (4 + squares / variance), (0, 1)) / counts, _TINY
+        )
+    logs = scipy.stats.t.logpdf(errors, 4, scale=np.sqrt(variance))
+    empty = profiled(0, np.sum(~telling.any((0, 1))), _TINY) if not telling.any((0, 1)).all() else 0
+    return float(np.nan_to_num(empty - 2 * logs[telling].sum(), nan=np.inf))
+
+
+def with_tails(noise: Noise, data: Measurements, heavy: bool) -> Noise:
+    """The same noise as Student's t, or as normal."""
+    unused: Any = np.array(False)
+    return dataclasses.replace(
+        noise,
+        distributions=(StudentT() if heavy else Normal(),) * len(noise.levels),
+        stand_in=StandIn(data.ys, noise.shape, unused) if heavy else None,
+        is_absolute=heavy,
+    )
 
 
 def proportional_noise(present: Noise, data: Measurements) -> Noise | None:
@@ -54,19 +101,17 @@ def proportional_noise(present: Noise, data: Measurements) -> Noise | None:
     return _growing(present, data, np.asarray(data.ys), offset) if wide.any() else None
 
 
-def refreshed_noise(present: Noise, data: Measurements, states: np.ndarray) -> Noise:
-    """The same law of growth, at these states."""
-    constant, slope = present.growth
-    if not np.any(slope):
-        return present
-    fresh = _growing(present, data, states, np.asarray(constant / slope))
-    return fresh if np.abs(np.log(fresh.shape / present.shape)).max() > _STALE else present
-
-
 def _growing(present: Noise, data: Measurements, states: np.ndarray, offset: np.ndarray) -> Noise:
-    noise = present.growing(data, states, offset.astype(states.dtype))
+    noise = present.growing(data, states, offset)
     # An exact zero is fitted exactly at no cost, which must not count for any law of the noise.
     return dataclasses.replace(noise, shape=np.where(data.ys != 0, noise.shape, 1))
+
+
+def pattern(trial: Trial) -> float:
+    """The autocorrelation of its residuals beyond chance, over all columns."""
+    autocorrelation, counts = trial.diagnosis.autocorrelation, trial.fit.costs.expected
+    total = counts.sum()
+    return max(float(np.nan_to_num(autocorrelation @ counts / total - by_chance(total))), 0)
 
 
 def temperature(trial: Trial) -> float:
@@ -75,7 +120,4 @@ def temperature(trial: Trial) -> float:
     No model of real data is exact, and its errors are smooth. Counted as independent, they would
     be evidence for ever more terms.
     """
-    autocorrelation, counts = trial.diagnosis.autocorrelation, trial.fit.costs.expected
-    total = counts.sum()
-    rho = np.clip(autocorrelation @ counts / total - by_chance(total), 0, _MOST_AUTOCORRELATION)
-    return redundancy(float(np.nan_to_num(rho)))
+    return redundancy(min(pattern(trial), _MOST_AUTOCORRELATION))

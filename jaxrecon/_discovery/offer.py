@@ -86,7 +86,7 @@ class Offer:
         sketch = kernels.sketch(problem, smoothed or self.smoothed)
         given, ys = np.append(field.coefficients, field.parameters), np.asarray(self.runs.ys)
         library = Library.of(structure_of(template), self.limits, given, ys, self.anchors)
-        return TermFitter.of(problem, sketch, template, library)
+        return TermFitter.of(problem, sketch, template, library, self.runs)
 
 
 class Question(NamedTuple):
@@ -95,7 +95,7 @@ class Question(NamedTuple):
     items: Sequence[Series]
     ansatz: AnsatzLike | None
     knowledge: Mapping[str, Any]  # the options of `make_template`
-    noise: NoiseModel
+    noise: tuple[NoiseModel, ...]  # of the measured components
     solver: diffrax.AbstractSolver
 
     def offer(self, hidden: int) -> Offer:
@@ -112,7 +112,7 @@ class Question(NamedTuple):
             )
         rows = bucket(max(len(item.ys) for item in self.items))
         runs = padded_inputs(stack_runs(self.items, names, template.inputs, rows))
-        setting = Setting(names, (self.noise,) * len(names), self.solver)
+        setting = Setting(names, self.noise + self.noise[:1] * hidden, self.solver)
         return Offer(template, limits, runs, setting, hidden)
 
     def default_size(self, hidden: int) -> int:

@@ -1,7 +1,9 @@
 """From a finished search to ranked results, with a verdict on each."""
 
 import dataclasses
-from typing import Any
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,11 +13,12 @@ from .._optimise.fit import Outcome
 from .._problem.comparison import TOLERANCE
 from .._problem.noise_models import profiled
 from .._problem.posing import Setting, Task
+from .._problem.problem import Problem
 from .fitter import Fitter, Trial
 from .hidden.naming import with_anchors
 from .invariants import conserved_totals
 from .kernels import Circumstances
-from .result import Discovery
+from .result import TIE, Discovery
 from .search import Search
 
 CANDIDATES = 12
@@ -28,23 +31,45 @@ _EXACT, _MOST_NOISE = 1e-3, 0.15
 _RIDGE = 1e-13
 
 
-def conclude(
-    search: Search, data: Series | list[Series], setting: Setting, imprecise: bool
-) -> Discovery:
-    fitter, ranked = search.fitter, search.ranked()[:CANDIDATES]
-    timed_out, single = search.timed_out, isinstance(data, Series)
-    rows = max(len(item.ys) for item in ([data] if isinstance(data, Series) else data))
-    totals = _totals(fitter, ranked[0])
-    anchors = [structure_of(fitter.template).unknowns[k] for k in fitter.library.anchors]
-    common = {"data": data, "conserved": totals, "timed_out": timed_out}
+class _Candidate(NamedTuple):
+    search: Search
+    trial: Trial
 
-    def fields(trial: Trial) -> dict[str, Any]:
+    @property
+    def score(self) -> float:
+        return self.search.score(self.trial)
+
+    @property
+    def is_lawless(self) -> bool:
+        """Whether it has kicks, and nothing else."""
+        exact = self.search.fitter.exact
+        is_empty = not np.any(exact.system.field.coefficients) and not any(exact.system.field.known)
+        return bool(exact.kicked) and is_empty and not self.trial.subset
+
+
+def conclude(
+    searches: Sequence[Search], data: Series | list[Series], setting: Setting, imprecise: bool
+) -> Discovery:
+    """The first search has the winner. Any other adds its rivals."""
+    first, ranked = searches[0], _ranked(searches)
+    timed_out, single = first.timed_out, isinstance(data, Series)
+    rows = max(len(item.ys) for item in ([data] if isinstance(data, Series) else data))
+    common = {
+        "data": data,
+        "conserved": _totals(first.fitter, first.winner),
+        "timed_out": timed_out,
+    }
+    lawless = min((x.score for x in ranked if x.is_lawless), default=np.inf)
+
+    def fields(candidate: _Candidate) -> dict[str, Any]:
+        (search, trial), fitter = candidate, candidate.search.fitter
         creeps = fitter.is_large and not trial.fit.converged
         steps = _TOKEN_STEPS if timed_out or creeps else _OTHER_STEPS
-        polished = _polished(fitter, trial, _WINNER_STEPS if trial is ranked[0] else steps)
-        flags = map(np.bool_, (imprecise, timed_out, bool(trial.subset)))
-        circumstances = Circumstances(fitter.sketch.noise, *flags)
+        polished = _polished(fitter, trial, _WINNER_STEPS if candidate is ranked[0] else steps)
+        flags = imprecise, timed_out, bool(trial.subset), lawless < candidate.score + TIE
+        circumstances = Circumstances(fitter.sketch.noise, *map(np.bool_, flags))
         shared = fitter.finish(polished, _support(search, trial), circumstances, single)
+        anchors = [structure_of(fitter.template).unknowns[k] for k in fitter.library.anchors]
         shared = with_anchors(shared, anchors) if anchors else shared
         details, cut = shared["_details"], lambda table: table[..., :rows, :]
         details = dataclasses.replace(
@@ -52,14 +77,31 @@ def conclude(
         )
         unpadded = {"trajectory": cut(shared["trajectory"]), "_details": details}
         structure = structure_of(shared["model"])
-        noise = setting.noise[:1] * len(structure.names)
-        task = Task(structure.knowledge, setting._replace(columns=structure.names, noise=noise))
+        task = Task(structure.knowledge, _setting(setting, structure.names, fitter.exact))
         own = {"score": np.float64(search.score(trial)), "_task": task}
         return shared | unpadded | own | common
 
     best = fields(ranked[0])  # the first compiles what the others use
-    everyone = [best, *search.workers.each(fields, ranked[1:])]
+    everyone = [best, *first.workers.each(fields, ranked[1:])]
     return Discovery(**best, candidates=tuple(Discovery(**x, candidates=()) for x in everyone))
+
+
+def _ranked(searches: Sequence[Search]) -> list[_Candidate]:
+    first, others = searches[0], [x.rescored(searches[0].temperature) for x in searches[1:]]
+    own = [_Candidate(first, trial) for trial in first.ranked()]
+    rivals = [_Candidate(x, y) for x in others for y in x.ranked() if y.is_solution]
+    # The same terms with and without kicks are one law.
+    rivals = [x for x in rivals if first.best <= x.score < first.best + TIE]
+    rivals = [x for x in rivals if x.is_lawless or x.trial.subset != own[0].trial.subset]
+    return sorted(own + rivals, key=lambda candidate: candidate.score)[:CANDIDATES]
+
+
+def _setting(given: Setting, names: tuple[str, ...], problem: Problem) -> Setting:
+    """With the hidden components, and with what the search chose."""
+    models = given.noise + given.noise[:1] * (len(names) - len(given.noise))
+    noise = (x._replace(distribution=y) for x, y in zip(models, problem.noise.distributions))
+    kicked = tuple(itertools.compress(names, problem.kicked))
+    return given._replace(columns=names, noise=tuple(noise), kicked=kicked)
 
 
 def _polished(fitter: Fitter, trial: Trial, steps: int) -> Trial:

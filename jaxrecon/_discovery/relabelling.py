@@ -43,7 +43,10 @@ def relabelled(
     errors[:] = errors if np.isfinite(fields["rms"]) else np.nan
     stderr = estimates(model, errors, run_errors, single=False)  # type: ignore[arg-type]
     at_bound = details.at_bound._replace(shared=moved(details.at_bound.shared))
+    if (track := details.track) is not None:
+        belief = track.belief._replace(by_shared=moved(track.belief.by_shared, 3))
+        track = track._replace(belief=belief)
     details = dataclasses.replace(
-        details, uncertainty=known, slopes=slopes, places=wanted, at_bound=at_bound
+        details, uncertainty=known, slopes=slopes, places=wanted, at_bound=at_bound, track=track
     )
     return fields | {"model": model, "stderr": stderr, "_details": details}

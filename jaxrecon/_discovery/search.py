@@ -12,9 +12,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._problem.noise import Noise
 from .fitter import Fitter, Start, Trial
-from .fragility import fragility, surcharge
 from .library import Subset
 
 # All of these are empirical. Widths of gaps are in noise levels.
@@ -23,7 +21,6 @@ _ROUNDS, _WORK = 30, 15_000  # limits of one call of `improve`
 # of intervals, within these limits.
 _WIDTH, _LEAST_WIDTH, _MOST_WIDTH = 3, 0.05, 0.5
 _FOLLOWS = 1.2  # times the smoother's noise
-_SOFTENING, _LEAST_SEVERITY = 0.8, 1e-3
 
 
 class _Steps:
@@ -83,10 +80,8 @@ class Search(abc.ABC, Generic[AnyFitter]):
         self.temperature = 1.0
         self.trials: dict[Subset, Trial] = {}
         self.work = 0  # integration steps of the fits so far
-        self.robust = np.inf  # the fragility beyond which a model pays
         self.tries: Counter[Subset] = Counter()
         self.width = float(np.clip(_WIDTH / fitter.interval_count**0.5, _LEAST_WIDTH, _MOST_WIDTH))
-        self._severity = 1.0
         self._expanded: set[Subset] = set()
 
     @abc.abstractmethod
@@ -102,11 +97,17 @@ class Search(abc.ABC, Generic[AnyFitter]):
         """Fit the winner without each of its terms, and enough neighbours to make up `count`."""
 
     def score(self, trial: Trial) -> float:
-        objective = float(np.nan_to_num(trial.fit.objective, nan=np.inf, posinf=np.inf))
-        charge = self.fitter.charge(trial.subset)
-        if self.robust < np.inf:
-            charge += self._severity * surcharge(fragility(self.fitter, trial), self.robust, charge)
-        return objective / self.temperature + charge
+        return self.misfit(trial) + self.fitter.charge(trial.subset) + trial.runaway
+
+    def misfit(self, trial: Trial) -> float:
+        """The part of its score that a neighbour can be expected to start from."""
+        objective = float(trial.fit.objective) / self.temperature + trial.fragility
+        return (np.inf if np.isnan(objective) else objective) + self.fitter.noise_charge
+
+    @property
+    def best(self) -> float:
+        """The winner's score."""
+        return self.score(self.winner)
 
     def ranked(self) -> list[Trial]:
         """Those whose gaps closed, or failing that all."""
@@ -134,40 +135,40 @@ class Search(abc.ABC, Generic[AnyFitter]):
             margin = Margin.AROUND_WINNER if is_winner else Margin.AROUND_OTHERS
             self.fit_all(self.around(trial, self.score(ranked[0]) + margin, is_winner))
 
-    def refitted(self, noise: Noise, trials: Sequence[Trial]) -> Self:
-        """A search under another noise model, which begins with these models."""
-        other = self._successor(self.fitter.with_noise(noise))
-        other.adopt([Proposal(trial.subset, trial.start, 0, np.inf) for trial in trials])
+    def refitted(self, fitter: AnyFitter, trials: Sequence[Trial], afresh: bool = False) -> Self:
+        """A search under another noise model, which begins with these models.
+
+        With `afresh` their states are those of the smoother.
+        """
+        other, width = self._successor(fitter), self.width * bool(self.fitter.exact.kicked)
+        starts = [fitter.smooth_start(x.x) if afresh else x.start for x in trials]
+        other.adopt([Proposal(x.subset, y, width, np.inf) for x, y in zip(trials, starts)])
         return other
+
+    def adopt_lawless(self) -> None:
+        """Fit the candidate with no terms."""
+        self.adopt([Proposal((), self.fitter.smooth_start(self.winner.x), self.width, np.inf)])
 
     def adopt(self, proposals: Sequence[Proposal]) -> None:
         """Fit these, even if the time has run out."""
         for trial in self.workers.each(self._fit, proposals):
             self.keep(trial)
 
-    def rescored(self, *, temperature: float | None = None, robust: float = np.inf) -> Self:
-        """A search that begins with the same fits, and scores them differently."""
+    def rescored(self, temperature: float) -> Self:
+        """A search that begins with the same fits, and scores them at this temperature."""
         other = self._successor(self.fitter)
-        other.temperature, other.robust = temperature or self.temperature, robust
-        other.trials, other.tries = dict(self.trials), self.tries.copy()
+        other.temperature, other.trials, other.tries = (
+            temperature,
+            dict(self.trials),
+            self.tries.copy(),
+        )
         return other
-
-    def soften(self) -> None:
-        """Charge for fragility only as much as keeps the winner first.
-
-        Fragility decides between models, but it is no evidence, and must not hide a rival.
-        """
-        winner = self.winner
-        while self.robust < np.inf and self._severity > _LEAST_SEVERITY:
-            self._severity *= _SOFTENING
-            if self.winner is not winner:
-                self._severity /= _SOFTENING
-                return
 
     def follows(self, trial: Trial) -> bool:
         """Whether it comes about as near to the data as the smoother does."""
         fitter = self.fitter
-        return bool(np.all((trial.start.levels < _FOLLOWS * fitter.sketch.noise)[fitter.seen]))
+        sizes = trial.start.levels if fitter.exact.noise.is_least_squares else trial.errors
+        return bool(np.all((sizes < _FOLLOWS * fitter.sketch.noise)[fitter.seen]))
 
     def is_news(self, subset: Subset, hoped: float, retry: Retry) -> bool:
         """Whether it is unfitted, or did so badly that it may have been badly started."""
@@ -213,7 +214,7 @@ class Search(abc.ABC, Generic[AnyFitter]):
             if trial.is_solution:
                 return trial
         trial = self.fitter.fit(subset, start, _Steps.OPEN if width else _Steps.CLOSED, (width, 0))
-        if width or trial.fit.converged:
+        if width or trial.fit.converged or self.fitter.exact.kicked:
             return trial
         # On chaotic data a step between two models may be too far to take with the gaps closed.
         reopened = self.fitter.fit(subset, start, _Steps.OPEN, (self.width / 3, 0))

@@ -100,6 +100,11 @@ class Noise(eqx.Module):
     def is_least_squares(self) -> bool:
         return self.stand_in is None
 
+    @property
+    def grows(self) -> bool:
+        """With the signal. It needs concrete values."""
+        return bool(np.any(self.growth.slope))
+
     def standing_in(self, is_used: Bool[Array, ""]) -> "Noise":
         if self.stand_in is None:
             return self
@@ -199,6 +204,7 @@ class Noise(eqx.Module):
     def growing(self, data: Measurements, predicted: Any, offset: Any) -> "Noise":
         """In proportion to hypot(offset, predicted). It works on the host too."""
         xp = namespace(data, predicted, offset)
+        offset = offset.astype(predicted.dtype)
         sizes = xp.where(data.measured, xp.hypot(offset[None, None], predicted), 1)
         # An exact zero, such as a species that was never there, says nothing about the noise.
         telling = data.ys != 0

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from ..kicks import Freedom, Searches, is_random
 from ..laws.grammar import TIME
 from ..laws.law import factors_of
 from ..laws.search import LawSearch
@@ -26,10 +27,14 @@ _CLEARLY, _LEFT = 12.0, 0.5
 # A number is not worth a search if all terms together leave this share of the variance, and so
 # many times what they leave with the next number.
 _HOPELESS, _OUTDONE = 0.01, 20
+_MANY_VALUES = 150  # among which a hidden component could not pass for random kicks
 
 
-def with_enough_hidden(search: Search, question: Question, adapt_noise: bool) -> Search:
-    """With more hidden components, for as long as the model clearly fails without them."""
+def with_enough_hidden(found: Searches, question: Question, freedom: Freedom) -> Searches:
+    """With more hidden components, for as long as the model without kicks clearly fails."""
+    search = _unaided(found)
+    if is_random(found.best) and search.fitter.counts.sum() > _MANY_VALUES:
+        return found
     suspects = np.argsort(-search.winner.unexplained, kind="stable").tolist()
     counts, workers = sorted({*range(1, _MOST_HIDDEN + 1), len(suspects)}), search.workers
     values = search.fitter.counts.sum()
@@ -43,32 +48,40 @@ def with_enough_hidden(search: Search, question: Question, adapt_noise: bool) ->
         found = [x for x in seeds(offer, suspects) if x.is_derivative or not only_derivatives]
         return screened(offer, found, workers) if found and not workers.timed_out else None
 
-    def better(own: Screening, with_laws: bool) -> Search:
-        other = with_hidden(own, adapt_noise, with_laws)
-        return other if _is_better(other, search) else search
+    def better(own: Screening, with_laws: bool) -> Searches:
+        other = with_hidden(own, freedom._replace(laws=with_laws))
+        return other if _is_better(other.best, found.best) else found
 
     if not _fails(search):
-        own = screening(1, only_derivatives=True) if _is_forced(search) else None
+        own = screening(1, only_derivatives=True) if _is_forced(found.best) else None
         keeps_up = own is not None and _LEFT * own.unexplained < search.winner.unexplained.max()
-        return better(own, with_laws=False) if own and keeps_up else search
+        return better(own, with_laws=False) if own and keeps_up else found
     for count, following in zip(counts, [*counts[1:], None]):
-        if not _fails(search) or (own := screening(count)) is None:
+        if not _fails(search := _unaided(found)) or (own := screening(count)) is None:
             break
         if count > 1 and own.unexplained > _LEFT * search.winner.unexplained.max():
             continue
+        if is_random(found.best) and own.objective > found.best.winner.fit.objective:
+            continue
         larger = screening(following) if following and own.unexplained > _HOPELESS else None
         if larger is None or own.unexplained < _OUTDONE * larger.unexplained:
-            search, before = better(own, with_laws=True), search
-            if search is before:
+            found, before = better(own, with_laws=True), found
+            if found is before and not found.best.fitter.exact.kicked:
                 break
-    return search
+    return found
+
+
+def _unaided(found: Searches) -> Search:
+    """The search without kicks, if there is one."""
+    return found.plain or found.best
 
 
 def _fails(search: Search) -> bool:
     """Whether the winner clearly misses a pattern in some measured component."""
     fitter, winner = search.fitter, search.winner
-    errors = np.sqrt(np.sum(winner.diagnosis.residuals**2, (0, 1)) / np.maximum(fitter.counts, 1))
-    misses = (errors > _FAR_ABOVE_NOISE * fitter.sketch.noise) & fitter.seen
+    if fitter.exact.kicked:
+        return not is_random(search)
+    misses = (winner.errors > _FAR_ABOVE_NOISE * fitter.sketch.noise) & fitter.seen
     misses &= winner.diagnosis.autocorrelation > _PATTERN
     misses &= winner.diagnosis.unexplained > _VISIBLE
     return bool(misses.any()) or not winner.is_solution
@@ -85,6 +98,8 @@ def _is_better(new: Search, old: Search) -> bool:
         return new.winner.is_solution and not _fails(new)
     heat = min(new.temperature, old.temperature)
     gain = whole_score(old, heat) - whole_score(new, heat)
+    if new.fitter.exact.kicked or old.fitter.exact.kicked:
+        return whole_score(old, 1) - whole_score(new, 1) > _CLEARLY
     if not _fails(old):
         return gain > 0 and not _is_forced(new)
     return gain > _CLEARLY and new.winner.unexplained.max() < _LEFT * old.winner.unexplained.max()

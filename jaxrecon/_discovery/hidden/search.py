@@ -7,11 +7,10 @@ import numpy as np
 
 from ..charges import number_charge
 from ..fitter import Start
-from ..laws.entry import beyond_polynomials
+from ..kicks import Freedom, Searches, completed
 from ..noise import APPROXIMATE, temperature
 from ..offer import Offer
 from ..search import Search, Workers
-from ..strategy import settled
 from ..terms.search import TermSearch
 from .scaling import reanchored
 from .seeds import Seed, seeded
@@ -38,6 +37,7 @@ class Screening(NamedTuple):
     offer: Offer
     searches: dict[Seed, SeededSearch]  # the best first; none has begun
     unexplained: float  # the least share of the variance that one of those fits leaves
+    objective: float  # the least of theirs
 
 
 def screened(offer: Offer, found: Sequence[Seed], workers: Workers) -> Screening:
@@ -54,22 +54,24 @@ def screened(offer: Offer, found: Sequence[Seed], workers: Workers) -> Screening
         fit = np.log(np.maximum(left, _TINY)) @ fitter.counts[fitter.seen]
         return float(fit) / heat + fitter.library.anchor_charge
 
-    ranked = {seed: searches[seed].rescored(temperature=heat) for seed in sorted(found, key=score)}
+    ranked = {seed: searches[seed].rescored(heat) for seed in sorted(found, key=score)}
     if heat > APPROXIMATE:
         # With components that may be mixed freely, cubic terms would fit every quirk of the run.
         offer = offer.up_to(2)
         for seed in (seed for seed in found if not seed.is_derivative):
-            ranked[seed] = SeededSearch(seeded(offer, seed), workers).rescored(temperature=heat)
-    return Screening(offer, ranked, min((x.unexplained.max() for x in fits.values()), default=1.0))
+            ranked[seed] = SeededSearch(seeded(offer, seed), workers).rescored(heat)
+    unexplained = min((x.unexplained.max() for x in fits.values()), default=1.0)
+    objective = min((float(x.fit.objective) for x in fits.values()), default=np.inf)
+    return Screening(offer, ranked, unexplained, objective)
 
 
-def with_hidden(screening: Screening, adapt_noise: bool, with_laws: bool) -> Search:
-    """The settled search from the best seed.
+def with_hidden(screening: Screening, freedom: Freedom) -> Searches:
+    """The completed searches from the best seed.
 
     Only a derivative stays put while polynomials stand in for a function. So that seed is taken
     beyond polynomials even if it trails.
     """
-    offer, searches, _ = screening
+    offer, searches = screening.offer, screening.searches
     derivative = [seed for seed in searches if seed.is_derivative][:1]
     general, done = [seed for seed in searches if not seed.is_derivative], {}
     simplest = sorted(general, key=lambda seed: searches[seed].fitter.library.anchor_charge)
@@ -79,19 +81,17 @@ def with_hidden(screening: Screening, adapt_noise: bool, with_laws: bool) -> Sea
         suffices = offer.hidden > 1 and seed.is_derivative and search.follows(search.winner)
         if suffices or search.timed_out:
             break
-    found = []
-    for seed in dict.fromkeys([min(done, key=lambda x: _best(done[x])), *derivative * with_laws]):
-        search = settled(done[seed], adapt_noise)
-        found.append(beyond_polynomials(search, adapt_noise) if with_laws else search)
-    heat = min(search.temperature for search in found)
-    return min(found, key=lambda search: whole_score(search, heat))
+    finalists = dict.fromkeys([min(done, key=lambda x: done[x].best), *derivative * freedom.laws])
+    found = [completed(done[seed], freedom) for seed in finalists]
+    heat = min(searches.best.temperature for searches in found)
+    return min(found, key=lambda searches: whole_score(searches.best, heat))
 
 
 def whole_score(search: Search, heat: float) -> float:
     """Of the winner, with a charge for each initial state of a hidden component."""
     fitter, winner = search.fitter, search.winner
     starts = winner.start.states[0][:, ~fitter.seen].size * number_charge(fitter.counts.sum())
-    return float(winner.fit.objective / heat + fitter.charge(winner.subset) + starts)
+    return search.rescored(heat).score(winner) + starts
 
 
 def _explored(offer: Offer, seed: Seed, search: SeededSearch) -> SeededSearch:
@@ -100,12 +100,8 @@ def _explored(offer: Offer, seed: Seed, search: SeededSearch) -> SeededSearch:
     if seed.is_derivative or search.timed_out or not search.winner.is_solution:
         return search
     fitter, proposals = reanchored(offer, seed, search.fitter, search.ranked()[:_ADOPTED])
-    other = SeededSearch(fitter, search.workers).rescored(temperature=search.temperature)
+    other = SeededSearch(fitter, search.workers).rescored(search.temperature)
     other.adopt(proposals)
     if fitter.library.anchors != search.fitter.library.anchors:
         other.improve()
-    return other if _best(other) < _best(search) + 1 else search
-
-
-def _best(search: Search) -> float:
-    return search.score(search.winner)
+    return other if other.best < search.best + 1 else search

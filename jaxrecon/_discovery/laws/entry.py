@@ -20,10 +20,10 @@ _CLEARLY = 10  # by which a law must lead where the surrogate has open gaps
 
 def beyond_polynomials(polynomials: TermSearch, adapt_noise: bool) -> TermSearch | LawSearch:
     """Nothing is compiled for other laws unless a surrogate expects one of them to compete."""
-    fitter, best = LawFitter.beyond(polynomials.fitter), polynomials.winner
+    fitter = LawFitter.beyond(polynomials.fitter)
     if polynomials.timed_out or not fitter.frame.sought:
         return polynomials
-    search = LawSearch(fitter, polynomials.workers).rescored(temperature=polynomials.temperature)
+    search = LawSearch(fitter, polynomials.workers).rescored(polynomials.temperature)
     proposals = _promising(polynomials, search)
     if not any(factors_of(proposal.subset) for proposal in proposals) or search.timed_out:
         return polynomials
@@ -38,8 +38,7 @@ def beyond_polynomials(polynomials: TermSearch, adapt_noise: bool) -> TermSearch
     search = settled(search, adapt_noise)
     if fitter.takes(ranked[0].subset) and search.winner.is_solution:
         return search
-    own = best.fit.objective / search.temperature + fitter.charge(ranked[0].subset)
-    return search if search.score(search.winner) < own else polynomials
+    return search if search.best < polynomials.rescored(search.temperature).best else polynomials
 
 
 def _promising(polynomials: TermSearch, search: LawSearch) -> list[Proposal]:
@@ -48,13 +47,15 @@ def _promising(polynomials: TermSearch, search: LawSearch) -> list[Proposal]:
     def seen(trial: Trial) -> tuple[Trial, Course]:
         field = fitter.exact.system.field
         values, count = fitter.real(trial.x * fitter.exact.layout.unit), len(field.parameters)
-        course = course_of(fitter.problem, field.with_unknowns(values), trial.fit.point, count)
+        course = course_of(
+            fitter.problem_of(trial), field.with_unknowns(values), trial.fit.point, count
+        )
         return search.fitter.translated(trial), course
 
     if best.is_solution:
         trial, course = seen(best)
-        limit = trial.fit.objective / search.temperature + search.fitter.charge(trial.subset) + TIE
+        limit = search.score(trial) + TIE
         found += [x for x in search.nearby(trial, course) if x.expected < limit][:_ADOPTED]
-    if not polynomials.follows(best):
+    if not polynomials.follows(best) and not fitter.exact.kicked:
         found += [x for x in search.afresh(*seen(reopened(fitter, best))) if x.expected < -_CLEARLY]
     return found

@@ -21,6 +21,7 @@ from ..._system.field import slots
 from ..._system.tape import Capacity, Tape, TapedField, record
 from .. import kernels
 from ..fitter import Fitter, Positions, Start, Trial, Widths
+from ..fragility import Fitted, runaway_charge
 from ..kernels import Circumstances
 from ..relabelling import relabelled
 from ..terms.fitter import TermFitter
@@ -48,7 +49,7 @@ class LawFitter(Fitter):
 
     @classmethod
     def beyond(cls, fitter: TermFitter) -> "LawFitter":
-        return cls(fitter.exact, fitter.problem, fitter.sketch, fitter.template, fitter.library)
+        return cls(**{x.name: getattr(fitter, x.name) for x in dataclasses.fields(fitter)})
 
     @functools.cached_property
     def frame(self) -> Frame:
@@ -76,15 +77,16 @@ class LawFitter(Fitter):
         self, subset: Law, start: Start, steps: int, widths: Widths = (0, 0), polish: bool = False
     ) -> Trial:
         problem, shared = self._posed(subset, start.x, polish)
-        method, point = self.descent(widths, polish), self.point(shared, start)
-        fit, diagnosis = jax.device_get(kernels.fit(problem, method, point, np.int32(steps)))
-        layout, x = problem.layout, fit.point.unknowns.shared
+        solved = self.solved(problem, shared, start, steps, widths, polish)
+        layout, x = problem.layout, solved.fit.point.unknowns.shared
         values = np.where(layout.logs, np.exp(x), x) * layout.unit  # type: ignore[arg-type]
-        return Trial(subset, self._numbers(subset, values), layout, fit, diagnosis)
+        numbers = self._numbers(subset, values)
+        terms = [Fitted(x.equation, self.frame.kind(x), numbers.coefficients[x]) for x in subset]
+        return Trial(subset, numbers, layout, *solved, runaway_charge(terms))
 
     def course(self, trial: Trial) -> Course:
         field, count = self._field(trial.subset, trial.x), len(trial.x.parameters)
-        return course_of(self.problem, field, trial.fit.point, count)
+        return course_of(self.problem_of(trial), field, trial.fit.point, count)
 
     def positions(self, trial: Trial) -> Positions:
         return Positions(np.flatnonzero(self._free(trial.subset)), np.arange(len(trial.subset)))
@@ -94,7 +96,8 @@ class LawFitter(Fitter):
     ) -> dict[str, Any]:
         law, frame = trial.subset, self.frame
         problem = self._posed(law, trial.x, True).problem
-        problem = dataclasses.replace(problem, layout=dataclasses.replace(trial.layout, prior=None))
+        layout = dataclasses.replace(trial.layout, prior=None)
+        problem = dataclasses.replace(problem, layout=layout, noise=trial.noise)
         fields = kernels.finish(self._carrier, problem, trial.fit, circumstances, single=single)
         model, summands, parameters = frame.written(law, trial.x, self._positive(trial))
         places = self._padded(list(summands.values()), parameters, -1).astype(int)

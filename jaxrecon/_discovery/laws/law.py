@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..._model.model import Model, structure_of
 from ..._system.expression import Symbol, factors, symbols
 from ..._system.parser import parse
-from ..charges import Kind, base_charge, whole_charge
+from ..charges import BEYOND_POLYNOMIALS, Kind, base_charge, whole_charge
 from ..library import Library
 from .grammar import TIME, Constants, Factor, Term, factor_charge, term_expression
 
@@ -123,7 +123,7 @@ class Frame:
 
     def summand_charge(self, summand: Summand) -> float:
         """Without those for its factors."""
-        return base_charge(self.library.count, len(self.optional)) + self._kind(summand).charge
+        return base_charge(self.library.count, len(self.optional)) + self.kind(summand).charge
 
     def factor_charge(self, factor: Factor) -> float:
         return factor_charge(factor, len(self.variables), self.library.count)
@@ -132,9 +132,14 @@ class Frame:
         """For a polynomial it is that of the `Library`."""
         charged = *law, *(self.monomials[k] for k in self.library.anchors)
         terms, numbers = [term for _, term in charged], len(law) + constant_count(law)
-        whole = whole_charge(terms, list(map(self._kind, charged)), numbers, self.library.count)
+        whole = whole_charge(terms, list(map(self.kind, charged)), numbers, self.library.count)
         parts = *map(self.summand_charge, law), *map(self.factor_charge, factors_of(law))
-        return whole + sum(parts) + self.library.anchor_charge
+        return (
+            whole
+            + sum(parts)
+            + BEYOND_POLYNOMIALS * bool(factors_of(law))
+            + self.library.anchor_charge
+        )
 
     def written(self, law: Law, numbers: Numbers, positive: Collection[str] = ()) -> Written:
         """The template's terms come first, whether the law has them or not."""
@@ -162,9 +167,14 @@ class Frame:
         model = Model(coefficients, parameters, {}, None, structure)
         return Written(model, places, [structure.position(name) for name in values])
 
-    def _kind(self, summand: Summand) -> Kind:
+    def kind(self, summand: Summand) -> Kind:
         equation, term = summand
-        return Kind(term.degree, term.powers[equation] > 0, bool(self.library.amounts[equation]))
+        return Kind(
+            term.degree,
+            term.powers[equation],
+            bool(self.library.amounts[equation]),
+            bool(term.factors),
+        )
 
     def _constant_names(self, law: Law) -> dict[Factor, list[str]]:
         """That of its role, and if that is not enough, of its argument, and then a number."""

@@ -50,7 +50,7 @@ class LawSearch(Search[LawFitter]):
             return []
         size = max(1, min(fitter.interval_count, MOST_INTERVALS) / _USUAL_INTERVALS)
         self.spent += size * (len(trial.subset) + constant_count(trial.subset))
-        if is_winner and not self.follows(trial):
+        if is_winner and not self.follows(trial) and not fitter.exact.kicked:
             opened = reopened(fitter, trial)
             found = self.afresh(opened, fitter.course(opened))
             found = [x for x in found if x.subset not in self.trials]
@@ -73,7 +73,11 @@ class LawSearch(Search[LawFitter]):
 
     def nearby(self, trial: Trial, course: Course) -> list[Proposal]:
         """From a solution, the best first."""
-        around = self._neighbourhood(trial, course, np.full(len(course.gaps), _CLOSED_WIDTH))
+        widths = np.full(len(course.gaps), _CLOSED_WIDTH)
+        if trial.start.kicks is not None:
+            lengths = course.length[course.length > 0]
+            widths += trial.start.kicks * np.sqrt(lengths.mean()) / trial.diagnosis.units
+        around = self._neighbourhood(trial, course, widths)
         if around is None:
             return []
         sought = self.fitter.frame.sought
@@ -87,7 +91,7 @@ class LawSearch(Search[LawFitter]):
         for equation, own in zip(sought, regrown):
             guesses += [x for guess in own[:_MIRRORED] for x in around.mirrored(equation, guess)]
         guesses += around.combined(better) if len(better) > 1 else []
-        score = float(trial.fit.objective) / self.temperature + self.fitter.charge(trial.subset)
+        score = self.misfit(trial) + self.fitter.charge(trial.subset)
         offset, found = score - around.here.score, {}
         for law, numbers, own in sorted(guesses, key=lambda guess: guess.score):
             found.setdefault(law, Proposal(law, trial.start._replace(x=numbers), 0, own + offset))

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ..._problem.layout import Prior, places_for
 from .. import kernels
 from ..fitter import Fitter, Positions, Start, Trial, Widths
+from ..fragility import Fitted, runaway_charge
 from ..kernels import Circumstances
 from ..library import Subset
 
@@ -79,10 +80,10 @@ class TermFitter(Fitter):
         layout = dataclasses.replace(self.exact.layout, prior=Prior(0 * precision, precision))
         layout = layout.freeing(free).narrowed(places)  # type: ignore[arg-type]
         problem = dataclasses.replace(self.exact if polish else self.problem, layout=layout)
-        method, point = self.descent(widths, polish), self.point(x[picked], start)
-        fit, diagnosis = jax.device_get(kernels.fit(problem, method, point, np.int32(steps)))
-        x[picked] = fit.point.unknowns.shared
-        return Trial(subset, x, layout, fit, diagnosis)
+        solved = self.solved(problem, x[picked], start, steps, widths, polish)
+        x[picked], library = solved.fit.point.unknowns.shared, self.library
+        terms = [Fitted(library.equations[k], library.kinds[k], x[k]) for k in subset]
+        return Trial(subset, x, layout, *solved, runaway_charge(terms))
 
     def positions(self, trial: Trial) -> Positions:
         places = np.arange(len(trial.x))[trial.layout.places]
@@ -93,7 +94,7 @@ class TermFitter(Fitter):
         self, trial: Trial, support: Mapping[Any, float], circumstances: Circumstances, single: bool
     ) -> dict[str, Any]:
         layout = dataclasses.replace(trial.layout, prior=None)
-        problem = dataclasses.replace(self.exact, layout=layout)
+        problem = dataclasses.replace(self.exact, layout=layout, noise=trial.noise)
         fields = kernels.finish(self.template, problem, trial.fit, circumstances, single=single)
         table = np.where((trial.x != 0) & ~self.library.optional, np.inf, 0)
         table[list(support)] = list(support.values())

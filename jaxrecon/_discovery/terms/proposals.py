@@ -5,7 +5,7 @@ import numpy as np
 from ..._problem.noise_models import profiled
 from ..fitter import Trial
 from ..library import MANY_TERMS, Subset
-from ..search import Proposal
+from ..search import Proposal, Search
 from .fitter import TermFitter
 from .subsets import Quadratic, SubsetSearch
 
@@ -20,8 +20,10 @@ _RIDGE, _TINY = 1e-13, 1e-100
 class Neighbourhood:
     """The cost of other subsets of `offered`, as seen from `trial`, whose model has all terms."""
 
-    def __init__(self, fitter: TermFitter, trial: Trial, offered: Subset, temperature: float):
-        self.fitter, self.trial, self.temperature = fitter, trial, temperature
+    def __init__(self, search: Search[TermFitter], trial: Trial, offered: Subset):
+        fitter = search.fitter
+        self.fitter, self.trial, self.temperature = fitter, trial, search.temperature
+        self.misfit = search.misfit(trial)
         self.places = places = np.array(offered, int)
         x, diagnosis, library = trial.x, trial.diagnosis, fitter.library
         precision = fitter.wide_prior()
@@ -36,7 +38,7 @@ class Neighbourhood:
         inner = hessian[np.ix_(kept, kept)] + np.diag(_PARAMETER_PRECISION * is_parameter)
         self.follow = np.linalg.solve(inner, np.column_stack([gradient[kept], cross]))
         self.unit = unit = 1 / np.sqrt(np.abs(np.diagonal(hessian))[places])
-        self.cost = float(trial.fit.costs.deviance.sum())
+        self.cost = float(diagnosis.squares)
         self.quadratic = Quadratic(
             (hessian[np.ix_(places, places)] - cross.T @ self.follow[:, 1:]) * unit * unit[:, None],
             (gradient[places] - cross.T @ self.follow[:, 0]) * unit,
@@ -45,10 +47,12 @@ class Neighbourhood:
         )
         self.least_variance = fitter.least_variance(trial)
         self.count = float(fitter.counts.sum())
+        # What the cost would be, were the noise level the likeliest.
+        self.usual = self.count if fitter.exact.noise.is_least_squares else max(self.cost, 1)
 
     def objective(self, cost: np.ndarray) -> np.ndarray:
         """With the noise level estimated afresh."""
-        return profiled(np.maximum(cost, 0), self.count, self.least_variance) / self.temperature
+        return profiled(np.maximum(cost, 0), self.usual, self.least_variance) / self.temperature
 
     def proposal(self, subset: Subset, width: float) -> Proposal:
         x, library = self.trial.x.copy(), self.fitter.library
@@ -57,7 +61,7 @@ class Neighbourhood:
         x[self.kept] -= self.follow[:, 0] + self.follow[:, 1:] @ (values - x[self.places])
         x[self.places] = values
         change = self.objective(cost[0]) - self.objective(np.array(self.cost))
-        expected = self.trial.fit.objective / self.temperature + change + library.charge(subset)
+        expected = self.misfit + change + library.charge(subset)
         return Proposal(subset, self.trial.start._replace(x=x), width, float(expected))
 
     def search(self, width: float, from_scratch: bool) -> list[Proposal]:

@@ -85,7 +85,8 @@ class TermSearch(Search[TermFitter]):
     def around(self, trial: Trial, limit: float, is_winner: bool) -> list[Proposal]:
         jobs: list[Job] = [partial(self._nearby, trial, limit)]
         if is_winner:
-            jobs += [partial(self._with_open_gaps, trial), partial(self._with_parameters, trial)]
+            jobs += [partial(self._with_open_gaps, trial)] * (not self.fitter.exact.kicked)
+            jobs += [partial(self._with_parameters, trial)]
         return self.gather(jobs)
 
     def keep(self, trial: Trial) -> None:
@@ -113,13 +114,14 @@ class TermSearch(Search[TermFitter]):
             trial = self.fitter.fit(trial.subset, trial.start, 1, all_terms=True)
         if not trial.began or not self._everything:
             return None
-        return Neighbourhood(self.fitter, trial, self._everything, self.temperature)
+        return Neighbourhood(self, trial, self._everything)
 
     @property
     def _usual_rungs(self) -> tuple[np.ndarray, list[Widths]]:
         """The prior and the widths of a ladder."""
         prior, width = (_SWEEP_PRIOR * self.fitter.natural_sizes()) ** -2, self.width
-        return prior, [(max(3 * width, _WIDE_GAPS), width), (width / 3, width / 10)]
+        rungs = [(max(3 * width, _WIDE_GAPS), width), (width / 3, width / 10)]
+        return prior, rungs[:1] if self.fitter.exact.kicked else rungs  # kicks set their own width
 
     def _degrees(self) -> list[int]:
         present = sorted(
@@ -134,7 +136,7 @@ class TermSearch(Search[TermFitter]):
         """What the fit on each rung proposes."""
         found = []
         for trial, width in self._rungs(offered, start, prior, widths):
-            around = Neighbourhood(self.fitter, trial, offered, self.temperature)
+            around = Neighbourhood(self, trial, offered)
             found += around.search(width, True)[: _Taken.RUNG]
         return found
 
@@ -169,7 +171,7 @@ class TermSearch(Search[TermFitter]):
         )
         if not opened.began or not self._everything:
             return []
-        around = Neighbourhood(self.fitter, opened, self._everything, self.temperature)
+        around = Neighbourhood(self, opened, self._everything)
         found, hoped = around.search(width / 2, False)[: _Taken.OPEN_CONSIDERED], self.score(trial)
         return [p for p in found if self.is_news(p.subset, hoped, RETRY_OPEN)][: _Taken.OPEN]
 

@@ -60,6 +60,7 @@ class Descent(eqx.Module):
         max_substeps: The most integration steps in one interval.
         first_error: The relative error of a step in a study's first sweep, before it is known how
             much that matters.
+        level_weight: What the square of a relative error in the noise levels counts for.
     """
 
     tolerance: Float[Array, ""] | float
@@ -68,6 +69,7 @@ class Descent(eqx.Module):
     accuracy: Float[Array, ""] | float = FINE
     max_substeps: Int[Array, ""] | int = MAX_STEPS
     first_error: Float[Array, ""] | float = CAREFUL
+    level_weight: Float[Array, ""] | float = 1.0
 
     @property
     def traits(self) -> Traits:
@@ -122,7 +124,8 @@ class Descent(eqx.Module):
         progress = Progress(
             gain=gain,
             distance=abs(gain) + current.linear.defect,
-            drift=problem.noise.drift(problem.measurements, levels, updated) ** 2,
+            drift=self.level_weight
+            * problem.noise.drift(problem.measurements, levels, updated) ** 2,
             at_last_gaps=gap_schedule.is_last(current.gaps, self.last_width),
             restart_failed=trial.is_restart & ~verdict.accepted,
         )

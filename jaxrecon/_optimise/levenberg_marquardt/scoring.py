@@ -105,17 +105,15 @@ class Scoring(eqx.Module):
             lambda x: x.linear.effort.first_step, new, replace_fn=lambda x: jnp.minimum(x, longest)
         )
         # The gradient holds the states still, so near its zero the objective may rise a little.
+        # Unless the noise is normal, the weight of each value follows them too.
         rise = _merit(problem, trial, new) - _merit(problem, state.point, state.here)
-        slack = safe_sqrt(abs(state.move.gain) + old.defect) + rounding_error(problem, new.linear)
-        accepted = ~new.linear.failed & (old.failed | (rise < jnp.minimum(slack, 1)))
+        reach = 1 if problem.noise.is_least_squares else problem.measurements.counts.sum()
+        before = abs(state.move.gain) + old.defect
+        slack = safe_sqrt(reach * jnp.minimum(before, 1)) + rounding_error(problem, new.linear)
+        accepted = ~new.linear.failed & (old.failed | (rise < slack))
         point, here = choose(accepted, (trial, new), (state.point, state.here))
-        damping = jnp.where(
-            accepted & (rise < 0),
-            jnp.where(state.damping > _LEAST_DAMPING, state.damping / _STRIDE, 0),
-            jnp.where(
-                accepted, state.damping, jnp.maximum(_STRIDE * state.damping, _FIRST_DAMPING)
-            ),
-        )
+        eased = jnp.where(state.damping > _LEAST_DAMPING, state.damping / _STRIDE, 0)
+        damping = jnp.where(accepted, eased, jnp.maximum(_STRIDE * state.damping, _FIRST_DAMPING))
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         move = scoring_step(problem, point, here, damping)
         distance = abs(move.gain) + here.linear.defect

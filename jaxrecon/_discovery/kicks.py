@@ -1,0 +1,105 @@
+"""Whether the system takes kicks: the same search with them, and the better of the two."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .charges import CONVINCING, kicks_charge
+from .laws.entry import beyond_polynomials
+from .noise import pattern
+from .search import Search
+from .strategy import REFITTED, settled
+from .terms.search import TermSearch
+from .walk import walk_objective
+
+# Empirical. With a `pattern` above the first, kicks may stand in for a law or a hidden component.
+# Above the second they do: they are then no kicks, but the error of the model.
+_DOUBTFUL, _SMOOTH = 0.1, 0.5
+_LAGS, _BEYOND_CHANCE = 6, 2.5  # over which a drift is sought, and in standard errors
+
+
+class Freedom(NamedTuple):
+    """What the user has left to the search."""
+
+    noise: bool
+    laws: bool
+    kicks: bool | None  # whether there are any, if that was said
+
+
+class Searches(NamedTuple):
+    """Over the same components. One of them may be missing."""
+
+    plain: Search | None
+    kicked: Search | None
+
+    def ranked(self) -> list[Search]:
+        both = [search for search in self if search is not None]
+        return sorted(both, key=lambda search: search.rescored(1.0).best)
+
+    @property
+    def best(self) -> Search:
+        return self.ranked()[0]
+
+
+def completed(polynomials: TermSearch, freedom: Freedom) -> Searches:
+    """From a search that has explored, with kicks and with other laws as far as they are due."""
+    plain = settled(polynomials, freedom.noise)
+    beyond = lambda search: beyond_polynomials(search, freedom.noise) if freedom.laws else search
+    if freedom.kicks is not None:
+        if freedom.kicks:
+            return Searches(None, beyond(_kicked(plain, freedom, True)))
+        return Searches(beyond(plain), None)
+    kicked = _kicked(plain, freedom) if _may_be_kicked(plain) else None
+    if kicked and is_random(Searches(plain, kicked).best):
+        lawful = beyond(kicked)
+        return Searches(plain if lawful is kicked else _unkicked(lawful, plain, freedom), lawful)
+    lawful = beyond(plain)
+    if kicked and lawful is not plain:
+        again = _kicked(lawful, freedom) if pattern(lawful.winner) else None
+        kicked = Searches(kicked, again).best
+    return Searches(lawful, kicked if kicked and pattern(kicked.winner) < _SMOOTH else None)
+
+
+def is_random(search: Search) -> bool:
+    """Whether it has kicks, and those of its winner show no pattern."""
+    if (filtered := search.winner.fit.filtered) is None:
+        return False
+    # The size of the kicks adapts to a slow force so that neighbours are uncorrelated.
+    measured = np.asarray(search.fitter.exact.measurements.measured)
+    innovations = np.asarray(filtered.innovations).T[measured.T]
+    products = sum(innovations[lag:] @ innovations[:-lag] for lag in range(1, _LAGS + 1))
+    drifts = products > _BEYOND_CHANCE * np.sqrt(_LAGS * len(innovations))
+    return pattern(search.winner) < _DOUBTFUL and not drifts
+
+
+def _may_be_kicked(search: Search) -> bool:
+    """If the winner leaves a pattern or is no solution, or if a random walk does as well."""
+    fitter, winner = search.fitter, search.winner
+    if search.timed_out or np.all(winner.start.levels < 3 * fitter.problem.noise.floor):
+        return False
+    if pattern(winner) or not winner.is_solution:
+        return True
+    walk = walk_objective(fitter.exact) + kicks_charge(fitter.seen.sum(), fitter.counts.sum())
+    return walk < search.rescored(1.0).best + CONVINCING
+
+
+def _kicked(search: Search, freedom: Freedom, is_asked: bool = False) -> Search:
+    fitter = search.fitter.with_kicks(True)
+    leaders = search.ranked()[:REFITTED]
+    other = search.rescored(1.0).refitted(fitter, leaders[:2], afresh=True)
+    other.adopt_lawless()
+    other.sweep(other.winner.start)
+    if not is_asked and pattern(min(other.ranked(), key=lambda x: x.fit.objective)) > _SMOOTH:
+        return other
+    other.improve()
+    return settled(other, freedom.noise)
+
+
+def _unkicked(search: Search, polynomials: Search, freedom: Freedom) -> Search:
+    """A law may leave nothing for the kicks to do."""
+    other = search.refitted(search.fitter.with_kicks(False), search.ranked()[:1])
+    if other.best > search.best + CONVINCING:
+        return polynomials
+    other = search.refitted(other.fitter, search.ranked()[:REFITTED])
+    other.improve()
+    return Searches(polynomials, settled(other, freedom.noise)).best
