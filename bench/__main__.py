@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from . import collection, laws, measurements, recovery, scale, speed, starts
+from . import collection, dirty, laws, measurements, recovery, scale, speed, starts
 
 SECTIONS = {
     "speed": speed.stages,
@@ -21,10 +21,12 @@ SECTIONS = {
     "starts": starts.random_starts,
     "observables": measurements.observed_starts,
     "coverage": measurements.coverage,
+    "kicks": dirty.coverage,
     "runs": measurements.per_run,
     "recovery": recovery.exact_terms,
     "laws": laws.laws,
     "hidden": laws.hidden,
+    "dirty": dirty.recovery,
     "lorenz96": recovery.lorenz96,
 }
 

@@ -137,14 +137,9 @@ def add_knowledge(parser: argparse.ArgumentParser) -> None:
     several(group, "--conserved", values.items, "TEXT", "constant totals, such as 'S + I + R'")
 
 
-def add_normal_noise(group: Any) -> None:
-    group.add_argument(
-        "--noise",
-        choices=list(NOISE_MODELS),  # the library says what to do about the others
-        metavar="KIND",
-        help="component for a level each, equal for one level, or relative for a share of the "
-        "value (default: chosen from the data)",
-    )
+def add_noise(group: Any, default: str) -> None:
+    kinds = f"{', '.join(NOISE_MODELS)}; or by column, as cases=poisson (default: {default})"
+    several(group, "--noise", values.noise, "KIND", kinds)
 
 
 def add_intervals(group: Any) -> None:
@@ -176,8 +171,15 @@ def add_initial_state(group: Any, text: str, *, formulas: bool) -> None:
 def add_refinement(group: Any, *, formulas: bool) -> None:
     add = group.add_argument
     add("--method", choices=list(METHODS), help="the optimiser (default: levenberg-marquardt)")
-    kinds = f"{', '.join(NOISE_MODELS)}; or by column, as cases=poisson (default: the first)"
-    several(group, "--noise", values.noise, "KIND", kinds)
+    add_noise(group, "the first")
+    add(
+        "--process-noise",
+        nargs="?",
+        const=True,
+        type=lambda text: values.names([text]),
+        metavar="NAMES",
+        help="estimate random kicks to the state, or to only these components",
+    )
     add_initial_state(group, "where the fit of the initial state starts", formulas=formulas)
     add(
         "--fit-initial-state",

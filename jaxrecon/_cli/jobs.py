@@ -21,7 +21,15 @@ from .flags import METHODS, given, solver_of
 from .models import formulas_of, model_of, starting_values
 
 _KNOWLEDGE = ("bounds", "constraints", "conserved")
-_REFINEMENT = ("method", "noise", "fit_initial_state", "restarts", "max_steps", "history")
+_REFINEMENT = (
+    "method",
+    "noise",
+    "process_noise",
+    "fit_initial_state",
+    "restarts",
+    "max_steps",
+    "history",
+)
 
 
 class Stages(NamedTuple):
@@ -41,7 +49,9 @@ def plan_discover(args: Namespace) -> Job:
     if args.hidden is not None and args.hidden < 0:
         raise ValueError(f"--hidden must be zero or more, not {args.hidden}.")
     ansatz = _ansatz(args, None)
-    options = _template_options(args) | given(args, "noise", "time_budget", "hidden")
+    options = _template_options(args) | given(
+        args, "noise", "process_noise", "time_budget", "hidden"
+    )
     return lambda data: Stages(None, (discover(data, ansatz, solver=solver_of(args), **options),))
 
 

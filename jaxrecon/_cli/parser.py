@@ -83,7 +83,12 @@ def _discover(commands: Any) -> None:
     flags.add_output(parser, [*_KINDS, "candidates"])
     flags.add_ansatz(parser, "polynomials, and other laws where the data ask for them")
     group = parser.add_argument_group("search")
-    flags.add_normal_noise(group)
+    flags.add_noise(group, "chosen from the data")
+    group.add_argument(
+        "--process-noise",
+        action=argparse.BooleanOptionalAction,
+        help="whether the state takes random kicks (default: chosen from the data)",
+    )
     flags.add_intervals(group)
     flags.add_solver(group)
     group.add_argument(

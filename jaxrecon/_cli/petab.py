@@ -13,7 +13,7 @@ from .jobs import Job, Stages, refine_options
 
 _SAID_BY_FILES = (
     *("equations", "model", "observables", "log", "prior", "per_run", "noise", "conserved"),
-    *("initial_state", "fit_initial_state", "solver", *TABLE_OPTIONS),
+    *("initial_state", "fit_initial_state", "solver", "process_noise", *TABLE_OPTIONS),
 )
 
 

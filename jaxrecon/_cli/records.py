@@ -64,6 +64,7 @@ def record(result: Any, labels: Sequence[str], intervals: Intervals) -> dict[str
     }
     if isinstance(result, Refinement):
         report |= {"noise": by_column(result.noise), "kappa": result.kappa, "steps": result.steps}
+        report["process_noise"] = dict(zip(result.model.names, result.process_noise))
         report |= {"log_likelihood": result.log_likelihood, "aic": result.aic}
         report |= {"intervals": intervals.method, "unidentified": result.unidentified}
         report["outliers"] = _outliers(names, labels, runs)

@@ -49,11 +49,10 @@ class Kind(NamedTuple):
 
     @property
     def order(self) -> Any:
-        """Its degree, but one if two or three amounts meet, as in mass action."""
-        meet = (self.degree == 2) | (self.degree == 3) & (self.own_power < 3) & (
-            not self.has_function
-        )
-        return self.degree - self.is_amount * (self.own_power > 0) * meet * (self.degree - 1)
+        """Its degree per head: one less if an amount meets others, as in mass action."""
+        has_partner = (self.degree > self.own_power) | (self.degree == 2)
+        is_simple = (self.degree == 2) | (not self.has_function)
+        return self.degree - self.is_amount * (self.own_power > 0) * has_partner * is_simple
 
     @property
     def charge(self) -> Any:

@@ -43,20 +43,18 @@ class Searches(NamedTuple):
 
 def completed(polynomials: TermSearch, freedom: Freedom) -> Searches:
     """From a search that has explored, with kicks and with other laws as far as they are due."""
-    plain = settled(polynomials, freedom.noise)
     beyond = lambda search: beyond_polynomials(search, freedom.noise) if freedom.laws else search
-    if freedom.kicks is not None:
-        if freedom.kicks:
-            return Searches(None, beyond(_kicked(plain, freedom, True)))
-        return Searches(beyond(plain), None)
-    kicked = _kicked(plain, freedom) if _may_be_kicked(plain) else None
-    if kicked and is_random(Searches(plain, kicked).best):
-        lawful = beyond(kicked)
-        return Searches(plain if lawful is kicked else _unkicked(lawful, plain, freedom), lawful)
+    if freedom.kicks:
+        return Searches(None, beyond(_kicked(polynomials, freedom)))
+    is_open = freedom.kicks is None and _may_be_kicked(polynomials)
+    kicked = _kicked(polynomials, freedom) if is_open else None
+    if kicked and is_random(Searches(polynomials, kicked).best):
+        kicked = beyond(kicked)
+        return Searches(_unkicked(kicked, polynomials, freedom), kicked)
+    plain = settled(polynomials, freedom.noise)
     lawful = beyond(plain)
-    if kicked and lawful is not plain:
-        again = _kicked(lawful, freedom) if pattern(lawful.winner) else None
-        kicked = Searches(kicked, again).best
+    if kicked and lawful is not plain and pattern(lawful.winner):
+        kicked = Searches(kicked, _kicked(lawful, freedom)).best
     return Searches(lawful, kicked if kicked and pattern(kicked.winner) < _SMOOTH else None)
 
 
@@ -83,13 +81,13 @@ def _may_be_kicked(search: Search) -> bool:
     return walk < search.rescored(1.0).best + CONVINCING
 
 
-def _kicked(search: Search, freedom: Freedom, is_asked: bool = False) -> Search:
+def _kicked(search: Search, freedom: Freedom) -> Search:
     fitter = search.fitter.with_kicks(True)
     leaders = search.ranked()[:REFITTED]
     other = search.rescored(1.0).refitted(fitter, leaders[:2], afresh=True)
     other.adopt_lawless()
     other.sweep(other.winner.start)
-    if not is_asked and pattern(min(other.ranked(), key=lambda x: x.fit.objective)) > _SMOOTH:
+    if not freedom.kicks and pattern(min(other.ranked(), key=lambda x: x.fit.objective)) > _SMOOTH:
         return other
     other.improve()
     return settled(other, freedom.noise)

@@ -61,6 +61,8 @@ def _correlated(result: Refinement) -> list[str]:
         "the data are running totals, fit their increments instead, by an integral(…), and if "
         "they were smoothed, the raw values. Otherwise look for a missing term or input, or thin "
         "the samples."
+        + " If the system itself is disturbed, use process_noise=True."
+        * (details_of(result).track is None)
     ]
 
 

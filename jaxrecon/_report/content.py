@@ -15,9 +15,9 @@ from .._results.refinement import Refinement, details_of, task_of
 from .._stages.reconstruct import Reconstruction
 from .._stages.verify import Verification
 from .caveats import caveats, poor_columns
-from .findings import hidden_notice, score_text, search_blocks
+from .findings import score_text, search_blocks, search_notice
 from .formatting import Table, counted, error_text, instant, listed, number, to_error
-from .unknowns import Unknown, in_run, is_finite, runs_of, unknowns
+from .unknowns import Unknown, in_run, is_finite, kick_sizes, runs_of, unknowns
 
 _OPTIMA = 5
 _STARTS = 24  # more values of single runs than this would bury the coefficients
@@ -55,7 +55,7 @@ def content(item: Any) -> Content:
         return Content(title, model, None, [*_verification(item), verdict(item)])
     blocks = _refinement(item) + (search_blocks(item) if isinstance(item, Discovery) else [])
     blocks += [*caveats(item), verdict(item)]
-    notice = hidden_notice(item) if isinstance(item, Discovery) else ""
+    notice = search_notice(item) if isinstance(item, Discovery) else ""
     return Content(title, model, item.stderr.coefficients, blocks, notice)
 
 
@@ -120,13 +120,25 @@ def _refinement(result: Refinement) -> list[Table | str]:
         table = Table((*header, "support", ""), cells, (0, 5))
     blocks: list[Table | str] = [table] if rows else []
     blocks += [" ".join(notes)] * bool(notes)
-    blocks += [_fit_table(result), _fit_sentence(result), *_restarts(result)]
+    blocks += [_fit_table(result), _fit_sentence(result), *_kicks(result), *_restarts(result)]
     if np.any(details_of(result).spread.slope > 0) and not any(details_of(result).relative):
         blocks.append(
             "The noise grows with the signal, and the fit is weighted accordingly. The table gives "
             "its size at a typical value."
         )
     return blocks
+
+
+def _kicks(result: Refinement) -> list[str]:
+    if not (sizes := kick_sizes(result)):
+        return []
+    unit = runs_of(result)[0].units.get("t")
+    time = f"unit of time ({unit})" if unit else "unit of time"
+    return [
+        f"The state takes random kicks. In one {time} they add up to a standard deviation of "
+        f"{listed(f'{size} in {name}' for name, size in sizes.items())}, and in four to twice "
+        "that. R² and the rms error are those of a trajectory that includes the kicks."
+    ]
 
 
 def _over_runs(name: str, values: Any) -> str:

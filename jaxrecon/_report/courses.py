@@ -24,7 +24,7 @@ from .panels import (
     slope_label,
     view,
 )
-from .unknowns import columns_of
+from .unknowns import columns_of, kick_sizes
 
 _PANELS = 12
 
@@ -82,7 +82,7 @@ class Shown:
 
 def solution(figure: Any, result: Any) -> None:
     """The data against the solution, with the band of a fit and the inputs."""
-    shown, model = Shown(result), result.model
+    shown, model, kicks = Shown(result), result.model, kick_sizes(result)
     paths = [curves.solution(result, k, run, shown.names) for k, run in enumerate(shown.runs)]
     # Beside observables, a constant such as a subject's weight is not worth a panel.
     varies = lambda name: any(len(run.series.inputs[name][0]) > 1 for run in shown.runs)
@@ -93,9 +93,16 @@ def solution(figure: Any, result: Any) -> None:
         shown.doses(panel)
         drawn = [_path(panel, x[column], shown.colour(k, BLUE)) for k, x in enumerate(paths)]
         data = shown.values(column)
+        notes = (
+            [f"kicks of {kicks[name]} per √({shown.units.get('t') or 'time'})"]
+            if name in kicks
+            else []
+        )
         if not np.isfinite(data).any():
-            panel.set_title("not measured", loc="right", fontsize="small", color="grey", pad=2)
+            notes.insert(0, "not measured")
             data = np.concatenate([path[column].ys for path in paths])
+        note = "; ".join(notes).replace("$", r"\$")
+        panel.set_title(note, loc="right", fontsize="small", color="grey", pad=2)
         panel.set(ylabel=label(name, shown.units), ylim=view(data, np.concatenate(drawn)))
     for name, panel in zip(inputs, panels[len(shown.names) :]):
         for index, run in enumerate(shown.runs):

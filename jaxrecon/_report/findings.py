@@ -8,7 +8,7 @@ import numpy as np
 from .._discovery.result import TIE, Discovery
 from .._model.model import Model, structure_of
 from .._problem.comparison import by_chance
-from .._results.refinement import details_of
+from .._results.refinement import details_of, task_of
 from .._system.expression import symbols
 from .formatting import Table, counted, listed, number
 from .unknowns import model_unknowns, runs_of, term_count
@@ -20,7 +20,14 @@ _CHANGES = 44  # characters for how a candidate differs
 _BEYOND_CHANCE, _LONG_SERIES, _FUNCTIONS = 1.5, 4, 2
 
 
-def hidden_notice(result: Discovery) -> str:
+def search_notice(result: Discovery) -> str:
+    """What a reader must know before the equations, if anything."""
+    if result.status.name == "no_law":
+        return "No law, only kicks: the data cannot be told from a random walk."
+    return _hidden_notice(result)
+
+
+def _hidden_notice(result: Discovery) -> str:
     """Empty if all components were measured."""
     if not (hidden := result.hidden):
         return ""
@@ -112,6 +119,8 @@ def _against(best: Discovery, other: Discovery) -> tuple[str, str, str]:
     is_term = lambda name: name not in (*best.model.parameters, *other.model.parameters)
     changes = [f"+{name}" for name in theirs if name not in ours and is_term(name)]
     changes += [f"-{name}" for name in ours if name not in theirs and is_term(name)]
+    is_kicked, was_kicked = (bool(task_of(item).setting.kicked) for item in (other, best))
+    changes += ["+kicks" if is_kicked else "-kicks"] * (is_kicked != was_kicked)
     ends = itertools.accumulate(len(change) + 1 for change in changes)
     room = max(sum(end <= _CHANGES for end in ends), 1)
     shown = " ".join(changes[:room]) + f" and {len(changes) - room} more" * (len(changes) > room)

@@ -13,6 +13,7 @@ from .._model.model import Model, structure_of
 from .._results.details import Estimates
 from .._results.intervals import linearised
 from .._results.refinement import Refinement, details_of, task_of
+from .formatting import number
 
 LEVEL = 0.95
 
@@ -130,3 +131,12 @@ def _starts(result: Refinement, states: Any) -> list[tuple[str, str, Any]]:
         for k, name in enumerate(result.model.names)
         if name not in formulas or not np.isnan(given[..., run, k]).all()
     ]
+
+
+def kick_sizes(result: Any) -> dict[str, str]:
+    """Of the components that take kicks, with their units."""
+    if not isinstance(result, Refinement):
+        return {}
+    units, sizes = runs_of(result)[0].units, dict(zip(result.model.names, result.process_noise))
+    text = lambda name: f"{number(sizes[name], 3)} {units.get(name) or ''}".strip()
+    return {name: text(name) for name in task_of(result).setting.kicked}

@@ -50,7 +50,9 @@ def with_enough_hidden(found: Searches, question: Question, freedom: Freedom) ->
 
     def better(own: Screening, with_laws: bool) -> Searches:
         other = with_hidden(own, freedom._replace(laws=with_laws))
-        return other if _is_better(other.best, found.best) else found
+        # Kicks with a pattern are no match for a component that explains the pattern.
+        are_equals = is_random(found.best) or other.best.fitter.exact.kicked
+        return other if _is_better(other.best, found.best if are_equals else search) else found
 
     if not _fails(search):
         own = screening(1, only_derivatives=True) if _is_forced(found.best) else None

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._problem.comparison import TOLERANCE
 from ..charges import number_charge
 from ..fitter import Start
 from ..kicks import Freedom, Searches, completed
@@ -82,9 +83,18 @@ def with_hidden(screening: Screening, freedom: Freedom) -> Searches:
         if suffices or search.timed_out:
             break
     finalists = dict.fromkeys([min(done, key=lambda x: done[x].best), *derivative * freedom.laws])
-    found = [completed(done[seed], freedom) for seed in finalists]
+    found = [completed(done[x], _freedom_for(x, done[x], freedom)) for x in finalists]
     heat = min(searches.best.temperature for searches in found)
     return min(found, key=lambda searches: whole_score(searches.best, heat))
+
+
+def _freedom_for(seed: Seed, search: Search, freedom: Freedom) -> Freedom:
+    """A hidden component with kicks can imitate any error of the model. The likelihood then
+    rewards predicting the next sample rather than the response to an input. So unless kicks are
+    asked for, they are only for a derivative, and beside inputs only if the model is poor."""
+    is_driven = bool(search.fitter.template.inputs) and search.winner.unexplained.max() < TOLERANCE
+    is_open = freedom.kicks or seed.is_derivative and not is_driven
+    return freedom if is_open else freedom._replace(kicks=False)
 
 
 def whole_score(search: Search, heat: float) -> float:

@@ -6,6 +6,7 @@ The variances move as they are, not as logarithms, so that a step can take the k
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -34,6 +35,7 @@ _LEAST_NOISE = 1e-4  # as a share of the innovations' variance: the data cannot 
 _VANISHED = 1e-4  # the share of a variance that rounding may leave of it
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_REJECTIONS = 1e-3, 1e-6, 8
 _PATIENCE = 12  # steps near the optimum, after each of which the tolerance doubles
+_OVERSHOOT, _RECOVERY, _LEAST_PACE = -0.4, 1.2, 0.2  # a ratio of two steps; factors on one
 _TRIAL_FACTOR = 4  # on the integration steps of the current point, that a trial may take
 
 
@@ -44,6 +46,30 @@ class Move(NamedTuple):
     by_variances: Float[Array, "m r n"]  # the change of the states that those two bring
     gain: Float[Array, ""]  # that it promises
     normal: NormalEquations  # of the unknowns, with the variances at their best for each
+
+
+class _Pace(NamedTuple):
+    """The share of a move that is taken. Fisher's information may be far below the curvature, and
+    whole steps then overshoot back and forth."""
+
+    share: Float[Array, ""]
+    change: Float[Array, "m r c"]  # of the innovations, in the last step
+
+    def after(self, change: Float[Array, "m r c"]) -> "_Pace":
+        rate = ratio(jnp.sum(change * self.change), jnp.sum(self.change**2))
+        share = jnp.where(rate < _OVERSHOOT, self.share / (1 - rate), _RECOVERY * self.share)
+        return _Pace(jnp.clip(share, _LEAST_PACE, 1), change)
+
+    def trial(
+        self, problem: Problem, point: Point, here: Marginal, move: Move, own: Array
+    ) -> Point:
+        """`own` is the share of their own move that the states make."""
+        change = jax.tree.map(lambda x: self.share * x, move.unknowns)
+        onward = moved(problem, point, here.linear, change, own)
+        between = lambda old, new: old + self.share * (new - old)
+        kicks = jnp.where(move.kicks > 0, between(point.kicks, move.kicks), 0)
+        states = onward.states + self.share * move.by_variances
+        return Point(onward.unknowns, states, between(point.levels, move.levels), kicks)
 
 
 class _State(NamedTuple):
@@ -57,6 +83,7 @@ class _State(NamedTuple):
     outcome: Int[Array, ""]
     history: History
     trial: Point
+    pace: _Pace
 
 
 class Scoring(eqx.Module):
@@ -78,7 +105,19 @@ class Scoring(eqx.Module):
             start.unknowns, start.levels, start.kicks, start.states, zero, blank.linear.normal
         )
         outcome = jnp.where(max_steps > 0, jnp.int32(Outcome.RUNNING), jnp.int32(Outcome.NO_START))
-        first = _State(start, blank, move, zero, zero, none, none, outcome, history, start)
+        first = _State(
+            start,
+            blank,
+            move,
+            zero,
+            zero,
+            none,
+            none,
+            outcome,
+            history,
+            start,
+            _Pace(1 + zero, blank.filtered.innovations),
+        )
         last_step = history.steps + max_steps
         running = lambda state: state.outcome == Outcome.RUNNING
         end = lax.while_loop(running, lambda state: self._iterate(problem, state, last_step), first)
@@ -129,7 +168,8 @@ class Scoring(eqx.Module):
             (rejections > _MOST_REJECTIONS, Outcome.STALLED),
             (history.steps >= last_step, Outcome.OUT_OF_STEPS),
         )
-        onward = moved(problem, point, here.linear, move.unknowns, 0.5**rejections)
+        change = new.filtered.innovations - state.here.filtered.innovations
+        pace = choose(accepted & ~old.failed, state.pace.after(change), state.pace)
         return _State(
             point=point,
             here=here,
@@ -140,9 +180,8 @@ class Scoring(eqx.Module):
             work=state.work + new.linear.effort.steps,
             outcome=outcome,
             history=history,
-            trial=Point(
-                onward.unknowns, onward.states + move.by_variances, move.levels, move.kicks
-            ),
+            trial=pace.trial(problem, point, here, move, 0.5**rejections),
+            pace=pace,
         )
 
 

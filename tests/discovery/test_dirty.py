@@ -1,0 +1,126 @@
+"""Discovery past outliers and kicks, with any noise model, and where there is no law."""
+
+import numpy as np
+import pytest
+from scipy.integrate import odeint
+from scipy.stats import multivariate_normal
+
+import jaxrecon as rc
+from jaxrecon._discovery.walk import _objective
+
+TS = np.linspace(0, 12, 60)
+GROWTH = odeint(lambda x, _: 0.9 * x - 0.009 * x**2, [4.0], TS)
+LOGISTIC = {"x", "x**2"}
+
+
+def terms(found, row=0):
+    model = found.model
+    return {str(term) for term, value in zip(model.terms, model.coefficients[row]) if value}
+
+
+def discover(ys, censored=None, **options):
+    return rc.discover(
+        rc.Series(TS, ys, names=["x"], censored=censored), rc.Polynomial(3), **options
+    )
+
+
+def kicked_growth(seed):
+    random, path = np.random.default_rng(seed), [4.0]
+    for _ in range(10 * (len(TS) - 1)):
+        x, step = path[-1], TS[1] / 10
+        path.append(x + step * (0.9 * x - 0.009 * x**2) + 2 * step**0.5 * random.standard_normal())
+    return (path[::10] + 0.2 * random.standard_normal(len(TS)))[:, None]
+
+
+@pytest.mark.parametrize("factor", [0.1, 1.4, 10])
+def test_slipped_values_are_marked_and_leave_the_law(factor):
+    ys = GROWTH + np.random.default_rng(0).normal(0, 0.5, GROWTH.shape)
+    ys[[17, 30, 51]] *= factor
+    found = discover(ys)
+    assert found.ok and terms(found) == LOGISTIC
+    assert np.flatnonzero(found.outliers).tolist() == [17, 30, 51]
+    assert "3 outliers" in str(found) and "robust" in str(found)
+    np.testing.assert_allclose(found.model.coefficients[0, 1:3], [0.9, -0.009], rtol=0.02)
+
+
+def test_clean_data_get_neither_heavy_tails_nor_kicks():
+    found = discover(GROWTH + np.random.default_rng(1).normal(0, 0.5, GROWTH.shape))
+    assert found.ok and terms(found) == LOGISTIC and not found.process_noise.any()
+    assert "robust" not in str(found) and "kicks" not in str(found)
+
+
+def test_kicks_are_found_beside_the_law():
+    found = discover(kicked_growth(0))
+    assert found.ok and terms(found) == LOGISTIC
+    assert found.process_noise[0] == pytest.approx(2, rel=0.25)
+    band = found.predict(TS[-1] + np.array([0.0, 10.0]))
+    assert np.diff((band.upper - band.lower)[:, 0]) > 3  # it settles at ±1.96 · 2/√1.8
+    assert "kicks of" in found.plot().axes[0].get_title("right")
+
+
+def test_kicks_can_be_ruled_out_or_asked_for():
+    assert not discover(kicked_growth(0), process_noise=False).process_noise.any()
+    assert discover(kicked_growth(1), process_noise=True).process_noise[0] > 1
+    with pytest.raises(TypeError, match="True, False or None"):
+        discover(GROWTH, process_noise="x")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_random_walk_has_no_law(seed):
+    random = np.random.default_rng(seed)
+    found = discover(
+        20 + random.standard_normal(GROWTH.shape).cumsum(0) + random.normal(0, 0.3, GROWTH.shape)
+    )
+    assert found.status.name == "no_law" and not found.ok
+    assert "No law, only kicks" in str(found)
+
+
+def test_a_score_does_not_depend_on_who_wins():
+    ys = GROWTH + np.random.default_rng(2).normal(0, 0.5, GROWTH.shape)
+    data, scores = rc.Series(TS, ys, names=["x"]), []
+    for bounds in ({}, {"x[x**2]": (0, None)}):  # the second bars the true law
+        found = rc.discover(data, rc.Terms("1", "x", "x**2", "x**2.1"), bounds=bounds)
+        scores.append({frozenset(terms(x)): float(x.score) for x in found.candidates})
+    winners, shared = [min(x, key=x.get) for x in scores], frozenset({"x", "x**2.1"})
+    assert winners[0] != winners[1]
+    assert scores[0][shared] == pytest.approx(scores[1][shared], abs=0.3)
+
+
+@pytest.mark.parametrize("noise", ["poisson", "lognormal"])
+def test_it_takes_other_noise_models(noise):
+    random = np.random.default_rng(3)
+    ys = (
+        random.poisson(GROWTH)
+        if noise == "poisson"
+        else GROWTH * random.lognormal(0, 0.1, GROWTH.shape)
+    )
+    found = discover(ys.astype(float), noise={"x": noise})
+    assert found.ok and terms(found) == LOGISTIC and noise in str(found)
+    errors = found.stderr.coefficients[0, 1:3]
+    assert np.all(abs(found.model.coefficients[0, 1:3] - np.array([0.9, -0.009])) < 3 * errors)
+
+
+def test_it_takes_censored_values():
+    ys = GROWTH + np.random.default_rng(4).normal(0, 1, GROWTH.shape)
+    found = discover(ys.clip(15), censored=-1 * (ys < 15))
+    assert found.ok and terms(found) == LOGISTIC
+    assert found.initial_state[0] == pytest.approx(4, abs=1)
+
+
+def test_the_first_look_at_a_walk_is_its_likelihood():
+    random = np.random.default_rng(0)
+    ys, noise, kicks = (
+        random.standard_normal(9).cumsum(),
+        random.uniform(1, 2, 9),
+        random.uniform(0, 3, 9),
+    )
+    is_first = np.isin(np.arange(9), [0, 4])
+    steps, kicks = np.diff(ys, prepend=0) * ~is_first, kicks * ~is_first
+    # Each run begins at its first value, whose noise counts by itself.
+    differences = np.eye(9) - np.eye(9, k=-1) * ~is_first[:, None]
+    covariance = np.diag(kicks) + differences @ np.diag(noise) @ differences.T * (
+        np.outer(~is_first, ~is_first) | np.eye(9, dtype=bool)
+    )
+    factor = steps @ np.linalg.solve(covariance, steps) / 9
+    exact = -2 * multivariate_normal.logpdf(steps, cov=factor * covariance)
+    assert _objective(steps, kicks, noise, is_first) == pytest.approx(exact)
