@@ -8,7 +8,7 @@ from .charges import CONVINCING, kicks_charge
 from .laws.entry import beyond_polynomials
 from .noise import pattern
 from .search import Search
-from .strategy import REFITTED, settled
+from .strategy import REFITTED, AnySearch, settled
 from .terms.search import TermSearch
 from .walk import walk_objective
 
@@ -43,7 +43,10 @@ class Searches(NamedTuple):
 
 def completed(polynomials: TermSearch, freedom: Freedom) -> Searches:
     """From a search that has explored, with kicks and with other laws as far as they are due."""
-    beyond = lambda search: beyond_polynomials(search, freedom.noise) if freedom.laws else search
+
+    def beyond(search: TermSearch, kicked: TermSearch | None = None) -> Search:
+        return beyond_polynomials(search, freedom.noise, kicked) if freedom.laws else search
+
     if freedom.kicks:
         return Searches(None, beyond(_kicked(polynomials, freedom)))
     is_open = freedom.kicks is None and _may_be_kicked(polynomials)
@@ -52,7 +55,7 @@ def completed(polynomials: TermSearch, freedom: Freedom) -> Searches:
         kicked = beyond(kicked)
         return Searches(_unkicked(kicked, polynomials, freedom), kicked)
     plain = settled(polynomials, freedom.noise)
-    lawful = beyond(plain)
+    lawful = beyond(plain, kicked)
     if kicked and lawful is not plain and pattern(lawful.winner):
         kicked = Searches(kicked, _kicked(lawful, freedom)).best
     return Searches(lawful, kicked if kicked and pattern(kicked.winner) < _SMOOTH else None)
@@ -81,7 +84,7 @@ def _may_be_kicked(search: Search) -> bool:
     return walk < search.rescored(1.0).best + CONVINCING
 
 
-def _kicked(search: Search, freedom: Freedom) -> Search:
+def _kicked(search: AnySearch, freedom: Freedom) -> AnySearch:
     fitter = search.fitter.with_kicks(True)
     leaders = search.ranked()[:REFITTED]
     other = search.rescored(1.0).refitted(fitter, leaders[:2], afresh=True)

@@ -42,17 +42,17 @@ def likeliest_noise(present: Noise, data: Measurements, trial: Trial) -> Noise:
     typical = np.sqrt(np.sum((states.astype(float) * telling) ** 2, (0, 1)) / counts) + _TINY
     errors, ones = trial.diagnosis.residuals / typical, np.ones_like(present.levels)
     even = dataclasses.replace(present, shape=np.ones_like(states), growth=Growth(ones, 0 * ones))  # pyright: ignore
-    laws = [(even, 0.0), *[(present, 0.0)] * present.grows]
+    laws = [(even, 0.0), *[(trial.noise, 0.0)] * present.grows]
     laws += [(_growing(present, data, states, x * typical), CONVINCING) for x in _ADDITIVE_PARTS]
     options = []
     for heavy in (False, True)[: 1 + (is_robust(present) or are_isolated(trial.diagnosis))]:
         objectives = [_objective(errors / noise.shape, telling, heavy) for noise, _ in laws]
         best = np.argmin([x + charge for x, (_, charge) in zip(objectives, laws)])
         best = best if objectives[best] < objectives[0] - CONVINCING else 0
-        options.append(_Option(laws[best][0], objectives[best] + CONVINCING * (heavy + (best > 0))))
+        options.append(_Option(laws[best][0], objectives[best] + CONVINCING * (heavy + bool(best))))
     heavy = bool(options[-1].score < options[0].score)
     noise = options[heavy].noise
-    noise = present if not noise.grows and not present.grows else noise
+    noise = present if noise is trial.noise or not noise.grows and not present.grows else noise
     return noise if heavy == is_robust(present) else with_tails(noise, data, heavy)
 
 

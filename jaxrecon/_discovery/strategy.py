@@ -34,8 +34,9 @@ _TEPID = 1.05  # a temperature that is not worth a search
 
 def settled(search: AnySearch, adapt_noise: bool) -> AnySearch:
     """Once it has explored: under the noise and the score that suit the data, and complete."""
-    for phase in (_with_likeliest_noise, _with_proportional_noise, _with_likeliest_noise):
-        search = phase(search) if adapt_noise and not search.timed_out else search
+    if adapt_noise:
+        other = _with_proportional_noise(_with_likeliest_noise(search))
+        search = search if other is search else _with_likeliest_noise(other)
     search = _with_temperature(search)
     for _ in range(_FINAL_ROUNDS):
         search.improve()
@@ -111,7 +112,7 @@ def _is_noiseless(search: Search) -> bool:
 def _shows_noise(search: Search) -> bool:
     """Residuals do so only if the model is near the truth, and not if there is no noise."""
     is_near = search.winner.unexplained.min() <= _NEAR_TRUTH and search.temperature <= APPROXIMATE
-    return is_near and not _is_noiseless(search)
+    return is_near and not _is_noiseless(search) and not search.timed_out
 
 
 def _resumed(other: AnySearch, search: AnySearch) -> AnySearch:

@@ -9,7 +9,7 @@ from ..._problem.comparison import TOLERANCE
 from ..charges import number_charge
 from ..fitter import Start
 from ..kicks import Freedom, Searches, completed
-from ..noise import APPROXIMATE, temperature
+from ..noise import APPROXIMATE, pattern, temperature
 from ..offer import Offer
 from ..search import Search, Workers
 from ..terms.search import TermSearch
@@ -79,7 +79,12 @@ def with_hidden(screening: Screening, freedom: Freedom) -> Searches:
     for seed in derivative + list(dict.fromkeys(simplest[:1] + general))[:_FINALISTS]:
         done[seed] = search = _explored(offer, seed, searches[seed])
         # Several components can be mixed in too many ways to be worth a search for a sparser one.
-        suffices = offer.hidden > 1 and seed.is_derivative and search.follows(search.winner)
+        is_done = (
+            search.follows(search.winner)
+            or search.winner.is_solution
+            and not pattern(search.winner)
+        )
+        suffices = offer.hidden > 1 and seed.is_derivative and is_done
         if suffices or search.timed_out:
             break
     finalists = dict.fromkeys([min(done, key=lambda x: done[x].best), *derivative * freedom.laws])

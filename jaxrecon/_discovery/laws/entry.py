@@ -11,21 +11,25 @@ from ..terms.search import TermSearch
 from .course import Course, course_of
 from .fitter import LawFitter
 from .law import factors_of
-from .search import LawSearch, reopened
+from .search import LawSearch, misses, reopened
 
 # Empirical.
 _ADOPTED = 6  # polynomials that go on as candidates
 _CLEARLY = 10  # by which a law must lead where the surrogate has open gaps
 
 
-def beyond_polynomials(polynomials: TermSearch, adapt_noise: bool) -> TermSearch | LawSearch:
-    """Nothing is compiled for other laws unless a surrogate expects one of them to compete."""
+def beyond_polynomials(
+    polynomials: TermSearch, adapt_noise: bool, kicked: TermSearch | None = None
+) -> TermSearch | LawSearch:
+    """Nothing is compiled for other laws unless a surrogate expects one of them to compete.
+
+    The same search with kicks proposes too: its states follow the data even if no solution does.
+    """
     fitter = LawFitter.beyond(polynomials.fitter)
     if polynomials.timed_out or not fitter.frame.sought:
         return polynomials
-    search = LawSearch(fitter, polynomials.workers).rescored(polynomials.temperature)
-    proposals = _promising(polynomials, search)
-    if not any(factors_of(proposal.subset) for proposal in proposals) or search.timed_out:
+    proposals = _nearby(polynomials) + _afresh(polynomials) + (_afresh(kicked) if kicked else [])
+    if not any(factors_of(proposal.subset) for proposal in proposals) or polynomials.timed_out:
         return polynomials
     search = LawSearch(fitter, polynomials.workers)
     ranked = [fitter.translated(trial) for trial in polynomials.ranked()]
@@ -41,21 +45,25 @@ def beyond_polynomials(polynomials: TermSearch, adapt_noise: bool) -> TermSearch
     return search if search.best < polynomials.rescored(search.temperature).best else polynomials
 
 
-def _promising(polynomials: TermSearch, search: LawSearch) -> list[Proposal]:
-    fitter, best, found = polynomials.fitter, polynomials.winner, []
+def _nearby(polynomials: TermSearch) -> list[Proposal]:
+    if not polynomials.winner.is_solution:
+        return []
+    search, trial, course = _seen(polynomials, polynomials.winner)
+    limit = search.score(trial) + TIE
+    return [x for x in search.nearby(trial, course) if x.expected < limit][:_ADOPTED]
 
-    def seen(trial: Trial) -> tuple[Trial, Course]:
-        field = fitter.exact.system.field
-        values, count = fitter.real(trial.x * fitter.exact.layout.unit), len(field.parameters)
-        course = course_of(
-            fitter.problem_of(trial), field.with_unknowns(values), trial.fit.point, count
-        )
-        return search.fitter.translated(trial), course
 
-    if best.is_solution:
-        trial, course = seen(best)
-        limit = search.score(trial) + TIE
-        found += [x for x in search.nearby(trial, course) if x.expected < limit][:_ADOPTED]
-    if not polynomials.follows(best) and not fitter.exact.kicked:
-        found += [x for x in search.afresh(*seen(reopened(fitter, best))) if x.expected < -_CLEARLY]
-    return found
+def _afresh(polynomials: TermSearch) -> list[Proposal]:
+    if not misses(polynomials, polynomials.winner):
+        return []
+    search, trial, course = _seen(polynomials, reopened(polynomials.fitter, polynomials.winner))
+    return [x for x in search.afresh(trial, course) if x.expected < -_CLEARLY]
+
+
+def _seen(polynomials: TermSearch, trial: Trial) -> tuple[LawSearch, Trial, Course]:
+    """From a search among laws, with no kernel of its own."""
+    fitter = polynomials.fitter
+    search = LawSearch(LawFitter.beyond(fitter), polynomials.workers)
+    field = fitter.exact.system.field.with_unknowns(fitter.real(trial.x * fitter.exact.layout.unit))
+    course = course_of(fitter.problem_of(trial), field, trial.fit.point, len(field.parameters))
+    return search.rescored(polynomials.temperature), search.fitter.translated(trial), course

@@ -18,6 +18,7 @@ _NEARBY, _AFRESH = 6, 2  # proposals that are taken: with closed gaps, and for e
 _MIRRORED = 3  # of an equation's best guesses are tried in the other equations too
 _REOPENED_STEPS, _REOPENED_WIDTH = 4, 1.5
 _CLOSED_WIDTH, _LEAST_WIDTH = 1e-3, 0.15
+_FELT = 1.0  # the width that the kicks of a whole run add up to
 # Of the gaps that a law leaves: the share that its own equation keeps when it is sought afresh,
 # since the Jacobian is off too, and the multiple that hides the faults of the other equations.
 _OWN_GAPS, _OTHER_GAPS = 0.1, 3.0
@@ -26,8 +27,18 @@ _OWN_GAPS, _OTHER_GAPS = 0.1, 3.0
 _ALLOWED, _ALLOWED_ASTRAY, _USUAL_INTERVALS = 200, 60, 300
 
 
+def misses(search: Search, trial: Trial) -> bool:
+    """Whether a quite different law might do better: with less noise, or without kicks."""
+    if trial.start.kicks is None:
+        return not search.follows(trial)
+    duration = search.fitter.exact.schedule.duration()
+    return bool(np.any(trial.start.kicks * np.sqrt(duration) > _FELT * trial.diagnosis.units))
+
+
 def reopened(fitter: Fitter, trial: Trial) -> Trial:
     """With gaps so wide that its states follow the data."""
+    if fitter.exact.kicked:
+        return trial
     start, widths = fitter.smooth_start(trial.x), (_REOPENED_WIDTH, _REOPENED_WIDTH)
     opened = fitter.fit(trial.subset, start, _REOPENED_STEPS, widths)
     return opened if opened.began else trial
@@ -46,11 +57,11 @@ class LawSearch(Search[LawFitter]):
 
     def around(self, trial: Trial, limit: float, is_winner: bool) -> list[Proposal]:
         fitter, found = self.fitter, []
-        if self.spent > (_ALLOWED if self.follows(self.winner) else _ALLOWED_ASTRAY):
+        if self.spent > (_ALLOWED_ASTRAY if misses(self, self.winner) else _ALLOWED):
             return []
         size = max(1, min(fitter.interval_count, MOST_INTERVALS) / _USUAL_INTERVALS)
         self.spent += size * (len(trial.subset) + constant_count(trial.subset))
-        if is_winner and not self.follows(trial) and not fitter.exact.kicked:
+        if is_winner and misses(self, trial):
             opened = reopened(fitter, trial)
             found = self.afresh(opened, fitter.course(opened))
             found = [x for x in found if x.subset not in self.trials]
