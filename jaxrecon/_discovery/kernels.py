@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio, safe_sqrt
 from .._base.status import Check, Code, Status, first_failure
@@ -183,6 +183,15 @@ def finish(
         Check(Code.POOR_FIT, worst, model.names),
         Check(Code.NO_DYNAMICS, only_noise & (found.converged | ~circumstances.has_terms)),
         Check(Code.NO_LAW, circumstances.is_lawless),
+        Check(Code.POOR_FIT, _only_kicked(problem, found.point), model.names),
     ]
     labels: Any = {"columns": model.names, "history_columns": ()}
     return summarise(model, problem, found, (), verdicts, single=single, **labels)
+
+
+def _only_kicked(problem: Problem, point: Point) -> Bool[Array, " n"]:
+    """The components that have no terms, and that kicks move by more than their noise."""
+    field = problem.system_at(point.unknowns).field
+    is_empty = jnp.all(field.coefficients == 0, 1) & np.array([x is None for x in field.known])
+    kicks = 0 if point.kicks is None else point.kicks * jnp.sqrt(problem.schedule.duration())
+    return is_empty & (kicks > problem.state_units(point.levels))

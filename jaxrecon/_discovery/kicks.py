@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.comparison import by_chance
 from .charges import CONVINCING, kicks_charge
+from .fitter import Trial
 from .laws.entry import beyond_polynomials
 from .noise import pattern
 from .search import Search
@@ -13,8 +15,9 @@ from .terms.search import TermSearch
 from .walk import walk_objective
 
 # Empirical. With a `pattern` above the first, kicks may stand in for a law or a hidden component.
-# Above the second they do: they are then no kicks, but the error of the model.
-_DOUBTFUL, _SMOOTH = 0.1, 0.5
+# Above the second in any column they do: they are then the error of the model. Above the third they
+# are not worth a search.
+_DOUBTFUL, _SMOOTH, _HOPELESS = 0.1, 0.2, 0.5
 _LAGS, _BEYOND_CHANCE = 6, 2.5  # over which a drift is sought, and in standard errors
 
 
@@ -58,7 +61,7 @@ def completed(polynomials: TermSearch, freedom: Freedom) -> Searches:
     lawful = beyond(plain, kicked)
     if kicked and lawful is not plain and pattern(lawful.winner):
         kicked = Searches(kicked, _kicked(lawful, freedom)).best
-    return Searches(lawful, kicked if kicked and pattern(kicked.winner) < _SMOOTH else None)
+    return Searches(lawful, kicked if kicked and not _are_smooth(kicked.winner) else None)
 
 
 def is_random(search: Search) -> bool:
@@ -70,7 +73,15 @@ def is_random(search: Search) -> bool:
     innovations = np.asarray(filtered.innovations).T[measured.T]
     products = sum(innovations[lag:] @ innovations[:-lag] for lag in range(1, _LAGS + 1))
     drifts = products > _BEYOND_CHANCE * np.sqrt(_LAGS * len(innovations))
-    return pattern(search.winner) < _DOUBTFUL and not drifts
+    return pattern(search.winner) < _DOUBTFUL and not drifts and not _are_smooth(search.winner)
+
+
+def _are_smooth(trial: Trial) -> bool:
+    """Of its kicks."""
+    chance = by_chance(np.maximum(trial.fit.costs.expected, 1))
+    return (
+        bool(np.any(trial.diagnosis.autocorrelation - chance > _SMOOTH)) or pattern(trial) > _SMOOTH
+    )
 
 
 def _may_be_kicked(search: Search) -> bool:
@@ -90,7 +101,10 @@ def _kicked(search: AnySearch, freedom: Freedom) -> AnySearch:
     other = search.rescored(1.0).refitted(fitter, leaders[:2], afresh=True)
     other.adopt_lawless()
     other.sweep(other.winner.start)
-    if not freedom.kicks and pattern(min(other.ranked(), key=lambda x: x.fit.objective)) > _SMOOTH:
+    if (
+        not freedom.kicks
+        and pattern(min(other.ranked(), key=lambda x: x.fit.objective)) > _HOPELESS
+    ):
         return other
     other.improve()
     return settled(other, freedom.noise)

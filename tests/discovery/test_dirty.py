@@ -124,3 +124,12 @@ def test_the_first_look_at_a_walk_is_its_likelihood():
     factor = steps @ np.linalg.solve(covariance, steps) / 9
     exact = -2 * multivariate_normal.logpdf(steps, cov=factor * covariance)
     assert _objective(steps, kicks, noise, is_first) == pytest.approx(exact)
+
+
+def test_a_component_that_only_kicks_move_is_not_explained():
+    random = np.random.default_rng(5)
+    ys = np.hstack([GROWTH, random.standard_normal(GROWTH.shape).cumsum(0)])
+    data = rc.Series(TS, ys + random.normal(0, 0.3, ys.shape), names=["x", "w"])
+    found = rc.discover(data, rc.Polynomial(2))
+    assert terms(found) == LOGISTIC and not terms(found, 1)
+    assert found.status.name == "poor_fit" and "'w'" in found.status.message
