@@ -37,10 +37,14 @@ def fragility_charge(noise: Noise, fit: Fit, diagnosis: Diagnosis) -> float:
     margin = 1 + 1e3 * float(np.finfo(point.levels.dtype).eps)
     hidden = margin * np.eye(slack.shape[1]) - seen * np.nan_to_num(slack)[:, None]
     information = np.abs(np.diagonal(np.linalg.pinv(hidden, 0) @ seen, axis1=1, axis2=2))
-    sigma, first = point.levels * noise.shape[0], point.states[0]
+    # A rough fit may end before its levels have settled.
+    levels = point.levels * np.sqrt(fit.costs.scatter / np.maximum(fit.costs.expected, 1))
+    levels = np.where(fit.costs.expected > 0, np.maximum(levels, noise.floor), point.levels)
+    sigma, first = levels * noise.shape[0], point.states[0]
     stray = np.maximum(np.abs(diagnosis.ordinary[0]) - _STRAY * sigma, 0)
     errors = (np.minimum(sigma, _MOST_ERROR * np.abs(first)) + stray) / diagnosis.units
-    return _PER_LOG * float(np.log1p(np.nansum(information * errors**2) / fit.costs.expected.sum()))
+    cost = fit.costs.expected @ (levels / point.levels) ** 2
+    return _PER_LOG * float(np.log1p(np.nansum(information * errors**2) / cost))
 
 
 def runaway_charge(terms: Sequence[Fitted]) -> float:

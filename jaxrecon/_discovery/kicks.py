@@ -76,12 +76,15 @@ def is_random(search: Search) -> bool:
     return pattern(search.winner) < _DOUBTFUL and not drifts and not _are_smooth(search.winner)
 
 
+def _column_pattern(trial: Trial) -> float:
+    """As `pattern`, in the column that has most."""
+    chance = by_chance(np.maximum(trial.fit.costs.expected, 1))
+    return float(np.max(trial.diagnosis.autocorrelation - chance))
+
+
 def _are_smooth(trial: Trial) -> bool:
     """Of its kicks."""
-    chance = by_chance(np.maximum(trial.fit.costs.expected, 1))
-    return (
-        bool(np.any(trial.diagnosis.autocorrelation - chance > _SMOOTH)) or pattern(trial) > _SMOOTH
-    )
+    return max(pattern(trial), _column_pattern(trial)) > _SMOOTH
 
 
 def _may_be_kicked(search: Search) -> bool:
@@ -89,7 +92,7 @@ def _may_be_kicked(search: Search) -> bool:
     fitter, winner = search.fitter, search.winner
     if search.timed_out or np.all(winner.start.levels < 3 * fitter.problem.noise.floor):
         return False
-    if pattern(winner) or not winner.is_solution:
+    if pattern(winner) or _column_pattern(winner) > _DOUBTFUL or not winner.is_solution:
         return True
     walk = walk_objective(fitter.exact) + kicks_charge(fitter.seen.sum(), fitter.counts.sum())
     return walk < search.rescored(1.0).best + CONVINCING

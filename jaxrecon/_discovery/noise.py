@@ -5,7 +5,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.stats
 from jaxtyping import Float
 
 from .._data.experiments import Measurements
@@ -16,7 +15,6 @@ from .._problem.noise_models import profiled
 from .._problem.relative_noise import LEAST_SIZE
 from .charges import CONVINCING
 from .fitter import Trial
-from .kernels import Diagnosis
 
 # Empirical. The additive part of the noise, as a share of each component's typical magnitude.
 _ADDITIVE_PARTS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
@@ -24,6 +22,7 @@ APPROXIMATE = 8.0  # above this temperature, residuals are the model's errors ra
 _WIDE = 30.0  # the ratio of the largest value to the smallest
 _FLAT = 100.0  # an additive part of so many times the largest value leaves no growth
 _MOST_AUTOCORRELATION = 0.85
+_IN_A_ROW, _LONG_RUN = 0.5, 20  # an autocorrelation; values that tell the noise of one run
 _EM_STEPS, _TINY = 30, 1e-30
 
 
@@ -44,14 +43,18 @@ def likeliest_noise(present: Noise, data: Measurements, trial: Trial) -> Noise:
     even = dataclasses.replace(present, shape=np.ones_like(states), growth=Growth(ones, 0 * ones))  # pyright: ignore
     laws = [(even, 0.0), *[(trial.noise, 0.0)] * present.grows]
     laws += [(_growing(present, data, states, x * typical), CONVINCING) for x in _ADDITIVE_PARTS]
-    options = []
-    for heavy in (False, True)[: 1 + (is_robust(present) or are_isolated(trial.diagnosis))]:
+
+    def likeliest(heavy: bool) -> _Option:
         objectives = [_objective(errors / noise.shape, telling, heavy) for noise, _ in laws]
         best = np.argmin([x + charge for x, (_, charge) in zip(objectives, laws)])
         best = best if objectives[best] < objectives[0] - CONVINCING else 0
-        options.append(_Option(laws[best][0], objectives[best] + CONVINCING * (heavy + bool(best))))
-    heavy = bool(options[-1].score < options[0].score)
-    noise = options[heavy].noise
+        return _Option(laws[best][0], objectives[best] + CONVINCING * (heavy + bool(best)))
+
+    normal, robust = likeliest(False), likeliest(True)
+    heavy = bool(robust.score < normal.score) and (
+        is_robust(present) or _are_outliers(errors / robust.noise.shape, telling, trial)
+    )
+    noise = robust.noise if heavy else normal.noise
     noise = present if noise is trial.noise or not noise.grows and not present.grows else noise
     return noise if heavy == is_robust(present) else with_tails(noise, data, heavy)
 
@@ -60,24 +63,28 @@ def is_robust(noise: Noise) -> bool:
     return any(own.has_heavy_tails for own in noise.distributions)
 
 
-def are_isolated(diagnosis: Diagnosis) -> bool:
-    """Whether large residuals stand alone, as outliers do and the misses of a model do not."""
-    return bool(np.any((diagnosis.autocorrelation < 0.5) & np.any(diagnosis.residuals, (0, 1))))
+def _are_outliers(errors: Float[np.ndarray, "m r c"], telling: np.ndarray, trial: Trial) -> bool:
+    """Whether large errors stand alone: not in a row, as the misses of a model do, nor in a run
+    that is noisier than the others."""
+    if np.all((trial.diagnosis.autocorrelation > _IN_A_ROW)[telling.any((0, 1))]):
+        return False
+    if telling.sum(0).max() < _LONG_RUN:
+        return True
+    by_run = [x.reshape(len(x), 1, -1) for x in (errors, telling)]
+    return _objective(*by_run, True) < _objective(*by_run, False) - CONVINCING
 
 
 def _objective(errors: Float[np.ndarray, "m r c"], telling: np.ndarray, heavy: bool) -> float:
-    """Of these errors, with the likeliest spread for each column."""
-    counts, squares = np.maximum(telling.sum((0, 1)), 1), np.where(telling, errors, 0) ** 2
+    """Of these errors, with the likeliest spread for each column; if `heavy`, as `StudentT`."""
+    errors, telling = (x[..., telling.any((0, 1))] for x in (errors, telling))
+    counts, squares = telling.sum((0, 1)), np.where(telling, errors, 0) ** 2
     if not heavy:
         return float(np.nan_to_num(profiled(squares.sum((0, 1)), counts, _TINY).sum(), nan=np.inf))
     variance = squares.sum((0, 1)) / counts + _TINY
     for _ in range(_EM_STEPS):
-        variance = np.maximum(
-            np.sum(5 * squares / (4 + squares / variance), (0, 1)) / counts, _TINY
-        )
-    logs = scipy.stats.t.logpdf(errors, 4, scale=np.sqrt(variance))
-    empty = profiled(0, np.sum(~telling.any((0, 1))), _TINY) if not telling.any((0, 1)).all() else 0
-    return float(np.nan_to_num(empty - 2 * logs[telling].sum(), nan=np.inf))
+        variance = np.sum(5 * squares / (4 + squares / variance), (0, 1)) / counts + _TINY
+    costs = 5 * np.log1p(squares / variance / 4).sum() + counts @ np.log(variance * 64 / 9)
+    return float(np.nan_to_num(costs, nan=np.inf))
 
 
 def with_tails(noise: Noise, data: Measurements, heavy: bool) -> Noise:

@@ -164,11 +164,11 @@ class Search(abc.ABC, Generic[AnyFitter]):
         )
         return other
 
-    def follows(self, trial: Trial) -> bool:
-        """Whether it comes about as near to the data as the smoother does."""
+    def follows(self, trial: Trial, factor: float = 1) -> bool:
+        """Whether it comes about as near to the data as the smoother does, times `factor`."""
         fitter = self.fitter
         sizes = trial.start.levels if fitter.exact.noise.is_least_squares else trial.errors
-        return bool(np.all((sizes < _FOLLOWS * fitter.sketch.noise)[fitter.seen]))
+        return bool(np.all((sizes < factor * _FOLLOWS * fitter.sketch.noise)[fitter.seen]))
 
     def is_news(self, subset: Subset, hoped: float, retry: Retry) -> bool:
         """Whether it is unfitted, or did so badly that it may have been badly started."""

@@ -133,3 +133,12 @@ def test_a_component_that_only_kicks_move_is_not_explained():
     found = rc.discover(data, rc.Polynomial(2))
     assert terms(found) == LOGISTIC and not terms(found, 1)
     assert found.status.name == "poor_fit" and "'w'" in found.status.message
+
+
+def test_a_noisier_run_is_not_taken_for_outliers():
+    random = np.random.default_rng(6)
+    runs = [
+        rc.Series(TS, GROWTH + random.normal(0, x, GROWTH.shape), names=["x"]) for x in (0.3, 2)
+    ]
+    found = rc.discover(runs, rc.Polynomial(3))
+    assert terms(found) == LOGISTIC and "robust," not in str(found)

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from ..fitter import Fitter, Start, Trial
+from ..noise import pattern
 from ..search import RETRY_NEARBY, Margin, Proposal, Search, Workers
 from .course import Course
 from .fitter import LawFitter
@@ -18,6 +19,7 @@ _NEARBY, _AFRESH = 6, 2  # proposals that are taken: with closed gaps, and for e
 _MIRRORED = 3  # of an equation's best guesses are tried in the other equations too
 _REOPENED_STEPS, _REOPENED_WIDTH = 4, 1.5
 _CLOSED_WIDTH, _LEAST_WIDTH = 1e-3, 0.15
+_IF_WHITE = 2  # the factor by which the smoother may underrate noise that has no pattern
 _FELT = 1.0  # the width that the kicks of a whole run add up to
 # Of the gaps that a law leaves: the share that its own equation keeps when it is sought afresh,
 # since the Jacobian is off too, and the multiple that hides the faults of the other equations.
@@ -30,7 +32,8 @@ _ALLOWED, _ALLOWED_ASTRAY, _USUAL_INTERVALS = 200, 60, 300
 def misses(search: Search, trial: Trial) -> bool:
     """Whether a quite different law might do better: with less noise, or without kicks."""
     if trial.start.kicks is None:
-        return not search.follows(trial)
+        is_white = trial.is_solution and not pattern(trial)
+        return not search.follows(trial, _IF_WHITE if is_white else 1)
     duration = search.fitter.exact.schedule.duration()
     return bool(np.any(trial.start.kicks * np.sqrt(duration) > _FELT * trial.diagnosis.units))
 
