@@ -236,30 +236,26 @@ class Fitter(abc.ABC):
 
         Those from the measured values bias a fit, and those from another model favour that model.
         """
-        exact, is_whole = self.exact, widths[1] == 0 and steps > 1
-        noise = self._following(start.states) if polish or steps == 1 else exact.noise
+        exact, is_settled = self.exact, polish or steps == 1
+        noise = self._following(start.states) if is_settled else exact.noise
+        states, levels = self.real(start.states), self.real(start.levels)
         kicks = self._first_kicks(start) if exact.kicked else None
-        point = Point(
-            Unknowns(self.real(shared), self.real(start.states[0])),
-            *map(self.real, start[1:3]),
-            kicks,
-        )
+        point = Point(Unknowns(self.real(shared), states[0]), states, levels, kicks)
 
-        def run(noise: Noise, point: Point, widths: Widths, stands_in: bool = False) -> tuple:
-            own = dataclasses.replace(
-                problem, noise=_weighted(problem.noise, noise).standing_in(np.array(stands_in))
-            )  # pyright: ignore
-            method = self._method(widths, polish)
-            return jax.device_get(kernels.fit(own, method, point, np.int32(steps)))
+        def run(noise: Noise, point: Point, widths: Widths, stands_in: Any = False) -> tuple:
+            own = _weighted(problem.noise, noise).standing_in(np.bool_(stands_in))  # pyright: ignore
+            posed, method = dataclasses.replace(problem, noise=own), self._method(widths, polish)
+            return jax.device_get(kernels.fit(posed, method, point, np.int32(steps)))
 
         # States with open gaps may be anywhere, even below zero.
         is_rough = not exact.is_direct and widths[0] > 0 and not exact.kicked
         fit, diagnosis = run(noise, point, widths, is_rough)
-        for _ in range(_REWEIGHTINGS if is_whole else 0):
+        for _ in range(_REWEIGHTINGS if widths[1] == 0 and steps > 1 else 0):
             fresh = self._following(fit.point.states) if fit.objective < UNSOLVED / 2 else noise
             if not is_rough and not np.abs(np.log(fresh.shape / noise.shape)).max() > _STALE:
                 break
-            noise, is_rough, (fit, diagnosis) = fresh, False, run(fresh, fit.point, (0, 0))
+            noise, is_rough = fresh, False
+            fit, diagnosis = run(noise, fit.point, (0, 0))
         return Solved(fit, diagnosis, noise, fragility_charge(noise, fit, diagnosis))
 
     def problem_of(self, trial: Trial) -> Problem:

@@ -70,8 +70,8 @@ def _are_outliers(errors: Float[np.ndarray, "m r c"], telling: np.ndarray, trial
         return False
     if telling.sum(0).max() < _LONG_RUN:
         return True
-    by_run = [x.reshape(len(x), 1, -1) for x in (errors, telling)]
-    return _objective(*by_run, True) < _objective(*by_run, False) - CONVINCING
+    errors, telling = (x.reshape(len(x), 1, -1) for x in (errors, telling))  # a column for each
+    return _objective(errors, telling, True) < _objective(errors, telling, False) - CONVINCING
 
 
 def _objective(errors: Float[np.ndarray, "m r c"], telling: np.ndarray, heavy: bool) -> float:

@@ -42,6 +42,7 @@ class Filtered(NamedTuple):
     sensor: Sensor
     innovations: Float[Array, "m r c"]  # the errors of its predictions, in standard deviations
     response: Float[Array, "m r n d"]  # as in `Linearisation`
+    dof: Float[Array, ""]  # with which the size of the kicks is known, once they are fitted
 
     @classmethod
     def blank(cls, problem: Problem) -> "Filtered":
@@ -49,7 +50,7 @@ class Filtered(NamedTuple):
         size, is_plain = len(problem.scale), problem.system.observed is None
         by_state = None if is_plain else jnp.zeros((*zeros.shape, size), zeros.dtype)
         squares = response[..., :size]
-        return cls(squares, squares, Sensor(by_state, zeros, zeros), zeros, response)
+        return cls(squares, squares, Sensor(by_state, zeros, zeros), zeros, response, zeros.sum())
 
 
 class Marginal(NamedTuple):
@@ -157,7 +158,7 @@ def marginal(
         failed=flow.failed.any() | ~jnp.isfinite(objective + defect + whole.shared.sum()),
         effort=Effort(flow.first_step, flow.steps, effort.accuracy),
     )
-    model = Filtered(steps, gaps, sensor, innovations, response)
+    model = Filtered(steps, gaps, sensor, innovations, response, 0 * defect)
     return Marginal(objective, linear, whole, slopes[2][..., size + count :], shares, model)
 
 

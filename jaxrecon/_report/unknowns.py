@@ -48,7 +48,9 @@ def is_finite(model: Model) -> bool:
 
 def reach(result: Refinement) -> Any:
     """How many standard errors an interval spans: as in `intervals`, but with no compilation."""
-    return stdtrit(np.clip(np.asarray(details_of(result).uncertainty.dof), 1, 1e9), (1 + LEVEL) / 2)
+    return stdtrit(
+        np.clip(np.asarray(details_of(result).uncertainty.error_dof), 1, 1e9), (1 + LEVEL) / 2
+    )
 
 
 def model_unknowns(model: Model) -> list[Unknown]:

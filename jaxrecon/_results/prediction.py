@@ -115,7 +115,7 @@ def banded(
     distributions = tuple(Normal() if k is None else setting.noise[k].distribution for k in places)
     options = {"places": places, "distributions": distributions, "with_noise": bool(with_noise)}
     return Prediction(
-        mean, *_band(mean, error, details.spread, details.uncertainty.dof, level, **options)
+        mean, *_band(mean, error, details.spread, details.uncertainty.error_dof, level, **options)
     )
 
 

@@ -151,7 +151,7 @@ class Refinement(Result):
             raise ValueError(f"method must be 'linear' or 'profile', not {method!r}.")
         if method == "profile" and not self._is_single():
             return jax.vmap(lambda one: one.intervals(level, method=method))(self)
-        factor = quantile(_checked_level(level), self._details.uncertainty.dof)
+        factor = quantile(_checked_level(level), self._details.uncertainty.error_dof)
         values = Estimates(self.model.coefficients, self.model.parameters, self.initial_state)
         lower, upper = linearised(self.model, values, self.stderr, factor)
         if method == "linear":

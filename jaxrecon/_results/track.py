@@ -57,7 +57,7 @@ class Forecast(NamedTuple):
 
 def track_of(problem: Problem, fit: Fit, kicks: Float[Array, " n"]) -> Track:
     assert fit.filtered is not None
-    (transitions, gaps, sensor, _, response), size = fit.filtered, len(kicks)
+    (transitions, gaps, sensor, _, response, _), size = fit.filtered, len(kicks)
     units, slack = problem.state_units(fit.point.levels), kicked_slack(problem, fit.point)
     by_run, shares = response[..., 1 : size + 1], units / problem.scale
     # The errors of the initial states are without their slack.
@@ -119,7 +119,9 @@ def onward(
     first = jax.jacfwd(lambda shift: shifted(shift).initial_state[0])(still)
     steps = Belief(jacobian[..., size:] * slopes[None, None], jacobian[..., :size], gaps)
     known = jax.tree.map(lambda x: x[sample], track.belief)
-    beliefs = _carried(Belief(*first, 0 * gaps[0]), steps, known, anchored, scale)
+    beliefs = _carried(
+        Belief(first.shared, first.per_run, 0 * gaps[0]), steps, known, anchored, scale
+    )
 
     wanted = knot_of[len(samples) + _PIECES :][: len(ts)]
     at: Intervals = jax.tree.map(lambda x: x[..., wanted, :], intervals)
@@ -127,7 +129,8 @@ def onward(
 
     def observed(shared: Array, change: Array) -> tuple[Array, Array]:
         own = shifted(still._replace(shared=shared))
-        return (own.observe(at.start, states + change[None, None], at.inputs)[:, 0],) * 2
+        values = own.observe(at.start, states + change[None, None], at.inputs)[:, 0]
+        return values, values
 
     (direct, by_state), mean = jax.jacfwd(observed, (0, 1), has_aux=True)(*still)
     scaled = by_state * scale[None, None]

@@ -42,7 +42,8 @@ class Uncertainty(NamedTuple):
     dragged: Bool[Array, "r n"]  # whether one of them moves along `null_space`
     errors: Unknowns  # infinite for what is unidentified
     levels: Float[Array, " c"]  # of the noise, corrected for the degrees of freedom
-    dof: Float[Array, ""]
+    dof: Float[Array, ""]  # of the residuals
+    error_dof: Float[Array, ""]  # of the errors, which has fewer if they rest on estimated kicks
 
 
 def uncertainty(problem: Problem, fit: Fit) -> Uncertainty:
@@ -81,6 +82,7 @@ def uncertainty(problem: Problem, fit: Fit) -> Uncertainty:
         errors=errors,
         levels=jnp.where(data.counts > 0, levels * safe_sqrt(variance) * ~unknown_noise, jnp.nan),
         dof=dof,
+        error_dof=dof if fit.filtered is None else jnp.minimum(dof, fit.filtered.dof),
     )
 
 

@@ -57,6 +57,13 @@ def values(result):
     return np.r_[parameters["k"], parameters["c"], result.process_noise, result.noise]
 
 
+def reach(result):
+    """The standard errors that its 95 % intervals span."""
+    half = result.intervals()[1].parameters["k"] - result.model.parameters["k"]
+    assert 1.97 < (factor := half / result.stderr.parameters["k"]) < 2.2
+    return factor
+
+
 @functools.cache
 def likeliest():
     """The values, the log likelihood and the standard errors, by SciPy."""
@@ -98,7 +105,7 @@ def test_a_forecast_is_that_of_the_exact_filter():
     variance += np.sum(slopes @ np.asarray(result.covariance)[-2:, -2:] * slopes, -1)
     band = result.predict(TS[-1] + ahead)
     np.testing.assert_allclose(band.mean, mean, atol=1e-5)
-    np.testing.assert_allclose(band.upper - band.mean, 1.97 * np.sqrt(variance), rtol=0.01)
+    np.testing.assert_allclose(band.upper - band.mean, reach(result) * np.sqrt(variance), rtol=0.01)
 
 
 def test_a_prediction_at_the_samples_is_the_trajectory():
@@ -113,7 +120,9 @@ def test_from_a_given_state_only_the_kicks_and_the_parameters_widen_the_band():
         result.predict([0, 0.5], initial_state=[0, 0]),
         transition(k, c, kicks, 0.5),
     )
-    np.testing.assert_allclose(band.upper, [[0, 0], 1.97 * np.sqrt(np.diagonal(added))], rtol=1e-3)
+    np.testing.assert_allclose(
+        band.upper, [[0, 0], reach(result) * np.sqrt(np.diagonal(added))], rtol=1e-3
+    )
     np.testing.assert_allclose(
         result.predict([0, 0.5], initial_state=START).mean[1], step @ START, rtol=1e-6
     )

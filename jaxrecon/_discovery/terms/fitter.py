@@ -82,7 +82,7 @@ class TermFitter(Fitter):
         problem = dataclasses.replace(self.exact if polish else self.problem, layout=layout)
         solved = self.solved(problem, x[picked], start, steps, widths, polish)
         x[picked], library = solved.fit.point.unknowns.shared, self.library
-        terms = [Fitted(library.equations[k], library.kinds[k], x[k]) for k in subset]
+        terms = [Fitted(library.equations.item(k), library.kinds[k], x.item(k)) for k in subset]
         return Trial(subset, x, layout, *solved, runaway_charge(terms))
 
     def positions(self, trial: Trial) -> Positions:

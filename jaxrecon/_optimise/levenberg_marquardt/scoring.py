@@ -36,6 +36,7 @@ _VANISHED = 1e-4  # the share of a variance that rounding may leave of it
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_REJECTIONS = 1e-3, 1e-6, 8
 _PATIENCE = 12  # steps near the optimum, after each of which the tolerance doubles
 _OVERSHOOT, _RECOVERY, _LEAST_PACE = -0.4, 1.2, 0.2  # a ratio of two steps; factors on one
+_LEAST_DOF = 8  # kicks so slight that their size is less well known hardly matter to the errors
 _TRIAL_FACTOR = 4  # on the integration steps of the current point, that a trial may take
 
 
@@ -46,6 +47,7 @@ class Move(NamedTuple):
     by_variances: Float[Array, "m r n"]  # the change of the states that those two bring
     gain: Float[Array, ""]  # that it promises
     normal: NormalEquations  # of the unknowns, with the variances at their best for each
+    dof: Float[Array, ""]  # as in `Filtered`
 
 
 class _Pace(NamedTuple):
@@ -102,7 +104,7 @@ class Scoring(eqx.Module):
     ) -> Fit:
         zero, none, blank = jnp.zeros_like(start.levels[0]), jnp.int32(0), Marginal.blank(problem)
         move = Move(
-            start.unknowns, start.levels, start.kicks, start.states, zero, blank.linear.normal
+            start.unknowns, start.levels, start.kicks, start.states, zero, blank.linear.normal, zero
         )
         outcome = jnp.where(max_steps > 0, jnp.int32(Outcome.RUNNING), jnp.int32(Outcome.NO_START))
         first = _State(
@@ -129,7 +131,7 @@ class Scoring(eqx.Module):
             objective=jnp.where(is_lost, jnp.inf, end.here.objective + linear.defect),
             outcome=end.outcome,
             work=end.work,
-            filtered=end.here.filtered,
+            filtered=end.here.filtered._replace(dof=end.move.dof),
         )
 
     def _iterate(self, problem: Problem, state: _State, last_step: Int[Array, ""]) -> _State:
@@ -217,7 +219,18 @@ def scoring_step(
         by_variances=linear.units[None, None] * matmul(here.by_variances, change),
         gain=first.gain - matmul(2 * slope + matmul(curvature, change), change),
         normal=linear.normal._replace(shared=shared),
+        dof=lax.stop_gradient(_degrees_of_freedom(curvature, is_interior, variances)),
     )
+
+
+def _degrees_of_freedom(
+    curvature: Float[Array, "v v"], is_interior: Bool[Array, " v"], kicks: Float[Array, " n"]
+) -> Float[Array, ""]:
+    """The harmonic mean of Satterthwaite's, over the variances of the kicks that are not zero."""
+    identity, size = jnp.eye(len(curvature), dtype=kicks.dtype), len(kicks)
+    errors = jnp.diagonal(_explained(curvature, identity, is_interior))[-size:]
+    shares = jnp.where(is_interior[-size:], 1 / (_LEAST_DOF + 2 * ratio(kicks**2, errors)), 0)
+    return ratio(is_interior[-size:].sum(dtype=kicks.dtype), jnp.nan_to_num(shares).sum(), jnp.inf)
 
 
 def _explained(
