@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 FUNCTION_DEGREE = 2  # a function of something counts as much as a square
 SHARED = -4.0  # an interaction that takes from one component tends to give to another
 CONVINCING = 12.0  # for noise that grows with the signal, and for heavy tails
-BEYOND_POLYNOMIALS = 7.0  # once, for a model with any function
-PER_CONSTANT = 3.0  # inside a function, which it can bend to suit any data
+# Constants inside a function can bend it to suit any data: for having some, and for each.
+ANY_CONSTANT, PER_CONSTANT = 7.0, 3.0
 _PER_DEGREE, _PER_FUNCTION_DEGREE = 1.5, 6.0  # above the first: of a monomial, and of other terms
 _TOP_DEGREE = 3.0  # for each degree of the whole model above the first
 _OWN_RATE = -3.0  # plain growth or decay is the commonest term of all

@@ -132,6 +132,8 @@ def _refinement(result: Refinement) -> list[Table | str]:
 def _kicks(result: Refinement) -> list[str]:
     if not (sizes := kick_sizes(result)):
         return []
+    if not np.any(result.process_noise):
+        return ["Kicks were allowed for, but the data are likeliest with none."]
     unit = runs_of(result)[0].units.get("t")
     time = f"unit of time ({unit})" if unit else "unit of time"
     return [

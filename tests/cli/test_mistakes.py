@@ -48,7 +48,12 @@ from jaxrecon._cli import jobs, outputs
         ("fit pelts.csv --equations 'x=-x,x(0)=1'", "with --initial-state"),
         ("reconstruct pelts.csv --intervals profile", "--intervals needs --refine"),
         ("reconstruct pelts.csv --plot a.png --plot-kind profile", "needs --refine"),
-        ("discover pelts.csv --noise poisson", "only normal noise"),
+        ("discover pelts.csv --noise poisson", "needs counts"),
+        (
+            "fit pelts.csv --model volterra.json --process-noise wolf",
+            "--process-noise names 'wolf'",
+        ),
+        ("reconstruct pelts.csv --process-noise", "--process-noise needs --refine"),
         ("simulate volterra.json --times 0:1", "--initial-state hare=1,lynx=1"),
         ("simulate volterra.json --initial-state 1,2", "--times"),
         ("simulate volterra.json --initial-state 1 --times 0:1", "one value for each"),

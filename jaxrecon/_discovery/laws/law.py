@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..._model.model import Model, structure_of
 from ..._system.expression import Symbol, factors, symbols
 from ..._system.parser import parse
-from ..charges import BEYOND_POLYNOMIALS, Kind, base_charge, whole_charge
+from ..charges import ANY_CONSTANT, Kind, base_charge, whole_charge
 from ..library import Library
 from .grammar import TIME, Constants, Factor, Term, factor_charge, term_expression
 
@@ -137,7 +137,7 @@ class Frame:
         return (
             whole
             + sum(parts)
-            + BEYOND_POLYNOMIALS * bool(factors_of(law))
+            + ANY_CONSTANT * bool(constant_count(law))
             + self.library.anchor_charge
         )
 
