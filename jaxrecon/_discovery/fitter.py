@@ -24,6 +24,7 @@ from .charges import CONVINCING, kicks_charge
 from .fragility import fragility_charge
 from .kernels import Circumstances, Diagnosis, Sketch
 from .library import Library, Subset
+from .weights import following, weighted
 
 # Empirical. Differences under this share of the signal choose no terms: exact data are never
 # quite exact.
@@ -237,13 +238,14 @@ class Fitter(abc.ABC):
         Those from the measured values bias a fit, and those from another model favour that model.
         """
         exact, is_settled = self.exact, polish or steps == 1
-        noise = self._following(start.states) if is_settled else exact.noise
+        follow = functools.partial(following, exact.noise, exact.measurements)
+        noise = follow(start.states) if is_settled else exact.noise
         states, levels = self.real(start.states), self.real(start.levels)
         kicks = self._first_kicks(start) if exact.kicked else None
         point = Point(Unknowns(self.real(shared), states[0]), states, levels, kicks)
 
         def run(noise: Noise, point: Point, widths: Widths, stands_in: Any = False) -> tuple:
-            own = _weighted(problem.noise, noise).standing_in(np.bool_(stands_in))  # pyright: ignore
+            own = weighted(problem.noise, noise).standing_in(np.bool_(stands_in))  # pyright: ignore
             posed, method = dataclasses.replace(problem, noise=own), self._method(widths, polish)
             return jax.device_get(kernels.fit(posed, method, point, np.int32(steps)))
 
@@ -251,7 +253,7 @@ class Fitter(abc.ABC):
         is_rough = not exact.is_direct and widths[0] > 0 and not exact.kicked
         fit, diagnosis = run(noise, point, widths, is_rough)
         for _ in range(_REWEIGHTINGS if widths[1] == 0 and steps > 1 else 0):
-            fresh = self._following(fit.point.states) if fit.objective < UNSOLVED / 2 else noise
+            fresh = follow(fit.point.states) if fit.objective < UNSOLVED / 2 else noise
             if not is_rough and not np.abs(np.log(fresh.shape / noise.shape)).max() > _STALE:
                 break
             noise, is_rough = fresh, False
@@ -260,19 +262,7 @@ class Fitter(abc.ABC):
 
     def problem_of(self, trial: Trial) -> Problem:
         """With its weights."""
-        return dataclasses.replace(self.problem, noise=_weighted(self.problem.noise, trial.noise))
-
-    def _following(self, states: Float[np.ndarray, "m r n"]) -> Noise:
-        noise, data = self.exact.noise, self.exact.measurements
-        if not noise.grows:
-            return noise
-        grows = noise.growth.slope > 0
-        offset = np.where(grows, noise.growth.constant / noise.growth.slope, 1)
-        grown = noise.growing(data, np.asarray(states), offset)
-        # An exact zero is fitted exactly at no cost, which must not count for any law of the noise.
-        shape = np.where(grows, np.where(data.ys != 0, grown.shape, 1), noise.shape)
-        growth = jax.tree.map(lambda *both: np.where(grows, *both), grown.growth, noise.growth)
-        return dataclasses.replace(noise, shape=shape, growth=growth)
+        return dataclasses.replace(self.problem, noise=weighted(self.problem.noise, trial.noise))
 
     def _first_kicks(self, start: Start) -> Float[np.ndarray, " n"]:
         if start.kicks is not None:
@@ -298,10 +288,6 @@ class Fitter(abc.ABC):
     def real(self, value: Any) -> Any:
         """One set of types, so that all fits share a compilation."""
         return np.asarray(value, self.exact.scale.dtype)
-
-
-def _weighted(noise: Noise, like: Noise) -> Noise:
-    return dataclasses.replace(noise, shape=like.shape, growth=like.growth)
 
 
 def _noise_charge(noise: Noise) -> float:

@@ -10,7 +10,7 @@ from .fitter import Trial
 from .laws.entry import beyond_polynomials
 from .noise import pattern
 from .search import Search
-from .strategy import REFITTED, AnySearch, settled
+from .strategy import NOISELESS, REFITTED, AnySearch, settled
 from .terms.search import TermSearch
 from .walk import walk_objective
 
@@ -18,6 +18,7 @@ from .walk import walk_objective
 # Above the second in any column they do: they are then the error of the model. Above the third they
 # are not worth a search.
 _DOUBTFUL, _SMOOTH, _HOPELESS = 0.1, 0.2, 0.5
+_CARRIED = 2  # candidates that go on with kicks, beside what a sweep finds
 _LAGS, _BEYOND_CHANCE = 6, 2.5  # over which a drift is sought, and in standard errors
 
 
@@ -90,7 +91,7 @@ def _are_smooth(trial: Trial) -> bool:
 def _may_be_kicked(search: Search) -> bool:
     """If the winner leaves a pattern or is no solution, or if a random walk does as well."""
     fitter, winner = search.fitter, search.winner
-    if search.timed_out or np.all(winner.start.levels < 3 * fitter.problem.noise.floor):
+    if search.timed_out or np.all(winner.start.levels < NOISELESS * fitter.problem.noise.floor):
         return False
     if pattern(winner) or _column_pattern(winner) > _DOUBTFUL or not winner.is_solution:
         return True
@@ -99,15 +100,11 @@ def _may_be_kicked(search: Search) -> bool:
 
 
 def _kicked(search: AnySearch, freedom: Freedom) -> AnySearch:
-    fitter = search.fitter.with_kicks(True)
-    leaders = search.ranked()[:REFITTED]
-    other = search.rescored(1.0).refitted(fitter, leaders[:2], afresh=True)
+    fitter, leaders = search.fitter.with_kicks(True), search.ranked()[:_CARRIED]
+    other = search.rescored(1.0).refitted(fitter, leaders, afresh=True)
     other.adopt_lawless()
     other.sweep(other.winner.start)
-    if (
-        not freedom.kicks
-        and pattern(min(other.ranked(), key=lambda x: x.fit.objective)) > _HOPELESS
-    ):
+    if not freedom.kicks and pattern(other.closest) > _HOPELESS:
         return other
     other.improve()
     return settled(other, freedom.noise)

@@ -15,6 +15,7 @@ from .._problem.noise_models import profiled
 from .._problem.relative_noise import LEAST_SIZE
 from .charges import CONVINCING
 from .fitter import Trial
+from .weights import growing
 
 # Empirical. The additive part of the noise, as a share of each component's typical magnitude.
 _ADDITIVE_PARTS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
@@ -42,7 +43,7 @@ def likeliest_noise(present: Noise, data: Measurements, trial: Trial) -> Noise:
     errors, ones = trial.diagnosis.residuals / typical, np.ones_like(present.levels)
     even = dataclasses.replace(present, shape=np.ones_like(states), growth=Growth(ones, 0 * ones))  # pyright: ignore
     laws = [(even, 0.0), *[(trial.noise, 0.0)] * present.grows]
-    laws += [(_growing(present, data, states, x * typical), CONVINCING) for x in _ADDITIVE_PARTS]
+    laws += [(growing(present, data, states, x * typical), CONVINCING) for x in _ADDITIVE_PARTS]
 
     def likeliest(heavy: bool) -> _Option:
         objectives = [_objective(errors / noise.shape, telling, heavy) for noise, _ in laws]
@@ -105,13 +106,7 @@ def proportional_noise(present: Noise, data: Measurements) -> Noise | None:
     one_sign = np.all(data.ys >= 0, (0, 1)) | np.all(data.ys <= 0, (0, 1))
     wide = one_sign & (largest > _WIDE * smallest)
     offset = np.where(wide, LEAST_SIZE * smallest, _FLAT * largest + _TINY)
-    return _growing(present, data, np.asarray(data.ys), offset) if wide.any() else None
-
-
-def _growing(present: Noise, data: Measurements, states: np.ndarray, offset: np.ndarray) -> Noise:
-    noise = present.growing(data, states, offset)
-    # An exact zero is fitted exactly at no cost, which must not count for any law of the noise.
-    return dataclasses.replace(noise, shape=np.where(data.ys != 0, noise.shape, 1))
+    return growing(present, data, np.asarray(data.ys), offset) if wide.any() else None
 
 
 def pattern(trial: Trial) -> float:

@@ -14,6 +14,7 @@ from .._problem.comparison import TOLERANCE
 from .._problem.noise_models import profiled
 from .._problem.posing import Setting, Task
 from .._problem.problem import Problem
+from .charges import CONVINCING
 from .fitter import Fitter, Trial
 from .hidden.naming import with_anchors
 from .invariants import conserved_totals
@@ -107,7 +108,11 @@ def _setting(given: Setting, names: tuple[str, ...], problem: Problem) -> Settin
 def _polished(fitter: Fitter, trial: Trial, steps: int) -> Trial:
     """As precise as `refine`. If that fails, the trial itself, which then has not converged."""
     polished = fitter.fit(trial.subset, trial.start, steps, polish=True)
-    if polished.fit.objective < trial.fit.objective + _WORSE:
+    # Weights that follow the states make the objective that of a slightly different problem.
+    noise = fitter.exact.noise
+    has_moved = noise.grows or fitter.exact.kicked and not noise.is_least_squares
+    allowed = CONVINCING if has_moved and polished.fit.converged else _WORSE
+    if polished.fit.objective < trial.fit.objective + allowed:
         return polished
     outcome: Any = np.int32(Outcome.STALLED if trial.is_solution else Outcome.GAPS_OPEN)
     return trial._replace(fit=trial.fit._replace(outcome=outcome))

@@ -119,6 +119,11 @@ class Search(abc.ABC, Generic[AnyFitter]):
         return self.ranked()[0]
 
     @property
+    def closest(self) -> Trial:
+        """To the data, whatever it is charged."""
+        return min(self.ranked(), key=lambda trial: np.nan_to_num(trial.fit.objective, nan=np.inf))
+
+    @property
     def timed_out(self) -> bool:
         return self.workers.timed_out
 

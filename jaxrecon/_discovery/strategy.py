@@ -27,7 +27,7 @@ _RAW_ROUNDS, _RAW_WORK, _RAW_INTERVALS, _RAW_UNKNOWNS = 4, 25_000, 150, 200
 # Shares of the variance that stay unexplained: when no more is sought; when the residuals are near
 # enough to the noise to show its law; and how much more a changed score may leave.
 _EXPLAINED, _NEAR_TRUTH, _SACRIFICE = 0.05, 0.3, 0.06
-_NOISELESS = 3  # times the floor of the noise levels
+NOISELESS = 3  # times the floor of the noise levels
 REFITTED, _SIMPLER_REFITTED = 8, 5  # candidates that are carried over to another noise model
 _TEPID = 1.05  # a temperature that is not worth a search
 
@@ -105,7 +105,7 @@ def _under(noise: Noise, search: AnySearch) -> AnySearch:
 
 def _is_noiseless(search: Search) -> bool:
     fitter = search.fitter
-    floor = _NOISELESS * np.asarray(fitter.problem.noise.floor)
+    floor = NOISELESS * np.asarray(fitter.problem.noise.floor)
     return bool(np.any((search.winner.start.levels < floor)[fitter.seen]))
 
 
@@ -123,7 +123,7 @@ def _resumed(other: AnySearch, search: AnySearch) -> AnySearch:
 
 
 def _with_temperature(search: AnySearch) -> AnySearch:
-    heat = temperature(min(search.ranked(), key=lambda trial: trial.fit.objective))
+    heat = temperature(search.closest)
     if heat <= _TEPID < search.temperature:
         return search.rescored(1.0)
     while heat > _TEPID:

@@ -281,8 +281,8 @@ class TestDecay:
                 self.MODEL, self.data(self.TS, sigma=1), noise="poisson"
             ),
             "reconstruct cannot take doses": lambda: rc.reconstruct(dosed, rc.Polynomial(1)),
-            "discover cannot take censored": lambda: rc.discover(bounded),
-            "only normal noise": lambda: rc.discover(self.data(self.TS), noise="robust"),
+            "reconstruct cannot take censored": lambda: rc.reconstruct(bounded, rc.Polynomial(1)),
+            "discover cannot take doses": lambda: rc.discover(dosed),
         }
         for message, call in cases.items():
             with pytest.raises(ValueError, match=message):

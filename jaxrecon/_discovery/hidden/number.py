@@ -98,10 +98,10 @@ def _is_forced(search: Search) -> bool:
 def _is_better(new: Search, old: Search) -> bool:
     if not (new.winner.is_solution and old.winner.is_solution):
         return new.winner.is_solution and not _fails(new)
-    heat = min(new.temperature, old.temperature)
-    gain = whole_score(old, heat) - whole_score(new, heat)
     if new.fitter.exact.kicked or old.fitter.exact.kicked:
         return whole_score(old, 1) - whole_score(new, 1) > _CLEARLY
+    heat = min(new.temperature, old.temperature)
+    gain = whole_score(old, heat) - whole_score(new, heat)
     if not _fails(old):
         return gain > 0 and not _is_forced(new)
     return gain > _CLEARLY and new.winner.unexplained.max() < _LEFT * old.winner.unexplained.max()
