@@ -26,6 +26,7 @@ from ..method import Traits
 from ..rollouts import NEAR
 from ..step import moved, reduce, ridge_for, solve_step
 from .descent import BRIEF, TRAITS
+from .stopping import negligible
 from .trial import rounding_error
 
 # Empirical.
@@ -34,7 +35,6 @@ _NEGLIGIBLE = 0.1  # of the noise: the variance of a run's kicks, from which the
 _LEAST_NOISE = 1e-4  # as a share of the innovations' variance: the data cannot tell it from less
 _VANISHED = 1e-4  # the share of a variance that rounding may leave of it
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_REJECTIONS = 1e-3, 1e-6, 8
-_PATIENCE = 12  # steps near the optimum, after each of which the tolerance doubles
 _OVERSHOOT, _RECOVERY, _LEAST_PACE = -0.4, 1.2, 0.2  # a ratio of two steps; factors on one
 _LEAST_DOF = 8  # kicks so slight that their size is less well known hardly matter to the errors
 _TRIAL_FACTOR = 4  # on the integration steps of the current point, that a trial may take
@@ -159,9 +159,7 @@ class Scoring(eqx.Module):
         move = scoring_step(problem, point, here, damping)
         distance = abs(move.gain) + here.linear.defect
         damping = jnp.where(accepted & (distance < NEAR), 0, damping)
-        relaxed = jnp.minimum(self.tolerance**2 * 2.0 ** (state.near_optimum - _PATIENCE), NEAR)
-        rounding = rounding_error(problem, here.linear) ** 2 / problem.measurements.counts.sum()
-        is_close = distance < jnp.maximum(self.tolerance**2, relaxed) + rounding
+        is_close = distance < negligible(problem, here.linear, self.tolerance, state.near_optimum)
         history = _recorded(problem, state, new, accepted)
         outcome = first_outcome(
             (here.linear.failed, Outcome.NO_START),

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._problem.comparison import TOLERANCE, by_chance
 from ..._problem.problem import Problem
+from ..._problem.shooting import Linearisation
 from ..fit import Fit, Iterate, Outcome, first_outcome
 from ..rollouts import NEAR
 from .damping import Damping
@@ -43,10 +44,7 @@ class Stopping(NamedTuple):
 
     def threshold(self, problem: Problem, current: Iterate, counts: Counts) -> Float[Array, ""]:
         """The distance and the drift that count as zero."""
-        # Lingering near the optimum means that the integration error is in the way.
-        relaxed = jnp.minimum(self.tolerance**2 * 2.0 ** (counts.near_optimum - _PATIENCE), NEAR)
-        rounding = rounding_error(problem, current.linear) ** 2 / problem.measurements.counts.sum()
-        return jnp.maximum(self.tolerance**2, relaxed) + rounding
+        return negligible(problem, current.linear, self.tolerance, counts.near_optimum)
 
     def outcome(
         self,
@@ -89,6 +87,16 @@ class Stopping(NamedTuple):
         astray = (~follows.any() | (current.gaps.horizon < 1)) & (progress.gain > NEAR)
         work = counts.work + _WORK_OF_A_STEP * counts.steps
         return spent | astray & (work > _WORK_IF_ASTRAY * self.max_steps)
+
+
+def negligible(
+    problem: Problem, linear: Linearisation, tolerance: Array | float, near_optimum: Int[Array, ""]
+) -> Float[Array, ""]:
+    """The squared distance that counts as zero, after so many steps near the optimum."""
+    # Lingering there means that the integration error is in the way.
+    relaxed = jnp.minimum(tolerance**2 * 2.0 ** (near_optimum - _PATIENCE), NEAR)
+    rounding = rounding_error(problem, linear) ** 2 / problem.measurements.counts.sum()
+    return jnp.maximum(tolerance**2, relaxed) + rounding
 
 
 def leaves_only_noise(problem: Problem, fit: Fit) -> Bool[Array, ""]:
