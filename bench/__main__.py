@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from . import collection, dirty, laws, measurements, recovery, scale, speed, starts
+from . import ablation, collection, dirty, laws, measurements, recovery, scale, speed, starts
 
 SECTIONS = {
     "speed": speed.stages,
@@ -28,6 +28,8 @@ SECTIONS = {
     "hidden": laws.hidden,
     "dirty": dirty.recovery,
     "lorenz96": recovery.lorenz96,
+    "charges": ablation.without_charges,
+    "steps": ablation.without_steps,
 }
 
 

@@ -21,7 +21,7 @@ def laws(seed: int) -> Iterator[str]:
     yield "Three runs of 40 samples, 1 % noise. Right is the true form, with no further term."
     for label, systems in (("tuned on", LAWS), ("held out", LAWS_HELD_OUT)):
         cases = [
-            (x.name, *_whole(x, np.random.default_rng([seed, k]))) for k, x in enumerate(systems)
+            (x.name, *whole(x, np.random.default_rng([seed, k]))) for k, x in enumerate(systems)
         ]
         yield from _summary(label, cases)
 
@@ -59,7 +59,7 @@ def _term_count(system: System) -> int:
     return sum(len(sympy.Add.make_args(sympy.expand_mul(x))) for x in system.equations.values())
 
 
-def _whole(system: System, random: np.random.Generator) -> tuple[list[rc.Series], Judge]:
+def whole(system: System, random: np.random.Generator) -> tuple[list[rc.Series], Judge]:
     ts, names = np.linspace(0, system.duration, 40), "".join(system.equations)
     clean = np.array([system.solve(start, ts) for start in system.starts])
     # Anywhere in the box around the runs, since two laws may agree along the runs themselves.

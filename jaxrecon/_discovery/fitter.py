@@ -295,7 +295,9 @@ def _noise_charge(noise: Noise) -> float:
 
 
 def _coarse(exact: Problem) -> Problem:
-    floor = np.maximum(exact.noise.floor, _RESOLUTION * exact.scale)
+    # The level is that at a shape of one, and the signal is where the shape is largest.
+    largest = np.maximum(exact.noise.shape.max((0, 1)), 1) if exact.noise.grows else 1
+    floor = np.maximum(exact.noise.floor, _RESOLUTION * exact.scale / largest)
     return jax.device_put(
         dataclasses.replace(exact, noise=dataclasses.replace(exact.noise, floor=floor))
     )

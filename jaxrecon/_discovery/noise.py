@@ -20,7 +20,9 @@ from .weights import growing
 # Empirical. The additive part of the noise, as a share of each component's typical magnitude.
 _ADDITIVE_PARTS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
 APPROXIMATE = 8.0  # above this temperature, residuals are the model's errors rather than noise
-_WIDE = 30.0  # the ratio of the largest value to the smallest
+# Ratios of the largest value to the smallest. Beyond the second, the solver's error takes over.
+_WIDE, _WIDEST = 30.0, 1e7
+_ABOVE_OTHER_SIGN = 30.0  # the factor from the largest such value to those that are relative
 _FLAT = 100.0  # an additive part of so many times the largest value leaves no growth
 _MOST_AUTOCORRELATION = 0.85
 _IN_A_ROW, _LONG_RUN = 0.5, 20  # an autocorrelation; values that tell the noise of one run
@@ -100,13 +102,17 @@ def with_tails(noise: Noise, data: Measurements, heavy: bool) -> Noise:
 
 
 def proportional_noise(present: Noise, data: Measurements) -> Noise | None:
-    """In proportion to the values, for the components that keep their sign over decades."""
-    sizes = np.abs(np.asarray(data.ys))
+    """In proportion to the values, for the components that keep their sign over decades.
+
+    Values of the other sign show where the additive part takes over.
+    """
+    ys = np.asarray(data.ys)
+    sizes, other_sign = np.abs(ys), np.minimum(ys.max((0, 1)), -ys.min((0, 1)))
     smallest, largest = np.where(sizes > 0, sizes, np.inf).min((0, 1)), sizes.max((0, 1))
-    one_sign = np.all(data.ys >= 0, (0, 1)) | np.all(data.ys <= 0, (0, 1))
-    wide = one_sign & (largest > _WIDE * smallest)
+    smallest = np.max([smallest, _ABOVE_OTHER_SIGN * other_sign, largest / _WIDEST], 0)
+    wide = largest > _WIDE * smallest
     offset = np.where(wide, LEAST_SIZE * smallest, _FLAT * largest + _TINY)
-    return growing(present, data, np.asarray(data.ys), offset) if wide.any() else None
+    return growing(present, data, ys, offset) if wide.any() else None
 
 
 def pattern(trial: Trial) -> float:

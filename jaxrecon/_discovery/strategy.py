@@ -3,6 +3,7 @@
 from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Bool
 
 from .._problem.noise import Noise
 from .charges import CONVINCING
@@ -69,24 +70,27 @@ def _with_outliers(search: AnySearch) -> AnySearch:
     """They leave much unexplained by any model, so this cannot wait for one near the truth."""
     problem = search.fitter.exact
     noise = likeliest_noise(problem.noise, problem.measurements, search.winner)
-    if not is_robust(noise) or _is_noiseless(search):
+    if not is_robust(noise) or _noiseless(search).any():
         return search
     return _under(with_tails(problem.noise, problem.measurements, True), search)
 
 
 def _with_likeliest_noise(search: AnySearch) -> AnySearch:
     problem = search.fitter.exact
-    if not _shows_noise(search):
+    if not _is_near(search) or _noiseless(search).any():
         return search
     noise = likeliest_noise(problem.noise, problem.measurements, search.winner)
     return search if noise is problem.noise else _under(noise, search)
 
 
 def _with_proportional_noise(search: AnySearch) -> AnySearch:
-    """Over decades, further terms can take up the noise of the few large values, and hide it."""
+    """Over decades, further terms can take up the noise of the few large values, and hide it.
+
+    That column may then even seem to have none.
+    """
     problem, ranked = search.fitter.exact, search.ranked()
     noise = proportional_noise(problem.noise, problem.measurements)
-    if noise is None or problem.noise.grows or not _shows_noise(search):
+    if noise is None or problem.noise.grows or not _is_near(search) or _noiseless(search).all():
         return search
     by_size = {len(trial.subset): trial for trial in reversed(ranked)}
     simpler = [by_size[size] for size in sorted(by_size) if 0 < size < len(ranked[0].subset)]
@@ -103,16 +107,16 @@ def _under(noise: Noise, search: AnySearch) -> AnySearch:
     return _resumed(search.refitted(fitter, search.ranked()[:REFITTED]), search)
 
 
-def _is_noiseless(search: Search) -> bool:
+def _noiseless(search: Search) -> Bool[np.ndarray, " c"]:
     fitter = search.fitter
     floor = NOISELESS * np.asarray(fitter.problem.noise.floor)
-    return bool(np.any((search.winner.start.levels < floor)[fitter.seen]))
+    return (search.winner.start.levels < floor)[fitter.seen]
 
 
-def _shows_noise(search: Search) -> bool:
-    """Residuals do so only if the model is near the truth, and not if there is no noise."""
+def _is_near(search: Search) -> bool:
+    """To the truth, or the residuals would not show the law of the noise."""
     is_near = search.winner.unexplained.min() <= _NEAR_TRUTH and search.temperature <= APPROXIMATE
-    return is_near and not _is_noiseless(search) and not search.timed_out
+    return is_near and not search.timed_out
 
 
 def _resumed(other: AnySearch, search: AnySearch) -> AnySearch:

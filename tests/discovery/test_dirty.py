@@ -142,3 +142,14 @@ def test_a_noisier_run_is_not_taken_for_outliers():
     ]
     found = rc.discover(runs, rc.Polynomial(3))
     assert terms(found) == LOGISTIC and "robust," not in str(found)
+
+
+@pytest.mark.parametrize(("start", "background"), [((7, 1), 0), ((20, 12), 0), ((20, 12), 1e-13)])
+def test_relative_noise_over_many_decades_leaves_the_law(start, background):
+    """Spare terms could fit the few large values exactly, and pass that column off as noiseless."""
+    random, ts = np.random.default_rng(0), np.linspace(0, 10, 100)
+    epidemic = lambda logs, _: [-0.5 * np.exp(logs[1]), 0.5 * np.exp(logs[0]) - 0.3]
+    ys = np.exp(odeint(epidemic, np.log(start), ts, rtol=1e-10, atol=1e-10))
+    ys = ys * random.normal(1, 0.05, ys.shape) + random.normal(0, background, ys.shape)
+    found = rc.discover(rc.Series(ts, ys, names=["x", "y"]), rc.Polynomial(2), process_noise=False)
+    assert (terms(found, 0), terms(found, 1)) == ({"x*y"}, {"x*y", "y"})

@@ -1,0 +1,142 @@
+"""What each part of discovery's score is worth. This reaches into the package to switch it off."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Callable, Iterator
+from importlib import import_module
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+import sympy
+from scipy.integrate import odeint
+from scipy.signal import lfilter
+
+import jaxrecon as rc
+from jaxrecon._discovery import charges, strategy
+from jaxrecon._discovery.fitter import Trial
+from jaxrecon._discovery.laws import entry, grammar, law
+from jaxrecon._discovery.laws.fitter import LawFitter
+from jaxrecon._discovery.search import Search
+
+from .ablation_systems import LAWS, POLYNOMIALS
+from .laws import whole
+from .recovery import measure, support
+from .systems import System
+
+DRAWS, RANKED = 3, 40
+# A charge is replaced where it stands, or else it is a field of each candidate.
+CHARGES: dict[str, Any] = {
+    "none": None,
+    "degree of a monomial": (charges, "_PER_DEGREE", 0),
+    "degree of a function": (charges, "_PER_FUNCTION_DEGREE", 1.5),
+    "degree of the model": (charges, "_TOP_DEGREE", 0),
+    "any inner constant": (law, "ANY_CONSTANT", 0),
+    "each inner constant": (grammar, "PER_CONSTANT", 0),
+    "own linear term": (charges, "_OWN_RATE", 0),
+    "mass action": (charges.Kind, "order", property(lambda kind: kind.degree)),
+    "constant source": (charges, "_SOURCE", 0),
+    "shared term": (charges, "SHARED", 0),
+    "fragility": "fragility",
+    "runaway": "runaway",
+}
+STEPS: dict[str, list] = {
+    "none": [],
+    "tempering": [(module, "temperature", lambda _: 1.0) for module in (strategy, entry)],
+    "undoing": [(strategy, "_explains_as_much", lambda *_: True)],
+}
+
+
+class Case(NamedTuple):
+    kind: str
+    runs: list[rc.Series]
+    is_right: Callable[[rc.Model], bool]
+
+
+def without_charges(seed: int) -> Iterator[str]:
+    yield "Right answers, when the candidates of each search are ranked anew without one charge."
+    right: dict[str, Counter] = {name: Counter() for name in CHARGES}
+    cases = [case for draw in range(DRAWS) for case in _cases(np.random.default_rng([seed, draw]))]
+    for case in cases:
+        search = _searched(case.runs)
+        for name, change in CHARGES.items():
+            right[name][case.kind] += case.is_right(_winner(search, change))
+    yield f"cases: {dict(Counter(case.kind for case in cases))}"
+    yield from (f"without {name}: {dict(counts)}" for name, counts in right.items())
+
+
+def without_steps(seed: int) -> Iterator[str]:
+    yield "Exactly the true terms, with a slow error in the sensor, and without one step."
+    random = np.random.default_rng(seed)
+    cases = [_drifting(x, random) for x in POLYNOMIALS if len(x.equations) < 3]
+    for name, changes in STEPS.items():
+        with contextlib.ExitStack() as stack:
+            for change in changes:
+                stack.enter_context(mock.patch.object(*change))
+            models = [rc.discover(case.runs, hidden=0).model for case in cases]
+        right = sum(case.is_right(model) for case, model in zip(cases, models))
+        terms = sum(np.count_nonzero(model.coefficients) for model in models)
+        yield f"without {name}: {right} of {len(cases)}, with {terms} terms in all"
+
+
+def _cases(random: np.random.Generator) -> Iterator[Case]:
+    for system in POLYNOMIALS:
+        yield Case("scarce", measure(system, "scarce", random), _has_terms_of(system))
+    for system in LAWS:
+        runs, judge = whole(system, random)
+        yield Case("laws", runs, lambda x, judge=judge: judge(SimpleNamespace(model=x, hidden=())))  # type: ignore[arg-type]
+    yield from (_one_run(system, random) for system in POLYNOMIALS + LAWS)
+
+
+def _has_terms_of(system: System) -> Callable[[rc.Model], bool]:
+    return lambda model: support(model.to_sympy()) == support(system.symbolic())
+
+
+def _one_run(system: System, random: np.random.Generator) -> Case:
+    """With 5 % relative noise. Right is R² > 0.9 from another initial state."""
+    ts, names = np.linspace(0, system.duration, 60), list(system.equations)
+    seen, unseen = (system.solve(start, ts) for start in system.starts[:2])
+    ys = (seen + 0.002 * seen.std(0) * random.standard_normal(seen.shape)) * random.normal(
+        1, 0.05, seen.shape
+    )
+
+    def is_right(model: rc.Model) -> bool:
+        field = sympy.lambdify([sympy.symbols(names), "t"], list(model.to_sympy().values()))
+        path, info = odeint(field, unseen[0], ts, full_output=True)
+        is_solved = info["message"] == "Integration successful."
+        return is_solved and bool(np.mean((path - unseen) ** 2) < 0.1 * unseen.var(0).mean())
+
+    return Case("one run", [rc.Series(ts, ys, names=names)], is_right)
+
+
+def _drifting(system: System, random: np.random.Generator) -> Case:
+    """Two runs of 100 samples. The error is 2 %, and autocorrelated by 0.8."""
+    ts, runs = np.linspace(0, system.duration, 100), []
+    for start in system.starts:
+        ys = system.solve(start, ts)
+        drift = lfilter([0.6], [1, -0.8], random.standard_normal(ys.shape), axis=0)
+        runs.append(rc.Series(ts, ys + 0.02 * ys.std(0) * drift, names=list(system.equations)))
+    return Case("drift", runs, _has_terms_of(system))
+
+
+def _searched(runs: list[rc.Series]) -> Search:
+    module = import_module("jaxrecon._discovery.discover")
+    with mock.patch.object(module, "conclude", lambda searches, *_, **__: searches[0]):
+        return rc.discover(runs, hidden=0)  # type: ignore[return-value]
+
+
+def _winner(search: Search, change: Any) -> rc.Model:
+    fitter = LawFitter.beyond(search.fitter)  # type: ignore[arg-type]
+    trials = search.ranked()[:RANKED]
+    trials = trials if isinstance(search.fitter, LawFitter) else map(fitter.translated, trials)
+
+    def score(trial: Trial) -> float:
+        trial = trial._replace(**{change: 0}) if isinstance(change, str) else trial
+        return search.misfit(trial) + trial.runaway + fitter.frame.charge(trial.subset)
+
+    with mock.patch.object(*change) if isinstance(change, tuple) else contextlib.nullcontext():
+        grammar.factor_charge.cache_clear()
+        best = min(trials, key=score)
+    grammar.factor_charge.cache_clear()
+    return fitter.frame.written(best.subset, best.x).model
