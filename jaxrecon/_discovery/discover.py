@@ -98,8 +98,7 @@ def discover(
     solver = checked_solver(diffrax.Tsit5() if solver is None else solver)
     question = Question(items, ansatz, knowledge, models, solver)
     offer = question.offer(0 if hidden is None else check_integer(hidden, "hidden", 0, _MAX_HIDDEN))
-    is_plain = offer.runs.sigma is None and offer.runs.censored is None
-    freedom = Freedom(noise=noise is None and is_plain, laws=ansatz is None, kicks=process_noise)
+    freedom = Freedom(noise=noise is None, laws=ansatz is None, kicks=process_noise)
     with _workers(min(offer.at_once, cores(), _MAX_WORKERS)) as each:
         raise_bad_input(status := offer.status())
         found = _search(offer, Workers(each, deadline), freedom)

@@ -37,15 +37,18 @@ class _Option(NamedTuple):
 def likeliest_noise(present: Noise, data: Measurements, trial: Trial) -> Noise:
     """Even and normal, unless growth with the trial's states or heavy tails are worth their charge.
 
-    A `present` law of growth stays unless another is convincingly likelier than that too.
+    A `present` law of growth stays unless another is convincingly likelier than that too. Given
+    standard deviations leave only the tails to choose.
     """
     states, telling = trial.start.states, np.asarray(data.ys != 0)
+    telling = telling if data.censored is None else telling & (data.censored == 0)
     counts = np.maximum(telling.sum((0, 1)), 1)
     typical = np.sqrt(np.sum((states.astype(float) * telling) ** 2, (0, 1)) / counts) + _TINY
     errors, ones = trial.diagnosis.residuals / typical, np.ones_like(present.levels)
     even = dataclasses.replace(present, shape=np.ones_like(states), growth=Growth(ones, 0 * ones))  # pyright: ignore
     laws = [(even, 0.0), *[(trial.noise, 0.0)] * present.grows]
     laws += [(growing(present, data, states, x * typical), CONVINCING) for x in _ADDITIVE_PARTS]
+    laws = laws if data.sigma is None else [(present, 0.0)]
 
     def likeliest(heavy: bool) -> _Option:
         objectives = [_objective(errors / noise.shape, telling, heavy) for noise, _ in laws]
@@ -93,12 +96,15 @@ def _objective(errors: Float[np.ndarray, "m r c"], telling: np.ndarray, heavy: b
 def with_tails(noise: Noise, data: Measurements, heavy: bool) -> Noise:
     """The same noise as Student's t, or as normal."""
     unused: Any = np.array(False)
-    return dataclasses.replace(
+    is_least_squares = not heavy and data.censored is None
+    noise = dataclasses.replace(
         noise,
         distributions=(StudentT() if heavy else Normal(),) * len(noise.levels),
-        stand_in=StandIn(data.ys, noise.shape, unused) if heavy else None,
-        is_absolute=heavy,
+        stand_in=None if is_least_squares else StandIn(data.ys, noise.shape, unused),
+        is_absolute=not is_least_squares,
+        held=(data.sigma is not None and not is_least_squares,) * len(noise.levels),
     )
+    return noise if data.sigma is None else noise.given(data, data.sigma)
 
 
 def proportional_noise(present: Noise, data: Measurements) -> Noise | None:
@@ -110,7 +116,7 @@ def proportional_noise(present: Noise, data: Measurements) -> Noise | None:
     sizes, other_sign = np.abs(ys), np.minimum(ys.max((0, 1)), -ys.min((0, 1)))
     smallest, largest = np.where(sizes > 0, sizes, np.inf).min((0, 1)), sizes.max((0, 1))
     smallest = np.max([smallest, _ABOVE_OTHER_SIGN * other_sign, largest / _WIDEST], 0)
-    wide = largest > _WIDE * smallest
+    wide = (largest > _WIDE * smallest) & (data.sigma is None)
     offset = np.where(wide, LEAST_SIZE * smallest, _FLAT * largest + _TINY)
     return growing(present, data, ys, offset) if wide.any() else None
 

@@ -158,3 +158,19 @@ def test_simulate_a_second_order_equation_and_an_integral(run, folder):
 def test_a_mistake_is_named(run, trial, line, cause):
     code, out, err = run(line)
     assert (code, out) == (2, "") and cause in err and "Traceback" not in err
+
+
+@pytest.mark.parametrize(
+    "command", ["fit walk.csv --model decay.json", "discover walk.csv --degree 1"]
+)
+def test_kicks_are_asked_for_and_reported(run, folder, command):
+    random, path = np.random.default_rng(0), [10.0]
+    for _ in range(199):  # dx = −0.5 x dt + 2 dW, in its exact steps
+        path.append(
+            np.exp(-0.5) * path[-1] + 2 * (1 - np.exp(-1)) ** 0.5 * random.standard_normal()
+        )
+    rows = (f"{t},{x + 0.05 * random.standard_normal()}" for t, x in enumerate(path))
+    (folder / "walk.csv").write_text("\n".join(["t,x", *rows]))
+    rc.Model.from_equations({"x": "-k*x"}, parameters={"k": 1.0}).save("decay.json")
+    code, out, _ = run(f"{command} --process-noise --json")
+    assert code == 0 and json.loads(out)["process_noise"]["x"] == pytest.approx(2, rel=0.2)

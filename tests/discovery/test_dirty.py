@@ -43,6 +43,24 @@ def test_slipped_values_are_marked_and_leave_the_law(factor):
     np.testing.assert_allclose(found.model.coefficients[0, 1:3], [0.9, -0.009], rtol=0.02)
 
 
+@pytest.mark.parametrize("slips", [[], [17, 30, 51]])
+@pytest.mark.parametrize("given", ["sigma", "censored"])
+def test_outliers_are_found_beside_given_errors_and_limits(given, slips):
+    sigma = 0.3 + 0.01 * GROWTH * (given == "sigma")
+    ys = GROWTH + np.random.default_rng(0).normal(0, sigma)
+    ys[slips] *= 1.4
+    own = {
+        "sigma": {"ys": ys, "sigma": sigma},
+        "censored": {"ys": ys.clip(9), "censored": -1 * (ys < 9)},
+    }
+    data = rc.Series(TS, names=["x"], **own[given])
+    found = rc.discover(data, rc.Polynomial(3))
+    assert found.ok and terms(found) == LOGISTIC and ("robust" in str(found)) == bool(slips)
+    assert np.flatnonzero(found.outliers).tolist() == slips
+    again = rc.refine(found.model, data, noise="robust" if slips else "component")
+    np.testing.assert_allclose(found.stderr.coefficients, again.stderr.coefficients, rtol=0.02)
+
+
 def test_clean_data_get_neither_heavy_tails_nor_kicks():
     found = discover(GROWTH + np.random.default_rng(1).normal(0, 0.5, GROWTH.shape))
     assert found.ok and terms(found) == LOGISTIC and not found.process_noise.any()
