@@ -44,7 +44,6 @@ CHARGES: dict[str, Any] = {
 STEPS: dict[str, list] = {
     "none": [],
     "tempering": [(module, "temperature", lambda _: 1.0) for module in (strategy, entry)],
-    "undoing": [(strategy, "_explains_as_much", lambda *_: True)],
 }
 
 

@@ -25,9 +25,9 @@ AnySearch = TypeVar("AnySearch", bound=Search)
 _FINAL_ROUNDS = 3
 # Sweeps from the raw samples: how many, and up to which work, intervals in a run and unknowns.
 _RAW_ROUNDS, _RAW_WORK, _RAW_INTERVALS, _RAW_UNKNOWNS = 4, 25_000, 150, 200
-# Shares of the variance that stay unexplained: when no more is sought; when the residuals are near
-# enough to the noise to show its law; and how much more a changed score may leave.
-_EXPLAINED, _NEAR_TRUTH, _SACRIFICE = 0.05, 0.3, 0.06
+# Shares of the variance that stay unexplained: when no more is sought, and when the residuals are
+# near enough to the noise to show its law.
+_EXPLAINED, _NEAR_TRUTH = 0.05, 0.3
 NOISELESS = 3  # times the floor of the noise levels
 REFITTED, _SIMPLER_REFITTED = 8, 5  # candidates that are carried over to another noise model
 _TEPID = 1.05  # a temperature that is not worth a search
@@ -123,25 +123,11 @@ def _resumed(other: AnySearch, search: AnySearch) -> AnySearch:
     """Whichever is better, once the other has been searched too."""
     other.sweep(other.winner.start)
     other.improve()
-    return other if other.best < search.best and _explains_as_much(other, search) else search
+    return other if other.best < search.best else search
 
 
 def _with_temperature(search: AnySearch) -> AnySearch:
     heat = temperature(search.closest)
-    if heat <= _TEPID < search.temperature:
-        return search.rescored(1.0)
-    while heat > _TEPID:
-        other = search.rescored(heat)
-        if _explains_as_much(other, search):
-            other.improve()
-            if _explains_as_much(other, search):
-                return other
-        heat = heat**0.5
-    return search
-
-
-def _explains_as_much(new: Search, old: Search) -> bool:
-    """No refinement of the score may buy simplicity with the signal itself."""
-    if is_robust(new.fitter.exact.noise) != is_robust(old.fitter.exact.noise):
-        return True
-    return bool(np.all(new.winner.unexplained <= old.winner.unexplained + _SACRIFICE))
+    if heat > _TEPID:
+        return search.rescored(heat)
+    return search.rescored(1.0) if search.temperature > _TEPID else search
