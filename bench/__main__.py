@@ -29,7 +29,7 @@ SECTIONS = {
     "dirty": dirty.recovery,
     "lorenz96": recovery.lorenz96,
     "charges": ablation.without_charges,
-    "steps": ablation.without_steps,
+    "tempering": ablation.without_tempering,
 }
 
 

@@ -3,6 +3,7 @@
 import contextlib
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib import import_module
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -14,9 +15,9 @@ from scipy.integrate import odeint
 from scipy.signal import lfilter
 
 import jaxrecon as rc
-from jaxrecon._discovery import charges, strategy
+from jaxrecon._discovery import charges, noise
 from jaxrecon._discovery.fitter import Trial
-from jaxrecon._discovery.laws import entry, grammar, law
+from jaxrecon._discovery.laws import law
 from jaxrecon._discovery.laws.fitter import LawFitter
 from jaxrecon._discovery.search import Search
 
@@ -32,25 +33,18 @@ CHARGES: dict[str, Any] = {
     "degree of a monomial": (charges, "_PER_DEGREE", 0),
     "degree of a function": (charges, "_PER_FUNCTION_DEGREE", 1.5),
     "degree of the model": (charges, "_TOP_DEGREE", 0),
-    "any inner constant": (law, "ANY_CONSTANT", 0),
-    "each inner constant": (grammar, "PER_CONSTANT", 0),
+    "inner constants": (law, "ANY_CONSTANT", 0),
     "own linear term": (charges, "_OWN_RATE", 0),
     "mass action": (charges.Kind, "order", property(lambda kind: kind.degree)),
-    "constant source": (charges, "_SOURCE", 0),
     "shared term": (charges, "SHARED", 0),
     "fragility": "fragility",
     "runaway": "runaway",
 }
-STEPS: dict[str, list] = {
-    "none": [],
-    "tempering": [(module, "temperature", lambda _: 1.0) for module in (strategy, entry)],
-}
 
 
 class Case(NamedTuple):
-    kind: str
     runs: list[rc.Series]
-    is_right: Callable[[rc.Model], bool]
+    judges: dict[str, Callable[[rc.Model], bool]]  # by the kind of success
 
 
 def without_charges(seed: int) -> Iterator[str]:
@@ -60,31 +54,32 @@ def without_charges(seed: int) -> Iterator[str]:
     for case in cases:
         search = _searched(case.runs)
         for name, change in CHARGES.items():
-            right[name][case.kind] += case.is_right(_winner(search, change))
-    yield f"cases: {dict(Counter(case.kind for case in cases))}"
+            model = _winner(search, change)
+            right[name].update({kind: int(judge(model)) for kind, judge in case.judges.items()})
+    yield f"cases: {dict(Counter(kind for case in cases for kind in case.judges))}"
     yield from (f"without {name}: {dict(counts)}" for name, counts in right.items())
 
 
-def without_steps(seed: int) -> Iterator[str]:
-    yield "Exactly the true terms, with a slow error in the sensor, and without one step."
-    random = np.random.default_rng(seed)
-    cases = [_drifting(x, random) for x in POLYNOMIALS if len(x.equations) < 3]
-    for name, changes in STEPS.items():
-        with contextlib.ExitStack() as stack:
-            for change in changes:
-                stack.enter_context(mock.patch.object(*change))
-            models = [rc.discover(case.runs, hidden=0).model for case in cases]
-        right = sum(case.is_right(model) for case, model in zip(cases, models))
+def without_tempering(seed: int) -> Iterator[str]:
+    yield "Exactly the true terms, with a slow error in the sensor."
+    random, systems = np.random.default_rng(seed), [x for x in POLYNOMIALS if len(x.equations) < 3]
+    datasets = [_drifting(system, random) for system in systems]
+
+    def outcome() -> str:
+        models = [rc.discover(runs, hidden=0).model for runs in datasets]
+        right = sum(_has_terms_of(system)(model) for system, model in zip(systems, models))
         terms = sum(np.count_nonzero(model.coefficients) for model in models)
-        yield f"without {name}: {right} of {len(cases)}, with {terms} terms in all"
+        return f"{right} of {len(systems)}, with {terms} terms in all"
+
+    yield f"with tempering: {outcome()}"
+    with mock.patch.object(noise, "redundancy", lambda _: 1.0):
+        yield f"without: {outcome()}"
 
 
 def _cases(random: np.random.Generator) -> Iterator[Case]:
     for system in POLYNOMIALS:
-        yield Case("scarce", measure(system, "scarce", random), _has_terms_of(system))
-    for system in LAWS:
-        runs, judge = whole(system, random)
-        yield Case("laws", runs, lambda x, judge=judge: judge(SimpleNamespace(model=x, hidden=())))  # type: ignore[arg-type]
+        yield Case(measure(system, "scarce", random), {"scarce": _has_terms_of(system)})
+    yield from (_law(system, random) for system in LAWS)
     yield from (_one_run(system, random) for system in POLYNOMIALS + LAWS)
 
 
@@ -92,31 +87,37 @@ def _has_terms_of(system: System) -> Callable[[rc.Model], bool]:
     return lambda model: support(model.to_sympy()) == support(system.symbolic())
 
 
+def _law(system: System, random: np.random.Generator) -> Case:
+    runs, is_right = whole(system, random)
+    return Case(runs, {"laws": lambda model: is_right(SimpleNamespace(model=model, hidden=()))})
+
+
 def _one_run(system: System, random: np.random.Generator) -> Case:
-    """With 5 % relative noise. Right is R² > 0.9 from another initial state."""
+    """With 5 % relative noise. Right is R² > 0.9 from its true initial state, or from another."""
     ts, names = np.linspace(0, system.duration, 60), list(system.equations)
     seen, unseen = (system.solve(start, ts) for start in system.starts[:2])
     ys = (seen + 0.002 * seen.std(0) * random.standard_normal(seen.shape)) * random.normal(
         1, 0.05, seen.shape
     )
 
-    def is_right(model: rc.Model) -> bool:
+    def follows(truth: np.ndarray, model: rc.Model) -> bool:
         field = sympy.lambdify([sympy.symbols(names), "t"], list(model.to_sympy().values()))
-        path, info = odeint(field, unseen[0], ts, full_output=True)
+        path, info = odeint(field, truth[0], ts, full_output=True)
         is_solved = info["message"] == "Integration successful."
-        return is_solved and bool(np.mean((path - unseen) ** 2) < 0.1 * unseen.var(0).mean())
+        return is_solved and bool(np.mean((path - truth) ** 2) < 0.1 * truth.var(0).mean())
 
-    return Case("one run", [rc.Series(ts, ys, names=names)], is_right)
+    judges = {"same start": partial(follows, seen), "other start": partial(follows, unseen)}
+    return Case([rc.Series(ts, ys, names=names)], judges)
 
 
-def _drifting(system: System, random: np.random.Generator) -> Case:
+def _drifting(system: System, random: np.random.Generator) -> list[rc.Series]:
     """Two runs of 100 samples. The error is 2 %, and autocorrelated by 0.8."""
     ts, runs = np.linspace(0, system.duration, 100), []
     for start in system.starts:
         ys = system.solve(start, ts)
         drift = lfilter([0.6], [1, -0.8], random.standard_normal(ys.shape), axis=0)
         runs.append(rc.Series(ts, ys + 0.02 * ys.std(0) * drift, names=list(system.equations)))
-    return Case("drift", runs, _has_terms_of(system))
+    return runs
 
 
 def _searched(runs: list[rc.Series]) -> Search:
@@ -135,7 +136,5 @@ def _winner(search: Search, change: Any) -> rc.Model:
         return search.misfit(trial) + trial.runaway + fitter.frame.charge(trial.subset)
 
     with mock.patch.object(*change) if isinstance(change, tuple) else contextlib.nullcontext():
-        grammar.factor_charge.cache_clear()
         best = min(trials, key=score)
-    grammar.factor_charge.cache_clear()
     return fitter.frame.written(best.subset, best.x).model

@@ -11,12 +11,10 @@ from typing import Any, NamedTuple
 FUNCTION_DEGREE = 2  # a function of something counts as much as a square
 SHARED = -4.0  # an interaction that takes from one component tends to give to another
 CONVINCING = 12.0  # for noise that grows with the signal, and for heavy tails
-# Constants inside a function can bend it to suit any data: for having some, and for each.
-ANY_CONSTANT, PER_CONSTANT = 7.0, 3.0
+ANY_CONSTANT = 10.0  # constants inside a function can bend it to suit any data
 _PER_DEGREE, _PER_FUNCTION_DEGREE = 1.5, 6.0  # above the first: of a monomial, and of other terms
 _TOP_DEGREE = 3.0  # for each degree of the whole model above the first
 _OWN_RATE = -3.0  # plain growth or decay is the commonest term of all
-_SOURCE = 2.0  # most amounts cannot grow from nothing
 _NO_DERIVATIVE = 3.0  # of equivalent forms, the equation of higher order is the usual one
 _FEWEST_TERMS = 10  # that count as being on offer
 
@@ -58,13 +56,9 @@ class Kind(NamedTuple):
     @property
     def charge(self) -> Any:
         """Beyond the `base_charge`."""
-        is_own_rate, is_source = (
-            (self.own_power > 0) * (self.degree == 1),
-            self.is_amount * (self.degree == 0),
-        )
         rate = _PER_FUNCTION_DEGREE if self.has_function else _PER_DEGREE
         above = rate * (self.order - 1) * (self.order > 1)
-        return above + _OWN_RATE * is_own_rate + _SOURCE * is_source
+        return above + _OWN_RATE * (self.own_power > 0) * (self.degree == 1)
 
 
 def anchor_charge(kind: Kind, has_more_terms: bool) -> float:

@@ -25,7 +25,7 @@ from ..._system.expression import (
     symbols,
 )
 from ..._system.parser import parse
-from ..charges import FUNCTION_DEGREE, PER_CONSTANT, choice_charge, number_charge
+from ..charges import FUNCTION_DEGREE, choice_charge, number_charge
 
 FREE = math.inf  # in place of a plain value: the constant is fitted
 TIME = -1  # as a variable
@@ -129,7 +129,7 @@ def factor_charge(factor: Factor, variables: int, count: float) -> float:
     for role, value in zip(FAMILIES[factor.family].roles, factor.plain):
         charge += choice_charge(1 + (*role.plain, FREE).index(value))
     charge += sum(choice_charge(2 * variables) * sum(powers) for powers in factor.more)
-    return charge + (number_charge(count) + PER_CONSTANT) * len(factor.roles)
+    return charge + number_charge(count) * len(factor.roles)
 
 
 def term_expression(
