@@ -18,6 +18,7 @@ from .noise import (
 from .outcome import CANDIDATES
 from .search import Search
 from .terms.search import TermSearch
+from .weights import following
 
 AnySearch = TypeVar("AnySearch", bound=Search)
 
@@ -30,6 +31,8 @@ _RAW_ROUNDS, _RAW_WORK, _RAW_INTERVALS, _RAW_UNKNOWNS = 4, 25_000, 150, 200
 _EXPLAINED, _NEAR_TRUTH = 0.05, 0.3
 NOISELESS = 3  # times the floor of the noise levels
 REFITTED, _SIMPLER_REFITTED = 8, 5  # candidates that are carried over to another noise model
+# The additive part of growing noise: how often it may shrink, by what factor, and for what gain.
+_SHRINKINGS, _SHRINK, _GAIN = 4, 0.25, 0.3
 _TEPID = 1.05  # a temperature that is not worth a search
 
 
@@ -38,6 +41,7 @@ def settled(search: AnySearch, adapt_noise: bool) -> AnySearch:
     if adapt_noise:
         other = _with_proportional_noise(_with_likeliest_noise(search))
         search = search if other is search else _with_likeliest_noise(other)
+        search = _with_least_additive_part(search)
     search = _with_temperature(search)
     for _ in range(_FINAL_ROUNDS):
         search.improve()
@@ -98,6 +102,26 @@ def _with_proportional_noise(search: AnySearch) -> AnySearch:
         search.fitter.with_noise(noise), [ranked[0], *simpler[-_SIMPLER_REFITTED:]]
     )
     return _resumed(other, search) if other.best < search.best + 3 * CONVINCING else search
+
+
+def _with_least_additive_part(search: AnySearch) -> AnySearch:
+    """Of noise that grows. Residuals overrate that part, since they hold the error of the fit too.
+
+    So smaller ones are fitted, for as long as they are likelier.
+    """
+    best = search
+    for _ in range(_SHRINKINGS):
+        problem, winner = best.fitter.exact, best.winner
+        if not problem.noise.grows or not _is_near(best):
+            break
+        noise = following(problem.noise, problem.measurements, winner.start.states, _SHRINK)
+        other = best.refitted(best.fitter.with_noise(noise), [winner])
+        if not other.winner.fit.objective < winner.fit.objective - _GAIN:
+            break
+        best = other
+    if best is search:
+        return search
+    return search.refitted(best.fitter, [best.winner, *search.ranked()[1:REFITTED]])
 
 
 def _under(noise: Noise, search: AnySearch) -> AnySearch:

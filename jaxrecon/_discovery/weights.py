@@ -22,12 +22,14 @@ def growing(
     return dataclasses.replace(grown, shape=np.where(data.ys != 0, grown.shape, 1))
 
 
-def following(noise: Noise, data: Measurements, states: Float[np.ndarray, "m r n"]) -> Noise:
-    """The same law of growth, at these states."""
+def following(
+    noise: Noise, data: Measurements, states: Float[np.ndarray, "m r n"], factor: float = 1.0
+) -> Noise:
+    """The same law of growth at these states, with this `factor` on its additive part."""
     if not noise.grows:
         return noise
     grows = noise.growth.slope > 0
-    offset = np.where(grows, noise.growth.constant / noise.growth.slope, 1)
+    offset = np.where(grows, factor * noise.growth.constant / noise.growth.slope, 1)
     grown = growing(noise, data, np.asarray(states), offset)
     pairs = (grown.shape, grown.growth), (noise.shape, noise.growth)
     shape, growth = jax.tree.map(lambda *both: np.where(grows, *both), *pairs)

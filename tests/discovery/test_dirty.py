@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal
 
 import jaxrecon as rc
 from jaxrecon._discovery.walk import _objective
+from jaxrecon._results.refinement import details_of
 
 TS = np.linspace(0, 12, 60)
 GROWTH = odeint(lambda x, _: 0.9 * x - 0.009 * x**2, [4.0], TS)
@@ -171,3 +172,14 @@ def test_relative_noise_over_many_decades_leaves_the_law(start, background):
     ys = ys * random.normal(1, 0.05, ys.shape) + random.normal(0, background, ys.shape)
     found = rc.discover(rc.Series(ts, ys, names=["x", "y"]), rc.Polynomial(2), process_noise=False)
     assert (terms(found, 0), terms(found, 1)) == ({"x*y"}, {"x*y", "y"})
+
+
+@pytest.mark.parametrize(("additive", "least", "most"), [(0, 0, 0.01), (0.2, 0.05, 0.5)])
+def test_the_additive_part_of_growing_noise_is_not_the_error_of_the_fit(additive, least, most):
+    random, ts = np.random.default_rng(1), np.linspace(0, 10, 100)
+    clean = np.column_stack([np.cos(2 * ts + 1), -2 * np.sin(2 * ts + 1)])
+    sigma = 0.05 * np.hypot(clean, additive * clean.std(0))
+    found = rc.discover(rc.Series(ts, random.normal(clean, sigma)), rc.Polynomial(2))
+    spread = details_of(found).spread
+    shares = spread.constant / spread.slope / clean.std(0)
+    assert found.ok and np.all((least < shares) & (shares < most))
