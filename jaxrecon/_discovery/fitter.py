@@ -24,7 +24,7 @@ from .charges import CONVINCING, kicks_charge
 from .fragility import fragility_charge
 from .kernels import Circumstances, Diagnosis, Sketch
 from .library import Library, Subset
-from .weights import following, weighted
+from .weights import following, weighted, weights_charge
 
 # Empirical. Differences under this share of the signal choose no terms: exact data are never
 # quite exact.
@@ -291,7 +291,7 @@ class Fitter(abc.ABC):
 
 
 def _noise_charge(noise: Noise) -> float:
-    return CONVINCING * (noise.grows + any(own.has_heavy_tails for own in noise.distributions))
+    return weights_charge(noise) + CONVINCING * any(x.has_heavy_tails for x in noise.distributions)
 
 
 def _coarse(exact: Problem) -> Problem:

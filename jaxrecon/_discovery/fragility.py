@@ -30,7 +30,12 @@ class Fitted(NamedTuple):
 
 
 def fragility_charge(noise: Noise, fit: Fit, diagnosis: Diagnosis) -> float:
-    """By the log of the factor on the cost if each initial state is off by its noise."""
+    """By the log of the factor on the cost if each initial state is off by its noise.
+
+    Several runs that are measured in full put a model to that test themselves.
+    """
+    if len(diagnosis.slack) > 1 and np.all(fit.costs.expected > 0):
+        return 0.0
     # The fit gives the information on the initial states as seen through the gap before them.
     slack, point = np.asarray(diagnosis.slack, float), fit.point
     seen = np.nan_to_num(np.asarray(fit.normal.per_run, float))

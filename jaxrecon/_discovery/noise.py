@@ -1,5 +1,5 @@
-"""What the residuals say about the noise: how it grows with the signal, whether it has outliers,
-and whether it is white."""
+"""What the residuals say about the noise: how it varies with the signal and the run, whether it has
+outliers, and whether it is white."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from .._problem.noise_models import profiled
 from .._problem.relative_noise import LEAST_SIZE
 from .charges import CONVINCING
 from .fitter import Trial
-from .weights import growing
+from .weights import LONG_RUN, by_run, growing, is_even, weights_charge
 
 # Empirical. The additive part of the noise, as a share of each component's typical magnitude.
 _ADDITIVE_PARTS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
@@ -25,7 +25,7 @@ _WIDE, _WIDEST = 30.0, 1e7
 _ABOVE_OTHER_SIGN = 30.0  # the factor from the largest such value to those that are relative
 _FLAT = 100.0  # an additive part of so many times the largest value leaves no growth
 _MOST_AUTOCORRELATION = 0.85
-_IN_A_ROW, _LONG_RUN = 0.5, 20  # an autocorrelation; values that tell the noise of one run
+_IN_A_ROW = 0.5  # an autocorrelation
 _EM_STEPS, _TINY = 30, 1e-30
 
 
@@ -35,9 +35,9 @@ class _Option(NamedTuple):
 
 
 def likeliest_noise(present: Noise, data: Measurements, trial: Trial) -> Noise:
-    """Even and normal, unless growth with the trial's states or heavy tails are worth their charge.
+    """Even and normal, unless other weights or heavy tails are worth their charge.
 
-    A `present` law of growth stays unless another is convincingly likelier than that too. Given
+    The `present` weights stay unless others are convincingly likelier than those too. Given
     standard deviations leave only the tails to choose.
     """
     states, telling = trial.start.states, np.asarray(data.ys != 0)
@@ -46,8 +46,11 @@ def likeliest_noise(present: Noise, data: Measurements, trial: Trial) -> Noise:
     typical = np.sqrt(np.sum((states.astype(float) * telling) ** 2, (0, 1)) / counts) + _TINY
     errors, ones = trial.diagnosis.residuals / typical, np.ones_like(present.levels)
     even = dataclasses.replace(present, shape=np.ones_like(states), growth=Growth(ones, 0 * ones))  # pyright: ignore
-    laws = [(even, 0.0), *[(trial.noise, 0.0)] * present.grows]
-    laws += [(growing(present, data, states, x * typical), CONVINCING) for x in _ADDITIVE_PARTS]
+    others = [growing(present, data, states, x * typical) for x in _ADDITIVE_PARTS]
+    if not pattern(trial):  # else a run that the model misses would pass for a noisy one
+        others.append(by_run(even, trial.diagnosis.ordinary / typical, telling))
+    laws = [(even, 0.0), *[(trial.noise, 0.0)] * (not is_even(present))]
+    laws += [(noise, weights_charge(noise)) for noise in others if not is_even(noise)]
     laws = laws if data.sigma is None else [(present, 0.0)]
 
     def likeliest(heavy: bool) -> _Option:
@@ -61,7 +64,7 @@ def likeliest_noise(present: Noise, data: Measurements, trial: Trial) -> Noise:
         is_robust(present) or _are_outliers(errors / robust.noise.shape, telling, trial)
     )
     noise = robust.noise if heavy else normal.noise
-    noise = present if noise is trial.noise or not noise.grows and not present.grows else noise
+    noise = present if noise is trial.noise or is_even(noise) and is_even(present) else noise
     return noise if heavy == is_robust(present) else with_tails(noise, data, heavy)
 
 
@@ -74,7 +77,7 @@ def _are_outliers(errors: Float[np.ndarray, "m r c"], telling: np.ndarray, trial
     that is noisier than the others."""
     if np.all((trial.diagnosis.autocorrelation > _IN_A_ROW)[telling.any((0, 1))]):
         return False
-    if telling.sum(0).max() < _LONG_RUN:
+    if telling.sum(0).max() < LONG_RUN:
         return True
     errors, telling = (x.reshape(len(x), 1, -1) for x in (errors, telling))  # a column for each
     return _objective(errors, telling, True) < _objective(errors, telling, False) - CONVINCING

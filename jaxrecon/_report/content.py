@@ -126,6 +126,12 @@ def _refinement(result: Refinement) -> list[Table | str]:
             "The noise grows with the signal, and the fit is weighted accordingly. The table gives "
             "its size at a typical value."
         )
+    if (factors := np.asarray(details_of(result).run_factors)).max() > 1:
+        widest = number(np.max(factors / factors.min(0)), 2)
+        blocks.append(
+            f"The runs differ in their noise, by a factor of up to {widest}, and the fit is "
+            "weighted accordingly. The table gives a typical size."
+        )
     return blocks
 
 

@@ -125,7 +125,7 @@ def residuals(figure: Any, result: Any) -> None:
             misfit = np.where(run.censored == 0, run.ys - run.fitted, np.nan)[:, column]
             dots(panel, ts, misfit, shown.colour(index, INK), shown.name(index, "residual"))
             marks(panel, ts[flags], misfit[flags], "o", RED, "outlier", 10)
-            noise = _noise(result, run, column)
+            noise = _noise(result, index, run, column)
             order = [k for k in np.argsort(ts) if np.isfinite(misfit[k] + noise[k])]
             if order:
                 style = {"c": "grey", "ls": ":", "lw": 1, "label": "twice the noise"}
@@ -203,13 +203,13 @@ def _path(panel: Any, path: curves.Curve, colour: str) -> np.ndarray:
     return np.concatenate(drawn)
 
 
-def _noise(result: Any, run: curves.Run, column: int) -> np.ndarray:
+def _noise(result: Any, index: int, run: curves.Run, column: int) -> np.ndarray:
     if run.sigma is not None:
         return run.sigma[:, column]
     if not isinstance(result, Refinement):
         return np.full(len(run.ys), np.nan)
     fitted: Any = run.fitted
-    spread = details_of(result).spread_at(fitted)[:, column]
+    spread = details_of(result).spread_at(fitted, index)[:, column]
     distribution = task_of(result).setting.noise[column].distribution
     return np.asarray(distribution.deviation(abs(fitted[:, column]), spread))
 

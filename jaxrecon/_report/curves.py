@@ -117,7 +117,7 @@ def _predicted(
     scenario = Scenario(ts, names, index, None, None, None)
     found = forecast(result.model, runs_of(result)[index], details, setting, scenario)
     plain, noisy = (
-        np.array(banded(*found, names, details, setting, LEVEL, x)) for x in (False, True)
+        np.array(banded(*found, names, details, index, setting, LEVEL, x)) for x in (False, True)
     )
     has_noise = dict(zip(result.columns, np.isfinite(result.noise)))
     return [

@@ -36,13 +36,17 @@ class Details(eqx.Module):
     poor: Bool[Array, " c"]
     autocorrelation: Float[Array, " c"]  # of the weighted residuals; zero where it is negligible
     spread: Growth  # of the distributions
+    run_factors: Float[Array, "r c"]  # on `spread`, where `discover` found that the runs differ
     ends: Ends | None
     track: Track | None  # if there are kicks
     history: History
     history_columns: tuple[str, ...] = eqx.field(static=True)
     relative: tuple[bool, ...] = eqx.field(static=True)  # of the noise
 
-    def spread_at(self, values: Float[Array, "times c"]) -> Any:
+    def spread_in(self, run: int) -> Growth:
+        return self.spread._replace(constant=self.spread.constant * self.run_factors[run])
+
+    def spread_at(self, values: Float[Array, "times c"], run: int) -> Any:
         """That of a new measurement."""
-        constant, slope = self.spread
+        constant, slope = self.spread_in(run)
         return namespace(self, values).hypot(constant[None], slope[None] * values)

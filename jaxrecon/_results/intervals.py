@@ -127,11 +127,11 @@ def with_profiles(
 
 @compiled_lightly
 def _weighted(problem: Problem, details: Details) -> Problem:
-    """With noise that grows as that of the fit did, which `discover` may have chosen."""
+    """With the weights of the fit, which `discover` may have chosen."""
     noise, (constant, slope) = problem.noise, details.spread
     fitted, offset = problem.experiments.at_knots(details.fitted), ratio(constant, slope, 1.0)
     grown = noise.growing(problem.measurements, fitted, offset)
-    shape = jnp.where(slope[None, None] > 0, grown.shape, noise.shape)
+    shape = jnp.where(slope[None, None] > 0, grown.shape, noise.shape * details.run_factors[None])
     return dataclasses.replace(problem, noise=dataclasses.replace(noise, shape=shape))
 
 

@@ -106,6 +106,7 @@ def banded(
     error: Float[Array, "m c"],
     columns: tuple[str, ...],
     details: Details,
+    run: int,
     setting: Setting,
     level: float,
     with_noise: bool,
@@ -114,9 +115,8 @@ def banded(
     places = tuple(setting.columns.index(x) if x in setting.columns else None for x in columns)
     distributions = tuple(Normal() if k is None else setting.noise[k].distribution for k in places)
     options = {"places": places, "distributions": distributions, "with_noise": bool(with_noise)}
-    return Prediction(
-        mean, *_band(mean, error, details.spread, details.uncertainty.error_dof, level, **options)
-    )
+    spread, dof = details.spread_in(run), details.uncertainty.error_dof
+    return Prediction(mean, *_band(mean, error, spread, dof, level, **options))
 
 
 @compiled_lightly

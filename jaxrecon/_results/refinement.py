@@ -219,8 +219,9 @@ class Refinement(Result):
         if not names or not set(names) <= set(known):
             raise ValueError(f"columns must name some of {known}, not {list(names)}.")
         scenario = Scenario(ts, names, run, initial_state, inputs, doses)
-        mean, error = forecast(self.model, series, self._details, self._task.setting, scenario)
-        return banded(mean, error, names, self._details, self._task.setting, level, with_noise)
+        details, setting = self._details, self._task.setting
+        mean, error = forecast(self.model, series, details, setting, scenario)
+        return banded(mean, error, names, details, run, setting, level, with_noise)
 
     def iteration_table(self) -> str:
         """One line for each step of the optimiser. It needs `refine(..., history=True)`."""

@@ -131,6 +131,7 @@ def summarise(
             poor=noise.tamed(comparison, levels).poor(),
             autocorrelation=_autocorrelation(problem, comparison, whitened),
             spread=Growth(spreads * noise.growth.constant, spreads * noise.growth.slope),
+            run_factors=_run_factors(problem),
             ends=fit.ends,
             track=track,
             history=fit.history,
@@ -178,6 +179,13 @@ def _per_run_errors(problem: Problem, fit: Fit, known: Uncertainty) -> Float[Arr
     by_shared, by_run = (x[:, None] for x in slopes)
     each = jax.vmap(propagated, (None, 0, 0, 0))(known, jnp.arange(len(by_run)), by_shared, by_run)
     return jnp.where(by_formula, each[:, 0], known.errors.per_run)
+
+
+def _run_factors(problem: Problem) -> Float[Array, "r c"]:
+    """The shape of noise that neither `sigma` nor the signal sets."""
+    noise = problem.noise
+    is_own = (noise.growth.slope == 0) & (problem.measurements.sigma is None)
+    return jnp.where(is_own[None], noise.shape[0], 1)
 
 
 def _least_scatter(problem: Problem, levels: Float[Array, " c"]) -> Float[Array, " c"]:

@@ -154,13 +154,22 @@ def test_a_component_that_only_kicks_move_is_not_explained():
     assert found.status.name == "poor_fit" and "'w'" in found.status.message
 
 
-def test_a_noisier_run_is_not_taken_for_outliers():
+@pytest.mark.parametrize("levels", [(0.3, 2), (2, 0.3, 0.6), (1, 1)])
+def test_runs_are_weighted_as_if_their_noise_were_given(levels):
     random = np.random.default_rng(6)
-    runs = [
-        rc.Series(TS, GROWTH + random.normal(0, x, GROWTH.shape), names=["x"]) for x in (0.3, 2)
-    ]
-    found = rc.discover(runs, rc.Polynomial(3))
-    assert terms(found) == LOGISTIC and "robust," not in str(found)
+    tables = [GROWTH + random.normal(0, x, GROWTH.shape) for x in levels]
+    found = rc.discover([rc.Series(TS, ys, names=["x"]) for ys in tables], rc.Polynomial(3))
+    assert terms(found) == LOGISTIC and "robust," not in str(found) and not np.any(found.outliers)
+    assert ("runs differ in their noise" in str(found)) == (len(set(levels)) > 1)
+    runs = [rc.Series(TS, ys, names=["x"], sigma=x) for ys, x in zip(tables, levels)]
+    told = rc.refine(found.model, runs)
+    np.testing.assert_allclose(found.stderr.coefficients, told.stderr.coefficients, rtol=0.2)
+    for run, level in enumerate(levels):
+        band = found.predict(TS[-1:], run=run, with_noise=True)
+        assert (band.upper - band.lower).item() == pytest.approx(2 * 1.96 * level, rel=0.25)
+    if len(levels) == 3:
+        linear, profile = (found.intervals(method=x)[1].coefficients for x in ("linear", "profile"))
+        assert np.all(abs(linear - profile) <= 0.1 * found.stderr.coefficients)
 
 
 @pytest.mark.parametrize(("start", "background"), [((7, 1), 0), ((20, 12), 0), ((20, 12), 1e-13)])
