@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 FUNCTION_DEGREE = 2  # a function of something counts as much as a square
 SHARED = -4.0  # an interaction that takes from one component tends to give to another
-CONVINCING = 12.0  # for noise that grows with the signal, and for heavy tails
+CONVINCING = 12.0  # for uneven noise, and for heavy tails
 ANY_CONSTANT = 10.0  # constants inside a function can bend it to suit any data
 _PER_DEGREE, _PER_FUNCTION_DEGREE = 1.5, 6.0  # above the first: of a monomial, and of other terms
 _TOP_DEGREE = 3.0  # for each degree of the whole model above the first
