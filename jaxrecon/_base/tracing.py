@@ -1,8 +1,10 @@
 """Compilation, and control flow that stays fast under `vmap`."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -12,7 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .interpreter import Allowance, Exhausted, interpret
+from .numpy_rules import Unsupported
+
 _FEW = 2048  # numbers in any one argument
+_allowance: ContextVar[Allowance | None] = ContextVar("allowance", default=None)
+# Whether `map_datasets` is tracing. Unlike a plain variable, `jax.jit` looks its code up by it.
+is_mapping = jax.make_user_context(False)
 
 
 @jax.custom_batching.custom_vmap
@@ -28,6 +36,15 @@ def any_in_batch(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
 @any_in_batch.def_vmap
 def _(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return any_in_batch(flag), False
+
+
+def in_lockstep(compute: Callable[[], Any]) -> Any:
+    """`compute()`, marked for `map_datasets`: its loops take about as long for any dataset."""
+
+    def in_lockstep() -> Any:  # the name is the mark
+        return compute()
+
+    return jax.jit(in_lockstep)()
 
 
 @functools.cache
@@ -47,22 +64,41 @@ def compiled(function: Callable, is_brief: Callable[[tuple], bool] = lambda _: F
     inner = jax.jit(function, static_argnames=static)
 
     @functools.cache
-    def outermost(brief: bool) -> Callable:
+    def outermost(brief: bool) -> Any:
         options = compiler_options() | ({"xla_backend_optimization_level": 0} if brief else {})
         return jax.jit(function, static_argnames=static, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         tuned = jax.default_backend() == "cpu" and not under_trace()
-        return (outermost(is_brief(args)) if tuned else inner)(*args, **kwargs)
+        chosen = outermost(is_brief(args)) if tuned else inner
+        if tuned and (allowance := _allowance.get()) and allowance.left > 0:
+            with contextlib.suppress(Unsupported, Exhausted):
+                traced = chosen.trace(*args, **kwargs).lojax
+                results = interpret(traced.jaxpr, jax.tree.leaves(args), allowance)
+                return jax.tree.unflatten(traced.out_tree, jax.device_put(results))
+        return chosen(*args, **kwargs)
 
     return call
 
 
+@contextlib.contextmanager
+def interpreting(allowance: Allowance) -> Iterator[None]:
+    """Within it, `compiled` functions run in NumPy, as far as the allowance and the rules go."""
+    token = _allowance.set(allowance)
+    try:
+        yield
+    finally:
+        _allowance.reset(token)
+
+
 def compiled_lightly(function: Callable) -> Callable:
     """For one pass over the data. If they are few, optimising takes far longer than it saves."""
-    is_small = lambda args: all(np.size(leaf) <= _FEW for leaf in jax.tree.leaves(args))
     return compiled(function, is_small)
+
+
+def is_small(arguments: Any) -> bool:
+    return all(np.size(leaf) <= _FEW for leaf in jax.tree.leaves(arguments))
 
 
 def map_batch(function: Callable, batch: Any) -> Any:

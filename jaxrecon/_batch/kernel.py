@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,10 +16,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._base.arrays import is_key
 from .._base.fingerprint import fingerprint
-from .._base.tracing import compiler_options
+from .._base.jaxprs import equations
+from .._base.tracing import compiler_options, is_mapping
+from .lanes import has_lockstep, has_loop, map_in_lanes
 
 # A CPU chunk's largest array should stay in the second-level cache; an accelerator wants it large.
 _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 1 << 19, 1 << 27
+_LANES, _LANE_BYTES = 32, 1 << 24  # empirical: more lanes would wait longer for their slowest
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
 _BLOCK_BYTES = 1 << 21  # in and out, for one call
 
 
@@ -52,7 +56,8 @@ def kernel_for(fn: Callable, batch: Any) -> Kernel:
         tree, result_makers = output
         return tree.unflatten([make(x) for make, x in zip(result_makers, results)])
 
-    jaxpr = jax.make_jaxpr(single)(weights, shapes)
+    with is_mapping(True):
+        jaxpr = jax.make_jaxpr(single)(weights, shapes)
     kernel = _compile(_Program(fingerprint(jaxpr), len(weights), jaxpr))
     return kernel._replace(run=functools.partial(kernel.run, weights), rebuild=rebuild)
 
@@ -88,9 +93,15 @@ def _compile(program: _Program) -> Kernel:
     arguments, results = list(map(as_shape, jaxpr.in_avals)), list(map(as_shape, jaxpr.out_avals))
     held, shapes = arguments[: program.weight_count], arguments[program.weight_count :]
     evaluate = core.jaxpr_as_fun(jaxpr)
-    chunk = _chunk_size(jaxpr.jaxpr)
+    in_lanes = jax.default_backend() == "cpu" and has_lockstep(equations(jaxpr))
+    chunk = _chunk_size(jaxpr, in_lanes)
     traffic = sum(x.size * x.dtype.itemsize for x in (*shapes, *results))
     chunks = int(np.clip(_BLOCK_BYTES // (traffic * chunk + 1), 1, 64))
+
+    def vectorised(weights: list, parts: list, count: jax.Array) -> list:
+        if not in_lanes:
+            return jax.vmap(lambda *xs: evaluate(*weights, *xs))(*parts)
+        return map_in_lanes(jaxpr, weights, parts, jnp.minimum(count, chunk))
 
     def block(weights: list, leaves: list, count: jax.Array) -> list:
         def one_chunk(index: jax.Array, filled: list) -> list:
@@ -98,7 +109,7 @@ def _compile(program: _Program) -> Kernel:
                 values = [x[None] for x in evaluate(*weights, *(x[index] for x in leaves))]
             else:
                 parts = [lax.dynamic_slice_in_dim(x, index * chunk, chunk) for x in leaves]
-                values = jax.vmap(lambda *xs: evaluate(*weights, *xs))(*parts)
+                values = vectorised(weights, parts, count[0] - index * chunk)
             put = lambda all_, new: lax.dynamic_update_slice_in_dim(all_, new, index * chunk, 0)
             return list(map(put, filled, values))
 
@@ -111,7 +122,7 @@ def _compile(program: _Program) -> Kernel:
     size = chunks * chunk
     blocks = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in shapes]
     compiled = (
-        jax.jit(block, compiler_options=compiler_options())
+        jax.jit(block, compiler_options=compiler_options() | (_WIDE if in_lanes else {}))
         .lower(list(held), blocks, np.zeros(1, np.int32))
         .compile()
     )
@@ -162,19 +173,13 @@ def _across_devices(block: Callable, size: int) -> Any:
     return run
 
 
-def _chunk_size(jaxpr: core.Jaxpr) -> int:
-    on_cpu = jax.default_backend() == "cpu"
-    # Under vmap a loop runs until its slowest dataset is done. A CPU gains too little to pay that.
-    if on_cpu and any(equation.primitive.name == "while" for equation in _equations(jaxpr)):
-        return 1
-    values = [value.aval for equation in _equations(jaxpr) for value in equation.outvars]
+def _chunk_size(jaxpr: Any, in_lanes: bool) -> int:
+    if jax.default_backend() != "cpu":
+        room, most = _ACCELERATOR_CHUNK_BYTES, 4096
+    elif in_lanes:
+        room, most = _LANE_BYTES, _LANES
+    else:  # under vmap a loop runs until its slowest dataset is done, which a CPU cannot afford
+        room, most = _CPU_CHUNK_BYTES, 1 if has_loop(equations(jaxpr)) else 256
+    values = [value.aval for equation in equations(jaxpr) for value in equation.outvars]
     largest = max((8 * math.prod(getattr(value, "shape", ())) for value in values), default=0)
-    fitting = (_CPU_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES) // max(largest, 8)
-    return 1 << int(np.clip(fitting, 1, 256 if on_cpu else 4096)).bit_length() - 1
-
-
-def _equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+    return 1 << int(np.clip(room // max(largest, 8), 1, most)).bit_length() - 1

@@ -1,7 +1,7 @@
 """Linear totals that stay constant."""
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads its parts when they are first used
 from jaxtyping import Bool, Float
 
 from .._system.expression import quote

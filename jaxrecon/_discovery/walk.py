@@ -4,7 +4,7 @@ This is only a first look, which spares clean data the compilation of a fit with
 """
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads its parts when they are first used
 from jaxtyping import Float
 
 from .._problem.noise_models import profiled

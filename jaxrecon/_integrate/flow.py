@@ -20,10 +20,11 @@ from .._base.tracing import any_in_batch
 from .._data.schedule import Intervals
 from .._system.field import Field
 from .._system.system import System
+from . import runge_kutta, unrolled
 from .automatic import PATIENCE, Automatic
 from .course import Course
 from .rosenbrock import MAYBE_STIFF, STIFF, Slope, Step, implicit_step, time_scales
-from .runge_kutta import Tableau, differentiate, take_step
+from .runge_kutta import Places, Tableau
 from .solve import solve
 from .solvers import attainable, is_low_order, steps_by_tableau, suited
 from .tolerance import Tolerance
@@ -44,8 +45,6 @@ _IMPLICIT_COST = 2  # and an implicit step as so many
 # so many more spells of those lie ahead.
 _TRIAL_STEPS, _MANY_SPELLS = 6, 4
 
-Places = Int[Array, " x"] | slice  # among a field's unknowns
-
 
 class Control(NamedTuple):
     """What an integration is allowed."""
@@ -54,6 +53,7 @@ class Control(NamedTuple):
     max_steps: Int[Array, ""]
     first_step: Float[Array, " points"]  # as a share of the interval
     implicit: Bool[Array, ""] | bool = True  # whether the default solver may take such steps
+    unrolls: bool = False  # whether speed is worth a longer compilation
 
 
 class Flow(NamedTuple):
@@ -74,62 +74,26 @@ def advance(
     control: Control,
     solver: diffrax.AbstractSolver,
     places: Places | None = None,
+    carried: Float[Array, "n d points"] | None = None,
 ) -> Flow:
     """Integrate from the start of each interval to its end.
 
-    `places` picks the unknowns to differentiate by.
+    `places` picks the unknowns to differentiate by. `carried` are the derivatives of `states`, if
+    those follow from earlier ones; it is only for a smooth field and a solver with a tableau.
     """
     states, resets = system.jump(states, intervals.doses, intervals.resets), intervals.resets
-    intervals = intervals._replace(doses=None, resets=None)
-    if system.field.switches or not steps_by_tableau(solver):
+    intervals, field = intervals._replace(doses=None, resets=None), system.field
+    if carried is not None:
+        carried = carried if resets is None else jnp.where(resets[:, None] > 0, 0, carried)
+        return _by_tableau(field, states, intervals, control, solver, places, carried)
+    if field.switches or not steps_by_tableau(solver):
         flow = _by_diffeqsolve(system, states, intervals, control, solver, places)
     else:
-        flow = _by_tableau(
-            system.field, states, intervals, control, suited(solver, system.field), places
-        )
+        flow = _by_tableau(field, states, intervals, control, suited(solver, field), places)
     if resets is None or flow.jacobian is None:
         return flow
     forgotten = jnp.pad(resets > 0, ((0, flow.jacobian.shape[1] - len(resets)), (0, 0)))
     return flow._replace(jacobian=jnp.where(forgotten[None], 0, flow.jacobian))
-
-
-class _Rolling(NamedTuple):
-    states: Float[Array, "r n"]
-    first_step: Float[Array, " r"]
-    failed: Bool[Array, ""]
-
-
-def rollout(
-    system: System,
-    intervals: Intervals,
-    anchors: Float[Array, "m r n"],
-    anchored: Bool[Array, "m r n"],
-    tolerance: Tolerance,
-    solver: diffrax.AbstractSolver,
-    max_steps: Any = MAX_STEPS,
-    implicit: Any = True,
-) -> tuple[Float[Array, "m r n"], Bool[Array, ""]]:
-    """The states at all knots, each from the last, and whether an interval failed.
-
-    Where `anchored`, a component continues from `anchors`. After a failure all stay put.
-    """
-
-    def step(last: _Rolling, knot: tuple) -> tuple[_Rolling, Array]:
-        interval, anchor, is_anchored, needless = knot
-        states = jnp.where(is_anchored, anchor, last.states)
-        interval = interval._replace(length=jnp.where(needless, 0, interval.length))
-        control = Control(
-            tolerance, jnp.where(last.failed, 0, max_steps), last.first_step, implicit
-        )
-        flow = advance(system, states.T, interval, control, solver)
-        ends = jnp.where(flow.failed[:, None], states, flow.ends.T)
-        return _Rolling(ends, flow.first_step, last.failed | flow.failed.any()), states
-
-    overwritten = jnp.roll(anchored.all(-1), -1, 0)
-    initial = system.initial_state
-    first = _Rolling(initial, jnp.ones(len(initial), initial.dtype), jnp.array(False))
-    last, states = lax.scan(step, first, (intervals.by_knot(), anchors, anchored, overwritten))
-    return states, last.failed
 
 
 class _Stepping(NamedTuple):
@@ -150,9 +114,11 @@ def _by_tableau(
     control: Control,
     solver: diffrax.AbstractSolver,
     places: Places | None,
+    jacobian: Float[Array, "n d points"] | None = None,
 ) -> Flow:
     (size, count), tableau = states.shape, Tableau.of(solver)
     eps = jnp.finfo(states.dtype).eps
+    stepper = unrolled if control.unrolls and unrolled.suits(field, tableau) else runge_kutta
 
     def settle(
         now: _Stepping, share: Array, error: Array, end: Array, carried: Any, cost: int = 1
@@ -184,10 +150,14 @@ def _by_tableau(
         offsets *= intervals.length[None]
         ts = intervals.start[None] + offsets
         us = intervals.inputs[:, None] + intervals.input_slopes[:, None] * offsets[None]
-        step = take_step(field, now.states, h, ts, us, tableau, control.tolerance.at(now.states))
+        step = stepper.take_step(
+            field, now.states, h, ts, us, tableau, control.tolerance.at(now.states)
+        )
         carried = None
         if now.jacobian is not None:
-            carried = differentiate(field, now.jacobian, step.stages, h, ts, us, tableau, places)
+            carried = stepper.differentiate(
+                field, now.jacobian, step.stages, h, ts, us, tableau, places
+            )
         return settle(now, share, step.error, step.end, carried)
 
     def moving(now: _Stepping) -> Bool[Array, " points"]:
@@ -227,8 +197,7 @@ def _by_tableau(
             any_in_batch(moving(now) & control.implicit), implicitly, lambda now: now, now
         )
 
-    jacobian = None
-    if places is not None:
+    if places is not None and jacobian is None:
         identity = jnp.eye(size, size + field.unknowns[places].size, dtype=states.dtype)
         jacobian = jnp.broadcast_to(identity[..., None], (*identity.shape, count))
     elapsed = (intervals.length == 0).astype(states.dtype)

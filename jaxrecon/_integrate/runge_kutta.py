@@ -20,6 +20,8 @@ from .._system.field import Field
 _NEWTON_STEPS = 2, 8  # at least and at most
 _NEWTON_TOLERANCE = 0.01  # of the error that a step is allowed
 
+Places = Int[Array, " x"] | slice  # among a field's unknowns
+
 
 class Tableau(NamedTuple):
     """A Butcher tableau. A step is y + h Σ bᵢkᵢ, with kᵢ = f(t + cᵢh, y + h Σ aᵢⱼkⱼ)."""
@@ -40,12 +42,17 @@ class Tableau(NamedTuple):
         return cls(a, given.b_sol, given.b_error, np.append(given.c1, given.c), order)
 
     @property
+    def solution_stages(self) -> int:
+        """Later ones serve the error estimate only."""
+        return int(np.flatnonzero(self.b).max()) + 1
+
+    @property
     def is_implicit(self) -> bool:
         return bool(np.diagonal(self.a).any())
 
 
 class Step(NamedTuple):
-    stages: Float[Array, "s n points"]
+    stages: Float[Array, "s n points"] | Any  # or a list of them
     end: Float[Array, "n points"]
     error: Float[Array, "n points"]  # with what Newton's method left unsolved
 
@@ -129,7 +136,7 @@ def differentiate(
     places: Any,
 ) -> Float[Array, "n d points"]:
     """Carry the derivatives by the start and by the unknowns in `places` through one step."""
-    count = int(np.flatnonzero(tableau.b).max()) + 1  # later stages serve the error estimate only
+    count = tableau.solution_stages
     states, ts, us = states[:count].swapaxes(0, 1), ts[:count], us[:, :count]
     size = len(states)
 

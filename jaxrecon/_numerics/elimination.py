@@ -11,14 +11,24 @@ Direction 0 is the constant.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .linalg import UNROLLED, matmul, small_matmul
+from .scans import (
+    advanced,
+    affine_scan,
+    agree,
+    by_platform,
+    checked,
+    delayed,
+    predicted_covariances,
+)
 
 _CACHED = 1 << 15  # numbers in the arrays of runs that a CPU takes together, to stay in its cache
 
@@ -50,6 +60,11 @@ class _Update(NamedTuple):
     gains: Float[Array, "r c n"]
     whitening: Float[Array, "r c k"]  # k = 1 if they were taken in turn
 
+    @property
+    def scales(self) -> Float[Array, "r c"]:
+        whitening = self.whitening
+        return whitening[..., 0] if whitening.shape[-1] == 1 else jnp.diagonal(whitening, 0, -2, -1)
+
 
 def eliminate(
     transitions: Float[Array, "m r n n"],
@@ -58,6 +73,15 @@ def eliminate(
     sensor: Sensor,
 ) -> Eliminated:
     """Entry k of the first three leads *to* knot k."""
+    parallel = functools.partial(checked, _in_parallel, _filter_and_smooth)
+    return by_platform(
+        len(forcing), _in_groups, parallel, transitions, forcing, gap_variance, sensor
+    )
+
+
+def _in_groups(
+    transitions: Array, forcing: Array, gap_variance: Array, sensor: Sensor
+) -> Eliminated:
     arrays = transitions, forcing, gap_variance, sensor
     runs = forcing.shape[1]
     group = max(_CACHED // forcing[:, 0].size, 8)
@@ -104,20 +128,14 @@ def _filter_and_smooth(
     transitions: Array, forcing: Array, gap_variance: Array, sensor: Sensor
 ) -> Eliminated:
     _, count, size, width = forcing.shape
-    identity = jnp.eye(size, dtype=forcing.dtype)[None]
-    is_small = max(size, sensor.weights.shape[-1]) <= UNROLLED
-    measure, undo = (_in_turn, _undo_in_turn) if is_small else (_together, _undo_together)
+    measure, undo = _formulas(size, sensor)
 
     def forward(belief: _Belief, knot: tuple) -> tuple[_Belief, tuple]:
         transition, force, gap, own = knot
         covariance = small_matmul(transition, small_matmul(transition, belief.covariance).mT)
-        gap = identity * gap[..., None] if gap.ndim == 2 else gap
-        covariance = (covariance + covariance.mT) / 2 + gap
+        covariance = (covariance + covariance.mT) / 2 + _as_matrices(gap)
         predicted = _Belief(small_matmul(transition, belief.mean) + force, covariance)
-        if own.offset.ndim == 2:
-            constant = jnp.arange(width)[None, None] == 0
-            own = own._replace(offset=jnp.where(constant, own.offset[..., None], 0))
-        belief, update = measure(predicted, own)
+        belief, update = measure(predicted, _widened(own, width))
         return belief, (predicted, update)
 
     def backward(costate: Array, knot: tuple) -> tuple[Array, tuple]:
@@ -130,9 +148,58 @@ def _filter_and_smooth(
     _, (predicted, updates) = lax.scan(forward, start, (transitions, forcing, gap_variance, sensor))
     knots = transitions, predicted, updates, sensor.by_state
     _, (response, costates) = lax.scan(backward, start.mean, knots, reverse=True)
-    whitening = updates.whitening
-    scales = whitening[..., 0] if is_small else jnp.diagonal(whitening, axis1=-2, axis2=-1)
-    return Eliminated(updates.rows, response, costates, scales)
+    return Eliminated(updates.rows, response, costates, updates.scales)
+
+
+@jax.jit
+def _in_parallel(
+    transitions: Array, forcing: Array, gap_variance: Array, sensor: Sensor
+) -> tuple[Eliminated, Bool[Array, ""]]:
+    """The same in logarithmic depth, and whether its covariances keep to the filter's recursion.
+
+    With those known, the means and the costates follow affine recursions.
+    """
+    size, width = forcing.shape[-2:]
+    measure, undo = map(jax.vmap, _formulas(size, sensor))
+    gaps = jax.vmap(_as_matrices)(gap_variance)
+    sensor = jax.vmap(lambda own: _widened(own, width))(sensor)
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=forcing.dtype), transitions.shape)
+    seen = sensor.weights[..., None] * (identity if sensor.by_state is None else sensor.by_state)
+    covariances = predicted_covariances(transitions, gaps, small_matmul(seen.mT, seen))
+
+    # What the measurements leave of each direction, and what they make of a mean of zero.
+    centred = sensor._replace(offset=jnp.zeros_like(seen))
+    (left, filtered), _ = measure(_Belief(identity, covariances), centred)
+    (pull, _), _ = measure(_Belief(jnp.zeros_like(forcing), covariances), sensor)
+    onward = lambda x: small_matmul(transitions, delayed(x))
+    means = affine_scan(onward(left), onward(pull) + forcing)
+    _, updates = measure(_Belief(means, covariances), sensor)
+    pulled = undo(jnp.zeros_like(means), updates, sensor.by_state)
+    costates = affine_scan(advanced(onward(left)).mT, pulled, reverse=True)
+    response = means + small_matmul(covariances, costates)
+
+    expected = small_matmul(transitions, onward(filtered).mT) + gaps
+    spreads = jnp.sqrt(abs(jnp.diagonal(expected, axis1=-2, axis2=-1)))
+    is_accurate = agree(covariances, expected, spreads[..., None] * spreads[..., None, :])
+    return Eliminated(updates.rows, response, costates[..., 0], updates.scales), is_accurate
+
+
+def _formulas(size: int, sensor: Sensor) -> tuple[Callable, Callable]:
+    """For the measurements at a knot, in the filter and in the smoother."""
+    is_small = max(size, sensor.weights.shape[-1]) <= UNROLLED
+    return (_in_turn, _undo_in_turn) if is_small else (_together, _undo_together)
+
+
+def _as_matrices(gap: Float[Array, "r n"] | Float[Array, "r n n"]) -> Float[Array, "r n n"]:
+    return jnp.eye(gap.shape[1], dtype=gap.dtype)[None] * gap[..., None] if gap.ndim == 2 else gap
+
+
+def _widened(sensor: Sensor, width: int) -> Sensor:
+    """With all directions in the offset of one knot."""
+    if sensor.offset.ndim == 3:
+        return sensor
+    constant = jnp.arange(width)[None, None] == 0
+    return sensor._replace(offset=jnp.where(constant, sensor.offset[..., None], 0))
 
 
 def _in_turn(belief: _Belief, sensor: Sensor) -> tuple[_Belief, _Update]:

@@ -11,7 +11,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .._base.arrays import ratio
+from .._base.arrays import choose, ratio
+from .linalg import matmul
 
 _KRYLOV_SIZE = 40
 _USABLE = 1e-2  # the relative residual beyond which no derivative is better than a wrong one
@@ -70,37 +71,50 @@ def _no_change(value: Array) -> Any:
 
 
 class _Krylov(NamedTuple):
+    """In the basis, the images of its vectors are the columns of rotationᵀ @ triangle."""
+
     size: Array
     basis: Array
-    images: Array  # of the basis vectors, in that basis
-    weights: Array  # of the basis vectors in the best solution
+    rotation: Array  # its first column is the right-hand side, rotated
+    triangle: Array
     residual: Array  # relative
+    is_stuck: Array  # whether the last image was nothing new
 
 
 def _gmres(linear: Callable, right: Array) -> Array:
     """One cycle of GMRES. JAX's own would compile `linear` several times over."""
-    size = min(len(right), _KRYLOV_SIZE)
-    length = jnp.linalg.norm(right)
-    tolerance = jnp.finfo(right.dtype).eps ** 0.6
-    first = (jnp.arange(size + 1) == 0).astype(right.dtype)
+    size, eps = min(len(right), _KRYLOV_SIZE), jnp.finfo(right.dtype).eps
+    length, identity = jnp.linalg.norm(right), jnp.eye(size + 1, dtype=right.dtype)
 
     def extend(state: _Krylov) -> _Krylov:
-        count, basis = state.size, state.basis
+        count, basis, rotation = state.size, state.basis, state.rotation
         vector, column = linear(basis[count]), jnp.zeros(size + 1, right.dtype)
         for _ in range(2):
             overlap = jnp.sum(basis * vector[None], 1)
             vector, column = vector - jnp.sum(overlap[:, None] * basis, 0), column + overlap
-        norm = jnp.linalg.norm(vector)
-        basis = basis.at[count + 1].set(ratio(vector, norm))
-        images = state.images.at[count].set(column.at[count + 1].set(norm))
-        weights = jnp.linalg.lstsq(images.T, first)[0]
-        return _Krylov(count + 1, basis, images, weights, jnp.linalg.norm(weights @ images - first))
+        norm, column = jnp.linalg.norm(vector), matmul(rotation, column)
+        # A Givens rotation takes the new entry below the diagonal away.
+        pivot, upper, lower = jnp.hypot(column[count], norm), rotation[count], rotation[count + 1]
+        cosine, sine = ratio(column[count], pivot), ratio(norm, pivot)
+        turned = jnp.stack([cosine * upper + sine * lower, cosine * lower - sine * upper])
+        extended = _Krylov(
+            size=count + 1,
+            basis=basis.at[count + 1].set(ratio(vector, norm)),
+            rotation=lax.dynamic_update_slice_in_dim(rotation, turned, count, 0),
+            triangle=state.triangle.at[:, count].set(column.at[count].set(pivot)[:size]),
+            residual=abs(turned[1, 0]),
+            is_stuck=state.is_stuck,
+        )
+        is_new = pivot > size * eps * jnp.maximum(abs(state.triangle).max(), abs(column).max())
+        return choose(is_new, extended, state._replace(is_stuck=jnp.array(True)))
 
-    basis = first[:, None] * ratio(right, length)[None]
-    images = jnp.zeros((size, size + 1), right.dtype)
-    going = lambda state: (state.size < size) & (state.residual > tolerance)
-    end = lax.while_loop(
-        going, extend, _Krylov(jnp.int32(0), basis, images, first[1:], jnp.sign(length))
+    basis = identity[0][:, None] * ratio(right, length)[None]
+    first = _Krylov(
+        jnp.int32(0), basis, identity, identity[1:, 1:], jnp.sign(length), jnp.array(False)
     )
-    solution = length * jnp.sum(end.weights[:, None] * end.basis[:-1], 0)
+    going = lambda state: (state.size < size) & (state.residual > eps**0.6) & ~state.is_stuck
+    end = lax.while_loop(going, extend, first)
+    reached = jnp.where(jnp.arange(size) < end.size, end.rotation[:size, 0], 0)
+    weights = jax.scipy.linalg.solve_triangular(end.triangle, reached)
+    solution = length * jnp.sum(weights[:, None] * end.basis[:-1], 0)
     return jnp.where(end.residual < _USABLE, solution, jnp.nan)

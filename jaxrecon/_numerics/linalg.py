@@ -167,6 +167,8 @@ def pivoted_qr(
 def truncated_inverse(q: Array, r: Array) -> Float[Array, "columns rows"]:
     """The pseudo-inverse of `q.T @ r` from `pivoted_qr`, by a second factorisation, rᵀ = z t."""
     kept = jnp.any(r != 0, 1)
-    z, t = jnp.linalg.qr(r.T)
-    t = jnp.where(kept[:, None] & kept[None], t, jnp.eye(len(t), dtype=t.dtype))
-    return matmul(z, jax.scipy.linalg.solve_triangular(t, q, trans=1))
+    identity = jnp.eye(len(r), dtype=r.dtype)
+    # A GPU would form z for one member of a batch at a time. So the identity is reduced alongside.
+    t, turned = jnp.split(jnp.linalg.qr(jnp.concatenate([r.T, identity], 1), mode="r"), 2, 1)
+    t = jnp.where(kept[:, None] & kept[None], t, identity)
+    return matmul(turned.T, jax.scipy.linalg.solve_triangular(t, q, trans=1))

@@ -1,19 +1,21 @@
 """Running a method: until the noise has settled, and so that the result can be differentiated."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._base.tracing import compiled
+from .._base.tracing import any_in_batch, compiled, is_mapping
 from .._problem.noise import Noise
 from .._problem.problem import Point, Problem
 from .derivative import differentiable
 from .first_order import FirstOrder
 from .fit import Fit, History, Outcome, weights_of
-from .levenberg_marquardt import LevenbergMarquardt
+from .levenberg_marquardt import LevenbergMarquardt, can_sprint, sprint
 from .method import Method
 from .restarts import best_of
 
@@ -48,10 +50,10 @@ def optimise(
     restarts: int,
 ) -> Fit:
     """The optimum from the problem's own start, with a history of about so many steps."""
+    room = _STARTS_IN_HISTORY * history_steps, len(method.traits.history_columns)
 
     def search(problem: Problem, max_steps: Array) -> Fit:
-        columns = len(method.traits.history_columns)
-        history = History.empty(_STARTS_IN_HISTORY * history_steps, columns)
+        history = History.empty(*room)
 
         def minimise(start: Point) -> Fit:
             if any(problem.noise.relative) or method.traits.holds_levels:
@@ -60,7 +62,26 @@ def optimise(
 
         return best_of(minimise, problem, restarts) if restarts else minimise(problem.start())
 
+    if (
+        is_mapping.value
+        and not restarts
+        and type(method) is LevenbergMarquardt
+        and can_sprint(problem)
+    ):
+        fast = lambda problem, steps: sprint(problem, method.tolerance, steps, History.empty(*room))
+        return differentiable(functools.partial(_fast_first, fast, search), problem, max_steps)
     return differentiable(search, problem, max_steps)
+
+
+def _fast_first(fast: Callable, full: Callable, problem: Problem, max_steps: Array) -> Fit:
+    """The fit by the fast route, or where that fails by the full one."""
+    problem = dataclasses.replace(problem, unrolls=True)
+    fit = fast(problem, max_steps)
+    failed = ~fit.converged
+    again = lambda: full(problem, jnp.where(failed, max_steps, 0))
+    # The outer test spares a block of datasets, and the inner one a dataset within it.
+    each = lambda: lax.cond(failed, again, lambda: fit)
+    return lax.cond(any_in_batch(failed), each, lambda: fit)
 
 
 class _Round(NamedTuple):

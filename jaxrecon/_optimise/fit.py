@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base.arrays import namespace
 from .._problem.marginal import Filtered
 from .._problem.noise import Costs
 from .._problem.normal_equations import NormalEquations
@@ -147,7 +148,7 @@ class Fit(NamedTuple):
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        return self.outcome == Outcome.CONVERGED
+        return namespace(self.outcome).equal(self.outcome, Outcome.CONVERGED.value)
 
     def merit(self, problem: Problem) -> Float[Array, ""]:
         """The objective with the prior's penalty. Lower is better."""

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.linalg import matmul, solve_positive
 from .._numerics.quadratic import constrained_step
-from .._problem.layout import Unknowns
+from .._problem.layout import Layout, Unknowns
 from .._problem.normal_equations import NormalEquations
 from .._problem.problem import Point, Problem
 from .._problem.shooting import Linearisation
@@ -83,8 +83,20 @@ def solve_step(
 
     With neither it is the Gauss-Newton step.
     """
-    layout, units = problem.layout, linear.units[None]
-    normal, box = linear.normal.with_prior(layout, unknowns, linear.units), layout.per_run
+    return solve_normal(problem, unknowns, linear.normal, linear.units, damping, added)
+
+
+def solve_normal(
+    problem: Problem,
+    unknowns: Unknowns,
+    normal: NormalEquations,
+    units: Float[Array, " n"],
+    damping: Array | float = 0.0,
+    added: Float[Array, "x x"] | float = 0.0,
+) -> Step:
+    """`solve_step`, from the normal equations of the data and the units of the states."""
+    layout, box = problem.layout, problem.layout.per_run
+    normal, units = normal.with_prior(layout, unknowns, units), units[None]
     ridge = jnp.diag(ridge_for(units.dtype) * jnp.diagonal(normal.shared))
     if problem.study is not None:
         ridge += jnp.diag(_FLAT / layout.strides() ** 2)
@@ -133,14 +145,18 @@ class _ActiveSet(NamedTuple):
     rounds: Int[Array, ""]
 
 
+def stepped(layout: Layout, start: Unknowns, change: Unknowns) -> Unknowns:
+    """After this step, within all limits."""
+    unknowns = jax.tree.map(jnp.add, start, change)
+    shared, per_run = layout.feasible(unknowns) if layout.is_curved else layout.clip(unknowns)
+    return Unknowns(shared, jnp.where(layout.per_run.free, per_run, start.per_run))
+
+
 def moved(
     problem: Problem, point: Point, linear: Linearisation, change: Unknowns, own: Array | float
 ) -> Point:
     """After a step that the states follow, with the share `own` of their own move."""
-    layout, unknowns = problem.layout, jax.tree.map(jnp.add, point.unknowns, change)
-    unknowns = layout.feasible(unknowns) if layout.is_curved else layout.clip(unknowns)
-    per_run = jnp.where(layout.per_run.free, unknowns.per_run, point.unknowns.per_run)
-    unknowns = Unknowns(unknowns.shared, per_run)
+    unknowns = stepped(problem.layout, point.unknowns, change)
     change = jax.tree.map(jnp.subtract, unknowns, point.unknowns)
     return Point(unknowns, point.states + linear.state_change(change, own), point.levels)
 

@@ -57,6 +57,7 @@ class Problem(eqx.Module):
     study: Study | None = eqx.field(static=True, default=None)  # if so, it is `swept`
     # Which states take kicks. Unless it is empty, the objective is the `marginal` one.
     kicked: tuple[bool, ...] = eqx.field(static=True, default=())
+    unrolls: bool = eqx.field(static=True, default=False)  # as in `Control`
 
     @property
     def schedule(self) -> Schedule:

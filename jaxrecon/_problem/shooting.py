@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio
-from .._integrate.flow import MAX_STEPS, Control, Flow, advance, rollout
+from .._integrate.flow import MAX_STEPS, Control, Flow, advance
+from .._integrate.rollout import Anchors, Rollout, rollout
 from .._integrate.tolerance import Tolerance, smallness
 from .._numerics.elimination import Sensor, eliminate
 from .layout import Unknowns
@@ -119,17 +120,19 @@ def shoot(
     tolerance: Tolerance,
     max_steps: Array | int = MAX_STEPS,
     anchored: Array | bool = False,
-) -> tuple[Float[Array, "m r n"], Bool[Array, ""]]:
-    """The states from the initial ones, and whether that failed.
+) -> Rollout:
+    """The states from the initial ones.
 
     If `anchored`, each later measurement replaces the state that it measures.
     """
     ys, measured = problem.anchors()
     where = measured & anchored & problem.experiments.after_first_knot()
     system, intervals = problem.system_at(unknowns), problem.schedule.intervals
-    return rollout(
-        system, intervals, ys, where, tolerance, problem.solver, max_steps, problem.implicit
+    first_step = jnp.ones_like(intervals.length[0])
+    control = Control(
+        tolerance, jnp.asarray(max_steps), first_step, problem.implicit, problem.unrolls
     )
+    return rollout(system, intervals, Anchors(ys, where), control, problem.solver)
 
 
 def initial_slack(problem: Problem) -> Float[Array, "r n"]:
@@ -250,7 +253,7 @@ def state_space(
     """
     (knots, runs, size), units = point.states.shape, problem.state_units(point.levels)
     tolerance = problem.tolerance(units, effort.accuracy)
-    control = Control(tolerance, effort.steps, effort.first_step, problem.implicit)
+    control = Control(tolerance, effort.steps, effort.first_step, problem.implicit, problem.unrolls)
     flow = _integrate(problem, point, horizon, control, integrator)
     ends = flow.ends.T.reshape(point.states.shape)[:-1]
     jacobian = jnp.moveaxis(flow.jacobian, -1, 0).reshape(knots, runs, size, -1)[:-1]

@@ -14,7 +14,8 @@ from .._base.arrays import choose
 from .._base.status import Check, Code, Status, first_failure
 from .._base.tracing import compiled
 from .._data.schedule import Intervals
-from .._integrate.flow import MAX_STEPS, Control, advance, rollout
+from .._integrate.flow import MAX_STEPS, Control, advance
+from .._integrate.rollout import Anchors, rollout
 from .._integrate.tolerance import Tolerance
 from .._model.simulation import Request, planned
 from .._numerics.elimination import state_covariances
@@ -107,11 +108,12 @@ def onward(
     still = Unknowns(jnp.zeros_like(slopes), jnp.zeros_like(scale))
     here, error = shifted(still), _ERROR if ts.dtype == jnp.float64 else _FLOAT32_ERROR
     tolerance, anchors = Tolerance(error * scale, scale), track.states[sample]
+    control = Control(tolerance, jnp.int32(MAX_STEPS), jnp.ones_like(intervals.length[0]))
     states, failed = rollout(
-        here, intervals, anchors[:, None], anchored[:, None], tolerance, solver
+        here, intervals, Anchors(anchors[:, None], anchored[:, None]), control, solver
     )
     flat = intervals.flattened()
-    control = Control(tolerance, jnp.int32(MAX_STEPS), jnp.ones_like(flat.length))
+    control = control._replace(first_step=jnp.ones_like(flat.length))
     jacobian = jnp.moveaxis(
         advance(here, states[:, 0].T, flat, control, solver, places).jacobian, -1, 0
     )

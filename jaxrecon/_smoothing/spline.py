@@ -2,7 +2,7 @@
 
 The spline is the posterior mean of a curve whose third derivative is white noise (Wahba 1978).
 A Kalman filter computes it in linear time on any spacing, and gives the likelihood of each
-bandwidth on the way. Covariances are kept as L D Lᵀ, which stays positive in float32.
+bandwidth on the way.
 """
 
 import functools
@@ -18,6 +18,7 @@ from .._base.arrays import ratio, safe_sqrt
 from .._base.tracing import compiled_lightly
 from .._data.runs import Runs, sample_times
 from .samples import Samples, in_order, interval
+from .spline_filter import filtered, smoothed
 
 # Bandwidths are counted in sample spacings. The smallest all but interpolates.
 _NARROWEST, _GROWTH = 0.1, 1.4
@@ -63,7 +64,7 @@ def fit_spline(runs: Runs) -> Spline:
     count = math.ceil(math.log(2 * ys.shape[-1] / _NARROWEST, _GROWTH))
     grid = _NARROWEST * _GROWTH ** jnp.arange(count, dtype=ys.dtype)
     schedule = _schedule(ys, samples.weights, widths, choices)
-    (squares, logs), _ = _filter(schedule[..., None], grid**-6)
+    (squares, logs), _ = filtered(schedule[..., None], grid**-6)
     informative = schedule[:, 4, 0].sum((0, 1))[None, :, None]
     variances = squares.sum(1) / jnp.maximum(informative, 1) + jnp.finfo(ys.dtype).eps ** 2
     evidence = -0.5 * (informative * jnp.log(variances) + logs.sum(1))
@@ -75,8 +76,8 @@ def fit_spline(runs: Runs) -> Spline:
     intensity = jnp.exp(-6 * jnp.sum(posterior * jnp.log(grid)[None], -1))
 
     schedule = jnp.where(local, schedule[:, :, 1], schedule[:, :, 0])
-    (squares, _), states = _filter(schedule, intensity)
-    pieces = _smooth(schedule, states, intensity[None])[0].transpose(2, 3, 0, 1)
+    (squares, _), states = filtered(schedule, intensity)
+    pieces = smoothed(schedule, states, intensity[None]).transpose(2, 3, 0, 1)
     pieces = pieces * scale[None, :, None, None]
     pieces += level[..., None] * (jnp.arange(6) == 0)[None, None, None]
     noise = scale * safe_sqrt(squares.sum(0) / jnp.maximum(informative.ravel(), 1))
@@ -125,96 +126,6 @@ def _schedule(ys: Array, weights: Array, widths: Array, units: Array) -> Float[A
         ys, weights, widths[None] / units, growth, informative, seen[..., -1:]
     )
     return jnp.moveaxis(jnp.stack([row.astype(ys.dtype) for row in rows]), -1, 0)
-
-
-def _advance(state: list, step: Array) -> list:
-    return [
-        state[0] + step * (state[1] + step / 2 * state[2]),
-        state[1] + step * state[2],
-        state[2],
-    ]
-
-
-def _predict(lower: list, diagonal: list, step: Array, intensity: Array) -> tuple[list, list]:
-    """The factors after one interval, by weighted Gram-Schmidt (Thornton and Bierman 1977)."""
-    one, zero = jnp.ones_like(lower[0]), jnp.zeros_like(lower[0])
-    columns = [[one, lower[0], lower[1]], [zero, one, lower[2]], [zero, zero, one]]
-    columns = [_advance(column, step) for column in columns]
-    # The noise of the interval, in shifted Legendre polynomials.
-    columns += [
-        [step**2 / 6, step / 2, one],
-        [step**2 / 12, step / 6, zero],
-        [step**2 / 60, zero, zero],
-    ]
-    weights = [*diagonal, *(k * intensity * step for k in (1, 3, 5))]
-    rows = [list(row) for row in zip(*columns)]
-    lower, diagonal = [], []
-    for index, row in enumerate(rows):
-        weighted = [weight * entry for weight, entry in zip(weights, row)]
-        diagonal.append(sum(a * b for a, b in zip(weighted, row)))
-        for later in rows[index + 1 :]:
-            lower.append(sum(a * b for a, b in zip(weighted, later)) / diagonal[-1])
-            later[:] = [a - lower[-1] * b for a, b in zip(later, row)]
-    return lower, diagonal
-
-
-def _filter(schedule: Array, intensity: Array) -> tuple[tuple[Array, Array], Array]:
-    """Sums of squared innovations and of log variances, and the state at each interval's end.
-
-    A state is the mean (value, slope, curvature), then L below its diagonal, then D.
-    """
-
-    def sample(carry: tuple, row: Array) -> tuple[tuple, Array]:
-        state, squares, logs = carry
-        y, weight, step, growth, informative, _ = row
-        mean, lower, diagonal = list(state[:3]), list(state[3:6]), list(state[6:])
-        spread, miss = 1 + weight * diagonal[0], y - mean[0]
-        diagonal[0] /= spread
-        shift = weight * diagonal[0] * miss
-        mean = _advance(
-            [mean[0] + shift, mean[1] + lower[0] * shift, mean[2] + lower[1] * shift], step
-        )
-        lower, diagonal = _predict(lower, diagonal, step, intensity)
-        state = jnp.stack([*mean, *lower, *diagonal])
-        rescaled = state * jnp.stack([growth**k for k in (0, 1, 2, 1, 2, 1, 0, 2, 4)])
-        squares += informative * weight * miss**2 / spread
-        return (rescaled, squares, logs + informative * jnp.log(spread)), state
-
-    times = schedule[0, 5]
-    intensity = jnp.expand_dims(intensity, range(times.ndim - 1))
-    diffuse = jnp.finfo(times.dtype).eps ** -0.65 * (1 + intensity) * jnp.ones_like(times)
-    zero = jnp.zeros_like(diffuse)
-    # Two times give a line and one a constant, not the shortest parabola through them.
-    prior = [jnp.where(times > order, diffuse, 1e-6) for order in range(3)]
-    start = jnp.stack([zero] * 6 + prior), zero, zero
-    (_, squares, logs), states = lax.scan(sample, start, schedule)
-    return (squares, logs), states
-
-
-def _smooth(schedule: Array, states: Array, intensity: Array) -> tuple[Array, Array]:
-    """Each interval's polynomial, from the last to the first."""
-
-    def piece(smoothed: Array, entry: tuple) -> tuple[Array, Array]:
-        (_, _, step, growth, _, _), state = entry
-        end = [smoothed[0], smoothed[1] / growth, smoothed[2] / growth**2]
-        l10, l20, l21, d0, d1, d2 = state[3:]
-        a, b, c = (end[k] - state[k] for k in range(3))
-        b = b - l10 * a
-        c = (c - l20 * a - l21 * b) / d2
-        b = b / d1 - l21 * c
-        a = a / d0 - l10 * b - l20 * c
-        # The third derivative is intensity · (a s²/2 + b s + c), at distance s from the end.
-        high = [c + step * (b + step / 2 * a), -(b + step * a), a]
-        high = [intensity * value for value in high]
-        for order in range(3):
-            powers = range(3 - order, 6 - order)
-            end[order] -= sum(x * step**k / math.factorial(k) for x, k in zip(high, powers))
-        start = _advance(end, -step)
-        taylor = [x / math.factorial(k) for k, x in enumerate([*start, *high])]
-        return jnp.stack(start), jnp.stack(taylor)
-
-    first, pieces = lax.scan(piece, states[-1, :3], (schedule, states), reverse=True)
-    return pieces, first
 
 
 def _evaluate(samples: Samples, pieces: Array, units: Array, ts: Array) -> tuple[Array, Array]:

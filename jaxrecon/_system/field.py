@@ -3,17 +3,25 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .expression import Expression, Symbol, evaluator, factors, is_polynomial, switches
+from .expression import Expression, Symbol, evaluator, factors, is_polynomial, switches, symbols
 from .function import Function
 
 _UNROLLED = 160  # coefficients, up to which a sum beats a matrix product
+
+
+class Partials(NamedTuple):
+    """The derivatives of a field. Each dictionary has the components whose slopes depend on it."""
+
+    by_state: list[dict[int, Float[Array, " points"]]]
+    by_parameter: list[dict[int, Float[Array, " points"]]]
+    terms: list[Float[Array, " points"]]  # zero where they are undefined
 
 
 class Field(eqx.Module):
@@ -43,6 +51,11 @@ class Field(eqx.Module):
     def is_polynomial(self) -> bool:
         parts = *self.terms, *filter(None, self.known)
         return self.correction is None and all(map(is_polynomial, parts))
+
+    @property
+    def is_written_out(self) -> bool:
+        """Whether its formulas say all about it."""
+        return self.correction is None and not self.functions
 
     def switch_values(
         self,
@@ -93,11 +106,7 @@ class Field(eqx.Module):
     ) -> Float[Array, " n *points"]:
         """With `sides`, the switches are held at those signs, which makes it smooth."""
         terms, total = self._evaluate(t, y, u, sides)
-        # An absent term must stay harmless where it is undefined, and so must its derivative.
-        for index, term in enumerate(self.terms):
-            if not all(isinstance(factor, Symbol) for factor in factors(term)):
-                used = jnp.any(self.coefficients[:, index] != 0) | jnp.isfinite(terms[index])
-                terms[index] = jnp.where(used, terms[index], 0)
+        terms = self._harmless(terms)
         if self.coefficients.size > _UNROLLED:
             return total + jnp.tensordot(
                 self.coefficients, _stacked(terms, y), 1, precision="highest"
@@ -107,12 +116,46 @@ class Field(eqx.Module):
             total += weights[:, index] * jnp.broadcast_to(term, y.shape[1:])[None]
         return total
 
-    def _evaluator(self, t: Array, y: Array, u: Array, sides: Array | None) -> Callable:
+    @jax.jit  # so that the stages of a step share one trace
+    def partials(
+        self, t: Float[Array, " points"], y: Float[Array, "n points"], u: Float[Array, "k points"]
+    ) -> Partials:
+        """For a field that `is_written_out`."""
+        given = {name: jnp.broadcast_to(x, t.shape) for name, x in self._symbols(t, y, u).items()}
+        columns = {name: {} for name in given if name[0] in "yp"}
+
+        def slope(row: int, varied: dict[str, Array]) -> Array:
+            evaluate, known = evaluator(given | varied, {}), self.known[row]
+            terms = self._harmless([*map(evaluate, self.terms)])
+            total = sum(self.coefficients[row, k] * term for k, term in enumerate(terms))
+            return jnp.sum(jnp.zeros_like(t) + total + (0 if known is None else evaluate(known)))
+
+        for row, known in enumerate(self.known):
+            present = symbols(*self.terms, *filter(None, [known])) & columns.keys()
+            for name, x in jax.grad(slope, 1)(row, {k: given[k] for k in present}).items():
+                columns[name][row] = x
+        terms = (jnp.broadcast_to(x, t.shape) for x in map(evaluator(given, {}), self.terms))
+        slopes = list(columns.values())
+        terms = [jnp.where(jnp.isfinite(x), x, 0).astype(t.dtype) for x in terms]
+        return Partials(slopes[: len(y)], slopes[len(y) :], terms)
+
+    def _harmless(self, terms: list[Any]) -> list[Any]:
+        """An absent term must stay harmless where it is undefined, and so must its derivative."""
+        for index, term in enumerate(self.terms):
+            if not all(isinstance(factor, Symbol) for factor in factors(term)):
+                used = jnp.any(self.coefficients[:, index] != 0) | jnp.isfinite(terms[index])
+                terms[index] = jnp.where(used, terms[index], 0)
+        return terms
+
+    def _symbols(self, t: Array, y: Array, u: Array) -> dict[str, Array]:
         values = {"t": t}
         for prefix, rows in (("y", y), ("u", u), ("p", self.parameters)):
             values |= {f"{prefix}{index}": rows[index] for index in range(len(rows))}
+        return values
+
+    def _evaluator(self, t: Array, y: Array, u: Array, sides: Array | None) -> Callable:
         held = None if sides is None else dict(zip(self.switches, sides))
-        return evaluator(values, self.functions, held)
+        return evaluator(self._symbols(t, y, u), self.functions, held)
 
     def _evaluate(
         self, t: Array, y: Array, u: Array, sides: Array | None = None

@@ -66,15 +66,20 @@ print(best.rms / 1e12, best.stderr.coefficients[0, 2])
     np.testing.assert_allclose(np.array(printed.split(), float), [3.07122, 0.1073], rtol=2e-3)
 
 
-def test_it_lowers_for_cuda_without_the_host():
+def test_it_lowers_for_cuda_batched_precise_and_without_the_host():
     code = """
+import equinox as eqx
 def everything(data):
     best = job(data)
-    return best, rc.verify(best.model, data)
+    slope = jax.grad(lambda ys: job(eqx.tree_at(lambda x: x.ys, data, ys)).rms)(data.ys)
+    return best, rc.verify(best.model, data), slope
 text = jax.jit(jax.vmap(everything)).trace(batch).lower(lowering_platforms=("cuda",)).as_text()
-print("cusolver" in text, [word for word in ("callback", "hybrid_", "lapack_") if word in text])
+unwanted = "callback", "hybrid_", "lapack_", "orgqr", "ormqr", "gesvd"
+products = [line for line in text.splitlines() if "dot_general" in line]
+print("cusolver" in text, [word for word in unwanted if word in text], end=" ")
+print(len(products) > 0, [line for line in products if "HIGHEST" not in line])
 """
-    assert finish(start(PIPELINE + code, EQX_ON_ERROR="nan")) == ["True []"]
+    assert finish(start(PIPELINE + code, EQX_ON_ERROR="nan")) == ["True [] True []"]
 
 
 def test_two_processes_with_two_devices_each():

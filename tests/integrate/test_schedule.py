@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import jaxrecon as rc
 from jaxrecon._data.schedule import make_schedule
-from jaxrecon._integrate.flow import rollout
+from jaxrecon._integrate.flow import Control
+from jaxrecon._integrate.rollout import Anchors, rollout
 from jaxrecon._integrate.solve import integrate
 from jaxrecon._integrate.tolerance import Tolerance
 from jaxrecon._model.model import field_of
@@ -68,7 +69,8 @@ def test_a_sample_is_taken_just_before_a_dose():
             system, schedule._replace(intervals=intervals), schedule.knots, SOLVERS[0]
         )
         nowhere, tolerance = jnp.zeros((6, 1, 1), bool), Tolerance(jnp.full(1, 1e-10))
-        return whole.ys, rollout(system, intervals, whole.ys, nowhere, tolerance, SOLVERS[0])[0]
+        control, anchors = Control(tolerance, 1000, jnp.ones(1)), Anchors(whole.ys, nowhere)
+        return whole.ys, rollout(system, intervals, anchors, control, SOLVERS[0]).states
 
     for ys in both(system):
         np.testing.assert_allclose(ys.ravel(), expected, rtol=1e-7)

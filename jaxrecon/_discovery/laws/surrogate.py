@@ -12,8 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
+import scipy  # which loads its parts when they are first used
 from jaxtyping import Bool, Float
 
 from .course import Course

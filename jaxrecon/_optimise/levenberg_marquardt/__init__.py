@@ -2,7 +2,8 @@
 
 `descent` is the loop, over the parts `acceptance`, `corners`, `damping`, `gap_schedule`,
 `outputs` and `stopping`. `attempts`, `indirect` and `hopping` start it in several ways. With
-process noise the gaps stay open: `kicked` starts it, and `scoring` takes over.
+process noise the gaps stay open: `kicked` starts it, and `scoring` takes over. `sprint` is the
+fast route, which is tried before all that.
 
 optimistix has a Levenberg-Marquardt, but it cannot serve here: it has no bounds and no column
 scaling, needs a dense Jacobian where ours is eliminated in linear time, and reports success at the
@@ -13,5 +14,14 @@ from .attempts import LevenbergMarquardt
 from .descent import Descent
 from .hopping import Finishing
 from .scoring import Scoring, scoring_step
+from .sprint import can_sprint, sprint
 
-__all__ = ["Descent", "Finishing", "LevenbergMarquardt", "Scoring", "scoring_step"]
+__all__ = [
+    "Descent",
+    "Finishing",
+    "LevenbergMarquardt",
+    "Scoring",
+    "can_sprint",
+    "scoring_step",
+    "sprint",
+]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._problem.noise import Costs
 from ..._problem.problem import Problem
 from ..fit import Iterate
 from ..step import Step
@@ -27,7 +28,7 @@ def judge(
     rejections: Array,
 ) -> Verdict:
     """`newton_steps` are the undamped steps from `old` and from `new`."""
-    before, after, rounding = old.linear, new.linear, rounding_error(problem, new.linear)
+    before, after, rounding = old.linear, new.linear, rounding_error(problem, new.linear.units)
     eased = problem.layout.penalty(old.point.unknowns) - problem.layout.penalty(new.point.unknowns)
     old_costs = problem.relevelled(before.costs, old.moved, new.point.levels)
     fall = old_costs.deviance.sum() - after.costs.deviance.sum() + eased
@@ -40,16 +41,21 @@ def judge(
     # With open gaps the cost as it stands is meaningful too, and it trusts no linearisation.
     by_unmoved_cost = (old.gaps.width > 0) & (after.unmoved_cost - eased < before.unmoved_cost)
     # Near the end, differences in cost drown in the integration error, but the gradient does not.
-    count = problem.measurements.counts.sum()
-    if any(problem.noise.held):  # residuals may then be far larger than their levels
-        count = jnp.maximum(count, before.costs.deviance.sum())
-    roughness = rounding + _ERROR_GROWTH * before.effort.accuracy * jnp.sqrt(count)
+    roughness = rounding + integration_error(problem, before.costs, before.effort.accuracy)
     old_gain, new_gain = (step.gain for step in newton_steps)
     by_gradient = (abs(fall) < roughness) & (old_gain < roughness)
     by_gradient &= new_gain + after.defect < old_gain + before.defect
     progress = by_cost | by_defect | by_unmoved_cost | by_gradient
     accepted = ~after.failed & (trial.is_restart | progress)
     return Verdict(accepted, jnp.where(accepted & ~by_cost & ~by_defect, jnp.nan, fall))
+
+
+def integration_error(problem: Problem, costs: Costs, accuracy: Array) -> Float[Array, ""]:
+    """How uncertain steps of this accuracy leave the cost."""
+    count = problem.measurements.counts.sum()
+    if any(problem.noise.held):  # residuals may then be far larger than their levels
+        count = jnp.maximum(count, costs.deviance.sum())
+    return _ERROR_GROWTH * accuracy * jnp.sqrt(count)
 
 
 def own_share(rejections: Array) -> Float[Array, ""]:

@@ -25,6 +25,20 @@ _SIGNIFICANT = 10  # rounding errors that a promise must exceed to be measured
 _MEMORY = 0.5  # how much of its past size an unknown's scaling keeps at each accepted step
 
 
+class Lesson(NamedTuple):
+    """What a trial showed of the quadratic model."""
+
+    change: Float[Array, " x"]  # in the shared unknowns
+    gain: Float[Array, ""]  # the fall in cost that JᵀJ promised for it
+    verdict: Verdict
+    resolution: Float[Array, ""]  # a smaller promise cannot be tested
+    rescale: Float[Array, ""]  # the `cost_factor` since the last trial
+    diagonal: Float[Array, " x"]  # of JᵀJ at the current point
+    newton_steps: tuple[Step, Step]  # undamped, before and after the trial
+    is_restart: Bool[Array, ""]
+    new_gaps: Bool[Array, ""] | bool = False
+
+
 class Damping(NamedTuple):
     """A step solves (JᵀJ + factor · diag(scaling) + curvature) s = −Jᵀr."""
 
@@ -54,51 +68,70 @@ class Damping(NamedTuple):
         current: Iterate,
         newton_steps: tuple[Step, Step],
     ) -> "Damping":
-        """After a trial. `current` is the trial if it was accepted, and else `old`."""
-        accepted, fall = verdict
-        # Costs are in units of the noise variance, which may have changed.
-        levels = old.point.levels / current.point.levels
-        rescale = jnp.average(levels**2, weights=problem.measurements.counts)
-        curvature = rescale * self.curvature
-        plain = rescale * trial.gain
-        curved = plain - matmul(matmul(curvature, trial.change), trial.change)
-        promise = jnp.where(self.uses_curvature, curved, plain)
-        telling = promise > _SIGNIFICANT * rounding_error(problem, current.linear)
-        telling &= promise > old.linear.defect
-        measured = telling & ~jnp.isnan(fall)
-        new_gaps = (current.gaps.width != old.gaps.width) | (
-            current.gaps.horizon != old.gaps.horizon
+        """After a trial of a `Descent`. `current` is the trial if it was accepted, else `old`."""
+        linear, gaps = current.linear, current.gaps
+        normal = linear.normal.with_prior(problem.layout, current.point.unknowns, linear.units)
+        damping = self.after(
+            Lesson(
+                change=trial.change,
+                gain=trial.gain,
+                verdict=verdict,
+                resolution=jnp.maximum(resolution(problem, linear.units), old.linear.defect),
+                rescale=cost_factor(problem, old.point.levels, current.point.levels),
+                diagonal=jnp.diagonal(normal.shared),
+                newton_steps=newton_steps,
+                is_restart=trial.is_restart,
+                new_gaps=(gaps.width != old.gaps.width) | (gaps.horizon != old.gaps.horizon),
+            )
         )
+        if problem.study is None:
+            return damping
+        scaling, factor = _isotropic(problem, normal.gradient.shared, old, damping.factor)
+        return damping._replace(scaling=scaling, factor=jnp.maximum(factor, _LEAST))
+
+    def after(self, lesson: Lesson) -> "Damping":
+        (accepted, fall), change, rescale = lesson.verdict, lesson.change, lesson.rescale
+        is_restart, new_gaps = lesson.is_restart, jnp.asarray(lesson.new_gaps)
+        curvature = rescale * self.curvature
+        plain = rescale * lesson.gain
+        curved = plain - matmul(matmul(curvature, change), change)
+        promise = jnp.where(self.uses_curvature, curved, plain)
+        telling = promise > lesson.resolution
+        measured = telling & ~jnp.isnan(fall)
 
         quality = jnp.where(measured, jnp.clip(fall / promise, 0, 1), _ASSUMED_QUALITY)
         lowered = jnp.maximum(_FASTEST_FALL, 1 - (2 * quality - 1) ** 3)
-        change = jnp.where(accepted, lowered, 2 ** (2 + self.rejections))
-        factor = jnp.where(trial.is_restart, self.factor, self.factor * change)
+        growth = jnp.where(accepted, lowered, 2 ** (2 + self.rejections))
+        factor = jnp.where(is_restart, self.factor, self.factor * growth)
         factor = jnp.where(new_gaps, jnp.minimum(factor, _MOST_AT_NEW_GAPS), factor)
 
-        secant = _secant_update(curvature, trial.change, *newton_steps, rescale)
-        learned = accepted & ~trial.is_restart & secant.is_convex & telling
+        secant = _secant_update(curvature, change, *lesson.newton_steps, rescale)
+        learned = accepted & ~is_restart & secant.is_convex & telling
         helps = jnp.where(
-            measured & ~trial.is_restart,
-            abs(fall - curved) < abs(fall - plain),
-            self.uses_curvature,
-        )
-        normal = current.linear.normal.with_prior(
-            problem.layout, current.point.unknowns, current.linear.units
+            measured & ~is_restart, abs(fall - curved) < abs(fall - plain), self.uses_curvature
         )
         remembered = jnp.where(accepted, _MEMORY, 1) * rescale * self.scaling
-        scaling = jnp.maximum(jnp.diagonal(normal.shared), remembered)
-        if problem.study is not None:
-            scaling, factor = _isotropic(problem, normal.gradient.shared, old, factor)
-        rejections = jnp.where(accepted, 0, self.rejections + ~trial.is_restart)
+        rejections = jnp.where(accepted, 0, self.rejections + ~is_restart)
         return Damping(
             factor=jnp.maximum(factor, jnp.where(accepted, _LEAST, _LEAST_AFTER_REJECTION)),
-            scaling=scaling,
-            rejections=jnp.where(trial.is_restart & ~new_gaps, self.rejections, rejections),
+            scaling=jnp.maximum(lesson.diagonal, remembered),
+            rejections=jnp.where(is_restart & ~new_gaps, self.rejections, rejections),
             curvature=jnp.where(learned, secant.curvature, jnp.where(new_gaps, 0, curvature)),
-            uses_curvature=helps & jnp.isfinite(trial.gain),
+            uses_curvature=helps & jnp.isfinite(lesson.gain),
             kappa=jnp.where(learned, secant.kappa, self.kappa),
         )
+
+
+def resolution(problem: Problem, units: Float[Array, " n"]) -> Float[Array, ""]:
+    """The least fall in cost that rounding allows to be measured."""
+    return _SIGNIFICANT * rounding_error(problem, units)
+
+
+def cost_factor(
+    problem: Problem, old: Float[Array, " c"], new: Float[Array, " c"]
+) -> Float[Array, ""]:
+    """Costs are in units of the noise variance, so they change with the levels."""
+    return jnp.average((old / new) ** 2, weights=problem.measurements.counts)
 
 
 def _isotropic(

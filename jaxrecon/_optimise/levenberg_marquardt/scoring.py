@@ -150,7 +150,9 @@ class Scoring(eqx.Module):
         rise = _merit(problem, trial, new) - _merit(problem, state.point, state.here)
         reach = 1 if problem.noise.is_least_squares else problem.measurements.counts.sum()
         before = abs(state.move.gain) + old.defect
-        slack = safe_sqrt(reach * jnp.minimum(before, 1)) + rounding_error(problem, new.linear)
+        slack = safe_sqrt(reach * jnp.minimum(before, 1)) + rounding_error(
+            problem, new.linear.units
+        )
         accepted = ~new.linear.failed & (old.failed | (rise < slack))
         point, here = choose(accepted, (trial, new), (state.point, state.here))
         eased = jnp.where(state.damping > _LEAST_DAMPING, state.damping / _STRIDE, 0)
@@ -159,7 +161,9 @@ class Scoring(eqx.Module):
         move = scoring_step(problem, point, here, damping)
         distance = abs(move.gain) + here.linear.defect
         damping = jnp.where(accepted & (distance < NEAR), 0, damping)
-        is_close = distance < negligible(problem, here.linear, self.tolerance, state.near_optimum)
+        is_close = distance < negligible(
+            problem, here.linear.units, self.tolerance, state.near_optimum
+        )
         history = _recorded(problem, state, new, accepted)
         outcome = first_outcome(
             (here.linear.failed, Outcome.NO_START),

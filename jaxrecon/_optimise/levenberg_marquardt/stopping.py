@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._problem.comparison import TOLERANCE, by_chance
 from ..._problem.problem import Problem
-from ..._problem.shooting import Linearisation
 from ..fit import Fit, Iterate, Outcome, first_outcome
 from ..rollouts import NEAR
 from .damping import Damping
@@ -44,7 +43,7 @@ class Stopping(NamedTuple):
 
     def threshold(self, problem: Problem, current: Iterate, counts: Counts) -> Float[Array, ""]:
         """The distance and the drift that count as zero."""
-        return negligible(problem, current.linear, self.tolerance, counts.near_optimum)
+        return negligible(problem, current.linear.units, self.tolerance, counts.near_optimum)
 
     def outcome(
         self,
@@ -90,12 +89,15 @@ class Stopping(NamedTuple):
 
 
 def negligible(
-    problem: Problem, linear: Linearisation, tolerance: Array | float, near_optimum: Int[Array, ""]
+    problem: Problem,
+    units: Float[Array, " n"],
+    tolerance: Array | float,
+    near_optimum: Int[Array, ""],
 ) -> Float[Array, ""]:
     """The squared distance that counts as zero, after so many steps near the optimum."""
     # Lingering there means that the integration error is in the way.
     relaxed = jnp.minimum(tolerance**2 * 2.0 ** (near_optimum - _PATIENCE), NEAR)
-    rounding = rounding_error(problem, linear) ** 2 / problem.measurements.counts.sum()
+    rounding = rounding_error(problem, units) ** 2 / problem.measurements.counts.sum()
     return jnp.maximum(tolerance**2, relaxed) + rounding
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._problem.problem import Point, Problem
-from ..._problem.shooting import Gaps, Linearisation
+from ..._problem.shooting import Gaps
 
 
 class Trial(NamedTuple):
@@ -26,13 +26,13 @@ class Counts(NamedTuple):
     near_optimum: Int[Array, ""]  # steps
 
 
-def rounding_error(problem: Problem, linear: Linearisation) -> Float[Array, ""]:
+def rounding_error(problem: Problem, units: Float[Array, " n"]) -> Float[Array, ""]:
     """How uncertain rounding leaves the cost: that of the residuals, and that of their sum."""
     data = problem.measurements
     if problem.is_direct:
-        sizes = jnp.maximum(data.size(), problem.scale) / linear.units
+        sizes = jnp.maximum(data.size(), problem.scale) / units
     else:
-        sizes = (problem.scale / linear.units).max() * jnp.maximum(
+        sizes = (problem.scale / units).max() * jnp.maximum(
             problem.noise.typical / problem.noise.scale, 1
         )
     eps = jnp.finfo(sizes.dtype).eps

@@ -1,0 +1,238 @@
+"""Running a traced program in NumPy, which takes no compiling.
+
+XLA needs about ten milliseconds for each of the several hundred kernels of a fit, however few the
+data are. A small fit is done here long before that. `jax.disable_jit` cannot serve, since it
+compiles each operation by itself.
+"""
+
+import math
+import operator
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.extend.core as core
+import numpy as np
+
+from .jaxprs import callee, opened, scanned
+from .numpy_rules import ELEMENTWISE, STRUCTURAL, Unsupported
+
+_IDENTITIES = "copy", "optimization_barrier", "stop_gradient"
+_ENTRIES = 1000  # empirical: of an array, that take as long as the call of an operation
+
+
+class Exhausted(Exception):
+    """An `Allowance` is used up."""
+
+
+@dataclass
+class Allowance:
+    """How many more operations may be run. They take about a microsecond each."""
+
+    left: float
+
+
+class _Step(NamedTuple):
+    function: Callable
+    operands: tuple[int, ...]  # registers
+    results: int | slice
+    cost: float
+
+
+class _Program(NamedTuple):
+    """Register 0 holds the allowance, and the next ones the arguments."""
+
+    registers: list[Any]  # with the constants
+    steps: list[tuple[Callable, Callable, int | slice]]
+    results: list[int]
+    cost: float
+
+    def __call__(self, allowance: Allowance, *arguments: Any) -> list[Any]:
+        allowance.left -= self.cost
+        if allowance.left < 0:
+            raise Exhausted
+        registers = [allowance, *arguments, *self.registers[1 + len(arguments) :]]
+        for function, fetch, results in self.steps:
+            registers[results] = function(*fetch(registers))
+        return [registers[index] for index in self.results]
+
+
+def interpret(program: Any, arguments: Sequence[Any], allowance: Allowance) -> list[np.ndarray]:
+    """The results of a jaxpr. It may raise `Unsupported` or `Exhausted`."""
+    if len(arguments) != len(opened(program).invars):  # it closes over a tracer
+        raise Unsupported
+    with np.errstate(all="ignore"):
+        translated = _translated(program)
+        arrays = (
+            np.asarray(x, own.aval.dtype) for x, own in zip(arguments, opened(program).invars)
+        )
+        return list(map(np.asarray, translated(allowance, *arrays)))
+
+
+_known: "weakref.WeakKeyDictionary[Any, _Program]" = weakref.WeakKeyDictionary()
+
+
+def _translated(program: Any) -> _Program:
+    if program not in _known:
+        writer, jaxpr = _Writer(), opened(program)
+        results = writer.call(program, [writer.register(x.aval.shape) for x in jaxpr.invars])
+        _known[program] = writer.program(list(map(writer.whole, results, jaxpr.outvars)))
+    return _known[program]
+
+
+class _Writer:
+    """From equations to steps, without calls, repeats or what is constant or unused.
+
+    A register may hold less than its variable's shape, if NumPy would broadcast it to that.
+    """
+
+    def __init__(self) -> None:
+        self._constants: list[Any] = [None]
+        self._shapes: list[tuple[int, ...]] = [()]
+        self._steps: list[_Step] = []
+        self._seen: dict[Any, Any] = {}
+
+    def register(self, shape: tuple[int, ...], constant: Any = None) -> int:
+        self._constants.append(constant)
+        self._shapes.append(shape)
+        return len(self._shapes) - 1
+
+    def call(self, program: Any, arguments: list[int]) -> list[int]:
+        jaxpr = opened(program)
+        constants = map(self._constant, getattr(program, "consts", ()), jaxpr.constvars)
+        known = dict(zip(jaxpr.constvars, constants)) | dict(zip(jaxpr.invars, arguments))
+        read = lambda x: self._constant(x.val, x) if isinstance(x, core.Literal) else known[x]
+        for equation in jaxpr.eqns:
+            operands = list(map(read, equation.invars))
+            known.update(zip(equation.outvars, self._equation(equation, operands)))
+        return list(map(read, jaxpr.outvars))
+
+    def whole(self, register: int, variable: Any) -> int:
+        """A register with this one broadcast to the variable's shape."""
+        shape = variable.aval.shape
+        if self._shapes[register] == shape:
+            return register
+        return self._step(("whole", shape), lambda x: np.full(shape, x), [register], [shape])[0]
+
+    def program(self, results: list[int]) -> _Program:
+        needed, steps, everything = set(results), [], range(len(self._shapes))
+        for step in reversed(self._steps):
+            own = everything[step.results]
+            if own in needed if isinstance(own, int) else not needed.isdisjoint(own):
+                needed.update(step.operands)
+                steps.insert(0, step)
+        calls = [(x.function, _fetcher(x.operands), x.results) for x in steps]
+        return _Program(self._constants, calls, results, 1 + sum(x.cost for x in steps))
+
+    def _constant(self, value: Any, variable: Any) -> int:
+        if not isinstance(variable.aval.dtype, np.dtype):
+            raise Unsupported
+        array = np.asarray(value, variable.aval.dtype)
+        key = array.dtype, array.shape, array.tobytes()
+        if key not in self._seen:
+            self._seen[key] = self.register(array.shape, array[()])
+        return self._seen[key]
+
+    def _equation(self, equation: Any, operands: list[int]) -> list[int]:
+        name, settings = equation.primitive.name, equation.params
+        if (inner := callee(equation)) is not None:
+            return self.call(inner, operands)
+        if name in _IDENTITIES:
+            return operands
+        if name == "platform_index":
+            platforms = [x is None or "cpu" in x for x in settings["platforms"]]
+            return [self._constant(platforms.index(True), equation.outvars[0])]
+        if name == "cond" and (index := self._constants[operands[0]]) is not None:
+            return self.call(settings["branches"][index], operands[1:])
+        if name == "broadcast_in_dim":
+            return self._spread(settings["broadcast_dimensions"], len(settings["shape"]), *operands)
+        if any(getattr(x.aval.dtype, "kind", "V") not in "biuf" for x in equation.outvars):
+            raise Unsupported
+        key = name, *settings.items()
+        if name in ELEMENTWISE:
+            shape = np.broadcast_shapes(*(self._shapes[x] for x in operands))
+            return self._step(key, ELEMENTWISE[name](equation), operands, [shape])
+        operands = list(map(self.whole, operands, equation.invars))
+        if name in _CONTROL:
+            function, operands = _CONTROL[name](equation), [0, *operands]
+        elif name in STRUCTURAL:
+            function = STRUCTURAL[name](equation)
+        else:
+            raise Unsupported(name)
+        shapes = [x.aval.shape for x in equation.outvars]
+        return self._step(key, function, operands, shapes, equation.primitive.multiple_results)
+
+    def _spread(self, axes: tuple[int, ...], rank: int, register: int) -> list[int]:
+        if not self._shapes[register]:
+            return [register]
+        sizes = dict(zip(axes, self._shapes[register]))
+        shape = tuple(sizes.get(axis, 1) for axis in range(rank))
+        return self._step(shape, operator.methodcaller("reshape", shape), [register], [shape])
+
+    def _step(
+        self, key: Any, function: Callable, operands: list[int], shapes: list, many: bool = False
+    ) -> list[int]:
+        key = key, *operands
+        if key in self._seen:
+            return self._seen[key]
+        values = [self._constants[x] for x in operands]
+        if all(value is not None for value in values):
+            found = function(*values)
+            results = list(map(self.register, shapes, found if many else [found]))
+        else:
+            results, first = list(map(self.register, shapes)), len(self._shapes) - len(shapes)
+            largest = max(math.prod(self._shapes[x]) for x in (*operands, *results))
+            place = slice(first, first + len(shapes)) if many else first
+            self._steps.append(_Step(function, tuple(operands), place, 1 + largest / _ENTRIES))
+        self._seen[key] = results
+        return results
+
+
+def _fetcher(registers: tuple[int, ...]) -> Callable:
+    """`itemgetter` of one index would give no sequence."""
+    first, *others = registers
+    return (
+        operator.itemgetter(*registers) if others else operator.itemgetter(slice(first, first + 1))
+    )
+
+
+def _cond(equation: Any) -> Callable:
+    branches = list(map(_translated, equation.params["branches"]))
+    return lambda allowance, index, *operands: branches[index](allowance, *operands)
+
+
+def _while(equation: Any) -> Callable:
+    settings = equation.params
+    going, body = _translated(settings["cond_jaxpr"]), _translated(settings["body_jaxpr"])
+    split, end = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
+
+    def loop(allowance: Allowance, *operands: Any) -> Sequence[Any]:
+        tested, held, carry = operands[:split], operands[split:end], operands[end:]
+        while going(allowance, *tested, *carry)[0]:
+            carry = body(allowance, *held, *carry)
+        return carry
+
+    return loop
+
+
+def _scan(equation: Any) -> Callable:
+    settings, places = equation.params, scanned(equation)
+    body, count = _translated(settings["jaxpr"]), len(equation.invars[places.carried])
+    order = range(settings["length"])[:: -1 if settings["reverse"] else 1]
+    outputs = [x.aval for x in equation.outvars[count:]]
+
+    def loop(allowance: Allowance, *operands: Any) -> Sequence[Any]:
+        held, carry, stacks = (operands[place] for place in places)
+        filled = [np.empty(x.shape, x.dtype) for x in outputs]
+        for index in order:
+            results = body(allowance, *held, *carry, *[x[index] for x in stacks])
+            carry = results[:count]
+            for stack, result in zip(filled, results[count:]):
+                stack[index] = result
+        return [*carry, *filled]
+
+    return loop
+
+
+_CONTROL = {"cond": _cond, "scan": _scan, "while": _while}

@@ -1,0 +1,50 @@
+"""Reading JAX's programs, in a way that serves each version of it that is supported."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.extend.core as core
+
+_CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
+
+
+class Scanned(NamedTuple):
+    """Where the operands of a `scan` lie."""
+
+    held: slice
+    carried: slice
+    stacked: slice
+
+
+def opened(program: Any) -> Any:
+    """The jaxpr without its constants."""
+    return getattr(program, "jaxpr", program)
+
+
+def equations(program: Any) -> Iterator[Any]:
+    """Those of a jaxpr, and of all that it calls."""
+    for equation in opened(program).eqns:
+        yield from within(equation)
+
+
+def within(equation: Any) -> Iterator[Any]:
+    """The equation, and all that it calls."""
+    yield equation
+    for inner in core.jaxprs_in_params(equation.params):
+        yield from equations(inner)
+
+
+def callee(equation: Any) -> Any:
+    """The program that it does nothing but call, if any."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    return next(equation.params[x] for x in ("jaxpr", "call_jaxpr", "call") if x in equation.params)
+
+
+def scanned(equation: Any) -> Scanned:
+    """What is stacked has one axis more than the body sees."""
+    body = opened(equation.params["jaxpr"])
+    unstacked = lambda outer, inner: sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner))
+    end = unstacked(equation.invars, body.invars)
+    first = end - unstacked(equation.outvars, body.outvars)
+    return Scanned(slice(first), slice(first, end), slice(end, None))

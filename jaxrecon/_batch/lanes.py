@@ -1,0 +1,182 @@
+"""Running one dataset's program for several at once, with the datasets on the *last* axis.
+
+`jax.vmap` puts them first. A CPU then vectorises along the axes of one dataset, which are two or
+ten long, and every loop waits for its slowest member. Here each dataset has a *lane* of every
+array, so that all arithmetic vectorises. Only the loops within `in_lockstep` are shared. Any other
+loop, and any branch that the datasets disagree on, runs for one of them at a time.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._base.jaxprs import callee, opened, scanned, within
+from .._base.tracing import any_in_batch, in_lockstep
+from .lane_rules import RULES, Value, in_lanes
+
+
+class Lanes(NamedTuple):
+    width: int
+    live: Int[Array, ""] | int  # the lanes from here on are padding
+    lockstep: bool = False
+
+
+def has_loop(found: Any) -> bool:
+    """Whether among these equations is a loop whose length depends on values."""
+    return any(equation.primitive.name == "while" for equation in found)
+
+
+def has_lockstep(found: Any) -> bool:
+    return any(map(_is_lockstep, found))
+
+
+def map_in_lanes(program: Any, shared: list, stacks: list, live: Int[Array, ""]) -> list[Array]:
+    """As `jax.vmap` of a jaxpr over its last arguments. Only the first `live` results count."""
+    lanes = Lanes(len(stacks[0]), live)
+    arguments = [*map(Value, shared), *(Value(jnp.moveaxis(x, 0, -1), True) for x in stacks)]
+    return [jnp.moveaxis(x, -1, 0) for x in _as(evaluate(program, arguments, lanes), None, lanes)]
+
+
+def evaluate(program: Any, arguments: Sequence[Value], lanes: Lanes) -> list[Value]:
+    """The results of a jaxpr."""
+    jaxpr, constants = opened(program), getattr(program, "consts", ())
+    known = dict(zip(jaxpr.constvars, map(Value, constants))) | dict(zip(jaxpr.invars, arguments))
+
+    def read(atom: Any) -> Value:
+        is_literal = isinstance(atom, core.Literal)
+        return Value(np.asarray(atom.val, atom.aval.dtype)) if is_literal else known[atom]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, _apply(equation, [*map(read, equation.invars)], lanes)))
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
+    name = equation.primitive.name
+    if not any(x.varies for x in operands):
+        return [*map(Value, _bound(equation, *(x.array for x in operands)))]
+    if name == "cond":
+        return (_apart if operands[0].varies else _cond)(equation, operands, lanes)
+    if not lanes.lockstep and has_loop(within(equation)) and not has_lockstep(within(equation)):
+        return _apart(equation, operands, lanes)
+    if name == "custom_vmap_call":
+        if opened(callee(equation)).debug_info.func_name == any_in_batch.__name__:
+            return [Value(jnp.any(operands[0].array))]
+    elif (inner := callee(equation)) is not None:
+        lockstep = lanes.lockstep or _is_lockstep(equation)
+        return evaluate(inner, operands, lanes._replace(lockstep=lockstep))
+    if name == "scan":
+        return _scan(equation, operands, lanes)
+    if name == "while":
+        return (_while if lanes.lockstep else _apart)(equation, operands, lanes)
+    results = RULES[name](equation, operands, lanes.width) if name in RULES else None
+    if results is None:
+        axes = [-1 if x.varies else None for x in operands]
+        mapped = jax.vmap(functools.partial(_bound, equation), axes, -1)
+        results = mapped(*(x.array for x in operands))
+    return [Value(x, True) for x in (results if isinstance(results, list | tuple) else [results])]
+
+
+def _apart(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
+    rows = [jnp.moveaxis(x.array, -1, 0) if x.varies else x.array for x in operands]
+
+    def one(lane: Array, filled: list[Array]) -> list[Array]:
+        own = (row[lane] if x.varies else row for row, x in zip(rows, operands))
+        results = _bound(equation, *own)
+        return [lax.dynamic_update_index_in_dim(*x, lane, 0) for x in zip(filled, results)]
+
+    empty = [jnp.zeros((lanes.width, *x.aval.shape), x.aval.dtype) for x in equation.outvars]
+    return [Value(jnp.moveaxis(x, 0, -1), True) for x in lax.fori_loop(0, lanes.live, one, empty)]
+
+
+def _cond(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
+    def branch(program: Any) -> list[Array]:
+        return [in_lanes(x, lanes.width) for x in evaluate(program, operands[1:], lanes)]
+
+    branches = [functools.partial(branch, program) for program in equation.params["branches"]]
+    return [Value(x, True) for x in lax.switch(operands[0].array, branches)]
+
+
+def _scan(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
+    settings, body = equation.params, equation.params["jaxpr"]
+    held, first, stacks = (operands[place] for place in scanned(equation))
+    count, varies = len(first), _carried(body, held, first, stacks)
+
+    def step(carry: list[Array], items: list[Array]) -> tuple[list[Array], list[Array]]:
+        own = [Value(item, x.varies) for item, x in zip(items, stacks)]
+        results = evaluate(body, [*held, *map(Value, carry, varies), *own], lanes)
+        return _as(results[:count], varies, lanes), _as(results[count:], None, lanes)
+
+    options = {name: settings[name] for name in ("length", "reverse", "unroll")}
+    last, outputs = lax.scan(step, _as(first, varies, lanes), [x.array for x in stacks], **options)
+    return [*map(Value, last, varies), *(Value(x, True) for x in outputs)]
+
+
+def _while(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
+    """It goes on while any lane does. The others keep what they had when they ended."""
+    settings = equation.params
+    split, end = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
+    tested, held, first = operands[:split], operands[split:end], operands[end:]
+    varies = _carried(settings["body_jaxpr"], held, first, [])
+    (parts,) = _varying(settings["cond_jaxpr"], [*(x.varies for x in tested), *varies])
+    varies = [parts or flag for flag in varies]
+
+    def tested_at(carry: list[Array]) -> tuple[Array, list[Array]]:
+        values = [*tested, *map(Value, carry, varies)]
+        return _as(evaluate(settings["cond_jaxpr"], values, lanes), [parts], lanes)[0], carry
+
+    def step(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        going, carry = state
+        values = [*held, *map(Value, carry, varies)]
+        moved = _as(evaluate(settings["body_jaxpr"], values, lanes), varies, lanes)
+        if parts:
+            keep = lambda new, old: lax.select(lax.broadcast(going, new.shape[:-1]), new, old)
+            moved = list(map(keep, moved, carry))
+        return tested_at(moved)
+
+    start = tested_at(_as(first, varies, lanes))
+    return list(map(Value, lax.while_loop(lambda state: state[0].any(), step, start)[1], varies))
+
+
+def _as(values: list[Value], varies: list[bool] | None, lanes: Lanes) -> list[Array]:
+    """Their arrays, with lanes where `varies` says so, or all with lanes."""
+    flags = [True] * len(values) if varies is None else varies
+    return [in_lanes(x, lanes.width) if flag else x.array for x, flag in zip(values, flags)]
+
+
+def _carried(body: Any, held: list[Value], first: list[Value], stacks: list[Value]) -> list[bool]:
+    """Which parts of a loop's carry come to differ between the lanes."""
+    before, varies, after = ([x.varies for x in values] for values in (held, first, stacks))
+    while True:
+        reached = [a or b for a, b in zip(varies, _varying(body, before + varies + after))]
+        if reached == varies:
+            return varies
+        varies = reached
+
+
+def _varying(program: Any, arguments: list[bool]) -> list[bool]:
+    """Which results of a jaxpr may depend on the flagged arguments."""
+    jaxpr = opened(program)
+    reached = {variable for variable, flag in zip(jaxpr.invars, arguments) if flag}
+    is_reached = lambda atom: not isinstance(atom, core.Literal) and atom in reached
+    for equation in jaxpr.eqns:
+        if any(map(is_reached, equation.invars)):
+            reached.update(equation.outvars)
+    return list(map(is_reached, jaxpr.outvars))
+
+
+def _bound(equation: Any, *arrays: Any) -> list[Array]:
+    primitive = equation.primitive
+    results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
+def _is_lockstep(equation: Any) -> bool:
+    return equation.params.get("name") == in_lockstep.__name__
