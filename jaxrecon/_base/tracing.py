@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool
 from .interpreter import Allowance, Exhausted, interpret
 from .numpy_rules import Unsupported
 
+IS_OLDER_XLA = jax.__version_info__ < (0, 11)
 _FEW = 2048  # numbers in any one argument
 _allowance: ContextVar[Allowance | None] = ContextVar("allowance", default=None)
 # Whether `map_datasets` is tracing. Unlike a plain variable, `jax.jit` looks its code up by it.
@@ -50,7 +51,7 @@ def in_lockstep(compute: Callable[[], Any]) -> Any:
 @functools.cache
 def compiler_options() -> dict[str, bool]:
     """On jax 0.10, XLA's older CPU emitters compile this library twice as fast, and run faster."""
-    older = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+    older = jax.default_backend() == "cpu" and IS_OLDER_XLA
     return {"xla_cpu_use_fusion_emitters": False} if older else {}
 
 

@@ -22,8 +22,9 @@ from .lanes import has_lockstep, has_loop, map_in_lanes
 
 # A CPU chunk's largest array should stay in the second-level cache; an accelerator wants it large.
 _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 1 << 19, 1 << 27
-_LANES, _LANE_BYTES = 32, 1 << 24  # empirical: more lanes would wait longer for their slowest
-_WIDE = {"xla_cpu_prefer_vector_width": 512}
+# Empirical. More lanes would wait longer for their slowest, and fewer vectorise poorly.
+_LANES, _LANE_BYTES = 32, 1 << 24
+_WIDE = {"xla_cpu_prefer_vector_width": 512}  # where the processor has such vectors
 _BLOCK_BYTES = 1 << 21  # in and out, for one call
 
 
@@ -122,7 +123,10 @@ def _compile(program: _Program) -> Kernel:
     size = chunks * chunk
     blocks = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in shapes]
     compiled = (
-        jax.jit(block, compiler_options=compiler_options() | (_WIDE if in_lanes else {}))
+        jax.jit(
+            block,
+            compiler_options=compiler_options() | (_WIDE if jax.default_backend() == "cpu" else {}),
+        )
         .lower(list(held), blocks, np.zeros(1, np.int32))
         .compile()
     )

@@ -14,8 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._numerics.linalg import UNROLLED
+
 _SUMMED = 1 << 15  # empirical: multiplications in a matrix product, beyond which a library wins
-_UNROLLED = 16  # terms of a sum
+_WRITTEN_OUT = 16  # terms of a sum
 
 
 class Value(NamedTuple):
@@ -87,27 +89,54 @@ def _dynamic(equation: Any, operands: list[Value], width: int) -> Array | None:
 def _product(equation: Any, operands: list[Value], width: int) -> Array | None:
     """Of small matrices, as a sum of elementwise products."""
     (summed, paired), result = equation.params["dimension_numbers"], equation.outvars[0].aval
-    count = math.prod(equation.invars[0].aval.shape[axis] for axis in summed[0])
     is_plain = all(x.aval.dtype == result.dtype for x in equation.invars)
-    if not (is_plain and jnp.issubdtype(result.dtype, jnp.floating)):
+    if len(summed[0]) != 1 or not (is_plain and jnp.issubdtype(result.dtype, jnp.floating)):
         return None
+    count = equation.invars[0].aval.shape[summed[0][0]]
+    if count > UNROLLED and not paired[0] and not all(x.varies for x in operands):
+        return _shared_product(equation, operands)
     if not 0 < count * result.size <= _SUMMED:
         return None
-    stack = math.prod(result.shape[: len(paired[0])])
+    stack, arrays = (
+        math.prod(result.shape[: len(paired[0])]),
+        [in_lanes(x, width) for x in operands],
+    )
 
-    def arranged(side: int) -> Array:
-        array, first = in_lanes(operands[side], width), (*summed[side], *paired[side])
-        rest = (axis for axis in range(array.ndim) if axis not in first)
-        return array.transpose(*first, *rest).reshape(count, stack, -1, width)
+    def terms(first: Array | int, size: int) -> Array:
+        """The sum of so many of them."""
 
-    left, right = arranged(0)[:, :, :, None], arranged(1)[:, :, None]
-    if count <= _UNROLLED:
-        total = functools.reduce(jnp.add, (left[k] * right[k] for k in range(count)))
-    else:
-        first = jnp.zeros((stack, left.shape[2], right.shape[3], width), result.dtype)
-        add = lambda total, pair: (total + pair[0] * pair[1], None)
-        total, _ = lax.scan(add, first, (left, right), unroll=14)
+        def factors(side: int) -> Array:
+            part = lax.dynamic_slice_in_dim(
+                arrays[side], first, size, summed[side][0], allow_negative_indices=False
+            )
+            leading = *summed[side], *paired[side]
+            rest = (axis for axis in range(part.ndim) if axis not in leading)
+            return part.transpose(*leading, *rest).reshape(size, stack, -1, width)
+
+        left, right = factors(0)[:, :, :, None], factors(1)[:, :, None]
+        return functools.reduce(jnp.add, (left[k] * right[k] for k in range(size)))
+
+    rounds, extra = divmod(count - 1, _WRITTEN_OUT)
+    add = lambda index, total: total + terms(1 + extra + index * _WRITTEN_OUT, _WRITTEN_OUT)
+    total = lax.fori_loop(0, rounds, add, terms(0, 1 + extra)) if rounds else terms(0, count)
+    # Else XLA computes it anew for each entry of whatever it is joined to.
     return lax.optimization_barrier(total).reshape(*result.shape, width)
+
+
+def _shared_product(equation: Any, operands: list[Value]) -> Array:
+    """With a matrix that all lanes share, it is one large product."""
+    (left, right), (summed, _) = operands, equation.params["dimension_numbers"]
+    product = lambda shared, own, axes: lax.dot_general(
+        shared.array,
+        lax.optimization_barrier(own.array),
+        (axes, ((), ())),
+        equation.params["precision"],
+    )
+    if right.varies:
+        return product(left, right, summed)
+    turned = product(right, left, summed[::-1])
+    first, lanes = np.ndim(right.array) - 1, turned.ndim - 1
+    return turned.transpose(*range(first, lanes), *range(first), lanes)
 
 
 _ELEMENTWISE = """abs acos add add_any and asin atan atan2 ceil clamp convert_element_type copy cos

@@ -121,9 +121,9 @@ def _run_blocks(kernel: Kernel, leaves: list[np.ndarray], bar: Any) -> list[np.n
         count = min(stride, total - start)
         block = []
         for leaf, shape in zip(leaves, shapes):
-            part = leaf[start : start + count].astype(shape.dtype, copy=False)
-            if count < kernel.size:  # a real dataset as filler takes no unusual branch
-                part = part[np.minimum(np.arange(kernel.size), count - 1)]
+            part = np.empty((kernel.size, *shape.shape), shape.dtype)
+            part[:count] = leaf[start : start + count]
+            part[count:] = part[count - 1]  # a real dataset as filler takes no unusual branch
             block.append(part)
         with jax.enable_x64(x64):  # the setting may be the calling thread's own
             for result, values in zip(results, kernel.run(block, count)):

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.arrays import ratio
+from .._numerics.linalg import UNROLLED
 from .runge_kutta import product
 
 # From the time since the start of the step, and the state, to the slope.
@@ -82,7 +83,7 @@ def implicit_step(slope: Slope, y: Float[Array, "n points"], h: Float[Array, " p
     times_matrix = lambda k: k - _GAMMA * h[None] * linear(jnp.zeros_like(h), k)
     identity = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[..., None], (len(y), *y.shape))
     matrix = lax.stop_gradient(jax.vmap(times_matrix, 1, 1)(identity))
-    inverse = jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(matrix, -1, 0)), 0, -1)
+    inverse = _inverse(matrix)
     solve = lambda _, right: product(inverse, right[:, None])[:, 0]
     transposed = lambda _, right: product(inverse.swapaxes(0, 1), right[:, None])[:, 0]
     # Each stage is added at once to all the sums that hold it.
@@ -97,6 +98,24 @@ def implicit_step(slope: Slope, y: Float[Array, "n points"], h: Float[Array, " p
 
     sums = lax.fori_loop(0, len(times), stage, jnp.zeros((shares.shape[1], *y.shape), y.dtype))
     return Step(y + sums[len(times)], sums[-1], sums[-4:-1])
+
+
+def _inverse(matrix: Float[Array, "n n points"]) -> Float[Array, "n n points"]:
+    """For small ones by Gauss-Jordan with pivoting, since a call to LAPACK costs far more."""
+    size = len(matrix)
+    if size > UNROLLED:
+        return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(matrix, -1, 0)), 0, -1)
+    rows = jnp.arange(size)[:, None, None]
+
+    def eliminate(index: Array, table: Array) -> Array:
+        heights = jnp.where(rows[:, 0] >= index, abs(table[:, index]), -1)
+        is_pivot = rows == jnp.argmax(heights, 0)[None, None]
+        row = jnp.where(is_pivot, table, 0).sum(0)
+        row, table = row / row[index][None], jnp.where(is_pivot, table[index][None], table)
+        return jnp.where(rows == index, row[None], table - table[:, index][:, None] * row[None])
+
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype)[..., None], matrix.shape)
+    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, identity], 1))[:, size:]
 
 
 def between(start: Array, end: Array, bulges: Array, share: Array) -> Array:

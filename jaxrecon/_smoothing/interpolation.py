@@ -19,12 +19,16 @@ def linear(samples: Samples, ts: Float[Array, " p"]) -> Float[Array, " p"]:
     if len(chords) > FEW:
         left = interval(samples, ts)
         return samples.ys[left] + chords[left] * (ts - samples.ts[left])
-    values = jnp.broadcast_to(samples.ys[0], ts.shape)
-    for k, chord in enumerate(chords):
-        values = jnp.where(
-            ts >= samples.ts[k], samples.ys[k] + chord * (ts - samples.ts[k]), values
-        )
-    return values
+
+    def overwrite(values: Array, interval: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        start, value, chord = interval
+        return jnp.where(ts >= start, value + chord * (ts - start), values), None
+
+    first, intervals = (
+        jnp.broadcast_to(samples.ys[0], ts.shape),
+        (samples.ts[:-1], samples.ys[:-1], chords),
+    )
+    return lax.scan(overwrite, first, intervals, unroll=4)[0]
 
 
 def cubic(samples: Samples, ts: Float[Array, " p"]) -> Float[Array, " p"]:

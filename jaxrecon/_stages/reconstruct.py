@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._base.arrays import check_integer, check_memory
 from .._base.presentation import Result, report
 from .._base.status import Check, Code, Status, code_of, first_failure, raise_bad_input
-from .._base.tracing import any_in_batch, compiled_lightly
+from .._base.tracing import IS_OLDER_XLA, any_in_batch, compiled_lightly, in_lockstep, is_mapping
 from .._data.runs import Runs, data_checks, spans
 from .._data.series import Series
 from .._data.stacking import (
@@ -137,17 +137,22 @@ def _reconstruct(
     smoother: Chebyshev | None,
     count: int | None,
 ) -> tuple[Model, Array, Array, Status]:
-    points = sample_curves(runs, smoother, count)
+    curves = lambda: sample_curves(runs, smoother, count)
+    # The mark puts the whole stage in lanes, whose short loops are slow on jax 0.10.
+    points = in_lockstep(curves) if is_mapping.value and not IS_OLDER_XLA else curves()
     field, residual, rank, converged = regress(regression, field_of(model), constraints, points)
     undefined = lambda: definition_check(model, points.ts, points.ys, points.inputs)
     defined = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(undefined))
+    # Where the coefficients tell as much, a batch that does not ask for the residual is spared it.
+    is_telling = not regression.has_offset and residual.dtype == jnp.float64
+    is_lost = ~jnp.isfinite(field.coefficients if is_telling else residual).all()
     status = first_failure(
         *data_checks(runs, model.inputs),
         *weight_checks(runs, smoother, model.names),
         *span_checks(*spans(runs), model.names),
-        lax.cond(any_in_batch(~jnp.isfinite(residual)), undefined, defined),
+        lax.cond(any_in_batch(is_lost), undefined, defined),
         precision_check(model, runs),
-        Check(Code.PRECISION, ~jnp.isfinite(residual).all()),
+        Check(Code.PRECISION, is_lost),
         Check(Code.INFEASIBLE, constraints.violated(field.unknowns)),
         Check(Code.NOT_CONVERGED, ~converged),
     )

@@ -72,10 +72,11 @@ def regress(
         parameters, _, converged = optimum(search, conditions, _Problem(field, constraints, points))
         field = field.with_parameters(parameters)
     field, misfit, rank = _fit_coefficients(plan, _Problem(field, constraints, points))
-    unit = lax.stop_gradient(jnp.abs(misfit).max(1))
-    residual = unit * safe_sqrt(
-        jnp.sum(ratio(misfit, unit[:, None]) ** 2, 1) / points.weights.sum()
-    )
+    unit = 1.0
+    if misfit.dtype == jnp.float32:  # whose squares overflow early
+        unit = lax.stop_gradient(jnp.abs(misfit).max(1))
+        misfit = ratio(misfit, unit[:, None])
+    residual = unit * safe_sqrt(jnp.sum(misfit**2, 1) / points.weights.sum())
     return field, residual, rank, converged
 
 

@@ -22,6 +22,8 @@ from .descent import BRIEF, TRAITS, Descent
 from .gap_schedule import regression_horizon
 from .stopping import AGREEMENT, leaves_only_noise
 
+_WORK_IF_ASTRAY = 2.5  # empirical: with several attempts, twice as much rescues no more starts
+
 
 class _Attempt(enum.IntEnum):
     CLOSED = 0  # with the gaps closed, if the start already follows the data
@@ -87,7 +89,11 @@ def _attempt(
     follows = jnp.all(problem.compare(point).errors() < scaled.scale)
     skip = ~is_open & failed | first & ~follows
     horizon = jnp.where(regression, regression_horizon(dtype), 1)
-    descent = Descent(tolerance, Gaps(is_open.astype(dtype), horizon.astype(dtype)))
+    descent = Descent(
+        tolerance,
+        Gaps(is_open.astype(dtype), horizon.astype(dtype)),
+        work_if_astray=_WORK_IF_ASTRAY,
+    )
     fit = descent.minimise(scaled, point, jnp.where(skip, 0, max_steps), state.best.history)
 
     lead = state.best.merit(problem) - fit.merit(problem)

@@ -61,6 +61,8 @@ class Descent(eqx.Module):
         first_error: The relative error of a step in a study's first sweep, before it is known how
             much that matters.
         level_weight: What the square of a relative error in the noise levels counts for.
+        work_if_astray: The integration steps, for each allowed step, that a fit gets while it
+            follows no column.
     """
 
     tolerance: Float[Array, ""] | float
@@ -70,6 +72,7 @@ class Descent(eqx.Module):
     max_substeps: Int[Array, ""] | int = MAX_STEPS
     first_error: Float[Array, ""] | float = CAREFUL
     level_weight: Float[Array, ""] | float = 1.0
+    work_if_astray: float = eqx.field(static=True, default=5.0)
 
     @property
     def traits(self) -> Traits:
@@ -78,7 +81,9 @@ class Descent(eqx.Module):
     def minimise(
         self, problem: Problem, start: Point, max_steps: Int[Array, ""], history: History
     ) -> Fit:
-        stopping = Stopping(self.tolerance, self.accuracy, max_steps, self.max_substeps)
+        stopping = Stopping(
+            self.tolerance, self.accuracy, max_steps, self.max_substeps, self.work_if_astray
+        )
         blank = Iterate.blank(problem)._replace(point=start, gaps=self.gaps)
         normal, zero = blank.linear.normal, blank.linear.defect
         accuracy = zero + jnp.where(max_steps > 1, COARSE, self.accuracy)

@@ -16,9 +16,9 @@ from .trial import Counts, rounding_error
 _PATIENCE = 12  # steps near the optimum, after each of which the tolerance doubles
 _MOST_REJECTIONS, _MOST_DAMPING, _MOST_FAILED_RESTARTS = 8, 1e12, 4
 _MEAN_SUBSTEPS = 0.1  # of the most that one integration may take
-# A fit is astray if every noise level exceeds this share of its column's scale. It then gets so
-# many integration steps for each allowed step, and each step counts as so many of them.
-_ASTRAY, _WORK_IF_ASTRAY, _WORK_OF_A_STEP = 0.5, 5, 4
+# A fit is astray if every noise level exceeds this share of its column's scale. Each of its steps
+# then counts as so many of the integrator's.
+_ASTRAY, _WORK_OF_A_STEP = 0.5, 4
 AGREEMENT = 0.01  # between the objectives of two attempts
 # Residuals have a pattern if their autocorrelation exceeds this and most of what chance gives,
 # and they hold more than this share of the variance.
@@ -40,6 +40,7 @@ class Stopping(NamedTuple):
     accuracy: Float[Array, ""] | float  # of the integration at the end
     max_steps: Int[Array, ""]
     max_substeps: Int[Array, ""] | int
+    work_if_astray: float  # as in `Descent`
 
     def threshold(self, problem: Problem, current: Iterate, counts: Counts) -> Float[Array, ""]:
         """The distance and the drift that count as zero."""
@@ -85,7 +86,7 @@ class Stopping(NamedTuple):
         )
         astray = (~follows.any() | (current.gaps.horizon < 1)) & (progress.gain > NEAR)
         work = counts.work + _WORK_OF_A_STEP * counts.steps
-        return spent | astray & (work > _WORK_IF_ASTRAY * self.max_steps)
+        return spent | astray & (work > self.work_if_astray * self.max_steps)
 
 
 def negligible(
