@@ -5,6 +5,7 @@ data are. A small fit is done here long before that. `jax.disable_jit` cannot se
 compiles each operation by itself.
 """
 
+import functools
 import math
 import operator
 import weakref
@@ -12,6 +13,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.extend.core as core
 import numpy as np
 
@@ -19,6 +21,9 @@ from .jaxprs import callee, opened, scanned
 from .numpy_rules import ELEMENTWISE, STRUCTURAL, Unsupported
 
 _IDENTITIES = "copy", "optimization_barrier", "stop_gradient"
+# Primitives of Equinox, within diffrax. Each is implemented by those of JAX.
+_IN_JAX = """maybe_set nonbatchable nondifferentiable nondifferentiable_backward select_if_vmap
+unvmap_all unvmap_any unvmap_max"""
 _ENTRIES = 1000  # empirical: of an array, that take as long as the call of an operation
 
 
@@ -140,6 +145,10 @@ class _Writer:
             return self.call(inner, operands)
         if name in _IDENTITIES:
             return operands
+        if name in _IN_JAX.split():
+            shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
+            implementation = functools.partial(equation.primitive.impl, **settings)
+            return self.call(jax.make_jaxpr(implementation)(*shapes), operands)
         if name == "platform_index":
             platforms = [x is None or "cpu" in x for x in settings["platforms"]]
             return [self._constant(platforms.index(True), equation.outvars[0])]
@@ -198,8 +207,9 @@ def _fetcher(registers: tuple[int, ...]) -> Callable:
 
 
 def _cond(equation: Any) -> Callable:
-    branches = list(map(_translated, equation.params["branches"]))
-    return lambda allowance, index, *operands: branches[index](allowance, *operands)
+    """A branch that is never taken need not be supported."""
+    branches = equation.params["branches"]
+    return lambda allowance, index, *operands: _translated(branches[index])(allowance, *operands)
 
 
 def _while(equation: Any) -> Callable:
@@ -223,6 +233,8 @@ def _scan(equation: Any) -> Callable:
     outputs = [x.aval for x in equation.outvars[count:]]
 
     def loop(allowance: Allowance, *operands: Any) -> Sequence[Any]:
+        if len(order) * body.cost > allowance.left:
+            raise Exhausted
         held, carry, stacks = (operands[place] for place in places)
         filled = [np.empty(x.shape, x.dtype) for x in outputs]
         for index in order:

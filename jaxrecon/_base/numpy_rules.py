@@ -71,7 +71,7 @@ def _special(name: str) -> Rule:
     return lambda equation: getattr(scipy.special, name)
 
 
-_SAME = """ceil cos cosh exp exp2 expm1 floor log log1p log2 sign sin sinh sqrt square tan
+_SAME = """ceil cos cosh exp exp2 expm1 floor log log1p log2 nextafter sign sin sinh sqrt square tan
 tanh"""
 _OPERATORS = "abs add eq ge gt le lt mul ne neg sub xor"
 _PLAIN: dict[str, Callable] = {
@@ -106,6 +106,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "lgamma": _special("gammaln"),
     "logistic": _special("expit"),
     "pow": lambda equation: functools.partial(np.power, dtype=_dtype(equation)),
+    "regularized_incomplete_beta": _special("betainc"),
     "round": _round,
     "select_n": _select,
     "shift_right_logical": _unsigned_shift,

@@ -1,10 +1,8 @@
 """Compilation, and control flow that stays fast under `vmap`."""
 
-import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,12 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .interpreter import Allowance, Exhausted, interpret
-from .numpy_rules import Unsupported
+from .first_calls import interpreted
 
 IS_OLDER_XLA = jax.__version_info__ < (0, 11)
 _FEW = 2048  # numbers in any one argument
-_allowance: ContextVar[Allowance | None] = ContextVar("allowance", default=None)
 # Whether `map_datasets` is tracing. Unlike a plain variable, `jax.jit` looks its code up by it.
 is_mapping = jax.make_user_context(False)
 
@@ -55,51 +51,40 @@ def compiler_options() -> dict[str, bool]:
     return {"xla_cpu_use_fusion_emitters": False} if older else {}
 
 
-def compiled(function: Callable, is_brief: Callable[[tuple], bool] = lambda _: False) -> Callable:
+def compiled(function: Callable, *, is_brief: bool = False, is_hot: bool = False) -> Callable:
     """`jax.jit`, with `compiler_options` where JAX allows them: outside every transformation.
 
-    Keyword arguments are static.
+    Keyword arguments are static. There, the first calls on small arguments are `interpreted`.
     """
     signature = inspect.signature(function).parameters.values()
     static = [argument.name for argument in signature if argument.kind is argument.KEYWORD_ONLY]
     inner = jax.jit(function, static_argnames=static)
 
     @functools.cache
-    def outermost(brief: bool) -> Any:
-        options = compiler_options() | ({"xla_backend_optimization_level": 0} if brief else {})
+    def outermost(lightly: bool) -> Callable:
+        options = compiler_options() | ({"xla_backend_optimization_level": 0} if lightly else {})
         return jax.jit(function, static_argnames=static, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        tuned = jax.default_backend() == "cpu" and not under_trace()
-        chosen = outermost(is_brief(args)) if tuned else inner
-        if tuned and (allowance := _allowance.get()) and allowance.left > 0:
-            with contextlib.suppress(Unsupported, Exhausted):
-                traced = chosen.trace(*args, **kwargs).lojax
-                results = interpret(traced.jaxpr, jax.tree.leaves(args), allowance)
-                return jax.tree.unflatten(traced.out_tree, jax.device_put(results))
-        return chosen(*args, **kwargs)
+        if jax.default_backend() != "cpu" or under_trace():
+            return inner(*args, **kwargs)
+        is_small = not is_hot and all(np.size(leaf) <= _FEW for leaf in jax.tree.leaves(args))
+        jitted = outermost(is_small and is_brief)
+        found = interpreted(jitted, args, kwargs) if is_small else None
+        return found[0] if found else jitted(*args, **kwargs)
 
     return call
 
 
-@contextlib.contextmanager
-def interpreting(allowance: Allowance) -> Iterator[None]:
-    """Within it, `compiled` functions run in NumPy, as far as the allowance and the rules go."""
-    token = _allowance.set(allowance)
-    try:
-        yield
-    finally:
-        _allowance.reset(token)
-
-
 def compiled_lightly(function: Callable) -> Callable:
     """For one pass over the data. If they are few, optimising takes far longer than it saves."""
-    return compiled(function, is_small)
+    return compiled(function, is_brief=True)
 
 
-def is_small(arguments: Any) -> bool:
-    return all(np.size(leaf) <= _FEW for leaf in jax.tree.leaves(arguments))
+def compiled_at_once(function: Callable) -> Callable:
+    """For what runs so often, or so long, that compiling always pays."""
+    return compiled(function, is_hot=True)
 
 
 def map_batch(function: Callable, batch: Any) -> Any:

@@ -1,11 +1,12 @@
 """`demo`: the two examples of the paper, and then a discovery."""
 
 from argparse import Namespace
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from .._api import Chebyshev, Polynomial, datasets, discover, reconstruct, refine, verify
 from .._base.presentation import report
+from .._base.progress import above_progress
 from . import console, outputs
 from .console import Exit
 
@@ -27,15 +28,15 @@ def run(args: Namespace) -> Exit:
     path = outputs.path_for(args.plot)
     assert path is not None
     outputs.check([], [path], [])
-    # Nearly all the time goes to compiling, which threads do side by side.
-    pool = ThreadPoolExecutor(2)
+    # The search spends most of its time compiling, which goes on beside the examples.
+    pool = ThreadPoolExecutor(1)
     try:
-        first, second = _example(pool, *_hare_lynx()), _example(pool, *_pendulum())
-        results = [_show(0, first, 0.1), _show(1, second, 5.0)]
-        pool.submit(_prepare_plots, tuple(results))
+        search = pool.submit(discover, datasets.hare_lynx())
+        results = [_example(0, *_hare_lynx(), 0.1), _example(1, *_pendulum(), 5.0)]
         _heading(2)
-        results.append(discover(datasets.hare_lynx()))
-        console.write(f"{results[-1]}\n\n")
+        _prepare_plots(results)
+        results.append(search.result())
+        _say(results[-1])
         outputs.write_figure(lambda figure: _draw(figure, results), path)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -52,34 +53,32 @@ def _pendulum() -> tuple:
 
 
 def _example(
-    pool: ThreadPoolExecutor, data: Any, ansatz: Polynomial, smoother: Chebyshev, points: int
-) -> tuple[Future, Future, Future]:
-    linear = pool.submit(reconstruct, data, ansatz, smoother=smoother, points=points)
-    best = pool.submit(lambda: refine(linear.result().model, data, **_PLAIN))
-    return linear, pool.submit(lambda: verify(linear.result().model, data)), best
+    index: int, data: Any, ansatz: Polynomial, smoother: Chebyshev, points: int, threshold: float
+) -> Any:
+    """Print each stage as it ends, and return the verification of the refined model."""
+    _heading(index)
+    linear = reconstruct(data, ansatz, smoother=smoother, points=points)
+    _say(linear.protocol(threshold=threshold))
+    _say(check := verify(linear.model, data))
+    _say(best := refine(linear.model, data, **_PLAIN))
+    again = verify(best.model, data)
+    _say(f"Verified again: Normf went from {float(check.rms):#.7g} to {float(again.rms):#.7g}.")
+    return again
 
 
 def _heading(index: int) -> None:
     title = f"{index + 1}. {_TITLES[index]}"
-    console.write(f"{title}\n{'=' * len(title)}\n{_INTRODUCTIONS[index]}\n\n")
+    _say(f"{title}\n{'=' * len(title)}\n{_INTRODUCTIONS[index]}")
 
 
-def _show(index: int, stages: tuple[Future, Future, Future], threshold: float) -> Any:
-    """Print each stage as it ends, and return the verification of the refined model."""
-    linear, check, best = stages
-    _heading(index)
-    console.write(f"{linear.result().protocol(threshold=threshold)}\n\n")
-    console.write(f"{check.result()}\n\n")
-    result = best.result()
-    console.write(f"{result}\n\n")
-    again = verify(result.model, result.data)
-    before, after = float(check.result().rms), float(again.rms)
-    console.write(f"Verified again: Normf went from {before:#.7g} to {after:#.7g}.\n\n")
-    return again
+def _say(paragraph: Any) -> None:
+    text = f"{paragraph}\n\n"
+    with above_progress():
+        console.write(text)
 
 
-def _prepare_plots(results: tuple) -> None:
-    """Compile the curves of the figure while the search has the other core."""
+def _prepare_plots(results: list) -> None:
+    """Compute the curves of the figure while the search has the other core."""
     curves = report("curves")
     for result in results:
         curves.solution(result, 0, curves.measured(result)[0])

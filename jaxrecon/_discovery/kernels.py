@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio, safe_sqrt
 from .._base.status import Check, Code, Status, first_failure
-from .._base.tracing import compiled, compiled_lightly
+from .._base.tracing import compiled_at_once, compiled_lightly
 from .._data.runs import Runs, data_checks, spans
 from .._data.schedule import Schedule
 from .._model.checks import definition_check, precision_check
@@ -128,7 +128,7 @@ def check(model: Model, runs: Runs, problem: Problem, states: Array, *, hidden: 
     )
 
 
-@compiled
+@compiled_at_once
 def fit(
     problem: Problem, method: Method, start: Point, max_steps: Int[Array, ""]
 ) -> tuple[Fit, Diagnosis]:

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import choose, ratio, safe_sqrt
-from .._base.tracing import compiled, map_batch
+from .._base.tracing import compiled_at_once, map_batch
 from .._integrate.reverse_mode import transposable_advance
 from .._optimise.fit import UNSOLVED, Fit, History
 from .._optimise.levenberg_marquardt import Descent, Scoring
@@ -73,7 +73,7 @@ class _Walk(NamedTuple):
     trail: Float[Array, "trials 2"]  # distances and rises
 
 
-@compiled
+@compiled_at_once
 def walk(problem: Problem, fit: Fit, errors: Float[Array, " all"], threshold: Array) -> Walks:
     """All lanes in one batch, until the objective has risen by `threshold`.
 

@@ -1,9 +1,8 @@
 """`refine`: from its arguments to a problem, on to its optimum, and to a result."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import numpy as np
@@ -21,7 +20,6 @@ from .._model.template import with_values
 from .._optimise.driver import as_method, optimise
 from .._optimise.fit import Fit, Outcome
 from .._optimise.levenberg_marquardt import LevenbergMarquardt
-from .._optimise.method import Method
 from .._optimise.restarts import best_in_turn
 from .._optimise.stiffness import sparingly
 from .._problem.initial_state import InitialState, read_initial_state
@@ -30,7 +28,6 @@ from .._problem.noise_models import read_noise
 from .._problem.posing import Posed, Setting, Task, pose
 from .._results.refinement import Refinement
 from .._results.summary import summarise
-from .first_fits import soonest
 
 _COPIES = 4  # of the states, that the result of each start holds
 
@@ -126,26 +123,7 @@ def fitted(
     restarts = check_integer(restarts, "restarts", 0, 10**6)
     for name in structure_of(model).logs:
         check_positive(name, model.parameters[name])
-    job = _Job(task, method, restarts, max_steps, history, isinstance(data, Series))
-    arguments = model, listed_runs(as_given(data)), initial
-    fields = soonest(functools.partial(_fields, job), job, *arguments)
-    raise_bad_input(fields["status"])
-    return Refinement(**fields, data=as_given(data), _task=task)
-
-
-class _Job(NamedTuple):
-    task: Task
-    method: Method
-    restarts: int
-    max_steps: int
-    history: bool
-    single: bool  # whether the data are one `Series`, and not a list
-
-
-def _fields(job: _Job, model: Model, items: list[Series], initial: InitialState) -> dict[str, Any]:
-    """Those of the `Refinement` that are computed."""
-    task, method, restarts, max_steps, history, single = job
-    posed = pose(model, items, initial, task)
+    posed = pose(model, listed_runs(as_given(data)), initial, task)
     size = posed.problem.schedule.knots.size * len(posed.problem.scale)
     check_memory(_COPIES * restarts * size, "refine", "fewer restarts")
     steps = namespace(posed).where(posed.hopeless, np.int32(0), np.int32(max_steps))
@@ -158,7 +136,9 @@ def _fields(job: _Job, model: Model, items: list[Series], initial: InitialState)
     else:
         fit = best_in_turn(run, posed.problem, restarts)
     labels = {"columns": task.setting.columns, "history_columns": method.traits.history_columns}
-    return _summarise(model, posed, fit, single=single, **labels)
+    fields = _summarise(model, posed, fit, single=isinstance(data, Series), **labels)
+    raise_bad_input(fields["status"])
+    return Refinement(**fields, data=as_given(data), _task=task)
 
 
 def _split(bounds: Bounds, components: tuple[str, ...]) -> tuple[Bounds, Bounds]:

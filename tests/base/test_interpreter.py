@@ -1,5 +1,6 @@
 """NumPy against XLA, on the same traced programs."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,13 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax import lax
-from reference import GUESS, LOTKA_VOLTERRA, PELTS, like_pelts
+from reference import GUESS, LOTKA_VOLTERRA, PELTS, lotka_volterra
 
 import jaxrecon as rc
+from jaxrecon._base import first_calls
 from jaxrecon._base.interpreter import Allowance, Exhausted, interpret
 from jaxrecon._base.jaxprs import equations
 from jaxrecon._base.numpy_rules import ELEMENTWISE, STRUCTURAL, Unsupported
-from jaxrecon._stages import first_fits
 
 UNARY = """abs ceil cos cosh exp exp2 expm1 floor is_finite log log1p logistic neg round rsqrt sign
 sin sinh sqrt square tan tanh acos asin atan erf erfc"""
@@ -28,7 +29,19 @@ def everything(x, k):
     loop = lambda carry, row: (carry * 0.5 + row, carry)
     return (
         [getattr(lax, name)(x) for name in UNARY.split()],
-        [f(x, y) for f in (lax.add, lax.sub, lax.div, lax.max, lax.min, lax.atan2, lax.pow)],
+        [
+            f(x, y)
+            for f in (
+                lax.add,
+                lax.sub,
+                lax.div,
+                lax.max,
+                lax.min,
+                lax.nextafter,
+                lax.atan2,
+                lax.pow,
+            )
+        ],
         [f(x, y) for f in (lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge, lax.rem)],
         [f(k, 3) for f in (jnp.floor_divide, jnp.mod, jnp.left_shift, jnp.right_shift)],
         (k ^ 5, ~k, k & 6 | 1, lax.div(k, jnp.int32(-2)), lax.shift_right_logical(k, jnp.int32(2))),
@@ -55,6 +68,7 @@ def everything(x, k):
             jnp.linalg.eigvalsh(gram),
         ),
         jnp.searchsorted(jnp.sort(x[:, 0]), x[:, 1], side="right"),
+        lax.betainc(abs(tame) + 1, abs(tame.T.reshape(4, 3)) + 0.5, lax.logistic(tame / 4)),
         jax.scipy.linalg.cho_solve((factor, True), tame.T),
         (lax.scan(loop, x[0], tame, reverse=True), lax.switch(k[0], [jnp.sin, jnp.cos], tame)),
         lax.while_loop(lambda s: s[0] < k[1], lambda s: (s[0] + 1, s[1] / 2), (k[2], x)),
@@ -94,23 +108,21 @@ def test_it_stops_at_an_unknown_operation_and_in_an_endless_loop():
 
 
 def test_first_fits_and_edits_compile_nothing_and_agree_with_later_ones(compilations, monkeypatch):
-    first_fits._record.cache_clear()
-    monkeypatch.setattr(first_fits, "_OPERATIONS", 1e6)
+    first_calls._record.cache_clear()
     model = rc.Model.from_equations(LOTKA_VOLTERRA, parameters=GUESS)
     edit = LOTKA_VOLTERRA | {"hare": "a*hare - b*hare*lynx - e*hare**2"}
     first = rc.refine(model, PELTS)
     edited = rc.refine(rc.Model.from_equations(edit, parameters=GUESS | {"e": 1e-4}), PELTS)
+    path = model.simulate([30, 4], PELTS.ts)
     assert not compilations
     assert first.ok and edited.ok and edited.log_likelihood > first.log_likelihood
+    np.testing.assert_allclose(path, lotka_volterra(PELTS.ts, **GUESS), rtol=1e-6)
 
-    later = [rc.refine(model, like_pelts(PELTS.ys * (1 + k * 1e-12))) for k in range(1, 12)]
-    assert first_fits._record.cache_info().currsize <= 3
+    nearly = lambda k: rc.refine(model, eqx.tree_at(lambda x: x.ys, PELTS, PELTS.ys + k * 1e-12))
+    later = list(map(nearly, range(1, 22)))
+    monkeypatch.setattr(first_calls, "interpret", None)  # it is compiled by now
     numbers = lambda fit: (fit.model.parameters, fit.stderr, fit.trajectory, fit.log_likelihood)
-    with monkeypatch.context() as patch:
-        patch.setattr("jaxrecon._base.tracing.interpret", None)  # it is compiled by now
-        compiled = rc.refine(model, like_pelts(PELTS.ys * (1 - 1e-12)))
+    close, compiled = lambda a, b: np.testing.assert_allclose(a, b, 1e-8), numbers(nearly(-1))
     for fit in (first, *later):
-        jax.tree.map(
-            lambda a, b: np.testing.assert_allclose(a, b, 1e-8), numbers(fit), numbers(compiled)
-        )
+        jax.tree.map(close, numbers(fit), compiled)
     jax.tree.map(np.testing.assert_array_equal, numbers(rc.refine(model, PELTS)), numbers(first))

@@ -393,7 +393,8 @@ def test_a_solver_without_a_tableau():
     assert best.ok and best.model.parameters["k"] == pytest.approx(rate, rel=1e-3)
 
 
-def test_new_values_are_not_compiled_again(compilations):
+def test_new_values_are_not_compiled_again(compilations, monkeypatch):
+    monkeypatch.setattr("jaxrecon._base.tracing.interpreted", lambda *_: None)
     ansatz = rc.Terms(lambda hare: hare, "lynx", "hare*lynx")
     job = lambda ys: rc.refine(rc.reconstruct(like_pelts(ys), ansatz).model, like_pelts(ys)).rms
     first, count = job(PELTS.ys), len(compilations)
