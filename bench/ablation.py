@@ -36,6 +36,7 @@ CHARGES: dict[str, Any] = {
     "inner constants": (law, "ANY_CONSTANT", 0),
     "own linear term": (charges, "_OWN_RATE", 0),
     "mass action": (charges.Kind, "order", property(lambda kind: kind.degree)),
+    "constant source": (charges, "_SOURCE", 0),
     "shared term": (charges, "SHARED", 0),
     "fragility": "fragility",
     "runaway": "runaway",

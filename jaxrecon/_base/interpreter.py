@@ -219,8 +219,11 @@ def _while(equation: Any) -> Callable:
 
     def loop(allowance: Allowance, *operands: Any) -> Sequence[Any]:
         tested, held, carry = operands[:split], operands[split:end], operands[end:]
-        while going(allowance, *tested, *carry)[0]:
-            carry = body(allowance, *held, *carry)
+        while (flags := going(allowance, *tested, *carry)[0]).any():
+            moved = body(allowance, *held, *carry)
+            # Under `vmap` there is a flag for each member, on the first axes.
+            own = lambda new, old: np.where(flags.T, new.T, old.T).T
+            carry = list(map(own, moved, carry)) if flags.ndim else moved
         return carry
 
     return loop

@@ -136,13 +136,18 @@ def _while(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
         going, carry = state
         values = [*held, *map(Value, carry, varies)]
         moved = _as(evaluate(settings["body_jaxpr"], values, lanes), varies, lanes)
-        if parts:
-            keep = lambda new, old: lax.select(lax.broadcast(going, new.shape[:-1]), new, old)
-            moved = list(map(keep, moved, carry))
-        return tested_at(moved)
+        return tested_at([_kept(Value(going, parts), *x) for x in zip(moved, carry)])
 
     start = tested_at(_as(first, varies, lanes))
     return list(map(Value, lax.while_loop(lambda state: state[0].any(), step, start)[1], varies))
+
+
+def _kept(going: Value, new: Array, old: Array) -> Array:
+    """Under a `vmap`, the flags have its axes first."""
+    if not going.array.ndim:
+        return new
+    axes = *range(going.array.ndim - going.varies), *[new.ndim - 1] * going.varies
+    return lax.select(lax.broadcast_in_dim(going.array, new.shape, axes), new, old)
 
 
 def _as(values: list[Value], varies: list[bool] | None, lanes: Lanes) -> list[Array]:

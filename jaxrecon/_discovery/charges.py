@@ -15,6 +15,7 @@ ANY_CONSTANT = 10.0  # constants inside a function can bend it to suit any data
 _PER_DEGREE, _PER_FUNCTION_DEGREE = 1.5, 6.0  # above the first: of a monomial, and of other terms
 _TOP_DEGREE = 3.0  # for each degree of the whole model above the first
 _OWN_RATE = -3.0  # plain growth or decay is the commonest term of all
+_SOURCE = 2.0  # most amounts cannot grow from nothing
 _NO_DERIVATIVE = 3.0  # of equivalent forms, the equation of higher order is the usual one
 _FEWEST_TERMS = 10  # that count as being on offer
 
@@ -58,7 +59,8 @@ class Kind(NamedTuple):
         """Beyond the `base_charge`."""
         rate = _PER_FUNCTION_DEGREE if self.has_function else _PER_DEGREE
         above = rate * (self.order - 1) * (self.order > 1)
-        return above + _OWN_RATE * (self.own_power > 0) * (self.degree == 1)
+        own_rate = _OWN_RATE * (self.own_power > 0) * (self.degree == 1)
+        return above + own_rate + _SOURCE * self.is_amount * (self.degree == 0)
 
 
 def anchor_charge(kind: Kind, has_more_terms: bool) -> float:

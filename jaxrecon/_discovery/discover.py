@@ -36,7 +36,6 @@ from .outcome import conclude
 from .result import Discovery
 from .search import Workers
 from .strategy import explore
-from .terms.search import TermSearch
 
 _MAX_HIDDEN, _MAX_WORKERS = 6, 8
 
@@ -117,7 +116,7 @@ def _search(offer: Offer, workers: Workers, freedom: Freedom) -> Searches:
                 f"was measured. Give the ansatz a term that is linear in each, such as {names[-1]}."
             )
         return with_hidden(screened(offer, found, workers), freedom)
-    return completed(explore(TermSearch(offer.fitter(), workers), freedom.noise), freedom)
+    return completed(explore(offer.fitter(), workers, freedom.noise), freedom)
 
 
 @contextlib.contextmanager

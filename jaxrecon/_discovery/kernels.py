@@ -94,6 +94,13 @@ def slopes(field: Field, schedule: Schedule, states: Float[Array, "m r n"]) -> A
 
 
 @compiled_lightly
+def terms(field: Field, schedule: Schedule, states: Float[Array, "m r n"]) -> Array:
+    intervals = schedule.intervals
+    values, _ = field.parts(intervals.start, jnp.moveaxis(states, -1, 0), intervals.inputs)
+    return jnp.moveaxis(values, 0, -1)
+
+
+@compiled_lightly
 def sketch(problem: Problem, smoothed: Smoothed) -> Sketch:
     intervals, states = problem.schedule.intervals, smoothed.values
     real = (intervals.length > 0).astype(states.dtype)[None]

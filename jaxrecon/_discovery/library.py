@@ -1,5 +1,6 @@
 """The terms on offer, and what a model is charged for those that it takes."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -46,6 +47,7 @@ class Library:
     constraints: Constraints
     count: float  # of measurements
     anchors: tuple[int, ...]  # coefficients that are held to give the hidden components a scale
+    is_shortlist: bool = False  # whether `optional` is a part of what is on offer
 
     @classmethod
     def of(
@@ -91,6 +93,10 @@ class Library:
             count=count,
             anchors=anchors,
         )
+
+    def listing(self, optional: Bool[np.ndarray, " x"]) -> "Library":
+        """With only these to decide on, at the charges of the whole."""
+        return dataclasses.replace(self, optional=optional, is_shortlist=True)
 
     def everything(self) -> Subset:
         return tuple(np.flatnonzero(self.optional).tolist())

@@ -16,8 +16,10 @@ from .noise import (
     with_tails,
 )
 from .outcome import CANDIDATES
-from .search import Search
+from .search import Search, Workers
+from .terms.fitter import TermFitter
 from .terms.search import TermSearch
+from .terms.shortlist import shortlisted
 from .weights import following
 
 AnySearch = TypeVar("AnySearch", bound=Search)
@@ -52,7 +54,16 @@ def settled(search: AnySearch, adapt_noise: bool) -> AnySearch:
     return search
 
 
-def explore(search: TermSearch, adapt_noise: bool) -> TermSearch:
+def explore(fitter: TermFitter, workers: Workers, adapt_noise: bool) -> TermSearch:
+    """Among a shortlist of the terms, if that is enough to follow the data, and else among all."""
+    if (fewer := shortlisted(fitter)) is not fitter:
+        search = _explored(TermSearch(fewer, workers), adapt_noise)
+        if search.timed_out or search.follows(search.winner):
+            return search
+    return _explored(TermSearch(fitter, workers), adapt_noise)
+
+
+def _explored(search: TermSearch, adapt_noise: bool) -> TermSearch:
     search.begin()
     search.improve()
     if adapt_noise and not search.timed_out:

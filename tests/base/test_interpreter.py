@@ -69,6 +69,9 @@ def everything(x, k):
         ),
         jnp.searchsorted(jnp.sort(x[:, 0]), x[:, 1], side="right"),
         lax.betainc(abs(tame) + 1, abs(tame.T.reshape(4, 3)) + 0.5, lax.logistic(tame / 4)),
+        jax.vmap(lambda *s: lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] / 2), s))(
+            k, x
+        ),
         jax.scipy.linalg.cho_solve((factor, True), tame.T),
         (lax.scan(loop, x[0], tame, reverse=True), lax.switch(k[0], [jnp.sin, jnp.cos], tame)),
         lax.while_loop(lambda s: s[0] < k[1], lambda s: (s[0] + 1, s[1] / 2), (k[2], x)),

@@ -128,6 +128,7 @@ def test_lanes_compute_what_a_loop_over_the_datasets_does():
     def job(x):
         going, halve = lambda s: s[0].sum() > 1, lambda s: (s[0] / 2, s[1] + 1)
         shared, count = in_lockstep(lambda: lax.while_loop(going, halve, (x @ x.T, 0)))
+        each = in_lockstep(lambda: jax.vmap(lambda row: lax.while_loop(going, halve, (row, 0)))(x))
         own = lax.while_loop(going, halve, (x, 0))[1]
         branch = lax.cond(x[0, 0] > 2, lambda: jnp.cbrt(x), lambda: -x)
         rare = lax.cond(any_in_batch(x.max() > 3.99), lambda: jnp.minimum(x, 3.99), lambda: x)
@@ -135,7 +136,19 @@ def test_lanes_compute_what_a_loop_over_the_datasets_does():
         long = jnp.tile(x, (1, 7))
         picked = x[:, count % 3], lax.dynamic_slice(x, (0, own), (2, 2)), jnp.sort(x[0])
         shaped = jnp.pad(x.T, 1)[::2], x.reshape(3, 2, order="F"), x.at[1].set(total).argmax(0)
-        return shared, count, own, branch, rare, rows, long @ long.T, x @ weights, picked, shaped
+        return (
+            shared,
+            each,
+            count,
+            own,
+            branch,
+            rare,
+            rows,
+            long @ long.T,
+            x @ weights,
+            picked,
+            shaped,
+        )
 
     batch, one = np.random.default_rng(0).uniform(0, 4, (70, 2, 3)), jax.jit(job)
     jax.tree.map(np.testing.assert_allclose, rc.map_datasets(job, batch), stacked(map(one, batch)))

@@ -103,7 +103,7 @@ def test_no_term_is_spent_on_the_noise_of_the_largest_values(rate, seed):
     found = rc.discover(rc.Series(ts, ys))
     assert terms(found.model) == pytest.approx({"y0: y0": rate}, rel=0.03)
     assert "noise grows" in str(found)
-    shares = found._details.spread_at(ys[:, None])[:, 0] / ys
+    shares = found._details.spread_at(ys[:, None], 0)[:, 0] / ys
     assert np.all(abs(np.log2(shares[ys >= np.median(ys)] / 0.1)) < 1)
 
 

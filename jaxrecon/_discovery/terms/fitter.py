@@ -74,7 +74,9 @@ class TermFitter(Fitter):
         """`prior` is a precision. With `all_terms` the quadratic model covers absent terms too."""
         free, count = self.library.free(subset), self.coefficient_count
         x = np.where(free, start.x, self.given)
-        places = None if all_terms else places_for((free | (x != 0))[:count], len(x) - count)
+        present = free | (x != 0) | all_terms & self.library.optional
+        is_whole = all_terms and not self.library.is_shortlist
+        places = None if is_whole else places_for(present[:count], len(x) - count)
         picked = slice(None) if places is None else places
         precision = self.real(self.wide_prior() * (not polish) if prior is None else prior)
         layout = dataclasses.replace(self.exact.layout, prior=Prior(0 * precision, precision))

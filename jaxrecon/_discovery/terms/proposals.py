@@ -26,14 +26,22 @@ class Neighbourhood:
         self.misfit = search.misfit(trial)
         self.places = places = np.array(offered, int)
         x, diagnosis, library = trial.x, trial.diagnosis, fitter.library
-        precision = fitter.wide_prior()
+        covered = np.arange(len(x))[trial.layout.places]  # the unknowns of its quadratic model
+        precision, x, places = (
+            fitter.wide_prior()[covered],
+            x[covered],
+            np.searchsorted(covered, places),
+        )
         hessian = np.nan_to_num(np.asarray(diagnosis.hessian, float)) + np.diag(precision)
         ridge = max(_RIDGE, 10 * float(np.finfo(diagnosis.hessian.dtype).eps))
         hessian += np.diag(ridge * np.abs(np.diagonal(hessian)) + _TINY)
         gradient = np.nan_to_num(diagnosis.gradient) + precision * x
         # What is fitted anyway follows the terms.
-        self.kept = kept = np.flatnonzero(library.free(trial.subset) & ~library.optional)
-        is_parameter = kept >= fitter.coefficient_count
+        self.kept = np.flatnonzero(library.free(trial.subset) & ~library.optional)
+        kept, is_parameter = (
+            np.searchsorted(covered, self.kept),
+            self.kept >= fitter.coefficient_count,
+        )
         cross = hessian[np.ix_(kept, places)]
         inner = hessian[np.ix_(kept, kept)] + np.diag(_PARAMETER_PRECISION * is_parameter)
         self.follow = np.linalg.solve(inner, np.column_stack([gradient[kept], cross]))

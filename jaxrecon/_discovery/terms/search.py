@@ -110,7 +110,9 @@ class TermSearch(Search[TermFitter]):
             self.fit_all([p for p in more if p.subset not in self.trials][: missing + _Taken.SPARE])
 
     def neighbourhood(self, trial: Trial) -> Neighbourhood | None:
-        if trial.began and trial.layout.chosen is not None:
+        chosen, is_shortlist = trial.layout.chosen, self.fitter.library.is_shortlist
+        is_covered = chosen is None or is_shortlist and np.isin(self._everything, chosen).all()
+        if trial.began and not is_covered:
             trial = self.fitter.fit(trial.subset, trial.start, 1, all_terms=True)
         if not trial.began or not self._everything:
             return None
