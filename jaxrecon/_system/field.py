@@ -2,18 +2,21 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from .expression import Expression, Symbol, evaluator, factors, is_polynomial, switches, symbols
 from .function import Function
 
 _UNROLLED = 160  # coefficients, up to which a sum beats a matrix product
+_GATHERED = 100  # terms
 
 
 class Partials(NamedTuple):
@@ -94,8 +97,12 @@ class Field(eqx.Module):
         u: Float[Array, " k *points"],
     ) -> tuple[Float[Array, " terms *points"], Float[Array, " n *points"]]:
         """The value of each term, and of everything that has no coefficient."""
-        terms, rest = self._evaluate(t, y, u)
-        return _stacked(terms, y), rest
+        if (table := _monomials(self.terms, len(y))) is None:
+            terms, rest = self._evaluate(t, y, u)
+            return _stacked(terms, y), rest
+        rows = jnp.concatenate([jnp.ones_like(y[:1]), y])
+        rest = self._rest(self._evaluator(t, y, u, None), y)
+        return functools.reduce(jnp.multiply, (rows[column] for column in table.T)), rest
 
     def __call__(
         self,
@@ -105,6 +112,9 @@ class Field(eqx.Module):
         sides: Float[Array, " q"] | None = None,
     ) -> Float[Array, " n *points"]:
         """With `sides`, the switches are held at those signs, which makes it smooth."""
+        if sides is None and _monomials(self.terms, len(y)) is not None:
+            values, rest = self.parts(t, y, u)
+            return rest + jnp.tensordot(self.coefficients, values, 1, precision="highest")
         terms, total = self._evaluate(t, y, u, sides)
         terms = self._harmless(terms)
         if self.coefficients.size > _UNROLLED:
@@ -161,6 +171,10 @@ class Field(eqx.Module):
         self, t: Array, y: Array, u: Array, sides: Array | None = None
     ) -> tuple[list[Any], Array]:
         evaluate = self._evaluator(t, y, u, sides)
+        rest = self._rest(evaluate, y)
+        return [evaluate(term) for term in self.terms], rest
+
+    def _rest(self, evaluate: Callable, y: Array) -> Array:
         rest = jnp.zeros_like(y)
         if any(self.known):
             rest = _stacked([0.0 if part is None else evaluate(part) for part in self.known], y)
@@ -168,12 +182,25 @@ class Field(eqx.Module):
             own = y[: self.correction.argument_size]
             change = jax.vmap(self.correction, 1, 1)(own.reshape(len(own), -1)).reshape(own.shape)
             rest += jnp.concatenate([change, jnp.zeros_like(y[len(own) :])])
-        return [evaluate(term) for term in self.terms], rest
+        return rest
 
 
 @functools.lru_cache(maxsize=256)
 def _switches(terms: tuple[Expression, ...], known: tuple) -> tuple[Expression, ...]:
     return switches(*terms, *filter(None, known))
+
+
+@functools.lru_cache(maxsize=64)
+def _monomials(terms: tuple[Expression, ...], size: int) -> Int[np.ndarray, "terms degree"] | None:
+    """The factors of each term among one and the states, if there are many and all are so made.
+
+    Gathering them compiles in a fraction of the time of as many formulas.
+    """
+    places: Any = {Symbol(f"y{k}"): k + 1 for k in range(size)}
+    if len(terms) <= _GATHERED or any(factors(term).keys() - places.keys() for term in terms):
+        return None
+    rows = [[places[x] for x in factors(term).elements()] for term in terms]
+    return np.array(list(itertools.zip_longest(*rows, fillvalue=0))).T
 
 
 def _stacked(rows: list[Any], y: Array) -> Array:
