@@ -5,14 +5,31 @@ import os
 import platform
 import warnings
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
 
-from . import ablation, collection, dirty, laws, measurements, recovery, scale, speed, starts
+from . import (
+    ablation,
+    collection,
+    device,
+    dirty,
+    experts,
+    laws,
+    measurements,
+    recovery,
+    routes,
+    scale,
+    speed,
+    starts,
+)
 
 SECTIONS = {
     "speed": speed.stages,
+    "experts": experts.beside_experts,
+    "routes": routes.unlike_models,
+    "device": device.report,
     "hopeless": speed.hopeless,
     "throughput": speed.throughput,
     "startup": scale.startup,
@@ -51,8 +68,9 @@ def main() -> None:
         parser.error(f"unknown section {unknown.pop()!r}")
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    packages = "jaxrecon", "jax", "diffrax", "numpy", "scipy", "casadi", "pysindy"
-    print(f"Python {platform.python_version()},", ", ".join(f"{x} {version(x)}" for x in packages))
+    packages = "jaxrecon", "jax", "diffrax", "numpy", "scipy", "casadi", "numba", "pysindy"
+    versions = (f"{x} {version(x)}" for x in packages if find_spec(x))
+    print(f"Python {platform.python_version()},", ", ".join(versions))
     devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
     print(f"{processor()}, {os.cpu_count()} cores, {devices}, float64")
     for name in args.sections or sections:

@@ -12,9 +12,6 @@ import jaxrecon as rc
 from . import peers
 from .common import linear_job, noisy_pelts, refine_job, seconds
 
-# Multiplications and additions for one dataset; docs/benchmarks.md says how they are counted.
-OPERATIONS = {"linear": 6e4, "refine": 3.5e6}
-
 
 def stages(seed: int) -> Iterator[str]:
     start, job = refine_job()
@@ -33,10 +30,8 @@ def stages(seed: int) -> Iterator[str]:
         ),
         ("refine", job, batch, others, 8),
     ]
-    square = jax.numpy.ones((1500, 1500))
-    peak = 2 * 1500**3 / seconds(lambda: square @ square)
     for name, job, batch, others, count in cases:
-        own = seconds(lambda: rc.map_datasets(job, batch)) / len(batch.ys)  # noqa: B023
+        own = seconds(lambda: rc.map_datasets(job, batch), 7) / len(batch.ys)  # noqa: B023
         answers, pairs = rc.map_datasets(job, batch)[:count], list(zip(batch.ts, batch.ys[:count]))
         yield f"{name}: {1e6 * own:.1f} µs a dataset"
         for label, peer in others.items():
@@ -45,15 +40,13 @@ def stages(seed: int) -> Iterator[str]:
             )
             cost = seconds(lambda: [peer(*pair) for pair in pairs], 2) / count  # noqa: B023
             yield f"  {label}: {1e6 * cost:,.0f} µs, ratio {cost / own:.0f}, answers agree"
-        share = OPERATIONS[name] / own / peak
-        yield f"  about {share:.0%} of the {peak / 1e9:.0f} GFLOP/s of a large matrix product"
 
 
 def hopeless(seed: int) -> Iterator[str]:
     """The cost of a batch in which one dataset in a hundred is beyond the model."""
     _, job = refine_job()
     batch, random = noisy_pelts(2000, seed), np.random.default_rng(seed)
-    clean = seconds(lambda: rc.map_datasets(job, batch), 2)
+    clean = seconds(lambda: rc.map_datasets(job, batch), 7)
     kinds = {
         "white noise": random.uniform(1, 80, (20, 21, 2)),
         "a thousand times too large": 1e3 * batch.ys[:20],
@@ -65,7 +58,7 @@ def hopeless(seed: int) -> Iterator[str]:
         ys = batch.ys.copy()
         ys[::100] = tables
         spoilt = eqx.tree_at(lambda data: data.ys, batch, ys)
-        yield f"{kind}: {seconds(lambda: rc.map_datasets(job, spoilt), 2) / clean:.2f}x"  # noqa: B023
+        yield f"{kind}: {seconds(lambda: rc.map_datasets(job, spoilt), 7) / clean:.2f}x"  # noqa: B023
 
 
 def throughput(seed: int) -> Iterator[str]:

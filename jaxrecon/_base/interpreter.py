@@ -17,7 +17,7 @@ import jax
 import jax.extend.core as core
 import numpy as np
 
-from .jaxprs import callee, opened, scanned
+from .jaxprs import callee, cpu_branch, opened, scanned
 from .numpy_rules import ELEMENTWISE, STRUCTURAL, Unsupported
 
 _IDENTITIES = "copy", "optimization_barrier", "stop_gradient"
@@ -150,8 +150,7 @@ class _Writer:
             implementation = functools.partial(equation.primitive.impl, **settings)
             return self.call(jax.make_jaxpr(implementation)(*shapes), operands)
         if name == "platform_index":
-            platforms = [x is None or "cpu" in x for x in settings["platforms"]]
-            return [self._constant(platforms.index(True), equation.outvars[0])]
+            return [self._constant(cpu_branch(settings["platforms"]), equation.outvars[0])]
         if name == "cond" and (index := self._constants[operands[0]]) is not None:
             return self.call(settings["branches"][index], operands[1:])
         if name == "broadcast_in_dim":

@@ -41,6 +41,11 @@ def callee(equation: Any) -> Any:
     return next(equation.params[x] for x in ("jaxpr", "call_jaxpr", "call") if x in equation.params)
 
 
+def cpu_branch(platforms: Any) -> int:
+    """Among those of `lax.platform_dependent`."""
+    return [names is None or "cpu" in names for names in platforms].index(True)
+
+
 def scanned(equation: Any) -> Scanned:
     """What is stacked has one axis more than the body sees."""
     body = opened(equation.params["jaxpr"])

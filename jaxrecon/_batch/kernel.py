@@ -122,14 +122,9 @@ def _compile(program: _Program) -> Kernel:
         return Kernel(run, jax.device_count() * chunks * chunk, chunk, results)
     size = chunks * chunk
     blocks = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in shapes]
-    compiled = (
-        jax.jit(
-            block,
-            compiler_options=compiler_options() | (_WIDE if jax.default_backend() == "cpu" else {}),
-        )
-        .lower(list(held), blocks, np.zeros(1, np.int32))
-        .compile()
-    )
+    options = compiler_options() | (_WIDE if jax.default_backend() == "cpu" else {})
+    jitted = jax.jit(block, compiler_options=options)
+    compiled = jitted.lower(list(held), blocks, np.zeros(1, np.int32)).compile()
 
     def run_here(weights: list, leaves: list, count: int) -> list:
         values = compiled(weights, leaves, np.array([count], np.int32))

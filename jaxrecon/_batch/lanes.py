@@ -8,7 +8,7 @@ loop, and any branch that the datasets disagree on, runs for one of them at a ti
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.extend.core as core
@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._base.jaxprs import callee, opened, scanned, within
+from .._base.jaxprs import callee, cpu_branch, opened, scanned, within
 from .._base.tracing import any_in_batch, in_lockstep
 from .lane_rules import RULES, Value, in_lanes
 
@@ -50,8 +50,10 @@ def evaluate(program: Any, arguments: Sequence[Value], lanes: Lanes) -> list[Val
     known = dict(zip(jaxpr.constvars, map(Value, constants))) | dict(zip(jaxpr.invars, arguments))
 
     def read(atom: Any) -> Value:
-        is_literal = isinstance(atom, core.Literal)
-        return Value(np.asarray(atom.val, atom.aval.dtype)) if is_literal else known[atom]
+        is_literal = type(atom) is core.Literal
+        return (
+            Value(np.asarray(atom.val, cast(Any, atom.aval).dtype)) if is_literal else known[atom]
+        )
 
     for equation in jaxpr.eqns:
         known.update(zip(equation.outvars, _apply(equation, [*map(read, equation.invars)], lanes)))
@@ -62,6 +64,8 @@ def _apply(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
     name = equation.primitive.name
     if not any(x.varies for x in operands):
         return [*map(Value, _bound(equation, *(x.array for x in operands)))]
+    if platforms := equation.params.get("branches_platforms"):
+        return evaluate(equation.params["branches"][cpu_branch(platforms)], operands[1:], lanes)
     if name == "cond":
         return (_apart if operands[0].varies else _cond)(equation, operands, lanes)
     if not lanes.lockstep and has_loop(within(equation)) and not has_lockstep(within(equation)):

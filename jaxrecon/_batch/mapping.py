@@ -115,7 +115,7 @@ def _run_blocks(kernel: Kernel, leaves: list[np.ndarray], bar: Any) -> list[np.n
     workers = cores() if alone else 1
     # Several blocks for each core, so that a slow one delays little else.
     share = -(-total // (8 * workers * kernel.chunk)) * kernel.chunk
-    stride = max(1, min(kernel.size, share) if alone else kernel.size)
+    stride = max(1, min(kernel.size, share, -(-total // workers)) if alone else kernel.size)
 
     def work(start: int) -> int:
         count = min(stride, total - start)

@@ -32,7 +32,7 @@ def run(args: Namespace) -> Exit:
     pool = ThreadPoolExecutor(1)
     try:
         search = pool.submit(discover, datasets.hare_lynx())
-        results = [_example(0, *_hare_lynx(), 0.1), _example(1, *_pendulum(), 5.0)]
+        results = [_example(0, 0.1, *_hare_lynx()), _example(1, 5.0, *_pendulum())]
         _heading(2)
         _prepare_plots(results)
         results.append(search.result())
@@ -53,7 +53,7 @@ def _pendulum() -> tuple:
 
 
 def _example(
-    index: int, data: Any, ansatz: Polynomial, smoother: Chebyshev, points: int, threshold: float
+    index: int, threshold: float, data: Any, ansatz: Polynomial, smoother: Chebyshev, points: int
 ) -> Any:
     """Print each stage as it ends, and return the verification of the refined model."""
     _heading(index)

@@ -118,7 +118,7 @@ def _by_tableau(
 ) -> Flow:
     (size, count), tableau = states.shape, Tableau.of(solver)
     eps = jnp.finfo(states.dtype).eps
-    stepper = unrolled if control.unrolls and unrolled.suits(field, tableau) else runge_kutta
+    stepper: Any = unrolled if control.unrolls and unrolled.suits(field, tableau) else runge_kutta
 
     def settle(
         now: _Stepping, share: Array, error: Array, end: Array, carried: Any, cost: int = 1

@@ -124,8 +124,8 @@ def _filter_in_parallel(
     driven = lambda i, j: taylor(2 - i) * taylor(2 - j) * step / (5 - i - j)
     noises = delayed(matrix(lambda i, j: intensity[None] * growth ** (i + j) * driven(i, j)))
     lower = [[1, 0, 0], [prior[3], 1, 0], [prior[4], prior[5], 1]]
-    first = lambda i, j: sum(lower[i][k] * lower[j][k] * prior[6 + k] for k in range(3))[None]
-    noises = noises.at[0].set(matrix(first)[0])
+    first = lambda i, j: sum(lower[i][k] * lower[j][k] * prior[6 + k] for k in range(3)) * one[0]
+    noises = noises.at[0].set(matrix(lambda i, j: first(i, j)[None])[0])
     informations = matrix(lambda i, j: weight * (i == j == 0))
     covariances = predicted_covariances(transitions, noises, informations)
 
@@ -173,7 +173,7 @@ def _piece(following: Array, row: Array, state: Array, intensity: Array) -> tupl
 
 
 def _smooth(schedule: Array, states: Array, intensity: Array) -> Array:
-    piece = lambda following, entry: _piece(following, *entry, intensity)
+    piece = lambda following, entry: _piece(following, entry[0], entry[1], intensity)
     return lax.scan(piece, states[-1, :3], (schedule, states), reverse=True)[1]
 
 

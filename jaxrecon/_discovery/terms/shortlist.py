@@ -54,7 +54,7 @@ def _forward(
     sizes = np.linalg.norm(columns, axis=0)
     columns = np.nan_to_num(columns / np.where(sizes > 0, sizes, np.inf))
     gram, pull, chosen = columns.T @ columns, np.nan_to_num(target) @ columns, np.zeros_like(sure)
-    for _ in range(max(min(most, np.sum(sure | allowed)), sure.sum())):
+    for _ in range(int(np.clip(most, sure.sum(), np.sum(sure | allowed)))):
         left = np.diagonal(gram)
         gains = np.where(left > _DEPENDENT, pull**2 / np.maximum(left, _DEPENDENT), 0)
         best = np.argmax(np.where(chosen | ~(sure | allowed), -1, np.where(sure, np.inf, gains)))

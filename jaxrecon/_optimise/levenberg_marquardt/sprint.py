@@ -1,8 +1,8 @@
 """The fast route: plain single shooting, for a start that already follows the data.
 
-It has no gaps, no filter and no second attempt. So it compiles in a third of the time of the rest,
-and many datasets can take its steps together. It ends by the same tests as a `Descent`, at the same
-accuracy. Whatever it cannot finish it gives up early, and the full method then starts afresh.
+It has no gaps, no filter and no second attempt, so many datasets can take its steps together. It
+ends by the same tests as a `Descent`, at the same accuracy. Whatever it cannot finish it gives up
+early, and the full method then starts afresh.
 """
 
 import dataclasses
@@ -115,27 +115,41 @@ def _at(problem: Problem, point: Point) -> Problem:
     return problem.scaled_by(point.states).following(point)
 
 
+class _Tried(NamedTuple):
+    shot: Shot
+    point: Point
+    costs: Costs
+    verdict: Verdict
+    rms: Float[Array, ""]
+
+
+def _try(posed: Problem, state: _State, is_first: Bool[Array, ""]) -> _Tried:
+    """Shoot the trial, and judge it by the weights of the last point."""
+    old, problem = state.point, _at(posed, state.point)
+    if any(posed.noise.relative):  # at first there is no solution for the weights to follow
+        problem = dataclasses.replace(problem, noise=choose(is_first, posed.noise, problem.noise))
+    tolerance = problem.tolerance(problem.state_units(old.levels), state.accuracy)
+    # In lockstep, a fit that has ended must not hold up the others.
+    steps = jnp.where(state.outcome == Outcome.RUNNING, jnp.int32(_SUBSTEPS), jnp.int32(0))
+    shot = shot_at(problem, state.trial, tolerance, steps, state.first_step)
+    new = Point(state.trial, shot.states, old.levels)
+    costs, comparison = problem.costs(new), problem.compare(new)
+    fall = state.costs.deviance.sum() - costs.deviance.sum()
+    fall += posed.layout.penalty(old.unknowns) - posed.layout.penalty(new.unknowns)
+    follows = jnp.all(problem.noise.tamed(comparison, new.levels).errors() < problem.noise.scale)
+    accepted = ~shot.failed & jnp.where(is_first, follows, fall > -state.leeway)
+    verdict = Verdict(accepted, jnp.where(accepted & (fall < 0), jnp.nan, fall))
+    return _Tried(shot, new, costs, verdict, jnp.where(shot.failed, jnp.inf, comparison.rms()))
+
+
 def _iterate(posed: Problem, tolerance: float, max_steps: Int[Array, ""], state: _State) -> _State:
     old, layout, is_first = state.point, posed.layout, state.history.steps == 0
-    problem = _at(posed, old)
-    problem = (
-        dataclasses.replace(problem, noise=choose(is_first, posed.noise, problem.noise))
-        if any(posed.noise.relative)
-        else problem
-    )
-    shot = _shoot(problem, state)
-    new = Point(state.trial, shot.states, old.levels)
-    tried = problem.costs(new)
-    fall = state.costs.deviance.sum() - tried.deviance.sum()
-    fall += layout.penalty(old.unknowns) - layout.penalty(new.unknowns)
-    comparison = problem.noise.tamed(problem.compare(new), new.levels)
-    follows = jnp.all(comparison.errors() < problem.noise.scale)
-    accepted = ~shot.failed & jnp.where(is_first, follows, fall > -state.leeway)
-
+    shot, new, tried, verdict, rms = _try(posed, state, is_first)
+    accepted = verdict.accepted
     point, slopes, costs = choose(
         accepted, (new, shot.slopes, tried), (old, state.slopes, state.costs)
     )
-    point = point._replace(levels=problem.updated_levels(point.levels, costs, pooled=is_first))
+    point = point._replace(levels=posed.updated_levels(point.levels, costs, pooled=is_first))
     problem = _at(posed, point)
     costs, normal = problem.costs(point), normal_of(problem, point, slopes)
     units = problem.state_units(point.levels)
@@ -145,7 +159,7 @@ def _iterate(posed: Problem, tolerance: float, max_steps: Int[Array, ""], state:
         Lesson(
             change=state.trial.shared - old.unknowns.shared,
             gain=state.promise,
-            verdict=Verdict(accepted, jnp.where(accepted & (fall < 0), jnp.nan, fall)),
+            verdict=verdict,
             resolution=resolution(problem, units),
             rescale=cost_factor(problem, old.levels, point.levels),
             diagonal=jnp.diagonal(normal.with_prior(layout, point.unknowns, units).shared),
@@ -161,8 +175,7 @@ def _iterate(posed: Problem, tolerance: float, max_steps: Int[Array, ""], state:
     threshold = negligible(problem, units, tolerance, near_optimum)
     is_stationary = accepted & (distance < threshold) & (drift < threshold)
     history = state.history.append(
-        *(jnp.where(shot.failed, jnp.inf, problem.compare(new).rms()), abs(state.promise) ** 0.5),
-        *(state.damping.factor, 0.0, accepted),
+        rms, abs(state.promise) ** 0.5, state.damping.factor, 0, accepted
     )
     needed = jnp.where(distance < NEAR, 0, COARSE * distance)
     leeway = resolution(problem, units) + integration_error(problem, costs, state.accuracy)
@@ -188,13 +201,6 @@ def _iterate(posed: Problem, tolerance: float, max_steps: Int[Array, ""], state:
         ),
         history=history,
     )
-
-
-def _shoot(problem: Problem, state: _State) -> Shot:
-    """In lockstep, a fit that has ended must not hold up the others."""
-    tolerance = problem.tolerance(problem.state_units(state.point.levels), state.accuracy)
-    steps = jnp.where(state.outcome == Outcome.RUNNING, jnp.int32(_SUBSTEPS), jnp.int32(0))
-    return shot_at(problem, state.trial, tolerance, steps, state.first_step)
 
 
 def _is_sensitive(problem: Problem, slopes: Float[Array, "m r n d"]) -> Bool[Array, ""]:
