@@ -46,6 +46,7 @@ def test_uneven_steps_and_constant_data():
     assert rate(0 * ts) == 0 and rate(0 * ts + 3.3) == 0
 
 
+@pytest.mark.slow
 def test_padded_runs_give_the_gradients_of_a_loop():
     datasets = [like_pelts(PELTS.ys[:m], PELTS.ts[:m]) for m in (21, 15)]
     job = lambda data: rc.reconstruct(data, rc.Polynomial(1)).model.coefficients[0, 1]

@@ -1,7 +1,7 @@
 """`demo`: the two examples of the paper, and then a discovery."""
 
 from argparse import Namespace
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from .._api import Chebyshev, Polynomial, datasets, discover, reconstruct, refine, verify
@@ -34,14 +34,11 @@ def run(args: Namespace) -> Exit:
         search = pool.submit(discover, datasets.hare_lynx())
         results = [_example(0, 0.1, *_hare_lynx()), _example(1, 5.0, *_pendulum())]
         _heading(2)
-        _prepare_plots(results)
-        results.append(search.result())
-        _say(results[-1])
-        outputs.write_figure(lambda figure: _draw(figure, results), path)
+        outputs.write_figure(lambda figure: _draw(figure, results, search), path)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     console.write(f"The figure is in {path}. For your own data: jaxrecon discover FILE\n")
-    return Exit.OK if all(result.ok for result in results) else Exit.NOT_OK
+    return Exit.OK if all(x.ok for x in (*results, search.result())) else Exit.NOT_OK
 
 
 def _hare_lynx() -> tuple:
@@ -77,15 +74,16 @@ def _say(paragraph: Any) -> None:
         console.write(text)
 
 
-def _prepare_plots(results: list) -> None:
-    """Compute the curves of the figure while the search has the other core."""
-    curves = report("curves")
-    for result in results:
-        curves.solution(result, 0, curves.measured(result)[0])
-
-
-def _draw(figure: Any, results: list) -> None:
+def _draw(figure: Any, examples: list, search: Future) -> None:
+    """The examples are drawn while the search goes on."""
     figure.set_size_inches(16, 5.8)
-    for part, result, title in zip(figure.subfigures(1, 3, wspace=0.03), results, _TITLES):
-        report("plots").draw(part, result)
-        part.suptitle(f"{title}\nrms error {float(result.rms):.3g}", fontsize="medium")
+    parts = figure.subfigures(1, 3, wspace=0.03)
+    for index, result in enumerate(examples):
+        _panel(parts[index], index, result)
+    _say(search.result())
+    _panel(parts[2], 2, search.result())
+
+
+def _panel(part: Any, index: int, result: Any) -> None:
+    report("plots").draw(part, result)
+    part.suptitle(f"{_TITLES[index]}\nrms error {float(result.rms):.3g}", fontsize="medium")

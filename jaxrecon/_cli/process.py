@@ -1,6 +1,8 @@
 """What the command must settle before JAX is imported."""
 
+import atexit
 import contextlib
+import gc
 import os
 import signal
 from typing import Any
@@ -14,6 +16,9 @@ def prepare() -> None:
     # jax 0.10 caches no program with a callback, and diffrax has one to check times that we have
     # checked already.
     os.environ.setdefault("EQX_ON_ERROR", "nan")
+    # Tracing makes millions of objects that live on, and looking through them costs seconds.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # else it is ignored
         signal.signal(signal.SIGINT, _leave)
 

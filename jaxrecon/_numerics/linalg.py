@@ -105,7 +105,7 @@ def _solve(a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
     safe = condition < 1e-2 * eps**-0.7
 
     def by_qr() -> tuple:
-        reduced = jnp.linalg.qr(jnp.concatenate([a / scale[:, None], b]).T, mode="r")[:size]
+        reduced = _triangle(jnp.concatenate([a / scale[:, None], b]).T)[:size]
         reduced = jnp.pad(reduced, ((0, size - len(reduced)), (0, 0)))
         # Columns come from smoothed data, so an exact dependence holds only to many roundings.
         q, r = pivoted_qr(reduced[:, :size], max(1e-11, 4 * size**0.5 * eps))
@@ -139,6 +139,11 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return result, (dx, stretch, dg, -turn - turn.T, np.zeros((), jax.dtypes.float0))
 
 
+def _triangle(matrix: Float[Array, "rows columns"]) -> Float[Array, "least columns"]:
+    """R of its QR factorisation. A GPU would form Q for one member of a batch at a time."""
+    return jnp.triu(jnp.linalg.qr(matrix, mode="raw")[0].T[: min(matrix.shape)])
+
+
 def pivoted_qr(
     matrix: Float[Array, "rows columns"], tolerance: float
 ) -> tuple[Float[Array, "columns rows"], Float[Array, "columns columns"]]:
@@ -168,7 +173,6 @@ def truncated_inverse(q: Array, r: Array) -> Float[Array, "columns rows"]:
     """The pseudo-inverse of `q.T @ r` from `pivoted_qr`, by a second factorisation, rᵀ = z t."""
     kept = jnp.any(r != 0, 1)
     identity = jnp.eye(len(r), dtype=r.dtype)
-    # A GPU would form z for one member of a batch at a time. So the identity is reduced alongside.
-    t, turned = jnp.split(jnp.linalg.qr(jnp.concatenate([r.T, identity], 1), mode="r"), 2, 1)
+    t, turned = jnp.split(_triangle(jnp.concatenate([r.T, identity], 1)), 2, 1)  # t and zᵀ
     t = jnp.where(kept[:, None] & kept[None], t, identity)
     return matmul(turned.T, jax.scipy.linalg.solve_triangular(t, q, trans=1))

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 import jaxrecon as rc
 
@@ -66,6 +67,7 @@ print(best.rms / 1e12, best.stderr.coefficients[0, 2])
     np.testing.assert_allclose(np.array(printed.split(), float), [3.07122, 0.1073], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_it_lowers_for_cuda_batched_precise_and_without_the_host():
     code = """
 import equinox as eqx
@@ -82,6 +84,7 @@ print(len(products) > 0, [line for line in products if "HIGHEST" not in line])
     assert finish(start(PIPELINE + code, EQX_ON_ERROR="nan")) == ["True [] True []"]
 
 
+@pytest.mark.slow
 def test_two_processes_with_two_devices_each():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -86,6 +86,7 @@ def test_the_fast_route_alone_gives_the_same_fit_and_errors(case, monkeypatch):
     jax.tree.map(near, values(found), stacked(map(values, expected)), tuple(found.stderr))
 
 
+@pytest.mark.slow
 def test_what_it_cannot_finish_gets_the_full_method_and_gradients_are_the_same():
     model, random = (
         rc.Model.from_equations(LOTKA_VOLTERRA, parameters=GUESS),

@@ -139,7 +139,8 @@ def test_demo(run, folder, monkeypatch):
 
     monkeypatch.setattr(demo, "discover", stand_in)
     monkeypatch.setattr(demo, "_pendulum", demo._hare_lynx)
-    code, out, _ = run(example("demo"))
-    assert code == 0 and "Normf went from 8.345461 to 3.071220" in out
+    code, out, err = run(example("demo"))
+    assert code == 0, err
+    assert "Normf went from 8.345461 to 3.071220" in out
     assert "c_k = -9.800874e-01" in out and "3. Hare and lynx, discovered" in out
     assert (folder / "jaxrecon-demo.png").stat().st_size > 50_000

@@ -19,7 +19,8 @@ def test_a_closed_pipe_in_ascii_still_gives_the_figure_and_fills_the_cache(tmp_p
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}
     environment["MPLCONFIGDIR"] = matplotlib.get_cachedir()  # its fonts are known
     # So many times are compiled for at once.
-    line = "-m jaxrecon simulate --equations é=-é --initial-state 1 --times 0:1:3000 --plot a.png"
+    line = "-m jaxrecon simulate --equations é=-é --initial-state 1 --times 0:1 --points 3000"
+    line += " --plot a.png"
     reader, writer = os.pipe()
     os.close(reader)
     with open(writer, "w") as pipe:

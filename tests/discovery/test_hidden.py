@@ -56,6 +56,7 @@ def test_the_report_says_first_that_a_component_was_added(spring):
         assert "known only up to a change of coordinates" in text
 
 
+@pytest.mark.slow
 def test_a_hidden_predator_is_found_up_to_its_scale_and_can_be_refined(tmp_path):
     found = rc.discover(PREY, hidden=1)
     prey, predator = map(coefficients, found.model.to_sympy().values())

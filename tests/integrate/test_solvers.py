@@ -57,6 +57,7 @@ def test_the_direct_adjoint():
     assert jax.jacfwd(end)(np.ones(1))[0] == pytest.approx(np.exp(-5), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_root_finder_is_honoured():
     uses = []
 
@@ -75,6 +76,7 @@ def test_an_optimiser_that_needs_other_parameters_is_refused():
         rc.refine(MODEL, DATA, method=optax.lookahead(optax.adam(0.1), 5, 0.5))
 
 
+@pytest.mark.slow
 def test_an_optimiser_with_a_line_search():
     own, usual = (rc.refine(MODEL, DATA, method=x) for x in (optax.lbfgs(), None))
     assert own.ok

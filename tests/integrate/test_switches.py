@@ -100,6 +100,7 @@ def random_model(seed):
 @pytest.mark.parametrize("seed", [0, 5])
 @settings(max_examples=50)
 @given(draw=st.integers(0, 499))
+@pytest.mark.slow
 def test_derivatives_of_random_switching_models(seed, draw):
     random = np.random.default_rng(draw)
     values, direction = random.uniform(0.3, 1.2, 6), random.normal(size=6)
@@ -136,6 +137,7 @@ def by_scipy(ys):
 
 
 @pytest.mark.parametrize("lag", [0.0, 0.5, np.nextafter(1, 0), 1.3], ids=str)
+@pytest.mark.slow
 def test_a_lag_and_a_threshold_are_fitted_from_a_start_on_or_off_a_sample(lag):
     start = with_values(THRESHOLD, np.array([1.0, lag, 4.0, 0.1]))
     best, (optimum, covariance) = rc.refine(start, rc.Series(TS, NOISY, names="x")), by_scipy(NOISY)
@@ -145,6 +147,7 @@ def test_a_lag_and_a_threshold_are_fitted_from_a_start_on_or_off_a_sample(lag):
     np.testing.assert_allclose(list(best.stderr.parameters.values()), errors, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_verify():
     data = rc.Series(TS, NOISY, names="x")
     options = {"initial_state": [10], "solver": diffrax.Tsit5()}  # which compiles sooner
@@ -155,6 +158,7 @@ def test_reverse_mode_through_verify():
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(rms)))(points), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_fit():
     fit = lambda ys: rc.refine(THRESHOLD, rc.Series(TS, ys, names="x"), solver=diffrax.Tsit5())
     level = lambda ys: fit(ys).model.parameters["level"]

@@ -200,6 +200,7 @@ def test_bounds_constraints_and_fixed_values_together():
     assert clash.status.name == "infeasible"
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_every_fit_converges():
     """Each parameter starts up to ten times off, independently of the others."""
     count, random = 2000, np.random.default_rng(2)

@@ -56,6 +56,7 @@ def test_gradients_use_the_full_hessian():
     assert np.vdot(gradients[0], direction) == pytest.approx(expected, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_gradients_follow_the_weights_of_relative_noise():
     """Against the root of the estimating equations, for y = a exp(−k t)."""
     ts, random = np.linspace(0, 2, 9), np.random.default_rng(0)
@@ -75,6 +76,7 @@ def test_gradients_follow_the_weights_of_relative_noise():
     np.testing.assert_allclose(gradient, scipy.optimize.approx_fprime(ys, by_scipy), atol=3e-3)
 
 
+@pytest.mark.slow
 def test_forward_mode_through_a_closure_a_fixed_value_times_and_an_input():
     """y = exp(−r t) with r = k·c·g·u, so the fitted k is r / (c g u)."""
     ts = np.linspace(0, 2, 9)

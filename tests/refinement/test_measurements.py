@@ -243,6 +243,7 @@ class TestDecay:
                 self.MODEL, [self.data(self.TS * 2 + 1), self.data(ys, censored=sides)], noise=noise
             )
 
+    @pytest.mark.slow
     def test_a_batch_and_its_gradient(self):
         ys = 10 * np.exp(-0.2 * self.TS + 0.1 * normal(7, (3, 21)))
         ys[1, 4] = 0
@@ -371,6 +372,7 @@ def test_second_order_from_position_alone():
     assert fit.fitted.shape == (50, 1) and rc.verify(fit.model, fit.data).ok
 
 
+@pytest.mark.slow
 def test_an_optimum_in_a_corner():
     """A value below the baseline pins the lag to the time of that sample."""
     ts = np.arange(0, 6, 0.5)

@@ -158,6 +158,7 @@ def test_a_second_order_equation_is_kicked_through_its_derivative():
     np.testing.assert_allclose(values(result)[[0, 1, 3, 4]], abs(best.x), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_it_works_under_jit_vmap_and_grad():
     def summary(ys):
         result = fit(ys)
@@ -179,6 +180,7 @@ def test_a_profile_follows_the_exact_likelihood():
     assert 2 * (lowest + likelihood) == pytest.approx(float(profile.threshold), abs=0.02)
 
 
+@pytest.mark.slow
 def test_robust_noise_tells_an_outlier_from_a_kick():
     ys = measured(1)
     clean, ys[60, 0] = fit(ys), 8.0

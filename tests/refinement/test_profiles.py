@@ -58,6 +58,7 @@ def test_an_end_that_is_never_reached(rate, name, side, end):
     assert ends[side].parameters[name] == end and 0 < ends[1 - side].parameters[name] < np.inf
 
 
+@pytest.mark.slow
 def test_estimated_noise_bounds_and_derivatives_on_a_linear_model():
     model = rc.Model.from_equations(
         {"x": "v"}, parameters={"v": rc.Parameter(1.0, bounds=(None, 2.3))}
