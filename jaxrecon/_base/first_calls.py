@@ -4,8 +4,10 @@ Once they have cost about half of what compiling does, it is compiled after all.
 rounding, so the interpreted results are kept: the same call always gives the same digits.
 """
 
+import contextlib
 import functools
-from collections.abc import Hashable
+import gc
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +21,7 @@ from .numpy_rules import Unsupported
 
 # Empirical: how often an equation runs in half the time that it takes to compile; and the most
 # calls, each of which also costs a millisecond or two.
-_RUNS, _CALLS = 400, 20
+_RUNS, _CALLS = 500, 20
 
 
 @dataclass
@@ -41,7 +43,8 @@ def interpreted(jitted: Any, args: tuple, static: dict[str, Any]) -> tuple[Any] 
     record, values = _record(jitted, kind), b"".join(x.tobytes() for x in arrays)
     if values not in record.results and record.calls_left > 0:
         record.calls_left -= 1
-        traced = jitted.trace(*args, **static).lojax
+        with _without_collection():
+            traced = jitted.trace(*args, **static).lojax
         if record.allowance is None:
             record.allowance = Allowance(_RUNS * sum(1 for _ in equations(traced.jaxpr)))
         try:
@@ -53,6 +56,18 @@ def interpreted(jitted: Any, args: tuple, static: dict[str, Any]) -> tuple[Any] 
         return None
     tree, results = record.results[values]
     return (jax.tree.unflatten(tree, jax.device_put(list(map(np.array, results)))),)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes so many objects that looking through them for cycles takes a third of it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @functools.lru_cache(maxsize=512)

@@ -45,22 +45,39 @@ class _Step(NamedTuple):
     cost: float
 
 
+_Call = tuple[Callable, Callable, int | slice]  # a function, how to fetch its operands, its results
+
+
 class _Program(NamedTuple):
     """Register 0 holds the allowance, and the next ones the arguments."""
 
     registers: list[Any]  # with the constants
-    steps: list[tuple[Callable, Callable, int | slice]]
+    held: int  # how many of the first arguments stay the same throughout a loop
+    prelude: list[_Call]  # the steps that depend on those alone
+    steps: list[_Call]
     results: list[int]
     cost: float
 
-    def __call__(self, allowance: Allowance, *arguments: Any) -> list[Any]:
-        allowance.left -= self.cost
-        if allowance.left < 0:
-            raise Exhausted
-        registers = [allowance, *arguments, *self.registers[1 + len(arguments) :]]
-        for function, fetch, results in self.steps:
-            registers[results] = function(*fetch(registers))
-        return [registers[index] for index in self.results]
+    def holding(self, allowance: Allowance, *held: Any) -> Callable[..., list[Any]]:
+        """The function of the other arguments."""
+        first = 1 + self.held
+        known = _run(self.prelude, [allowance, *held, *self.registers[first:]])
+
+        def call(*arguments: Any) -> list[Any]:
+            allowance.left -= self.cost
+            if allowance.left < 0:
+                raise Exhausted
+            known[first : first + len(arguments)] = arguments
+            _run(self.steps, known)
+            return [known[index] for index in self.results]
+
+        return call
+
+
+def _run(steps: list[_Call], registers: list[Any]) -> list[Any]:
+    for function, fetch, results in steps:
+        registers[results] = function(*fetch(registers))
+    return registers
 
 
 def interpret(program: Any, arguments: Sequence[Any], allowance: Allowance) -> list[np.ndarray]:
@@ -72,18 +89,18 @@ def interpret(program: Any, arguments: Sequence[Any], allowance: Allowance) -> l
         arrays = (
             np.asarray(x, own.aval.dtype) for x, own in zip(arguments, opened(program).invars)
         )
-        return list(map(np.asarray, translated(allowance, *arrays)))
+        return list(map(np.asarray, translated.holding(allowance)(*arrays)))
 
 
-_known: "weakref.WeakKeyDictionary[Any, _Program]" = weakref.WeakKeyDictionary()
+_known: "weakref.WeakKeyDictionary[Any, dict[int, _Program]]" = weakref.WeakKeyDictionary()
 
 
-def _translated(program: Any) -> _Program:
-    if program not in _known:
+def _translated(program: Any, held: int = 0) -> _Program:
+    if held not in (forms := _known.setdefault(program, {})):
         writer, jaxpr = _Writer(), opened(program)
         results = writer.call(program, [writer.register(x.aval.shape) for x in jaxpr.invars])
-        _known[program] = writer.program(list(map(writer.whole, results, jaxpr.outvars)))
-    return _known[program]
+        forms[held] = writer.program(list(map(writer.whole, results, jaxpr.outvars)), held)
+    return forms[held]
 
 
 class _Writer:
@@ -118,17 +135,31 @@ class _Writer:
         shape = variable.aval.shape
         if self._shapes[register] == shape:
             return register
-        return self._step(("whole", shape), lambda x: np.full(shape, x), [register], [shape])[0]
+        return self._step(("whole", shape), functools.partial(_filled, shape), [register], [shape])[
+            0
+        ]
 
-    def program(self, results: list[int]) -> _Program:
+    def program(self, results: list[int], held: int) -> _Program:
         needed, steps, everything = set(results), [], range(len(self._shapes))
         for step in reversed(self._steps):
             own = everything[step.results]
             if own in needed if isinstance(own, int) else not needed.isdisjoint(own):
                 needed.update(step.operands)
                 steps.insert(0, step)
-        calls = [(x.function, _fetcher(x.operands), x.results) for x in steps]
-        return _Program(self._constants, calls, results, 1 + sum(x.cost for x in steps))
+        steady = {k for k in everything if 0 < k <= held or self._constants[k] is not None}
+        prelude, others, cost = [], [], 1.0
+        for step in steps:
+            call, own = (
+                (step.function, _fetcher(step.operands), step.results),
+                everything[step.results],
+            )
+            if steady.issuperset(step.operands):
+                prelude.append(call)
+                steady.update([own] if isinstance(own, int) else own)
+            else:
+                others.append(call)
+                cost += step.cost
+        return _Program(self._constants, held, prelude, others, results, cost)
 
     def _constant(self, value: Any, variable: Any) -> int:
         if not isinstance(variable.aval.dtype, np.dtype):
@@ -158,6 +189,11 @@ class _Writer:
         if any(getattr(x.aval.dtype, "kind", "V") not in "biuf" for x in equation.outvars):
             raise Unsupported
         key = name, *settings.items()
+        if (
+            name == "convert_element_type"
+            and equation.invars[0].aval.dtype == settings["new_dtype"]
+        ):
+            return operands
         if name in ELEMENTWISE:
             shape = np.broadcast_shapes(*(self._shapes[x] for x in operands))
             return self._step(key, ELEMENTWISE[name](equation), operands, [shape])
@@ -197,6 +233,12 @@ class _Writer:
         return results
 
 
+def _filled(shape: tuple[int, ...], values: np.ndarray) -> np.ndarray:
+    filled = np.empty(shape, values.dtype)
+    filled[...] = values
+    return filled
+
+
 def _fetcher(registers: tuple[int, ...]) -> Callable:
     """`itemgetter` of one index would give no sequence."""
     first, *others = registers
@@ -208,18 +250,21 @@ def _fetcher(registers: tuple[int, ...]) -> Callable:
 def _cond(equation: Any) -> Callable:
     """A branch that is never taken need not be supported."""
     branches = equation.params["branches"]
-    return lambda allowance, index, *operands: _translated(branches[index])(allowance, *operands)
+    return lambda allowance, index, *xs: _translated(branches[index]).holding(allowance)(*xs)
 
 
 def _while(equation: Any) -> Callable:
     settings = equation.params
-    going, body = _translated(settings["cond_jaxpr"]), _translated(settings["body_jaxpr"])
+    test, body = (
+        _translated(settings[f"{x}_jaxpr"], settings[f"{x}_nconsts"]) for x in ("cond", "body")
+    )
     split, end = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
 
     def loop(allowance: Allowance, *operands: Any) -> Sequence[Any]:
-        tested, held, carry = operands[:split], operands[split:end], operands[end:]
-        while (flags := going(allowance, *tested, *carry)[0]).any():
-            moved = body(allowance, *held, *carry)
+        going, carry = test.holding(allowance, *operands[:split]), operands[end:]
+        step = body.holding(allowance, *operands[split:end])
+        while np.count_nonzero(flags := going(*carry)[0]):
+            moved = step(*carry)
             # Under `vmap` there is a flag for each member, on the first axes.
             own = lambda new, old: np.where(flags.T, new.T, old.T).T
             carry = list(map(own, moved, carry)) if flags.ndim else moved
@@ -230,7 +275,10 @@ def _while(equation: Any) -> Callable:
 
 def _scan(equation: Any) -> Callable:
     settings, places = equation.params, scanned(equation)
-    body, count = _translated(settings["jaxpr"]), len(equation.invars[places.carried])
+    body, count = (
+        _translated(settings["jaxpr"], places.held.stop),
+        len(equation.invars[places.carried]),
+    )
     order = range(settings["length"])[:: -1 if settings["reverse"] else 1]
     outputs = [x.aval for x in equation.outvars[count:]]
 
@@ -238,9 +286,10 @@ def _scan(equation: Any) -> Callable:
         if len(order) * body.cost > allowance.left:
             raise Exhausted
         held, carry, stacks = (operands[place] for place in places)
+        step = body.holding(allowance, *held)
         filled = [np.empty(x.shape, x.dtype) for x in outputs]
         for index in order:
-            results = body(allowance, *held, *carry, *[x[index] for x in stacks])
+            results = step(*carry, *[x[index] for x in stacks])
             carry = results[:count]
             for stack, result in zip(filled, results[count:]):
                 stack[index] = result

@@ -44,6 +44,8 @@ def _convert(equation: Any) -> Callable:
 
 def _select(equation: Any) -> Callable:
     if equation.invars[0].aval.dtype == bool and len(equation.invars) == 3:
+        if not equation.outvars[0].aval.shape:
+            return lambda which, otherwise, chosen: chosen if which else otherwise
         return lambda which, otherwise, chosen: np.where(which, chosen, otherwise)
     return lambda which, *cases: np.choose(which, cases, mode="clip")
 
@@ -126,20 +128,36 @@ def _slice(equation: Any) -> Callable:
     return operator.itemgetter(tuple(map(slice, first, last, strides or [1] * len(first))))
 
 
-def _window(starts: tuple, sizes: tuple[int, ...], shape: tuple[int, ...]) -> tuple[slice, ...]:
-    firsts = (min(max(int(x), 0), whole - size) for x, size, whole in zip(starts, sizes, shape))
-    return tuple([slice(first, first + size) for first, size in zip(firsts, sizes)])
+def _window(sizes: tuple[int, ...], shape: tuple[int, ...]) -> Callable:
+    """From where it starts to its index."""
+    cut = [
+        (k, size, whole - size) for k, (size, whole) in enumerate(zip(sizes, shape)) if size < whole
+    ]
+
+    def index(starts: tuple) -> tuple[slice, ...]:
+        found = [slice(None)] * len(shape)
+        for axis, size, last in cut:
+            first = min(max(int(starts[axis]), 0), last)
+            found[axis] = slice(first, first + size)
+        return tuple(found)
+
+    return index
 
 
 def _dynamic_slice(equation: Any) -> Callable:
-    sizes = equation.params["slice_sizes"]
-    return lambda x, *starts: x[_window(starts, sizes, x.shape)]
+    window = _window(equation.params["slice_sizes"], _shape(equation))
+    return lambda x, *starts: x[window(starts)]
 
 
-def _dynamic_update(x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
-    updated = np.array(x)
-    updated[_window(starts, update.shape, x.shape)] = update
-    return updated
+def _dynamic_update(equation: Any) -> Callable:
+    window = _window(_shape(equation, 1), _shape(equation))
+
+    def update(x: np.ndarray, part: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+        updated = np.array(x)
+        updated[window(starts)] = part
+        return updated
+
+    return update
 
 
 def _pad(equation: Any) -> Callable:
@@ -309,7 +327,7 @@ STRUCTURAL: dict[str, Rule] = {
     "cumsum": _cumulative(np.add),
     "dot_general": _product,
     "dynamic_slice": _dynamic_slice,
-    "dynamic_update_slice": lambda _: _dynamic_update,
+    "dynamic_update_slice": _dynamic_update,
     "eigh": _eigh,
     "gather": _gather,
     "iota": _iota,
@@ -328,7 +346,9 @@ STRUCTURAL: dict[str, Rule] = {
     "sort": _sort,
     "split": _split,
     "squeeze": _reshape,
-    "stack": lambda e: lambda *xs, axis=e.params["axis"]: np.stack(xs, axis),
+    "stack": lambda e: (
+        lambda *xs, axis=e.params["axis"]: np.stack(xs, axis) if axis else np.array(xs)
+    ),
     "tile": lambda e: functools.partial(np.tile, reps=e.params["reps"]),
     "transpose": lambda e: operator.methodcaller("transpose", e.params["permutation"]),
     "triangular_solve": _triangular_solve,
