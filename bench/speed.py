@@ -76,6 +76,6 @@ def throughput(seed: int) -> Iterator[str]:
     axes.set_title(f"jax {jax.__version__}, {jax.default_backend().upper()}", fontsize=10)
     axes.grid(alpha=0.3)
     axes.legend()
-    path = Path(__file__).parents[1] / "docs" / "throughput.png"
+    path = Path("throughput.png")
     figure.savefig(path, dpi=110)
-    yield f"saved docs/{path.name}"
+    yield f"saved {path}"

@@ -47,7 +47,8 @@ def map_in_lanes(program: Any, shared: list, stacks: list, live: Int[Array, ""])
 def evaluate(program: Any, arguments: Sequence[Value], lanes: Lanes) -> list[Value]:
     """The results of a jaxpr."""
     jaxpr, constants = opened(program), getattr(program, "consts", ())
-    known = dict(zip(jaxpr.constvars, map(Value, constants))) | dict(zip(jaxpr.invars, arguments))
+    known = dict(zip(jaxpr.constvars, map(_constant, constants, jaxpr.constvars)))
+    known |= zip(jaxpr.invars, arguments)
 
     def read(atom: Any) -> Value:
         is_literal = type(atom) is core.Literal
@@ -58,6 +59,11 @@ def evaluate(program: Any, arguments: Sequence[Value], lanes: Lanes) -> list[Val
     for equation in jaxpr.eqns:
         known.update(zip(equation.outvars, _apply(equation, [*map(read, equation.invars)], lanes)))
     return list(map(read, jaxpr.outvars))
+
+
+def _constant(value: Any, variable: Any) -> Value:
+    """One that was given in float64 may stand for a float32."""
+    return Value(np.asarray(value, variable.aval.dtype) if isinstance(value, np.ndarray) else value)
 
 
 def _apply(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:

@@ -153,3 +153,12 @@ def test_lanes_compute_what_a_loop_over_the_datasets_does():
 
     batch, one = np.random.default_rng(0).uniform(0, 4, (70, 2, 3)), jax.jit(job)
     jax.tree.map(np.testing.assert_allclose, rc.map_datasets(job, batch), stacked(map(one, batch)))
+
+
+def test_lanes_in_float32_with_constants_that_were_used_in_float64():
+    weights = np.linspace(0, 1, 3)
+    job = lambda x: in_lockstep(lambda: x * weights)
+    for is_double, dtype in ((True, np.float64), (False, np.float32)):
+        with jax.enable_x64(is_double):
+            found = rc.map_datasets(job, np.ones((5, 3)))
+        np.testing.assert_array_equal(found, np.tile(weights, (5, 1)).astype(dtype), strict=True)
