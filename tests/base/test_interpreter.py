@@ -116,8 +116,8 @@ def test_first_fits_and_edits_compile_nothing_and_agree_with_later_ones(compilat
     edit = LOTKA_VOLTERRA | {"hare": "a*hare - b*hare*lynx - e*hare**2"}
     first = rc.refine(model, PELTS)
     edited = rc.refine(rc.Model.from_equations(edit, parameters=GUESS | {"e": 1e-4}), PELTS)
-    path = model.simulate([30, 4], PELTS.ts)
     assert not compilations
+    path = model.simulate([30, 4], PELTS.ts)  # through diffrax
     assert first.ok and edited.ok and edited.log_likelihood > first.log_likelihood
     np.testing.assert_allclose(path, lotka_volterra(PELTS.ts, **GUESS), rtol=1e-6)
 
