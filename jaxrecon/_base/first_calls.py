@@ -33,8 +33,8 @@ class _Record:
     results: dict[Hashable, tuple[Any, list]] = field(default_factory=dict)  # by the arguments
 
 
-def interpreted(jitted: Any, args: tuple, static: dict[str, Any]) -> tuple[Any] | None:
-    """`(jitted(*args, **static),)`, or None if it is for the compiler."""
+def interpreted(jitted: Any, args: tuple, static: dict[str, Any]) -> Any:
+    """`jitted(*args, **static)`, or None if it is for the compiler."""
     leaves, structure = jax.tree.flatten(args)
     if any(map(is_key, leaves)):
         return None
@@ -55,12 +55,12 @@ def interpreted(jitted: Any, args: tuple, static: dict[str, Any]) -> tuple[Any] 
     if values not in record.results:
         return None
     tree, results = record.results[values]
-    return (jax.tree.unflatten(tree, jax.device_put(list(map(np.array, results)))),)
+    return jax.tree.unflatten(tree, jax.device_put(list(map(np.array, results))))
 
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """Tracing makes so many objects that looking through them for cycles takes a third of it."""
+    """Tracing makes so many objects that looking through them for cycles slows it down."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -72,7 +72,7 @@ def compiled(function: Callable, *, is_brief: bool = False, is_hot: bool = False
         is_small = not is_hot and all(np.size(leaf) <= _FEW for leaf in jax.tree.leaves(args))
         jitted = outermost(is_small and is_brief)
         found = interpreted(jitted, args, kwargs) if is_small else None
-        return found[0] if found else jitted(*args, **kwargs)
+        return jitted(*args, **kwargs) if found is None else found
 
     return call
 

@@ -103,6 +103,10 @@ class TapedField(Field):
     def is_polynomial(self) -> bool:
         return False
 
+    @property
+    def is_written_out(self) -> bool:
+        return False
+
     def _evaluate(
         self, t: Array, y: Array, u: Array, sides: Array | None = None
     ) -> tuple[list[Any], Array]:
