@@ -41,12 +41,14 @@ SECTIONS = {
     "kicks": dirty.coverage,
     "runs": measurements.per_run,
     "recovery": recovery.exact_terms,
+    "held-out": recovery.held_out,
     "laws": laws.laws,
     "hidden": laws.hidden,
     "dirty": dirty.recovery,
     "lorenz96": recovery.lorenz96,
     "charges": ablation.without_charges,
     "tempering": ablation.without_tempering,
+    "fluxes": ablation.without_fluxes,
 }
 
 

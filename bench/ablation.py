@@ -17,11 +17,12 @@ from scipy.signal import lfilter
 import jaxrecon as rc
 from jaxrecon._discovery import charges, noise
 from jaxrecon._discovery.fitter import Trial
-from jaxrecon._discovery.laws import law
+from jaxrecon._discovery.laws import grammar, law
+from jaxrecon._discovery.laws import search as law_search
 from jaxrecon._discovery.laws.fitter import LawFitter
 from jaxrecon._discovery.search import Search
 
-from .ablation_systems import LAWS, POLYNOMIALS
+from .ablation_systems import FLUXES, LAWS, POLYNOMIALS
 from .laws import whole
 from .recovery import measure, support
 from .systems import System
@@ -31,7 +32,8 @@ DRAWS, RANKED = 3, 40
 CHARGES: dict[str, Any] = {
     "none": None,
     "degree of a monomial": (charges, "_PER_DEGREE", 0),
-    "degree of a function": (charges, "_PER_FUNCTION_DEGREE", 1.5),
+    "function": (grammar, "FUNCTION", 0),
+    "forcing": (grammar, "FORCING", 0),
     "degree of the model": (charges, "_TOP_DEGREE", 0),
     "inner constants": (law, "ANY_CONSTANT", 0),
     "own linear term": (charges, "_OWN_RATE", 0),
@@ -74,6 +76,23 @@ def without_tempering(seed: int) -> Iterator[str]:
 
     yield f"with tempering: {outcome()}"
     with mock.patch.object(noise, "redundancy", lambda _: 1.0):
+        yield f"without: {outcome()}"
+
+
+def without_fluxes(seed: int) -> Iterator[str]:
+    yield "R² > 0.9 after one run of a system that is linear but for a flux."
+    randoms = [np.random.default_rng([seed, draw]) for draw in range(DRAWS)]
+    cases = [_one_run(system, random) for random in randoms for system in FLUXES]
+
+    def outcome() -> str:
+        right: Counter = Counter()
+        for runs, judges in cases:
+            model = rc.discover(runs, hidden=0).model
+            right.update({kind: int(judge(model)) for kind, judge in judges.items()})
+        return f"{dict(right)} of {len(cases)}"
+
+    yield f"with the search for fluxes: {outcome()}"
+    with mock.patch.object(law_search, "with_flux", lambda _: []):
         yield f"without: {outcome()}"
 
 
@@ -137,5 +156,7 @@ def _winner(search: Search, change: Any) -> rc.Model:
         return search.misfit(trial) + trial.runaway + fitter.frame.charge(trial.subset)
 
     with mock.patch.object(*change) if isinstance(change, tuple) else contextlib.nullcontext():
+        grammar.factor_charge.cache_clear()
         best = min(trials, key=score)
+    grammar.factor_charge.cache_clear()
     return fitter.frame.written(best.subset, best.x).model

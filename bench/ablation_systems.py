@@ -51,3 +51,35 @@ LAWS = [
         "fed grazer", "0.8 - 1.5*y*x/(2 + x); y*x/(2 + x) - 0.4*y", 22, (5, 0.2), (0.3, 3), (8, 2)
     ),
 ]
+
+# Linear but for one function that acts on two components.
+FLUXES = [
+    system("fed batch", "0.5 - 2*x*y/(3 + x); 0.7*x*y/(3 + x) - 0.15*y", 25, (10, 0.1), (2, 1.5)),
+    system("saturable absorption", "-3*x/(2 + x); 3*x/(2 + x) - 0.5*y", 7, (12, 0.2), (4, 3)),
+    system(
+        "crowded vectors", "1 - 0.2*x - 1.5*x*y/(2 + y); 1.5*x*y/(2 + y) - y", 14, (6, 0.05), (1, 3)
+    ),
+    system(
+        "blocked synthesis",
+        "2 - 0.3*x - 3*x/(1 + y**2); 3*x/(1 + y**2) - 0.8*y",
+        12,
+        (0.2, 0.1),
+        (6, 4),
+    ),
+    system("weir", "0.6 - 0.3*x**1.5; 0.3*x**1.5 - 0.25*y", 12, (7, 0.2), (0.2, 6)),
+    system("kinase", "0.4*y - 4*x**2/(9 + x**2); 4*x**2/(9 + x**2) - 0.7*y", 14, (10, 0.3), (2, 6)),
+    system(
+        "defended prey",
+        "0.5*x - 2*x*y/(1 + x**2/9); 0.6*x*y/(1 + x**2/9) - 0.5*y",
+        25,
+        (1.5, 0.1),
+        (0.6, 0.5),
+    ),
+    system(
+        "self-heating",
+        "1 - 0.5*x - 0.1*x*exp(y); 0.1*x*exp(y) - 0.3*y",
+        14,
+        (3, 0.3),
+        (0.5, 2.5),
+    ),
+]

@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 
 import jaxrecon as rc
 
+from .ablation_systems import POLYNOMIALS
 from .common import in_new_process
 from .systems import SYSTEMS, System
 
@@ -74,10 +75,20 @@ def pysindy_supports(runs: list[rc.Series]) -> Iterator[set[tuple]]:
 
 
 def exact_terms(seed: int) -> Iterator[str]:
-    yield f"{len(SYSTEMS)} systems, two runs each. Only PySINDy is given an ansatz, the cubic."
-    for suite in SUITES:
+    return _exact_terms(SYSTEMS, list(SUITES), seed)
+
+
+def held_out(seed: int) -> Iterator[str]:
+    """Of the systems that set no constant, those that PySINDy's ansatz holds."""
+    is_cubic = lambda system: max(sum(index) for _, index in support(system.symbolic())) <= 3
+    return _exact_terms(list(filter(is_cubic, POLYNOMIALS)), ["sparse", "scarce"], seed)
+
+
+def _exact_terms(systems: list[System], suites: list[str], seed: int) -> Iterator[str]:
+    yield f"{len(systems)} systems, two runs each. Only PySINDy is given an ansatz, the cubic."
+    for suite in suites:
         hits, times, missed = [], [], []
-        for number, system in enumerate(SYSTEMS):
+        for number, system in enumerate(systems):
             runs = measure(system, suite, np.random.default_rng([seed, number]))
             start, truth = time.perf_counter(), support(system.symbolic())
             found = support(rc.discover(runs).model.to_sympy()) == truth

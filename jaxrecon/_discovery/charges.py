@@ -8,13 +8,15 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-FUNCTION_DEGREE = 2  # a function of something counts as much as a square
+FUNCTION_DEGREE = 2  # in an ansatz, a function of something counts as much as a square
+FUNCTION = 7.5  # for each one of the grammar, however many terms share it
 SHARED = -4.0  # an interaction that takes from one component tends to give to another
 CONVINCING = 12.0  # for uneven noise, and for heavy tails
+FORCING = 12.0  # it claims a cause outside, and on a cycle it can imitate any term
 ANY_CONSTANT = 10.0  # constants inside a function can bend it to suit any data
-_PER_DEGREE, _PER_FUNCTION_DEGREE = 1.5, 6.0  # above the first: of a monomial, and of other terms
+_PER_DEGREE = 1.5  # above the first, or from the first on beside a function
 _TOP_DEGREE = 3.0  # for each degree of the whole model above the first
-_OWN_RATE = -3.0  # plain growth or decay is the commonest term of all
+_OWN_RATE = -4.0  # plain growth or decay is the commonest term of all
 _SOURCE = 2.0  # most amounts cannot grow from nothing
 _NO_DERIVATIVE = 3.0  # of equivalent forms, the equation of higher order is the usual one
 _FEWEST_TERMS = 10  # that count as being on offer
@@ -40,7 +42,10 @@ def kicks_charge(components: float, count: float) -> float:
 
 
 class Kind(NamedTuple):
-    """What the charge for a term in an equation depends on. Its fields may be arrays."""
+    """What the charge for a term in an equation depends on. Its fields may be arrays.
+
+    A term with a function of the grammar has the kind of the monomial that it bends.
+    """
 
     degree: Any
     own_power: Any  # of the equation's own component, as a factor
@@ -51,16 +56,20 @@ class Kind(NamedTuple):
     def order(self) -> Any:
         """Its degree per head: one less if an amount meets others, as in mass action."""
         has_partner = (self.degree > self.own_power) | (self.degree == 2)
-        is_simple = (self.degree == 2) | (not self.has_function)
-        return self.degree - self.is_amount * (self.own_power > 0) * has_partner * is_simple
+        return self.degree - self.is_amount * (self.own_power > 0) * has_partner
 
     @property
     def charge(self) -> Any:
         """Beyond the `base_charge`."""
-        rate = _PER_FUNCTION_DEGREE if self.has_function else _PER_DEGREE
-        above = rate * (self.order - 1) * (self.order > 1)
+        if self.has_function:
+            return _PER_DEGREE * self.degree
+        above = _PER_DEGREE * (self.order - 1) * (self.order > 1)
         own_rate = _OWN_RATE * (self.own_power > 0) * (self.degree == 1)
         return above + own_rate + _SOURCE * self.is_amount * (self.degree == 0)
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return self.degree > 1 or self.has_function
 
 
 def anchor_charge(kind: Kind, has_more_terms: bool) -> float:
@@ -72,7 +81,7 @@ def whole_charge(
     terms: Sequence[Hashable], kinds: Sequence[Kind], numbers: int, count: float
 ) -> float:
     """Beyond the sum over the terms, for a model in which so many `numbers` are fitted."""
-    nonlinear = [term for term, kind in zip(terms, kinds) if kind.degree > 1]
+    nonlinear = [term for term, kind in zip(terms, kinds) if kind.is_nonlinear]
     repeats = len(nonlinear) - len(set(nonlinear))
     # Hurvich and Tsai's correction, for when the terms nearly use up the data.
     scarcity = 2 * numbers * (numbers + 1) / max(count - numbers - 1, 0.1)

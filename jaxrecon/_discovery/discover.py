@@ -67,7 +67,12 @@ def discover(
         ansatz: The terms on offer. By default, polynomials in the components and inputs (up to
             degree 5 in one or two of them, 3 in up to five, and 2 beyond), and where the data ask
             for it saturation, powers, logarithms, exponentials, angles and periodic forcing.
-        known, parameters, fixed, bounds, constraints, conserved: As for `reconstruct`.
+        known: Whole equations or their known part. This and the next five are as for `reconstruct`.
+        parameters: Starting values of the parameters in `known`.
+        fixed: Values to hold, by name.
+        bounds: `(lower, upper)` by name.
+        constraints: Linear equations in the unknowns.
+        conserved: Linear totals that stay constant.
         noise: As for `refine`. By default each component has its own level, which grows with the
             signal if the residuals clearly do, and the noise is robust if they have outliers.
         process_noise: Whether the state takes random kicks. By default the data decide.

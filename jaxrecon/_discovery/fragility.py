@@ -60,6 +60,7 @@ def runaway_charge(terms: Sequence[Fitted]) -> float:
     return _RUNAWAY * sum(
         1 < kind.degree == kind.own_power == highest[equation]
         and coefficient > 0
+        and not kind.has_function
         and bool(kind.is_amount or kind.degree % 2)
         for equation, kind, coefficient in terms
     )

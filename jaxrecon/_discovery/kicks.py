@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.comparison import by_chance
 from .charges import CONVINCING, kicks_charge
 from .fitter import Trial
 from .laws.entry import beyond_polynomials
-from .noise import pattern
+from .noise import column_pattern, pattern
 from .search import Search
 from .strategy import NOISELESS, REFITTED, AnySearch, settled
 from .terms.search import TermSearch
@@ -77,15 +76,9 @@ def is_random(search: Search) -> bool:
     return pattern(search.winner) < _DOUBTFUL and not drifts and not _are_smooth(search.winner)
 
 
-def _column_pattern(trial: Trial) -> float:
-    """As `pattern`, in the column that has most."""
-    chance = by_chance(np.maximum(trial.fit.costs.expected, 1))
-    return float(np.max(trial.diagnosis.autocorrelation - chance))
-
-
 def _are_smooth(trial: Trial) -> bool:
     """Of its kicks."""
-    return max(pattern(trial), _column_pattern(trial)) > _SMOOTH
+    return max(pattern(trial), column_pattern(trial)) > _SMOOTH
 
 
 def _may_be_kicked(search: Search) -> bool:
@@ -93,7 +86,7 @@ def _may_be_kicked(search: Search) -> bool:
     fitter, winner = search.fitter, search.winner
     if search.timed_out or np.all(winner.start.levels < NOISELESS * fitter.problem.noise.floor):
         return False
-    if pattern(winner) or _column_pattern(winner) > _DOUBTFUL or not winner.is_solution:
+    if pattern(winner) or column_pattern(winner) > _DOUBTFUL or not winner.is_solution:
         return True
     walk = walk_objective(fitter.exact) + kicks_charge(fitter.seen.sum(), fitter.counts.sum())
     return walk < search.rescored(1.0).best + CONVINCING

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -111,7 +111,12 @@ class Library:
         free[len(free) - self.uses.shape[1] :] |= self.uses[free].any(0)
         return free
 
-    def charge(self, subset: Subset) -> float:
+    @functools.cached_property
+    def charge(self) -> Callable[[Subset], float]:
+        """Of a subset. A search asks for the same ones many times."""
+        return functools.cache(self._charge)
+
+    def _charge(self, subset: Subset) -> float:
         chosen = [*subset, *self.anchors]
         terms, kinds = self.terms[chosen].tolist(), [self.kinds[k] for k in chosen]
         whole = whole_charge(terms, kinds, len(subset), self.count)

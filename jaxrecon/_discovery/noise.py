@@ -40,15 +40,17 @@ def likeliest_noise(present: Noise, data: Measurements, trial: Trial) -> Noise:
     The `present` weights stay unless others are convincingly likelier than those too. Given
     standard deviations leave only the tails to choose.
     """
-    states, telling = trial.start.states, np.asarray(data.ys != 0)
+    # Values that are as good as zero are fitted exactly, and would pass for a peak of heavy tails.
+    states, sizes = trial.start.states, np.abs(np.asarray(data.ys))
+    telling = sizes > sizes.max((0, 1)) / _WIDEST
     telling = telling if data.censored is None else telling & (data.censored == 0)
     counts = np.maximum(telling.sum((0, 1)), 1)
     typical = np.sqrt(np.sum((states.astype(float) * telling) ** 2, (0, 1)) / counts) + _TINY
-    errors, ones = trial.diagnosis.residuals / typical, np.ones_like(present.levels)
+    errors, ones = np.asarray(trial.diagnosis.residuals) / typical, np.ones_like(present.levels)
     even = dataclasses.replace(present, shape=np.ones_like(states), growth=Growth(ones, 0 * ones))  # pyright: ignore
     others = [growing(present, data, states, x * typical) for x in _ADDITIVE_PARTS]
     if not pattern(trial):  # else a run that the model misses would pass for a noisy one
-        others.append(by_run(even, trial.diagnosis.ordinary / typical, telling))
+        others.append(by_run(even, np.asarray(trial.diagnosis.ordinary) / typical, telling))
     laws = [(even, 0.0), *[(trial.noise, 0.0)] * (not is_even(present))]
     laws += [(noise, weights_charge(noise)) for noise in others if not is_even(noise)]
     laws = laws if data.sigma is None else [(present, 0.0)]
@@ -129,6 +131,12 @@ def pattern(trial: Trial) -> float:
     autocorrelation, counts = trial.diagnosis.autocorrelation, trial.fit.costs.expected
     total = counts.sum()
     return max(float(np.nan_to_num(autocorrelation @ counts / total - by_chance(total))), 0)
+
+
+def column_pattern(trial: Trial) -> float:
+    """As `pattern`, in the column that has most."""
+    chance = by_chance(np.maximum(trial.fit.costs.expected, 1))
+    return float(np.max(trial.diagnosis.autocorrelation - chance))
 
 
 def temperature(trial: Trial) -> float:

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from .._data.stacking import component_names, listed_runs
 from .._results.refinement import Refinement
 
-# A score within this of the best is an evidence ratio under 20: not enough to choose.
+# A score within this of the best is like a likelihood ratio under 20: not enough to choose.
 TIE = 6.0
 
 
@@ -17,8 +17,9 @@ class Discovery(Refinement):
     each candidate's fit against its size.
 
     Attributes:
-        score: Minus twice the log of the model's posterior probability, up to a constant that all
-            candidates share. Lower is better.
+        score: Minus twice the log likelihood, discounted if the residuals are autocorrelated, plus
+            charges for the model's terms. Lower is better. It ranks the candidates of one call,
+            and is no probability.
         support: In the shape of `model.coefficients`: how much the score rises if the term is
             left out, and zero for an absent term. Above 6 is strong support, above 10 very strong.
         candidates: The best models that were fitted, ranked, with the winner first. Each is a

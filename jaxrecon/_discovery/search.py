@@ -140,6 +140,10 @@ class Search(abc.ABC, Generic[AnyFitter]):
             margin = Margin.AROUND_WINNER if is_winner else Margin.AROUND_OTHERS
             self.fit_all(self.around(trial, self.score(ranked[0]) + margin, is_winner))
 
+    def pass_over(self, trials: Sequence[Trial]) -> None:
+        """Do not look around these, unless their fits improve."""
+        self._expanded.update(trial.subset for trial in trials)
+
     def refitted(self, fitter: AnyFitter, trials: Sequence[Trial], afresh: bool = False) -> Self:
         """A search under another noise model, which begins with these models.
 

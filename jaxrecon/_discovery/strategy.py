@@ -7,10 +7,13 @@ from jaxtyping import Bool
 
 from .._problem.noise import Noise
 from .charges import CONVINCING
+from .fitter import Trial
 from .noise import (
     APPROXIMATE,
+    column_pattern,
     is_robust,
     likeliest_noise,
+    pattern,
     proportional_noise,
     temperature,
     with_tails,
@@ -35,14 +38,14 @@ NOISELESS = 3  # times the floor of the noise levels
 REFITTED, _SIMPLER_REFITTED = 8, 5  # candidates that are carried over to another noise model
 # The additive part of growing noise: how often it may shrink, by what factor, and for what gain.
 _SHRINKINGS, _SHRINK, _GAIN = 4, 0.25, 0.3
+_IF_WHITE = 2  # the factor by which the smoother may underrate noise that has no pattern
 _TEPID = 1.05  # a temperature that is not worth a search
 
 
 def settled(search: AnySearch, adapt_noise: bool) -> AnySearch:
     """Once it has explored: under the noise and the score that suit the data, and complete."""
     if adapt_noise:
-        other = _with_proportional_noise(_with_likeliest_noise(search))
-        search = search if other is search else _with_likeliest_noise(other)
+        search = _with_likeliest_noise(_with_proportional_noise(search))
         search = _with_least_additive_part(search)
     search = _with_temperature(search)
     for _ in range(_FINAL_ROUNDS):
@@ -156,9 +159,25 @@ def _is_near(search: Search) -> bool:
 
 def _resumed(other: AnySearch, search: AnySearch) -> AnySearch:
     """Whichever is better, once the other has been searched too."""
-    other.sweep(other.winner.start)
+    noise, winner = other.fitter.exact.noise, search.winner
+    is_confirmed = other.winner.subset == winner.subset and leaves_noise(search, winner)
+    if noise.grows or is_robust(noise) or not is_confirmed:
+        other.sweep(other.winner.start)
+    else:  # mere levels for the runs seldom show what the first search could not see
+        other.pass_over(other.ranked()[1:])
     other.improve()
     return other if other.best < search.best else search
+
+
+def leaves_noise(search: Search, trial: Trial) -> bool:
+    """Whether its residuals are white and have normal tails, or else are about the smoother's.
+
+    The smoother alone cannot tell: it underrates the noise beside a fast transient.
+    """
+    is_white = trial.is_solution and not pattern(trial)
+    if is_white and column_pattern(trial) < 0 and not is_robust(trial.noise):
+        return True
+    return search.follows(trial, _IF_WHITE if is_white else 1)
 
 
 def _with_temperature(search: AnySearch) -> AnySearch:

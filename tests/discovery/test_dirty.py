@@ -46,6 +46,7 @@ def test_slipped_values_are_marked_and_leave_the_law(factor):
 
 @pytest.mark.parametrize("slips", [[], [17, 30, 51]])
 @pytest.mark.parametrize("given", ["sigma", "censored"])
+@pytest.mark.slow
 def test_outliers_are_found_beside_given_errors_and_limits(given, slips):
     sigma = 0.3 + 0.01 * GROWTH * (given == "sigma")
     ys = GROWTH + np.random.default_rng(0).normal(0, sigma)
@@ -172,15 +173,21 @@ def test_runs_are_weighted_as_if_their_noise_were_given(levels):
         assert np.all(abs(linear - profile) <= 0.1 * found.stderr.coefficients)
 
 
-@pytest.mark.parametrize(("start", "background"), [((7, 1), 0), ((20, 12), 0), ((20, 12), 1e-13)])
-def test_relative_noise_over_many_decades_leaves_the_law(start, background):
-    """Spare terms could fit the few large values exactly, and pass that column off as noiseless."""
-    random, ts = np.random.default_rng(0), np.linspace(0, 10, 100)
+@pytest.mark.parametrize(
+    ("start", "background", "seed"),
+    [((7, 1), 0, 0), ((20, 12), 1e-13, 0), *(((20, 12), 0, seed) for seed in (0, 2, 5))],
+)
+@pytest.mark.slow
+def test_relative_noise_over_many_decades_leaves_the_law(start, background, seed):
+    """Spare terms could fit the few large values exactly, and pass that column off as noiseless.
+    Or the many tiny values could make those look like outliers."""
+    random, ts = np.random.default_rng(seed), np.linspace(0, 10, 100)
     epidemic = lambda logs, _: [-0.5 * np.exp(logs[1]), 0.5 * np.exp(logs[0]) - 0.3]
     ys = np.exp(odeint(epidemic, np.log(start), ts, rtol=1e-10, atol=1e-10))
     ys = ys * random.normal(1, 0.05, ys.shape) + random.normal(0, background, ys.shape)
     found = rc.discover(rc.Series(ts, ys, names=["x", "y"]), rc.Polynomial(2), process_noise=False)
     assert (terms(found, 0), terms(found, 1)) == ({"x*y"}, {"x*y", "y"})
+    assert "robust, " not in str(found)
 
 
 @pytest.mark.parametrize(("additive", "least", "most"), [(0, 0, 0.01), (0.2, 0.05, 0.5)])

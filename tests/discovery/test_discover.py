@@ -115,6 +115,7 @@ def test_a_cycle_that_no_model_matches_is_not_scored_away(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_system_that_is_sensitive_itself_keeps_its_weakest_term(seed):
     ts = np.linspace(0, 4, 384)
     ys = lorenz(ts) + 1.5 * np.random.default_rng(seed).normal(size=(384, 3))
@@ -162,6 +163,7 @@ def test_an_ansatz_that_lacks_a_term_is_not_ok():
     assert found.status.name == "poor_fit" and "other or more terms" in found.status.message
 
 
+@pytest.mark.slow
 def test_exact_sir_data_with_and_without_the_law():
     ys = solve(
         lambda t, y: [-2 * y[0] * y[1], 2 * y[0] * y[1] - 0.6 * y[1], 0.6 * y[1]],

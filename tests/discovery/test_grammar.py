@@ -8,9 +8,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxrecon._discovery.laws.beam import Dictionary, grow
-from jaxrecon._discovery.laws.grammar import FREE, TIME, Factor, Term, term_expression, term_values
+from jaxrecon._discovery.laws.grammar import (
+    FREE,
+    TIME,
+    Factor,
+    Term,
+    factor_charge,
+    term_expression,
+    term_values,
+)
 from jaxrecon._discovery.laws.law import Numbers, Summand, in_order
 from jaxrecon._discovery.laws.spelling import plainest
+from jaxrecon._discovery.result import TIE
 from jaxrecon._system.expression import to_text
 from jaxrecon._system.tape import Capacity, record
 
@@ -99,3 +108,9 @@ def test_a_hill_term_beside_a_constant_is_written_without_cancelling(family, lev
     numbers = Numbers(dict(zip(law, (level, size))), {factor: np.ones(1)}, np.zeros(0))
     points = np.array([np.linspace(0.1, 1.2, 9), np.zeros(9)])
     assert plainest(law, numbers, points)[0][1].term.factors[0].family == plain
+
+
+@pytest.mark.parametrize("wave", [("sine", FREE, FREE), ("sine", FREE, 0.0), ("cosine", FREE)])
+def test_a_forcing_is_not_even_a_rival_of_a_wave_in_a_state_that_fits_as_well(wave):
+    in_time, in_state = (Factor(wave[0], (x,), wave[1:]) for x in (TIME, 0))
+    assert factor_charge(in_time, 2, 200) > factor_charge(in_state, 2, 200) + TIE

@@ -71,6 +71,7 @@ def test_a_law_does_not_depend_on_units(uptake):
         ("2/(1 + exp(4*x - 6)) - 0.5*x", (0, 0.9, 4)),
     ],
 )
+@pytest.mark.slow
 def test_the_form_is_found_and_holds_beyond_the_data(truth, starts):
     truth = sympy.lambdify(X, truth)
     found = rc.discover(runs_of(lambda t, x: truth(x), starts, 0.003))
@@ -87,6 +88,7 @@ def test_a_forcing_is_found_with_its_frequency():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_errors_of_a_poor_polynomial_are_not_kept_as_growing_noise(seed):
     field = lambda t, x: 1.5 * x - 0.15 * x**2 + 0.8 * x * np.sin(3 * t)
     found = rc.discover(runs_of(field, (0.3, 4, 15), seed=seed))
@@ -114,6 +116,7 @@ def test_an_ansatz_is_kept_to_and_called_an_approximation():
     assert f"to {np.max(found.trajectory):.3g}, and may fail beyond" in words(found)
 
 
+@pytest.mark.slow
 def test_two_equations_share_a_constant_and_keep_a_known_total():
     field = lambda t, y: np.array([-1, 1]) * 1.5 * y[0] * y[1] / (2 + y[0])
     runs = runs_of(field, ((9, 0.1), (3, 0.5), (5, 2)), names=("s", "b"))
@@ -121,3 +124,28 @@ def test_two_equations_share_a_constant_and_keep_a_known_total():
     assert found.ok and found.model.parameters == pytest.approx({"K": 2}, rel=0.1)
     assert np.count_nonzero(found.model.coefficients) == 2
     np.testing.assert_allclose(found.model.coefficients.sum(0), 0, atol=1e-9)
+
+
+def test_a_logarithm_is_offered_where_noise_takes_an_amount_below_zero():
+    runs = runs_of(lambda t, x: -0.8 * x * np.log(x / 50), (0.05, 5, 140))
+    runs[0] = rc.Series(TS, np.append(-0.5, runs[0].ys[1:]), names=["x"])
+    found = rc.discover(runs)
+    assert list(found.to_pandas().index[:2]) == ["x[x*log(abs(x/K))]", "K"]
+    assert found.model.parameters["K"] == pytest.approx(50, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_flux_is_found_although_neither_equation_alone_is_worth_it():
+    def field(t, state):
+        x, y = state
+        uptake = x * y / (1 + x**2 / 4)
+        return [3 - 0.3 * x - 4 * uptake, 0.8 * uptake - 0.3 * y]
+
+    ts = np.linspace(0, 25, 60)
+    ys = solve(field, np.array([2, 0.1]), ts) * np.random.default_rng(1).normal(1, 0.05, (60, 2))
+    found = rc.discover(rc.Series(ts, ys, names=("x", "y")), hidden=0)
+    assert np.count_nonzero(found.model.coefficients) == 5
+    flux = "[x*y/(1 + (x/K)**2)]"
+    truth = {"x[1]": 3, "x[x]": -0.3, f"x{flux}": -4, "y[y]": -0.3, f"y{flux}": 0.8, "K": 2}
+    rows = found.to_pandas().loc[list(truth)]
+    assert (abs(rows.estimate - list(truth.values())) < 3 * rows.stderr).all()

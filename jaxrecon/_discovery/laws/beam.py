@@ -48,8 +48,7 @@ def grow(
     that it goes with, all the more if it has constants to fit. So sets compete only with those of
     their kind: with as many functions and with or without constants, or of the present terms.
     """
-    sizes = np.linalg.norm(dictionary.columns, axis=1, keepdims=True)
-    columns = np.nan_to_num(dictionary.columns / np.where(sizes > 0, sizes, np.inf), copy=False)
+    columns = normalised(dictionary.columns)
     cost = max(float(target @ target), least_cost)
     found = [Choice((), (), cost, 0.0, weight * np.log(cost))]
     beam = _Beam(found[:], np.zeros((1, 0, len(columns))), (columns @ target)[None])
@@ -73,6 +72,12 @@ def grow(
         pull = beam.pull[parents] - new * beam.pull[parents, added][:, None] / length
         beam = _Beam(choices, np.concatenate([old, new[:, None]], 1), pull)
     return found
+
+
+def normalised(columns: Float[np.ndarray, "k rows"]) -> Float[np.ndarray, "k rows"]:
+    """To length one. One that is zero or undefined has zeros."""
+    sizes = np.linalg.norm(columns, axis=1, keepdims=True)
+    return np.nan_to_num(columns / np.where(sizes > 0, sizes, np.inf), copy=False)
 
 
 def _children(

@@ -5,7 +5,7 @@ import numpy as np
 from ..fitter import Trial
 from ..noise import temperature
 from ..result import TIE
-from ..search import Proposal
+from ..search import Margin, Proposal
 from ..strategy import settled
 from ..terms.search import TermSearch
 from .course import Course, course_of
@@ -49,8 +49,11 @@ def _nearby(polynomials: TermSearch) -> list[Proposal]:
     if not polynomials.winner.is_solution:
         return []
     search, trial, course = _seen(polynomials, polynomials.winner)
-    limit = search.score(trial) + TIE
-    return [x for x in search.nearby(trial, course) if x.expected < limit][:_ADOPTED]
+    score = search.score(trial)
+    nearby = [x for x in search.nearby(trial, course) if x.expected < score + TIE]
+    # A flux is a long way from a polynomial, and so the surrogate underrates it.
+    fluxes = [x for x in search.fluxes(trial, course) if x.expected < score + Margin.AROUND_WINNER]
+    return nearby[:_ADOPTED] + fluxes
 
 
 def _afresh(polynomials: TermSearch) -> list[Proposal]:

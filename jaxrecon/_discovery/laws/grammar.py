@@ -25,7 +25,7 @@ from ..._system.expression import (
     symbols,
 )
 from ..._system.parser import parse
-from ..charges import FUNCTION_DEGREE, choice_charge, number_charge
+from ..charges import FORCING, FUNCTION, choice_charge, number_charge
 
 FREE = math.inf  # in place of a plain value: the constant is fitted
 TIME = -1  # as a variable
@@ -72,6 +72,8 @@ FAMILIES = {  # the commonest first
     "tanh": Family("tanh(a*x + more)", (STEEPNESS,), WEIGHT),
     "activation": Family("exp(-E/x)", (ENERGY,), shifted="exp(E*(1/x0 - 1/x))"),
 }
+# These stand in for their argument, and the others for a constant.
+_BENDS = ("rising", "sine", "power", "magnitude", "tanh")
 
 
 class Factor(NamedTuple):
@@ -104,11 +106,17 @@ class Term(NamedTuple):
     factors: tuple[Factor, ...] = ()  # in order
 
     @property
-    def degree(self) -> float:
-        """A falling factor has its variable for free, as a rising one does."""
-        falling = (x.argument[0] for x in self.factors if x.family == "falling")
-        free = sum(self.powers[variable] > 0 for variable in falling)
-        return sum(self.powers) - free + FUNCTION_DEGREE * len(self.factors)
+    def degree(self) -> int:
+        """Of the monomial that it bends: x*y/(K + x) is x*y, saturated."""
+        return sum(self.powers) + len(self._bent)
+
+    def power_of(self, variable: int) -> int:
+        """In that monomial."""
+        return self.powers[variable] + self._bent.count((variable,))
+
+    @property
+    def _bent(self) -> list[tuple[int, ...]]:
+        return [x.argument for x in self.factors if x.family in _BENDS and x.argument != (TIME,)]
 
     @property
     def variables(self) -> set[int]:
@@ -124,8 +132,8 @@ def factor_charge(factor: Factor, variables: int, count: float) -> float:
     """The one rule: each choice pays for the alternatives that are as usual, and each fitted
     number as any does. No family at all is the most usual, and a fitted value the least.
     """
-    charge = choice_charge(2 + list(FAMILIES).index(factor.family))
-    charge += len(factor.argument) * choice_charge(variables)
+    charge = FUNCTION + choice_charge(2 + list(FAMILIES).index(factor.family))
+    charge += len(factor.argument) * choice_charge(variables) + FORCING * (TIME in factor.argument)
     for role, value in zip(FAMILIES[factor.family].roles, factor.plain):
         charge += choice_charge(1 + (*role.plain, FREE).index(value))
     charge += sum(choice_charge(2 * variables) * sum(powers) for powers in factor.more)
@@ -163,6 +171,20 @@ def term_values(
     for factor in term.factors:
         values = values * factor_values(factor, variables, constants[factor])
     return values
+
+
+def values_on_grids(
+    terms: Sequence[Term],
+    variables: Float[np.ndarray, "variables points"],
+    grids: Mapping[Factor, Float[np.ndarray, "grid roles"]],
+) -> list[Float[np.ndarray, "grid points"]]:
+    """Of each term, at each point of its factors' grid."""
+    monomials = {x: term_values(Term(x), variables, {}) for x in {term.powers for term in terms}}
+    values = {x: factor_values(x, variables, grid) for x, grid in grids.items()}
+    return [
+        math.prod([values[x] for x in term.factors], start=monomials[term.powers][None])
+        for term in terms
+    ]
 
 
 def factor_values(

@@ -171,7 +171,7 @@ class Frame:
         equation, term = summand
         return Kind(
             term.degree,
-            term.powers[equation],
+            term.power_of(equation),
             bool(self.library.amounts[equation]),
             bool(term.factors),
         )

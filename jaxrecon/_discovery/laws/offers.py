@@ -12,7 +12,7 @@ from .ranges import Ranges
 
 # Empirical. With more variables an equation is offered functions only of those that it has, and
 # with more of those, a function is multiplied by at most one variable.
-_MANY_VARIABLES, _FEW_VARIABLES = 4, 2
+MANY_VARIABLES, _FEW_VARIABLES = 4, 2
 _STILL = 1e-6  # the range of a variable, as a share of its size, within which it is a constant
 
 
@@ -42,7 +42,7 @@ def terms_for(equation: int, law: Law, frame: Frame, ranges: Ranges) -> list[Ter
 def variables_for(equations: set[int], law: Law, frame: Frame) -> list[int]:
     """Those that new terms in these equations may hold."""
     variables = set(range(len(frame.variables)))
-    if len(variables) > _MANY_VARIABLES:
+    if len(variables) > MANY_VARIABLES:
         own = (term.variables for row, term in frame.whole(law) if row in equations)
         variables &= equations.union(*own)
     return sorted(variables)
@@ -135,11 +135,12 @@ def _factors(variables: Sequence[int], ranges: Ranges) -> Iterator[Factor]:
             further = _further(saturating, moving, ranges)
             yield from (saturating._replace(more=(x,)) for x in further if max(x) == sum(x))
             yield from (of("power", power) for power in (0.5, 1.5, FREE))
+            yield of("logarithm", FREE)  # even if a fit dips below zero, where x*log(x) is mild
         else:
             yield from (of("magnitude"), of("tanh", FREE))
         if span.low > 0:
             yield from (of("power", power) for power in (-1.0, -2.0, -3.0))
-            yield from (of("logarithm", FREE), of("activation", FREE)._replace(origin=span.origin))
+            yield of("activation", FREE)._replace(origin=span.origin)
         yield from (
             of("exponential", FREE)._replace(origin=span.origin),
             of("logistic", FREE, FREE),

@@ -1,15 +1,14 @@
 """From one fit to the laws that its surrogate expects to do better."""
 
 import itertools
-import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..charges import SHARED
 from .beam import Choice, Dictionary, grow
-from .grammar import Constants, Factor, Powers, Term, factor_values, term_values
+from .grammar import Constants, Factor, Powers, Term, factor_values, term_values, values_on_grids
 from .law import Law, Numbers, Summand, factors_of, in_order, with_factors
 from .offers import is_canonical, replacements, terms_for, unused_copy, variables_for, variations
 from .spelling import plainest
@@ -50,8 +49,11 @@ class Neighbourhood:
         numbers = self.surrogate.solved(summands, constants).numbers
         law, constants = in_order(*plainest(summands, numbers, self.surrogate.variables))
         cost, numbers = self.surrogate.solved(law, constants)
-        fit = self.weight * math.log(max(cost, self.least_cost)) if cost < math.inf else math.inf
-        return Guess(law, numbers, fit + self.frame.charge(law))
+        return Guess(law, numbers, float(self.misfit(cost)) + self.frame.charge(law))
+
+    def misfit(self, cost: Any) -> Any:
+        """The part of a score that comes from the surrogate's sum of squares, or from several."""
+        return self.weight * np.log(np.where(np.isnan(cost), np.inf, cost).clip(self.least_cost))
 
     def regrown(self, equation: int) -> list[Guess]:
         """With this equation found anew, the best first."""
@@ -76,7 +78,7 @@ class Neighbourhood:
                     constants[copies[factor]] = grids[factor][point % len(grids[factor])]
                 own.append(with_factors(Summand(equation, terms[term]), copies))
             found.append(self.guess([*others, *own], constants, factors_of(own)))
-        return _best_first(found)
+        return best_first(found)
 
     def varied(self) -> list[Guess]:
         """With a term fewer, a factor varied, or the constants of two terms shared or parted."""
@@ -86,7 +88,7 @@ class Neighbourhood:
         for law, constants in (*self._variations(), *self._exchanges(), *self._sharings()):
             if all(is_canonical(term) for _, term in law):
                 found.append(self.guess(law, constants, factors_of(law)))
-        return _best_first(found)
+        return best_first(found)
 
     def combined(self, guesses: Sequence[tuple[int, Guess]]) -> list[Guess]:
         """With each of these equations from its own guess. Like factors may share constants."""
@@ -104,8 +106,8 @@ class Neighbourhood:
             self.guess(law, found[-1].numbers.constants, factors_of(law))
             for law in _merged(found[-1].law)
         ]:
-            found.append(_best_first(shared)[0])
-        return _best_first(found)
+            found.append(best_first(shared)[0])
+        return best_first(found)
 
     def mirrored(self, equation: int, guess: Guess) -> list[Guess]:
         """With the new terms of this equation also in those that shared its old ones."""
@@ -121,18 +123,10 @@ class Neighbourhood:
     def _dictionary(
         self, equation: int, terms: Sequence[Term], grids: dict[Factor, np.ndarray]
     ) -> Dictionary:
-        variables, frame = self.surrogate.variables, self.frame
-        monomials = {
-            x: term_values(Term(x), variables, {}) for x in {term.powers for term in terms}
-        }
-        values = {x: factor_values(x, variables, grid) for x, grid in grids.items()}
-        rows = [
-            math.prod([values[x] for x in term.factors], start=monomials[term.powers][None])
-            for term in terms
-        ]
+        frame, rows = self.frame, values_on_grids(terms, self.surrogate.variables, grids)
         elsewhere = [summand for summand in self.law if summand.equation != equation]
         paid = set(factors_of(elsewhere))
-        repeated = {x.term for x in elsewhere if x.term.degree > 1}
+        repeated = {x.term for x in elsewhere if frame.kind(x).is_nonlinear}
         own = {x: 0.0 if x in paid else frame.factor_charge(x) for x in grids}
         charges = [
             frame.summand_charge(Summand(equation, term))
@@ -216,7 +210,7 @@ def _promising(choices: Sequence[Choice]) -> list[Choice]:
     return list(dict.fromkeys(itertools.chain(ranked[:_TUNED], *smaller)))
 
 
-def _best_first(guesses: Iterable[Guess]) -> list[Guess]:
+def best_first(guesses: Iterable[Guess]) -> list[Guess]:
     """Each law once."""
     found: dict[Law, Guess] = {}
     for guess in sorted(guesses, key=lambda guess: guess.score):

@@ -6,10 +6,11 @@ from typing import Self
 import numpy as np
 
 from ..fitter import Fitter, Start, Trial
-from ..noise import pattern
 from ..search import RETRY_NEARBY, Margin, Proposal, Search, Workers
+from ..strategy import leaves_noise
 from .course import Course
 from .fitter import LawFitter
+from .fluxes import with_flux
 from .law import Law, constant_count
 from .proposals import Guess, Neighbourhood
 from .surrogate import MOST_INTERVALS, Surrogate, is_usable
@@ -19,7 +20,6 @@ _NEARBY, _AFRESH = 6, 2  # proposals that are taken: with closed gaps, and for e
 _MIRRORED = 3  # of an equation's best guesses are tried in the other equations too
 _REOPENED_STEPS, _REOPENED_WIDTH = 4, 1.5
 _CLOSED_WIDTH, _LEAST_WIDTH = 1e-3, 0.15
-_IF_WHITE = 2  # the factor by which the smoother may underrate noise that has no pattern
 _FELT = 1.0  # the width that the kicks of a whole run add up to
 # Of the gaps that a law leaves: the share that its own equation keeps when it is sought afresh,
 # since the Jacobian is off too, and the multiple that hides the faults of the other equations.
@@ -32,8 +32,7 @@ _ALLOWED, _ALLOWED_ASTRAY, _USUAL_INTERVALS = 200, 60, 300
 def misses(search: Search, trial: Trial) -> bool:
     """Whether a quite different law might do better: with less noise, or without kicks."""
     if trial.start.kicks is None:
-        is_white = trial.is_solution and not pattern(trial)
-        return not search.follows(trial, _IF_WHITE if is_white else 1)
+        return not leaves_noise(search, trial)
     duration = search.fitter.exact.schedule.duration()
     return bool(np.any(trial.start.kicks * np.sqrt(duration) > _FELT * trial.diagnosis.units))
 
@@ -111,6 +110,18 @@ class LawSearch(Search[LawFitter]):
             found.setdefault(law, Proposal(law, trial.start._replace(x=numbers), 0, own + offset))
         self._nearby[trial.subset] = [x for x in found.values() if self.fitter.takes(x.subset)]
         return self._nearby[trial.subset]
+
+    def fluxes(self, trial: Trial, course: Course) -> list[Proposal]:
+        """From a solution, with closed gaps: a flux may be what its kicks stand in for."""
+        around = self._neighbourhood(trial, course, np.full(len(course.gaps), _CLOSED_WIDTH))
+        if around is None or self.timed_out:
+            return []
+        offset = self.misfit(trial) + self.fitter.charge(trial.subset) - around.here.score
+        return [
+            Proposal(x.law, trial.start._replace(x=x.numbers), 0, x.score + offset)
+            for x in with_flux(around)
+            if self.fitter.takes(x.law)
+        ]
 
     def afresh(self, trial: Trial, course: Course) -> list[Proposal]:
         """Each equation by itself, along states that follow the data whatever the law."""

@@ -66,16 +66,25 @@ class Surrogate:
     ) -> Float[np.ndarray, "terms rows"]:
         """For terms with these values in this equation. Where one is undefined, it has zeros."""
         size, nodes, count = self._effects.shape[1:]
-        values = np.where(np.isfinite(values).all(1, keepdims=True), values, 0)
+        if not (is_defined := np.isfinite(values).all(1, keepdims=True)).all():
+            values = np.where(is_defined, values, 0)
         values, effects = values.reshape(len(values), nodes, count), self._effects[:, equation]
-        ends = np.zeros((len(values), self._factor.shape[1] // size, size))
+        ends = np.empty((len(values), count, size))
         for row, effect in enumerate(effects):
-            ends[:, self._moving, row] = np.einsum("csk,sk->ck", values, effect)
+            np.einsum("csk,sk->ck", values, effect, out=ends[..., row])
+        if count * size < self._factor.shape[1]:  # repeated times have intervals of no length
+            moving, ends = ends, np.zeros((len(values), self._factor.shape[1] // size, size))
+            ends[:, self._moving] = moving
         return self._whitened(ends.reshape(len(values), -1))
+
+    def design(self, law: Sequence[Summand], constants: Constants) -> Float[np.ndarray, "rows k"]:
+        """The columns of these summands, and then those of the known parts' parameters."""
+        columns = [self._kept_column(_key(summand, constants)) for summand in law]
+        return np.reshape(columns + self._by_parameters, (-1, len(self.target))).T
 
     def basis(self, law: Sequence[Summand], constants: Constants) -> Float[np.ndarray, "rows k"]:
         """An orthonormal one, of these summands and of what every law fits."""
-        design = self._design([*law, *self.frame.required], constants)
+        design = self.design([*law, *self.frame.required], constants)
         vectors, triangle = np.linalg.qr(design)
         return vectors[
             :, np.abs(np.diagonal(triangle)) > _JITTER * np.abs(design).max(0, initial=0)
@@ -84,7 +93,7 @@ class Surrogate:
     def solved(self, law: Law, constants: Constants) -> Solved:
         """With the best coefficients for these constants."""
         fitted = [*law, *self.frame.required]
-        values, residuals = _least_squares(self._design(fitted, constants), self.target)
+        values, residuals = _least_squares(self.design(fitted, constants), self.target)
         coefficients = dict(zip(fitted, values.tolist())) | self.frame.held
         parameters = self.course.parameters + values[len(fitted) :].astype(self.course.length.dtype)
         return Solved(float(residuals @ residuals), Numbers(coefficients, constants, parameters))
@@ -120,10 +129,6 @@ class Surrogate:
             residuals, 0 * first, full_output=True, diag=np.ones(len(first)), **limits
         )[0]
         return moved(steps)
-
-    def _design(self, law: Sequence[Summand], constants: Constants) -> Float[np.ndarray, "rows k"]:
-        columns = [self._kept_column(_key(summand, constants)) for summand in law]
-        return np.reshape(columns + self._by_parameters, (-1, len(self.target))).T
 
     def _column(self, key: _Key) -> Float[np.ndarray, " rows"]:
         summand, constants = key[0], dict(zip(key[0].term.factors, map(np.array, key[1])))

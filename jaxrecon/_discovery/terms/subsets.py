@@ -70,6 +70,7 @@ class SubsetSearch:
         self.quadratic, self.objective, self.charges = quadratic, objective, charges
         self.groups, self.beam = groups, beam
         self.scores: dict[Subset, float] = {}
+        self._steps: dict[tuple, tuple[_Sets, float]] = {}
         self._keys = np.random.default_rng(0).integers(0, 2**48, len(charges))
 
     def run(self, start: Subset | None, most: int) -> None:
@@ -154,6 +155,12 @@ class SubsetSearch:
         self, sets: _Sets, move: str, allowed: np.ndarray | bool = True
     ) -> tuple[_Sets, float]:
         """Record these sets. Returns the best one move away, and the least score among these."""
+        key = move, sets.shape, sets.tobytes(), np.asarray(allowed).tobytes()
+        if key not in self._steps:  # later rounds retrace much of their way
+            self._steps[key] = self._moved(sets, move, allowed)
+        return self._steps[key]
+
+    def _moved(self, sets: _Sets, move: str, allowed: np.ndarray | bool) -> tuple[_Sets, float]:
         x, cost, gradient, inverse, charged, least = self._record(sets)
         hessian, rows = self.quadratic.hessian, np.arange(len(sets))[:, None]
         keys, cost, charged = self._keys[sets].sum(1)[:, None], cost[:, None], charged[:, None]
