@@ -3,7 +3,7 @@
 import jaxrecon.datasets as datasets
 
 from ._base.status import Status
-from ._batch.mapping import map_datasets
+from ._batch.mapping import Failure, map_datasets
 from ._data.series import Series
 from ._data.stacking import stack
 from ._discovery.discover import discover
@@ -13,7 +13,11 @@ from ._model.model import Model
 from ._model.parameter import Parameter
 from ._optimise.gauss_newton import GaussNewton
 from ._optimise.levenberg_marquardt import LevenbergMarquardt
-from ._petab import read_petab
+from ._petab import PetabProblem, read_petab
+from ._results.details import Estimates
+from ._results.intervals import Profile
+from ._results.optima import Optimum
+from ._results.prediction import Prediction
 from ._results.refinement import Refinement
 from ._smoothing.chebyshev import Chebyshev
 from ._stages.reconstruct import Reconstruction, reconstruct
@@ -24,11 +28,17 @@ from ._tables import read_table
 __all__ = [
     "Chebyshev",
     "Discovery",
+    "Estimates",
+    "Failure",
     "GaussNewton",
     "LevenbergMarquardt",
     "Model",
+    "Optimum",
     "Parameter",
+    "PetabProblem",
     "Polynomial",
+    "Prediction",
+    "Profile",
     "Reconstruction",
     "Refinement",
     "Series",

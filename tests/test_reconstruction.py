@@ -97,6 +97,7 @@ def test_a_remainder_a_fixed_value_and_a_function():
     assert terms(fit.model) == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_constant_inside_a_term_and_its_gradient():
     def fitted(rate):
         data = rc.Series(TS, 2 / rate * -jnp.expm1(-rate * TS))

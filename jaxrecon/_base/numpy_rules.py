@@ -69,6 +69,12 @@ def _bitcast(equation: Any) -> Callable:
     return lambda x: x.view(dtype)
 
 
+def _horner(x: Any, *coefficients: Any) -> Any:
+    """The constant comes first."""
+    highest = coefficients[-1] * np.ones_like(x)
+    return functools.reduce(lambda total, own: total * x + own, coefficients[-2::-1], highest)
+
+
 def _special(name: str) -> Rule:
     return lambda equation: getattr(scipy.special, name)
 
@@ -90,6 +96,7 @@ _PLAIN: dict[str, Callable] = {
     "min": np.minimum,
     "not": operator.invert,
     "or": operator.or_,
+    "polynomial": _horner,
     "rem": np.fmod,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "shift_left": operator.lshift,

@@ -107,11 +107,12 @@ _MESSAGES = {
     Code.IMPOSSIBLE_FIT: (
         "The fit gives {subject} next to nothing at t = {time}, where its noise model cannot then "
         "give the measured value. If nothing can be there yet, as before a dose or at the start "
-        "of an integral, leave that value out or begin the run earlier. Else try another start."
+        "of an integral, leave that value out or begin the run earlier. A sample at the time of a "
+        "dose counts as before it: give it a later time if it was after. Else try another start."
     ),
     Code.NOT_CONVERGED: (
-        "The fit had not converged after the allowed number of steps. Refine the result again, "
-        "or try other starting values, more steps or fewer unknowns."
+        "The fit had not converged after the allowed number of steps. Refine its model again with "
+        "the same options, or try other starting values, more steps or fewer unknowns."
     ),
     Code.STALLED: (
         "The fit stalled away from a minimum, perhaps at the edge of a region where the model "
@@ -146,6 +147,7 @@ class Status(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether it is a success."""
         return self._code == Code.OK.value
 
     @property
@@ -156,6 +158,7 @@ class Status(eqx.Module):
 
     @property
     def message(self) -> str:
+        """The cause and a remedy, for people; for a batch, a count of each."""
         if is_traced(self):
             return "Not known yet: the status is being traced."
         if np.ndim(self._code):

@@ -25,13 +25,19 @@ _STREAM_ITEMS = 8192
 
 @dataclass(frozen=True)
 class Failure:
-    """Stands for the result of a dataset whose call raised."""
+    """In a list from `map_datasets`, it stands for the result of a dataset whose call raised.
+
+    Attributes:
+        error: What was raised.
+        ok: Always false.
+    """
 
     error: Exception
     ok: bool = False
 
     @property
     def status(self) -> Status:
+        """Its name is `"error"`, and its message quotes the error."""
         return known_status(Code.ERROR, (f"{type(self.error).__name__}: {self.error}",))
 
 
@@ -44,7 +50,7 @@ def map_datasets(fn: Callable[[Any], Any], batch: Any) -> Any:
 
     Args:
         fn: Takes one dataset. If it calls `discover`, which cannot be traced, the result is a
-            list, and a dataset that raised has an entry with `ok` false and the `error`.
+            list, and a dataset that raised has a `Failure` for its entry.
         batch: `stack(datasets)`, or any pytree of arrays with a leading axis, memory maps
             included. Or a list or an iterator of `Series`, single or stacked, of any lengths.
     """

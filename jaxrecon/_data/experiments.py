@@ -24,6 +24,12 @@ class Measurements(NamedTuple):
     def counts(self) -> Float[Array, " c"]:
         return self.measured.sum((0, 1), dtype=self.ys.dtype)
 
+    @property
+    def uncensored_counts(self) -> Float[Array, " c"]:
+        if self.censored is None:
+            return self.counts
+        return (self.measured & (self.censored == 0)).sum((0, 1), dtype=self.ys.dtype)
+
     def total(self, values: Float[Array, "m r c"]) -> Float[Array, " c"]:
         """The sum of `values` where there is a measurement."""
         return jnp.where(self.measured, values, 0).sum((0, 1))

@@ -57,8 +57,8 @@ class Series(eqx.Module):
             +1 where it lies above, and else 0.
         units: Labels for plots and reports, by the name of a component, an input or `"t"`.
 
-    A `Series` is a pytree and can be built from traced arrays. Bad values then give a failed
-    status in each stage instead of an error here.
+    Each argument is an attribute too. A `Series` is a pytree and can be built from traced arrays.
+    Bad values then give a failed status in each stage instead of an error here.
     """
 
     # Times are kept as origin + offsets, so that Unix times survive a cast to float32.
@@ -148,6 +148,7 @@ class Series(eqx.Module):
 
     @property
     def ts(self) -> Float[Array, " m"] | Float[Array, "m n"]:
+        """The times, in the order in which they were given."""
         return self._absolute(self._offsets)
 
     @property
@@ -165,6 +166,7 @@ class Series(eqx.Module):
 
     @property
     def units(self) -> dict[str, str]:
+        """The labels that were given, by name."""
         return dict(self._units)
 
     def __repr__(self) -> str:
@@ -202,6 +204,11 @@ def inputs_of(series: Series) -> dict[str, Input]:
 
 def doses_of(series: Series) -> dict[str, Doses]:
     return series._doses
+
+
+def is_dated(series: Series) -> bool:
+    """Whether its times were dates, for which `read_table` gives a unit such as "days since …"."""
+    return " since " in series.units.get("t", "")
 
 
 def first_time(series: Series) -> Any:

@@ -1,6 +1,6 @@
 """From the text of `Model.from_equations` to a `Structure`."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,8 @@ def read_equations(
     observed = {k: parse(x, declared, is_observable=True) for k, x in (observables or {}).items()}
     initial = {k: _initial_formula(k, x, declared) for k, x in (initial_state or {}).items()}
     inputs = symbols(*known, *observed.values(), *initial.values()) - {*declared, "t", *CONSTANTS}
+    for head in equations:
+        _check_left_side(head, inputs)
     return Structure.checked(
         tuple(texts),
         (),
@@ -57,6 +59,17 @@ def traits_of(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
         "logs": tuple(name for name, x in each if x.log),
         "per_run": tuple(name for name, x in each if x.per_run),
     }
+
+
+def _check_left_side(head: str, inputs: Collection[str]) -> None:
+    """A name may hold a star, as a complex `E*S` does. In `m*x''` it would make an input of x."""
+    name, order = order_of(head)
+    factors = [factor.strip() for factor in name.strip("*").split("*")]
+    if order and len(factors) > 1 and any(factor in inputs for factor in factors):
+        raise ValueError(
+            f"The left side {head!r} must be a derivative alone. Divide the equation by its "
+            'factor, as in {"x\'\'": "-k*x/m"}.'
+        )
 
 
 def _first_order(equations: Mapping[str, str]) -> dict[str, str]:

@@ -84,6 +84,7 @@ class Model(Printable):
 
     @property
     def inputs(self) -> tuple[str, ...]:
+        """The names that the data, or the call to `simulate`, must supply."""
         return self._structure.inputs
 
     @property
@@ -98,6 +99,7 @@ class Model(Printable):
 
     @property
     def observables(self) -> dict[str, str]:
+        """What each column of that name measures, as text."""
         return {name: to_text(formula) for name, formula in self._structure.observables}
 
     @property
@@ -145,7 +147,8 @@ class Model(Printable):
             y0: In the order of `names`, or by name. What the model's own `initial_state` gives may
                 be left out; all of it with `None`.
             ts: The times.
-            inputs, doses: As for `Series`. No dose may precede `ts[0]`.
+            inputs: As for `Series`.
+            doses: As for `Series`. None may precede `ts[0]`.
             run: Whose values of the `per_run` parameters to take, counted from zero.
             solver: A diffrax solver. The default notices stiffness, and deals with it.
             adjoint: The default serves `jax.grad`; `diffrax.ForwardMode()` serves `jax.jacfwd`.

@@ -110,7 +110,7 @@ def simulate(
 
     Outside a trace, it warns if the solver fails, in the name of whoever called the method.
     """
-    ys, status = _simulate(system, request, solver=solver, adjoint=adjoint)
+    ys, status = simulation(system, request, solver=solver, adjoint=adjoint)
     announce(status)
     return ys
 
@@ -143,13 +143,14 @@ def _checked_times(ts: Any) -> Any:
 
 
 @compiled
-def _simulate(
+def simulation(
     system: System,
     request: Request,
     *,
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint | None,
 ) -> tuple[Array, Status]:
+    """As `simulate`, with a status that is still to be announced."""
     (origin, ts), inputs = tree.map(lambda x: x[None], (request.times, request.inputs))
     schedule, _, checks = planned(request, jnp.stack([ts[0, 0], ts[0, -1]]))
     times, values = ts.T + origin[None], inputs_at(inputs, ts)[0].swapaxes(1, 2)

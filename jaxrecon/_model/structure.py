@@ -1,6 +1,7 @@
 """What a model is apart from its numbers: names, expressions and prior knowledge."""
 
 import dataclasses
+import difflib
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -143,7 +144,8 @@ class Structure:
                 f"{label!r} is an initial value. Set it with `initial_state`, hold it by leaving "
                 "it out of `fit_initial_state`, or bound it by the component's name."
             )
-        shown = ", ".join(self.unknowns[:12]) + (", …" if len(self.unknowns) > 12 else "")
+        nearest = difflib.get_close_matches(str(label), self.unknowns, 12, 0)
+        shown = ", ".join([*nearest, "…"] if len(self.unknowns) > 12 else self.unknowns)
         raise ValueError(
             f"{label!r} is no parameter or coefficient of the model. A coefficient is named "
             f"equation[term]. The model has: {shown or 'none'}."

@@ -82,7 +82,11 @@ class Poisson(Distribution):
             return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
 
         bracket = -abs(sides), jnp.broadcast_to(jnp.ceil(widest), sides.shape)
-        ends = abs(lax.fori_loop(0, _BISECTIONS, halve, bracket)[1])  # not −0
+        lower, upper = lax.fori_loop(0, _BISECTIONS, halve, bracket)[1]
+        # With a large error that distribution is nearly all zeros, and its band would collapse.
+        lower = jnp.minimum(lower, jnp.ceil(jnp.maximum(mean - reach.factor * error, 0)))
+        upper = jnp.maximum(upper, jnp.floor(mean + reach.factor * error))
+        ends = abs(jnp.stack([lower, upper]))  # not −0
         return jnp.where(usable[None], ends, jnp.stack([0 * mean, mean + error]))
 
     def _log_smaller_tail(

@@ -127,9 +127,7 @@ def marginal(
         steps = transitions + shifted((own.transitions - held)[:-1])
         diagonal = jnp.concatenate([(initial_slack(problem) * kicks[None])[None], trace])
         gaps = shifted(own.covariances[:-1]) + diagonal[..., None] * _identity(units)
-        sensor = sensor_at(problem, here, units)
-        if sensor.by_state is not None:
-            sensor = sensor._replace(offset=sensor.offset[..., 0])
+        sensor = _sensor(problem, here, units)
         force = forcing[..., 0] + matmul(forcing[..., 1:], change[: size + count])
         found = eliminate(steps, force[..., None], gaps, sensor)
         logs = jnp.log(jnp.where(data.measured, found.scales, 1))
@@ -141,7 +139,11 @@ def marginal(
     slopes, (values, steps, gaps, sensor, shares) = jax.jacfwd(filtered, has_aux=True)(origin)
     innovations, logs, own_move, rest = values
     whole = _normal_equations(innovations, slopes[0], slopes[1], data.measured, size)
-    gradient = whole.gradient._replace(shared=whole.gradient.shared + slopes[3][size:] / 2)
+    further = slopes[3]
+    if any(own.has_heavy_tails for own in problem.noise.distributions):
+        pull = _pull_of_weights(problem, point, steps, gaps)
+        further += jnp.sum(pull[..., None] * slopes[2], (0, 1, 2))
+    gradient = whole.gradient._replace(shared=whole.gradient.shared + further[size:] / 2)
     whole, objective = whole._replace(gradient=gradient), jnp.sum(innovations**2 - 2 * logs) + rest
     response = jnp.concatenate([own_move[..., None], slopes[2][..., : size + count]], -1)
     # A state can be placed no better than it is kicked.
@@ -179,12 +181,38 @@ def _identity(like: Float[Array, " n"]) -> Float[Array, "1 1 n n"]:
     return jnp.eye(len(like), dtype=like.dtype)[None, None]
 
 
+def _sensor(problem: Problem, point: Point, units: Float[Array, " n"]) -> Sensor:
+    """As `sensor_at`, without the derivatives of its offset."""
+    sensor = sensor_at(problem, point, units)
+    return sensor if sensor.by_state is None else sensor._replace(offset=sensor.offset[..., 0])
+
+
 def _rest(problem: Problem, point: Point, sensor: Sensor) -> Float[Array, ""]:
     """−2 log p of the data given the states, less that of the residuals that the filter sees."""
     data, costs = problem.measurements, problem.costs(point)
     logs = jnp.log(jnp.where(data.measured, sensor.weights, 1))
     seen = jnp.sum((sensor.weights * sensor.offset) ** 2 - 2 * logs)
     return problem.noise.minus_twice_log_likelihood(data, costs, point.levels) - seen
+
+
+def _pull_of_weights(
+    problem: Problem, point: Point, steps: Float[Array, "m r n n"], gaps: Float[Array, "m r n n"]
+) -> Float[Array, "m r n"]:
+    """The derivative of the objective by the states, in their units, through the weights alone.
+
+    With heavy tails a value weighs more as its state comes nearer, which less noise brings about.
+    A gradient that left this out would take the noise to zero, and put it all into the kicks.
+    """
+    units, measured = problem.state_units(point.levels), problem.measurements.measured
+
+    def log_determinant(move: Float[Array, "m r n"]) -> Float[Array, ""]:
+        moved = point._replace(states=point.states + units[None, None] * move)
+        sensor = _sensor(problem, moved, units)
+        scales = eliminate(steps, jnp.zeros_like(move)[..., None], gaps, sensor).scales
+        logs = (jnp.log(jnp.where(measured, x, 1)) for x in (sensor.weights, scales))
+        return 2 * jnp.sum(jnp.subtract(*logs))
+
+    return jax.grad(log_determinant)(jnp.zeros_like(point.states))
 
 
 def _normal_equations(

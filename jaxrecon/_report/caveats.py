@@ -27,7 +27,9 @@ def caveats(result: Any) -> list[str]:
     found = [*map(_blind, result.unidentified)]
     if names := result.at_bounds:
         found.append(f"At a bound, which the error bars ignore: {listed(names)}.")
-    found += _late_start(result) + _correlated(result) + _outliers(result)
+    outliers = np.asarray(outliers_of(result))
+    found += _late_start(result) + _dosed_samples(result, outliers)
+    found += _correlated(result) + _outliers(result, outliers)
     for column, name in enumerate(result.columns):
         found += _overdispersed(result, column) + _totals(result, column) + _gaps(result, name)
     if not isinstance(result, Discovery):
@@ -46,6 +48,19 @@ def _late_start(result: Refinement) -> list[str]:
             return [
                 f"The model's initial state is taken to hold at t = {instant(first)}, where the "
                 "data begin. If it holds at t = 0, add a row for that time, with no values."
+            ]
+    return []
+
+
+def _dosed_samples(result: Refinement, flags: np.ndarray) -> list[str]:
+    """An outlier at the time of a dose was most likely taken just after it."""
+    runs = runs_of(result)
+    for run, row, column in np.argwhere(flags).tolist():
+        time = _column(runs[run], result.columns[column])[0][row]
+        if any(time in times for times, _ in runs[run].doses.values()):
+            return [
+                f"A sample at the time of a dose, as at t = {instant(time)}, counts as taken just "
+                "before it. If it was taken after, give it a slightly later time."
             ]
     return []
 
@@ -79,8 +94,8 @@ def _blind(group: tuple[str, ...]) -> str:
     )
 
 
-def _outliers(result: Refinement) -> list[str]:
-    runs, flags = runs_of(result), np.asarray(outliers_of(result))
+def _outliers(result: Refinement, flags: np.ndarray) -> list[str]:
+    runs = runs_of(result)
     if not flags.any():
         return []
 
@@ -97,7 +112,7 @@ def _outliers(result: Refinement) -> list[str]:
         for x in itertools.compress(task_of(result).setting.noise, np.ravel(flags.any((0, 1))))
     ]
     if all(kind.has_heavy_tails for kind in kinds):
-        return [f"{text}. The robust fit gives an outlier next to no weight."]
+        return [f"{text}. An outlier has next to no weight in the fit, but counts in R² and rms."]
     if any(kind.is_positive for kind in kinds) or task_of(result).setting.study is not None:
         return [f"{text}. An outlier pulls the fit towards it, so check the data."]
     return [f'{text}. An outlier pulls the fit towards it: check the data, or try noise="robust".']

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._data.series import first_time
+from .._data.series import first_time, is_dated
 from .._discovery.result import TIE, Discovery
 from .._model.model import Model, structure_of
 from .._problem.continuous import Normal
@@ -202,6 +202,8 @@ def _fit_sentence(result: Refinement) -> str:
     if not isinstance(result, Discovery):
         fitted = number(result.log_likelihood, 6), number(result.aic, 6)
         text += ". The log likelihood is {}, and AIC {}".format(*fitted)
+    if is_dated(run := runs_of(result)[0]):
+        text += f". Time is in {run.units['t']}"
     firsts = {float(first_time(run)) for run in runs_of(result)}
     if firsts == {0.0}:
         return f"{text}."

@@ -20,6 +20,7 @@ from .panels import (
     grid,
     label,
     label_time,
+    limits,
     marks,
     slope_label,
     view,
@@ -27,6 +28,7 @@ from .panels import (
 from .unknowns import columns_of, kick_sizes
 
 _PANELS = 12
+_WIDE = 30  # the ratio of the largest value to the least, from which an axis may be logarithmic
 
 
 class Shown:
@@ -79,6 +81,12 @@ class Shown:
     def values(self, column: int) -> np.ndarray:
         return np.concatenate([run.ys[:, column] for run in self.runs])
 
+    def times(self, column: int) -> np.ndarray:
+        return np.concatenate([run.ts[:, column] for run in self.runs])
+
+    def outliers(self, column: int) -> np.ndarray:
+        return np.concatenate([run.outliers[:, column] for run in self.runs])
+
 
 def solution(figure: Any, result: Any) -> None:
     """The data against the solution, with the band of a fit and the inputs."""
@@ -92,7 +100,7 @@ def solution(figure: Any, result: Any) -> None:
         shown.data(panel, column)
         shown.doses(panel)
         drawn = [_path(panel, x[column], shown.colour(k, BLUE)) for k, x in enumerate(paths)]
-        data = shown.values(column)
+        data, outliers = shown.values(column), shown.outliers(column)
         notes = (
             [f"kicks of {kicks[name]} per √({shown.units.get('t') or 'time'})"]
             if name in kicks
@@ -103,7 +111,13 @@ def solution(figure: Any, result: Any) -> None:
             data = np.concatenate([path[column].ys for path in paths])
         note = "; ".join(notes).replace("$", r"\$")
         panel.set_title(note, loc="right", fontsize="small", color="grey", pad=2)
-        panel.set(ylabel=label(name, shown.units), ylim=view(data, np.concatenate(drawn)))
+        panel.set_ylabel(label(name, shown.units))
+        if _is_logarithmic(result, name, data):
+            panel.set(yscale="log", ylim=(np.nanmin(data) / 2, np.nanmax(data) * 2))
+        elif not outliers.any():
+            panel.set_ylim(view(data, np.concatenate(drawn)))
+        else:
+            _view_without_far_outliers(panel, shown.times(column), data, outliers, drawn)
     for name, panel in zip(inputs, panels[len(shown.names) :]):
         for index, run in enumerate(shown.runs):
             _input(panel, run.series, name, shown.colour(index, RED))
@@ -187,6 +201,28 @@ def simulation(
         panel.set_ylabel(label(name, units))
     label_time(panels, units)
     finish(figure, panels, "Simulation")
+
+
+def _is_logarithmic(result: Any, name: str, data: np.ndarray) -> bool:
+    """Whether the fit compares the logarithms of these values, and they span decades."""
+    if not isinstance(result, Refinement) or name not in result.columns:
+        return False
+    own = task_of(result).setting.noise[result.columns.index(name)].distribution
+    known = data[np.isfinite(data)]
+    is_wide = known.size > 0 and 0 < _WIDE * known.min() < known.max()
+    return own.is_positive and not own.is_count and bool(is_wide)
+
+
+def _view_without_far_outliers(
+    panel: Any, ts: np.ndarray, ys: np.ndarray, outliers: np.ndarray, drawn: list[np.ndarray]
+) -> None:
+    """A slipped decimal would flatten all the rest, so it is marked at the edge."""
+    low, high = limits(ys[~outliers], 1.0) or (-np.inf, np.inf)
+    is_far = outliers & ((ys < low) | (ys > high))
+    panel.set_ylim(view(ys[~is_far], np.concatenate(drawn)))
+    if is_far.any():
+        edge = np.clip(ys[is_far], *panel.get_ylim())
+        panel.plot(ts[is_far], edge, "x", c=RED, clip_on=False, label="outlier, off the scale")
 
 
 def _path(panel: Any, path: curves.Curve, colour: str) -> np.ndarray:

@@ -15,7 +15,13 @@ from .uncertainty import Uncertainty
 
 
 class Estimates(NamedTuple):
-    """One number for each unknown, in the shape of the model."""
+    """One number for each unknown: a fit's `stderr`, or one end of its `intervals`.
+
+    Attributes:
+        coefficients: Shaped like the model's.
+        parameters: By name. One that is `per_run` has a number for each run.
+        initial_state: Shaped like the fit's.
+    """
 
     coefficients: Float[Array, "n terms"]
     parameters: dict[str, Float[Array, "*runs"]]

@@ -29,11 +29,19 @@ _BETTER = 0.05  # a fall in the objective that is more than the error of a fit
 
 
 class Profile(NamedTuple):
-    """The profile likelihood of one unknown."""
+    """The profile likelihood of one unknown, from `Refinement.profile`.
 
-    values: Float[Array, " points"]  # rising; under a trace, padded with NaN
-    rise: Float[Array, " points"]  # in −2 log likelihood, with any prior, above the optimum
-    threshold: Float[Array, ""]  # the rise at the ends of the interval
+    Attributes:
+        values: At which the unknown was held, rising. Under a trace they are padded with NaN.
+        rise: Of −2 log likelihood above its optimum at each of them, with any prior.
+        threshold: The rise at the ends of the interval.
+        lower: The lower end of the interval. It is NaN if the fits failed on the way there.
+        upper: Its upper end.
+    """
+
+    values: Float[Array, " points"]
+    rise: Float[Array, " points"]
+    threshold: Float[Array, ""]
     lower: Float[Array, ""]
     upper: Float[Array, ""]
 
@@ -159,7 +167,7 @@ def _plan(problem: Problem, details: Details, wanted: Array, level: Array) -> tu
 
     That is χ²(1) for known noise, and else the one that is exact for a linear model.
     """
-    known, count = details.uncertainty, problem.measurements.counts.sum()
+    known, count = details.uncertainty, problem.measurements.uncensored_counts.sum()
     dof = jnp.inf + known.dof if all(problem.noise.held) else known.dof
     square, count = quantile(level, dof) ** 2, jnp.maximum(count, dof)
     threshold = jnp.where(jnp.isinf(dof), square, count * jnp.log1p(square / dof))

@@ -13,11 +13,17 @@ _SAME_OBJECTIVE, _SAME_VALUE = 0.05, 0.5
 
 
 class Optimum(NamedTuple):
-    """Where some of the starts ended."""
+    """Where some of the `restarts` of a fit ended: an entry of `Refinement.optima`.
+
+    Attributes:
+        log_likelihood: Of the data there.
+        starts: How many ended there.
+        values: Of the coefficients and parameters that the runs share, by name.
+    """
 
     log_likelihood: float
-    starts: int  # how many
-    values: dict[str, float]  # of the coefficients and parameters that the runs share
+    starts: int
+    values: dict[str, float]
 
 
 def distinct_optima(details: Details, unknowns: Sequence[str]) -> tuple[Optimum, ...]:

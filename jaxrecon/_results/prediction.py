@@ -8,25 +8,36 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._base.arrays import as_floats, is_traced, namespace, safe_sqrt
-from .._base.tracing import compiled_lightly
+from .._base.status import Status
+from .._base.tracing import compiled, compiled_lightly
 from .._data.series import Series, first_time, times_of
 from .._model.model import Model, of_run, start_vector, structure_of, system_of, up_to_date
-from .._model.simulation import Request, announce, simulate, simulation_request, with_windows
+from .._model.simulation import Request, announce, simulation, simulation_request, with_windows
 from .._model.states import states_of
 from .._problem.continuous import Normal
 from .._problem.distribution import Distribution, Reach
+from .._problem.layout import Unknowns
 from .._problem.noise_models import by_column
 from .._problem.posing import Setting
+from .._system.system import System
 from .details import Details
 from .track import Track, onward
 from .uncertainty import propagated, quantile
 
 
 class Prediction(NamedTuple):
-    """A simulation and the band around it."""
+    """A simulation and the band around it, from `Refinement.predict`.
+
+    Each has a row for each time, and a column for each of the `columns` that were asked for.
+
+    Attributes:
+        mean: The solution of the fitted model.
+        lower: The lower end of the band. It holds for each time by itself.
+        upper: Its upper end.
+    """
 
     mean: Float[Array, "m c"]
     lower: Float[Array, "m c"]
@@ -60,6 +71,12 @@ def forecast(
     request = simulation_request(times, structure, scenario.inputs, scenario.doses, series)
     request = with_windows(request, structure, series if from_run else None)
     is_fitted = np.arange(system.initial_state.shape[1]) >= (0 if from_run else len(model.names))
+    wanted = slice(int(from_run), None)
+
+    def errors(slopes: Unknowns) -> Float[Array, "m c"]:
+        by_run = jnp.where(is_fitted[None, None], slopes.per_run, 0)
+        return propagated(details.uncertainty, scenario.run, slopes.shared, by_run)
+
     if details.track is not None:
         if not is_traced(times) and times[-1] < times[0]:
             raise ValueError("ts must rise, because kicks cannot be undone.")
@@ -71,23 +88,34 @@ def forecast(
             system, request, track, details.places, details.slopes, solver=setting.solver, kept=kept
         )
         announce(own.status)
-        by_run = jnp.where(is_fitted[None, None], own.slopes.per_run, 0)
-        errors = propagated(details.uncertainty, scenario.run, own.slopes.shared, by_run)
-        wanted = slice(int(from_run), None)
-        return own.mean[wanted], jnp.hypot(errors, safe_sqrt(own.variance))[wanted]
+        return own.mean[wanted], jnp.hypot(errors(own.slopes), safe_sqrt(own.variance))[wanted]
+    ys, slopes, status = _with_slopes(
+        system, request, details.places, details.slopes, solver=setting.solver
+    )
+    announce(status)
+    return ys[wanted], errors(slopes)[wanted]
 
-    def path(shift: Array, initial_state: Array) -> tuple[Array, Array]:
-        field = system.field
-        field = field.with_unknowns(field.unknowns.at[details.places].add(shift * details.slopes))
+
+@compiled
+def _with_slopes(
+    system: System,
+    request: Request,
+    places: Int[Array, " x"],
+    slopes: Float[Array, " x"],
+    *,
+    solver: diffrax.AbstractSolver,
+) -> tuple[Float[Array, "m c"], Unknowns, Status]:
+    """A simulation with its derivatives. `places` and `slopes` are as in `Details`."""
+
+    def path(shift: Array, initial_state: Array) -> tuple[Array, tuple[Array, Status]]:
+        field = system.field.with_unknowns(system.field.unknowns.at[places].add(shift * slopes))
         shifted = dataclasses.replace(system, field=field, initial_state=initial_state[None])
-        ys = simulate(shifted, request, setting.solver, diffrax.ForwardMode())
-        ys = ys[1:] if from_run else ys
-        return ys, ys
+        ys, status = simulation(shifted, request, solver=solver, adjoint=diffrax.ForwardMode())
+        return ys, (ys, status)
 
-    origin = jnp.zeros_like(details.slopes), jnp.asarray(system.initial_state[0])
-    (by_shared, by_run), mean = jax.jacfwd(path, (0, 1), has_aux=True)(*origin)
-    by_run = jnp.where(is_fitted[None, None], by_run, 0)
-    return mean, propagated(details.uncertainty, scenario.run, by_shared, by_run)
+    origin = jnp.zeros_like(slopes), system.initial_state[0]
+    derivatives, (ys, status) = jax.jacfwd(path, (0, 1), has_aux=True)(*origin)
+    return ys, Unknowns(*derivatives), status
 
 
 def _known_track(track: Track, series: Series, request: Request, scenario: Scenario) -> Track:

@@ -116,6 +116,7 @@ class Refinement(Result):
 
     @property
     def correlation(self) -> Float[Array, "unknowns unknowns"]:
+        """Of `unknowns`."""
         covariance = self.covariance
         errors = safe_sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
         return ratio(covariance, errors[..., None] * errors[..., None, :])

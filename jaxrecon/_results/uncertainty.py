@@ -119,7 +119,7 @@ def _residual_variance(
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """That of the weighted residuals, and its degrees of freedom, with so many `spent`."""
     data, noise = problem.measurements, problem.noise
-    counts = data.counts if data.censored is None else data.total(data.censored == 0)
+    counts = data.uncensored_counts
     count = counts.sum(dtype=spent.dtype)
     dof = count - spent
     scatter = count * ratio(fit.costs.scatter.sum(), fit.costs.expected.sum(), 1.0)

@@ -83,7 +83,8 @@ def refine(
         restarts: How many further starts to try, spread over the bounds, or up to ten times to
             either side of the start. They are the same on every call, and the best fit wins.
         max_steps: The most steps of the optimiser from one start: 300 for Levenberg-Marquardt,
-            100 for Gauss-Newton and 1000 for optax by default.
+            100 for Gauss-Newton and 1000 for optax by default. A fit may make several attempts,
+            so its `steps` can be more.
         history: Whether to keep what `iteration_table` shows.
     """
     model, items = checked_model(model, "refine"), as_list(data, "refine")

@@ -90,9 +90,12 @@ def verify(
     """Integrate the model from the first measured values, and compare it with the data.
 
     It is `ok` if, in each component, the error beyond the noise is at most `tolerance` times the
-    variance of the signal. Where the model is so sensitive that noise in the start would spoil
-    the solution, as in chaos, that is judged over the horizons on which prediction is possible;
-    `rms`, `r2` and `trajectory` are always those of the one solution.
+    variance of the signal, plus an allowance for the chance in estimating that noise. The allowance
+    is at most a quarter of the variance, and stays with `tolerance=0`.
+
+    Where the model is so sensitive that noise in the start would spoil the solution, as in chaos,
+    that is judged over the horizons on which prediction is possible; `rms`, `r2` and `trajectory`
+    are always those of the one solution.
 
     Args:
         model: The model. Components and observables are matched with the data by name.

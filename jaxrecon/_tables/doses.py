@@ -66,8 +66,8 @@ def _single_doses(
     if 2 * uneven <= len(runs) or not begin_at_zero or (events.no_samples & (ts > 0)).any():
         raise ValueError(
             f"{column.cell(runs[0][0])} is repeated in every row of its run, which may mean one "
-            "dose or a dose in each row. For one, keep the amount only in the row of its time. "
-            "For many, give the doses rows of their own."
+            "dose or a dose in each row. For one, keep the amount only in the row of its time, "
+            "which may have no sample. For many, give the doses rows of their own."
         )
     notes.append(
         f"column {column} has one amount in all rows of a run, which is read as a single dose at "

@@ -68,6 +68,7 @@ def everything(x, k):
             jnp.linalg.eigvalsh(gram),
         ),
         jnp.searchsorted(jnp.sort(x[:, 0]), x[:, 1], side="right"),
+        jnp.polyval(tame[0], tame),
         lax.betainc(abs(tame) + 1, abs(tame.T.reshape(4, 3)) + 0.5, lax.logistic(tame / 4)),
         jax.vmap(lambda *s: lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] / 2), s))(
             k, x
@@ -98,7 +99,7 @@ def test_each_operation_does_what_it_does_in_xla(dtype, tolerance, seed):
 def test_the_test_above_tries_every_rule():
     program = run.trace(np.ones((4, 3)), np.ones(4, np.int32)).lojax.jaxpr
     tried = {equation.primitive.name for equation in equations(program)}
-    of_newer_jax = {"log2", "unstack"}
+    of_newer_jax = {"log2", "polynomial", "unstack"}
     assert {*ELEMENTWISE, *STRUCTURAL} - tried <= of_newer_jax
 
 

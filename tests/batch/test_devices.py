@@ -54,6 +54,7 @@ def test_a_saved_model_gives_the_same_numbers_in_a_new_process(tmp_path):
     assert finish(start(code, JAX_ENABLE_X64="1")) == [repr(model(0, [0.7]).item())]
 
 
+@pytest.mark.slow
 def test_float32_in_every_stage():
     code = """
 data = rc.Series(1.7e9 + pelts.ts, 1e12 * pelts.ys)

@@ -71,6 +71,7 @@ def others(fit):
 
 
 @pytest.mark.parametrize("case", [predation, doses, epidemic])
+@pytest.mark.slow
 def test_the_fast_route_alone_gives_the_same_fit_and_errors(case, monkeypatch):
     model, data, options = case()
     datasets, fit = list(map(data, range(COUNT))), lambda x: rc.refine(model, x, **options)
@@ -113,6 +114,7 @@ def test_what_it_cannot_finish_gets_the_full_method_and_gradients_are_the_same()
     np.testing.assert_allclose(np.sum(slopes[33] * step), change, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_it_leaves_a_chaotic_solution_to_the_filter(monkeypatch):
     equations = {"y0": "s*(y1 - y0)", "y1": "y0*(28 - y2) - y1", "y2": "y0*y1 - 8/3*y2"}
     model, ts = rc.Model.from_equations(equations, parameters={"s": 10.0}), np.linspace(0, 12, 200)

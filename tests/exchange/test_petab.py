@@ -129,6 +129,7 @@ def test_a_forecast_begins_at_the_steady_state_and_knows_its_error(fit):
     np.testing.assert_allclose(factors, factors[0], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_profile_ends_where_a_held_fit_has_lost_the_threshold(problem, fit):
     profile = fit.profile("on")
     held = problem.refine(estimates(fit), fixed={"on": profile.upper})

@@ -28,6 +28,7 @@ def held_response(ts, knots, levels):
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=lambda x: type(x).__name__)
 @given(seed=st.integers(0, 1000))
+@pytest.mark.slow
 def test_a_held_input_may_jump_anywhere(solver, seed):
     """At the first time, at samples, a rounding beside them, between them, and at the last time."""
     random, ts = np.random.default_rng(seed), np.arange(11.0)

@@ -33,6 +33,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("name", sorted(SOLVERS.keys() - REFUSED.keys()))
+@pytest.mark.slow
 def test_a_solver_works(name):
     ys = MODEL.simulate([1.0], TS, inputs=INPUTS, solver=SOLVERS[name]())
     np.testing.assert_allclose(ys[:, 0], EXACT, atol=1e-4)

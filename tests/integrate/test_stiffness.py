@@ -32,6 +32,7 @@ def test_the_orders_of_the_implicit_step():
     assert np.all(np.array([np.log2(abs(x[0] / x[1])) for x in errors]) > [5.5, 4.5, 4.5])
 
 
+@pytest.mark.slow
 def test_simulations_and_gradients_in_a_batch_of_stiff_and_tame():
     def end(rates):
         ys = rc.Model.from_equations(ROBERTSON, parameters=dict(zip("abc", rates))).simulate(
@@ -47,6 +48,7 @@ def test_simulations_and_gradients_in_a_batch_of_stiff_and_tame():
         assert slope[0] == pytest.approx(change[20, 0] / (0.002 * a), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_that_turns_stiff_only_after_its_start():
     model = rc.Model.from_equations(
         ROBERTSON, parameters={"a": 0.2, "b": 2e3, "c": 1e7}, initial_state={"x": 1, "y": 0, "z": 0}

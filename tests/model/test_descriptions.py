@@ -1,6 +1,9 @@
 """What `from_equations` takes beside the equations, and the files that hold it."""
 
+import dataclasses
 import json
+import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +13,7 @@ from hypothesis import strategies as st
 
 import jaxrecon as rc
 from jaxrecon._model.model import structure_of
+from jaxrecon._system.parser import parse
 
 equations = rc.Model.from_equations
 DECAY = equations(
@@ -23,6 +27,24 @@ def test_spellings_of_the_second_order(head):
     assert model.equations == {"x": "x'", "x'": "-x - x'", "y": "x'"}
     assert equations(model.equations).equations == model.equations
     assert "x'' = -x - x'" in str(model) and "x'  =" not in str(model)
+
+
+@pytest.mark.parametrize("head", ["m*x''", "0.5*x''", "tau * x'", "x*m'"])
+def test_a_factor_on_the_left_side_is_not_taken_for_part_of_a_name(head):
+    with pytest.raises(ValueError, match="Divide the equation"):
+        rc.Model.from_equations({head: "-x"})
+    assert rc.Model.from_equations({"R*'": "-`R*`"}).names == ("R*",)
+    binding = {"E'": "-E*S", "S'": "-E*S", "E*S'": "E*S - `E*S`"}
+    assert rc.Model.from_equations(binding).names == ("E", "S", "E*S")
+
+
+def test_an_unknown_coefficient_is_answered_with_the_nearest():
+    model = rc.Model.load(Path(__file__).with_name("version_1.json"))
+    structure = structure_of(model)
+    wide = dataclasses.replace(structure, terms=tuple(parse(f"t**{k}", []) for k in range(2, 20)))
+    last = wide.unknowns[wide.coefficient_count - 1]
+    with pytest.raises(ValueError, match=re.escape(f"The model has: {last},")):
+        wide.position(last.replace("[", "'["))
 
 
 def test_higher_orders_and_equations_that_are_written_out():

@@ -304,6 +304,7 @@ def test_an_optimum_on_the_bound_of_an_initial_state(least, delay):
 
 @given(st.integers(0, 1000))
 @example(461)  # its active sets cycle from an empty one
+@pytest.mark.slow
 def test_bounds_on_the_initial_states_of_several_runs(seed):
     """x' = v, v' = g is linear in its unknowns, so SciPy has the exact bounded optimum."""
     ts, random = np.linspace(0, 2, 6), np.random.default_rng(seed)
@@ -339,6 +340,7 @@ def test_closed_gaps_do_not_do_the_fitting(gain):
 
 
 @pytest.mark.parametrize("gain", [1e5, 1e7, 1e9])
+@pytest.mark.slow
 def test_closed_gaps_that_would_do_the_fitting_give_no_solution(gain):
     assert magnifying_fit(gain)[0].status.name == "no_solution"
 

@@ -79,6 +79,16 @@ def test_bands_of_an_exact_prediction_are_quantiles(name):
     np.testing.assert_allclose(found, REFERENCES[name](mean, spread).interval(0.9), rtol=1e-9)
 
 
+@pytest.mark.parametrize("name", REFERENCES)
+def test_a_band_with_noise_widens_with_the_error_however_large(name):
+    error = np.geomspace(1, 1e7, 30)
+    mean, factor = np.full(30, 1000.0), stats.norm.ppf(0.975)
+    band = jax.jit(NOISE_MODELS[name].distribution.band)
+    lower, upper = band(mean, error, np.full(30, 0.2), Reach(0.95, factor))
+    assert np.all(np.diff(lower) <= 0) and np.all(np.diff(upper) >= 0)
+    assert np.all(upper >= np.floor(mean + factor * error))
+
+
 def test_outliers_do_not_hide_each_other_and_false_alarms_are_rare():
     residuals = np.random.default_rng(0).normal(size=(1, 24, 2000))
     find = lambda residuals: np.asarray(find_outliers(residuals, np.zeros(2000), np.inf))

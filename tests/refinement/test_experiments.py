@@ -34,6 +34,7 @@ def test_many_runs_with_their_own_times_and_inputs(hold):
     )
 
 
+@pytest.mark.slow
 def test_gradients_use_the_full_hessian():
     """Against differences of SciPy fits, with the noise levels refitted too."""
 
@@ -94,6 +95,7 @@ def test_forward_mode_through_a_closure_a_fixed_value_times_and_an_input():
     )
 
 
+@pytest.mark.slow
 def test_gradients_with_an_initial_state_on_its_bound():
     """y = y0 + k t with y0 held at 1 by its bound, so k = Σ t (y − 1) / Σ t²."""
     ts = np.linspace(0, 2, 9)

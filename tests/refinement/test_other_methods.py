@@ -83,6 +83,7 @@ def test_the_papers_run():
 @pytest.mark.parametrize(
     "method", [rc.GaussNewton(), optax.adam(0.02)], ids=["Gauss-Newton", "Adam"]
 )
+@pytest.mark.slow
 def test_the_methods_agree_under_a_constraint(method):
     model = rc.Model.from_equations(LOTKA_VOLTERRA, parameters=GUESS | {"b": 0.025, "d": 0.025})
     expected, best = (

@@ -76,6 +76,7 @@ def likeliest():
     return np.abs(best.x), -best.fun, np.sqrt(np.diagonal(np.linalg.inv(hessian)))
 
 
+@pytest.mark.slow
 def test_the_fit_is_the_maximum_of_the_exact_likelihood():
     result, (best, likelihood, errors) = fit(measured(1)), likeliest()
     assert result.ok
@@ -146,6 +147,7 @@ def test_without_kicks_in_the_data_it_is_the_ordinary_fit():
     np.testing.assert_allclose(values(kicked)[:2], values(plain)[:2], rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_second_order_equation_is_kicked_through_its_derivative():
     ys = measured(4, kicks=(0, 0.4), noise=(0.05, np.nan))
     model = rc.Model.from_equations({"x''": "-k*x - c*x'"}, parameters={"k": 2.0, "c": 1.0})
@@ -172,6 +174,7 @@ def test_it_works_under_jit_vmap_and_grad():
         assert jnp.sum(slope * direction) == pytest.approx(float(change), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_profile_follows_the_exact_likelihood():
     ys, (best, likelihood, _) = measured(1), likeliest()
     profile = fit(ys).profile("c")
@@ -187,6 +190,17 @@ def test_robust_noise_tells_an_outlier_from_a_kick():
     result = fit(ys, noise="robust")
     assert result.ok and np.argwhere(result.outliers).tolist() == [[60, 0]]
     np.testing.assert_allclose(values(result)[:4], values(clean)[:4], rtol=0.2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
+def test_robust_noise_is_not_taken_for_kicks(seed):
+    """Student's t with the scale 0.83 σ is the one nearest to normal noise."""
+    ys = measured(seed, kicks=(0.25, 0.5))
+    normal, robust = fit(ys), fit(ys, noise="robust")
+    assert robust.ok
+    np.testing.assert_allclose(robust.noise, 0.83 * normal.noise, rtol=0.3)
+    np.testing.assert_allclose(robust.process_noise, normal.process_noise, rtol=0.25)
 
 
 def test_the_report_gives_the_kicks():

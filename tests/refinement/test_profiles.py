@@ -80,6 +80,7 @@ def test_estimated_noise_bounds_and_derivatives_on_a_linear_model():
     np.testing.assert_allclose(slopes, optimize.approx_fprime(ys, exact, 1e-7), atol=5e-3)
 
 
+@pytest.mark.slow
 def test_restarts_name_mirrored_and_worse_optima():
     ts = np.linspace(0, 12, 60)
     ys = np.sin(3.3 * ts) / 3.3 + 0.01 * np.random.default_rng(0).standard_normal(60)
@@ -95,3 +96,18 @@ def test_restarts_name_mirrored_and_worse_optima():
     assert third.log_likelihood < first.log_likelihood - 50
     assert f"Of 41 starts, {first.starts} reached the best optimum" in str(fit)
     assert sum(len(line.get_xdata()) for line in fit.plot("waterfall").axes[0].lines) == 41
+
+
+@pytest.mark.parametrize("idle", [8, 40])
+@pytest.mark.slow
+def test_limits_that_tell_nothing_leave_the_interval(idle):
+    ts, ys = np.arange(8.0), np.array([10.5, 5.6, 3.9, 2.1, 1.4, 0.85, 0.47, 0.31])
+    line = stats.linregress(ts, np.log(ys))
+    half = stats.t.ppf(0.975, 6) * line.stderr
+    late = np.where(np.arange(40) < idle, 0.1, np.nan)
+    sides = np.append(0 * ys, -1.0 * np.isfinite(late))
+    data = rc.Series([*ts, *np.linspace(20, 24, 40)], [*ys, *late], names="x", censored=sides)
+    decay = rc.Model.from_equations({"x": "-k*x"}, parameters={"k": 1.0})
+    found = rc.refine(decay, data, noise="lognormal").profile("k")
+    expected = -line.slope - half, -line.slope + half
+    np.testing.assert_allclose([found.lower, found.upper], expected, atol=half / 100)

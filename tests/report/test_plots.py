@@ -113,3 +113,36 @@ def test_a_notebook_shows_a_figure_once(best, monkeypatch):
     monkeypatch.setattr(matplotlib, "get_backend", lambda: "module://matplotlib_inline")
     figure._repr_html_()
     assert not pyplot.get_fignums()
+
+
+def decay(noise, change):
+    ts = np.linspace(0, 10, 30)
+    ys = 100 * np.exp(-0.5 * ts + np.random.default_rng(0).normal(0, 0.002, 30))
+    model = rc.Model.from_equations({"x": "-k*x"}, parameters={"k": 1.0})
+    return rc.refine(
+        model, rc.Series(ts, ys * np.where(ts == ts[3], change, 1), names="x"), noise=noise
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", [100, -100])
+def test_a_far_outlier_is_marked_at_the_edge(change):
+    (panel,) = drawn(decay("robust", change))
+    low, high = panel.get_ylim()
+    assert -20 < low < 0.6 and 100 < high < 120
+    assert line(panel, "outlier, off")[:, 1].tolist() == [high if change > 0 else low]
+
+
+@pytest.mark.slow
+def test_a_sample_just_after_a_dose_is_not_left_as_a_mere_outlier():
+    ts = np.arange(20.0)
+    ys = 10 * np.exp(-0.3 * ts) + np.random.default_rng(0).normal(0, 0.05, 20)
+    model = rc.Model.from_equations({"x": "-k*x"}, parameters={"k": 1.0}, initial_state={"x": 0})
+    fit = rc.refine(model, rc.Series(ts, ys, names="x", doses={"x": ([0], [10])}))
+    assert "counts as taken just before it" in " ".join(str(fit).split())
+
+
+@pytest.mark.slow
+def test_log_normal_values_over_decades_get_a_logarithmic_axis():
+    (panel,) = drawn(decay("lognormal", 1))
+    assert panel.get_yscale() == "log" and 0.1 < panel.get_ylim()[0] < 0.6
