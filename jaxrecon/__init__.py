@@ -7,6 +7,8 @@ it reaches the command's entry point, and the command must prepare its process b
 import importlib as _importlib
 import typing as _typing
 
+__version__ = "0.2.0"
+
 if _typing.TYPE_CHECKING:
     from ._api import *  # noqa: F403
 else:

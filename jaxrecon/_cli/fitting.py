@@ -20,6 +20,7 @@ from . import console, doses, jobs, outputs, petab, profiles, records
 from .console import MISTAKES, Exit
 from .flags import TABLE_OPTIONS, given
 from .jobs import Job, Stages
+from .models import check_time_unit
 
 _PLANNERS = {
     "discover": jobs.plan_discover,
@@ -131,6 +132,7 @@ def _stages(job: Job, task: _Task, args: Namespace) -> tuple[Stages, list[str]]:
         for label, run in labelled_runs(file, **options).items():
             labels.append(f"{file * args.as_runs} {label}".strip())
             runs.append(doses.added(run, doses.direct(args.doses)))
+    check_time_unit(args, runs[0])
     return job(runs if len(runs) > 1 else runs[0]), labels
 
 

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .._data.series import Series, is_dated
 from .._model.equations import traits_of
 from .._model.model import Model, structure_of
 from .._model.parameter import Parameter, read_parameters
 from .._model.structure import Structure
 from .._system.expression import CONSTANTS, symbols
 from .._system.parser import parse
+from . import console
 from .flags import given
 
 
@@ -26,6 +28,16 @@ def model_of(args: Namespace) -> Model:
     return Model.from_equations(
         args.equations, parameters=parameters, observables=args.observables, initial_state=formulas
     )
+
+
+def check_time_unit(args: Namespace, data: Series | None) -> None:
+    """Dates have no unit of their own, and the rates of a saved model do."""
+    is_saved = getattr(args, "model", None) is not None
+    if is_saved and data is not None and is_dated(data) and not given(args, "time_unit"):
+        console.tell(
+            f"note: {args.model} holds no units, so its rates are taken to be in "
+            f"{data.units['t'].split()[0]}. If it was fitted with a --time-unit, give that again."
+        )
 
 
 def formulas_of(args: Namespace) -> dict[str, str]:

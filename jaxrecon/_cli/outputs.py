@@ -50,10 +50,18 @@ def write_table(rows: list, path: Path | None, units: Mapping[str, str] | None =
 
 
 def write_figure(draw: Callable[[Any], None], path: Path) -> None:
+    figure = new_figure()
+    draw(figure)
+    save_figure(figure, path)
+
+
+def new_figure() -> Any:
     from matplotlib.figure import Figure  # without pyplot, no display is looked for
 
-    figure = Figure(layout="constrained")
-    draw(figure)
+    return Figure(layout="constrained")
+
+
+def save_figure(figure: Any, path: Path) -> None:
     with replacing(path) as scratch:
         figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=150)
 

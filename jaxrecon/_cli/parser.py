@@ -3,9 +3,9 @@
 import argparse
 import functools
 import re
-from importlib import metadata
 from typing import Any, NoReturn
 
+from .. import __version__
 from . import flags, values
 from .console import Exit
 
@@ -42,20 +42,13 @@ def make_parser() -> argparse.ArgumentParser:
         description="From sparse, noisy time series to differential equations with error bars.",
         epilog=_EPILOG,
     )
-    parser.add_argument("--version", action="version", version=f"jaxrecon {_version()}")
+    parser.add_argument("--version", action="version", version=f"jaxrecon {__version__}")
     commands = parser.add_subparsers(
         title="commands", dest="command", metavar="COMMAND", required=True
     )
     for add in (_discover, _reconstruct, _fit, _simulate, _demo):
         add(commands)
     return parser
-
-
-def _version() -> str:
-    try:
-        return metadata.version("jaxrecon")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
 
 
 def _command(commands: Any, name: str, usage: str, summary: str, *examples: str) -> Any:

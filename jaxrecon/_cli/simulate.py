@@ -1,5 +1,6 @@
 """`simulate`: a model, a state and times to a table."""
 
+import shlex
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from .._model.simulation import simulate, simulation_request, with_windows
 from . import console, doses, outputs, records, scenario
 from .console import Exit
 from .flags import solver_of
-from .models import model_of, starting_values
+from .models import check_time_unit, model_of, starting_values
 from .scenario import MODES, samples
 from .values import number
 
@@ -28,6 +29,7 @@ def run(args: Namespace) -> Exit:
     outputs.check([save], [plot], [args.model, args.data])
     model = model_of(args)
     model, data = _chosen_run(model, scenario.read(args, model), args)
+    check_time_unit(args, data)
     inputs = _inputs(model, data, args.inputs or {})
     ts = _times(args, data)
     dosed = _doses(args, data, ts)
@@ -166,8 +168,11 @@ def _initial_state(state: Any, model: Model, data: Series | None, start: float) 
                 measured[name] = ys[ts == start].mean()
         state = measured | (state or {})
         if missing := [name for name in needed if name not in state]:
-            example = ",".join(f"{name}=1" for name in missing)
-            raise ValueError(f"Give the state at t = {start:g}, as in --initial-state {example}.")
+            example = shlex.quote(",".join(f"{name}=1" for name in missing))
+            text = f"Give the state at t = {start:g}, as in --initial-state {example}."
+            if data is not None and (first := float(first_time(data))) != start:
+                text += f" Or begin --times at a sample of the run, whose first is at {first!r}."
+            raise ValueError(text)
     return start_vector(model, state, "--initial-state")
 
 

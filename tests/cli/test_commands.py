@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import re
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -122,6 +123,15 @@ def test_simulate_takes_inputs_from_a_table_and_tells_of_a_blow_up(run, folder):
     assert [y for (y,) in strict(out)["ys"]] == pytest.approx([1, 1 / 2, 1 / 4])
 
 
+def test_simulate_says_what_a_dated_table_lacks(run, folder):
+    (folder / "d.csv").write_text("date,red fox\n2008-06-10,5\n2009-06-10,3\n2010-06-10,2\n")
+    rc.Model.from_equations({"red fox": "-0.5*`red fox`"}).save(folder / "m.json")
+    assert "its rates are taken to be in days" in run("simulate m.json --data d.csv").err
+    code, _, err = run("simulate m.json --data d.csv --time-unit years --times 0.5:9")
+    assert code == 2 and "no units" not in err
+    assert "--initial-state 'red fox=1'. Or begin" in err and "first is at 0.0." in err
+
+
 def test_discover(run, folder):
     code, out, _ = run(example("discover") + " --json --plot-kind candidates")
     report = strict(out)
@@ -132,7 +142,7 @@ def test_discover(run, folder):
 
 def test_demo(run, folder, monkeypatch):
     # To spare compilations, the first example stands in for the second and for the search.
-    def stand_in(data):
+    def stand_in(data, **_):
         ansatz = rc.Polynomial(2, constant=False)
         start = rc.reconstruct(data, ansatz, smoother=rc.Chebyshev()).model
         return rc.refine(start, data, noise="equal", fit_initial_state=False)
@@ -144,3 +154,8 @@ def test_demo(run, folder, monkeypatch):
     assert "Normf went from 8.345461 to 3.071220" in out
     assert "c_k = -9.800874e-01" in out and "3. Hare and lynx, discovered" in out
     assert (folder / "jaxrecon-demo.png").stat().st_size > 50_000
+
+
+def test_the_version_has_one_source(run):
+    assert run("--version")[:2] == (0, f"jaxrecon {rc.__version__}\n")
+    assert metadata.version("jaxrecon") == rc.__version__

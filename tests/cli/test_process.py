@@ -27,7 +27,7 @@ def test_a_closed_pipe_in_ascii_still_gives_the_figure_and_fills_the_cache(tmp_p
         options = {"cwd": tmp_path, "env": environment, "stdout": pipe, "stderr": subprocess.PIPE}
         done = subprocess.run([sys.executable, *line.split()], **options)
     assert (done.returncode, done.stderr) == (0, b"") and (tmp_path / "a.png").exists()
-    assert list((tmp_path / "jaxrecon").glob("*simulate*"))
+    assert list((tmp_path / "jaxrecon").glob("*simulation*"))
 
 
 CTRL_C = {
