@@ -1,4 +1,4 @@
-"""Fits of two quadratic equations to the pelts, written for speed and for this model alone."""
+"""Fits that are written for speed, and for one model of two equations alone."""
 
 from collections.abc import Callable
 
@@ -37,47 +37,70 @@ def optimistix_fit(last: str, start: np.ndarray) -> Callable:
     return fit
 
 
-def numba_fits(start: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Sensitivities in closed form, and two fixed steps of Tsit5 a year, with no error control."""
+def quadratic_slopes(c, state, slopes):
+    """Of the pelts' model. Each component has its value and then its ten derivatives."""
+    x, y = state[0], state[11]
+    for row in range(2):
+        at, own = 11 * row, 5 * row
+        by_x = c[own + 2] + c[own + 3] * y + 2 * c[own + 4] * x
+        by_y = c[own] + 2 * c[own + 1] * y + c[own + 3] * x
+        for k in range(1, 11):
+            slopes[at + k] = by_x * state[k] + by_y * state[11 + k]
+        value, terms = 0.0, (y, y * y, x, x * y, x * x)
+        for k in range(5):
+            value += c[own + k] * terms[k]
+            slopes[at + 1 + own + k] += terms[k]
+        slopes[at] = value
+
+
+def nerve_slopes(c, state, slopes):
+    """The same for FitzHugh and Nagumo's model, with its three parameters."""
+    x, y, slow = state[0], state[4], 1 / c[2]
+    drive, recovery = x - x * x * x / 3 + y, (c[0] - x - c[1] * y) * slow
+    for k in range(1, 4):
+        slopes[k] = c[2] * ((1 - x * x) * state[k] + state[4 + k])
+        slopes[4 + k] = -(state[k] + c[1] * state[4 + k]) * slow
+    slopes[0], slopes[4] = c[2] * drive, recovery
+    slopes[3] += drive
+    slopes[5] += slow
+    slopes[6] -= y * slow
+    slopes[7] -= recovery * slow
+
+
+def numba_fits(
+    model: Callable, start: np.ndarray, interval: float
+) -> Callable[[np.ndarray], np.ndarray]:
+    """With two fixed steps of Tsit5 from one sample to the next, and no error control."""
     import diffrax
     import numba
 
-    weights = np.zeros((7, 6))
+    weights, width = np.zeros((7, 6)), len(start) + 1
     for stage, row in enumerate(diffrax.Tsit5.tableau.a_lower, 1):
-        weights[stage, :stage] = row / 2
+        weights[stage, :stage] = row * interval / 2
+    model = numba.njit(model, fastmath=True, inline="always", error_model="numpy")
 
-    @numba.njit(fastmath=True)
+    @numba.njit(fastmath=True, error_model="numpy")
     def products(c, ys):
-        """Of the residuals and their derivatives. Each component has a row of eleven of those."""
-        total, now, trial = np.zeros((11, 11)), np.zeros(22), np.zeros(22)
-        slopes = np.zeros((6, 22))
-        now[0], now[11] = ys[0]
+        """Of the residuals and their derivatives."""
+        total, now, trial = np.zeros((width, width)), np.zeros(2 * width), np.zeros(2 * width)
+        slopes = np.zeros((6, 2 * width))
+        now[0], now[width] = ys[0]
         for half in range(2 * len(ys) - 2):
             for stage in range(7):
-                for k in range(22):
+                for k in range(2 * width):
                     trial[k] = now[k]
                 for earlier in range(stage):
-                    for k in range(22):
+                    for k in range(2 * width):
                         trial[k] += weights[stage, earlier] * slopes[earlier, k]
-                x, y = trial[0], trial[11]
-                for row in range(2 * (stage < 6)):
-                    at, own = 11 * row, 5 * row
-                    by_x = c[own + 2] + c[own + 3] * y + 2 * c[own + 4] * x
-                    by_y = c[own] + 2 * c[own + 1] * y + c[own + 3] * x
-                    for k in range(1, 11):
-                        slopes[stage, at + k] = by_x * trial[k] + by_y * trial[11 + k]
-                    value, terms = 0.0, (y, y * y, x, x * y, x * x)
-                    for k in range(5):
-                        value += c[own + k] * terms[k]
-                        slopes[stage, at + 1 + own + k] += terms[k]
-                    slopes[stage, at] = value
+                if stage < 6:
+                    model(c, trial, slopes[stage])
             now, trial = trial, now
             for row in range(2 * (half % 2)):
-                for k in range(11):
-                    trial[k] = now[11 * row + k]
+                for k in range(width):
+                    trial[k] = now[width * row + k]
                 trial[0] -= ys[half // 2 + 1, row]
-                for i in range(11):
-                    for k in range(11):
+                for i in range(width):
+                    for k in range(width):
                         total[i, k] += trial[i] * trial[k]
         return total
 
@@ -85,7 +108,7 @@ def numba_fits(start: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     def fit(ys):
         c, damping, best = start.copy(), 1e-3, products(start, ys)
         for _ in range(100):
-            damped = best[1:, 1:] * (1 + damping * np.eye(10))
+            damped = best[1:, 1:] * (1 + damping * np.eye(width - 1))
             moved = c - np.linalg.solve(damped, best[0, 1:])
             tried = products(moved, ys)
             if not tried[0, 0] < best[0, 0]:

@@ -5,10 +5,11 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from .expert_peers import numba_fits, optimistix_fit
+from .expert_peers import nerve_slopes, numba_fits, optimistix_fit, quadratic_slopes
 
 _EDITS = "x**3", "1", "x**1.5", "x*x*y", "x/(1 + x)", "sin(x)"  # in place of x*x
 _FIRST = "import jax; jax.config.update('jax_enable_x64', True)\nfrom bench import experts\n"
@@ -27,7 +28,14 @@ def jaxrecon_fit(last: str, start: np.ndarray) -> Callable:
     terms = "y", "y*y", "x", "x*y", last
     sums = [" + ".join(f"{row}{k}*({term})" for k, term in enumerate(terms)) for row in "ab"]
     names = [f"{row}{k}" for row in "ab" for k in range(5)]
-    model = rc.Model.from_equations(dict(zip("xy", sums)), parameters=dict(zip(names, start)))
+    parameters = dict(zip(names, start))
+    return _least_squares(rc.Model.from_equations(dict(zip("xy", sums)), parameters=parameters))
+
+
+def _least_squares(model: Any) -> Callable:
+    """From the first values, as the peers do."""
+    import jaxrecon as rc
+
     options = {"noise": "equal", "fit_initial_state": False}
     return lambda ts, ys: rc.refine(model, rc.Series(ts, ys, names=["x", "y"]), **options).rms
 
@@ -41,16 +49,35 @@ def _timed(job: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def _batch(seed: int, start: np.ndarray) -> str:
+def _batch(name: str, fit: Callable, peer: Callable, ts: np.ndarray, tables: np.ndarray) -> str:
     import jaxrecon as rc
 
-    from .common import noisy_pelts, seconds
+    from .common import seconds
 
-    data, fit, peer = noisy_pelts(4096, seed), jaxrecon_fit("x*x", start), numba_fits(start)
-    own = lambda: rc.map_datasets(lambda one: fit(one.ts, one.ys), data)
-    np.testing.assert_allclose(own(), peer(data.ys), rtol=1e-3)
-    ours, theirs = (seconds(job, 7) / 4096 for job in (own, lambda: peer(data.ys)))
-    return f"batch: {1e6 * ours:.0f} µs, Numba {1e6 * theirs:.0f} µs, ratio {theirs / ours:.2f}"
+    own = lambda: rc.map_datasets(lambda ys: fit(ts, ys), tables)
+    np.testing.assert_allclose(own(), peer(tables), rtol=1e-3)
+    ours, theirs = (seconds(job, 7) / len(tables) for job in (own, lambda: peer(tables)))
+    return f"{name}: {1e6 * ours:.0f} µs, Numba {1e6 * theirs:.0f} µs, ratio {theirs / ours:.2f}"
+
+
+def _pelts_batch(seed: int, ts: np.ndarray, start: np.ndarray) -> str:
+    from .common import noisy_pelts
+
+    fit, peer = jaxrecon_fit("x*x", start), numba_fits(quadratic_slopes, start, 1)
+    return _batch("a batch of pelts", fit, peer, ts, noisy_pelts(4096, seed).ys)
+
+
+def _nerve_batch(seed: int) -> str:
+    """Nothing was tuned on this job."""
+    import jaxrecon as rc
+
+    equations = {"x": "c*(x - x**3/3 + y)", "y": "(a - x - b*y)/c"}
+    model = lambda values: rc.Model.from_equations(equations, parameters=dict(zip("abc", values)))
+    ts, start = np.linspace(0, 10, 41), np.array([0.25, 0.3, 2.7])
+    clean = np.asarray(model([0.2, 0.2, 3.0]).simulate([-1, 1], ts))
+    tables = clean + np.random.default_rng(seed).normal(0, 0.05, (4096, *clean.shape))
+    fit, peer = _least_squares(model(start)), numba_fits(nerve_slopes, start, ts[1])
+    return _batch("a batch of nerves", fit, peer, ts, tables)
 
 
 def _first(ts: np.ndarray, ys: np.ndarray, start: np.ndarray) -> str:
@@ -79,6 +106,7 @@ def _edits(ts: np.ndarray, ys: np.ndarray, start: np.ndarray) -> str:
 
 def beside_experts(seed: int) -> Iterator[str]:
     ts, ys, start = _pelts()
-    yield _batch(seed, start)
+    yield _pelts_batch(seed, ts, start)
+    yield _nerve_batch(seed)
     yield _first(ts, ys, start)
     yield _edits(ts, ys, start)
