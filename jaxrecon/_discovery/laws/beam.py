@@ -34,9 +34,10 @@ class Choice(NamedTuple):
 
 class _Beam(NamedTuple):
     choices: list[Choice]
-    # Of every column, in an orthonormal basis of each choice.
-    coordinates: Float[np.ndarray, "choices size columns"]
-    pull: Float[np.ndarray, "choices columns"]  # its product with the residual
+    bases: Float[np.ndarray, "choices size rows"]  # orthonormal
+    # Of every column: its square outside that basis, and its product with the residual.
+    left: Float[np.ndarray, "choices columns"]
+    pull: Float[np.ndarray, "choices columns"]
 
 
 def grow(
@@ -51,11 +52,12 @@ def grow(
     columns = normalised(dictionary.columns)
     cost = max(float(target @ target), least_cost)
     found = [Choice((), (), cost, 0.0, weight * np.log(cost))]
-    beam = _Beam(found[:], np.zeros((1, 0, len(columns))), (columns @ target)[None])
+    pull = (columns @ target)[None]
+    beam = _Beam(found[:], np.zeros((1, 0, len(target))), np.ones_like(pull), pull)
     record, worse = found[0].score, 0
     for size in range(1, _MOST_TERMS + 1):
-        left = 1 - np.einsum("bkc,bkc->bc", beam.coordinates, beam.coordinates)
-        gains = np.where(left > _DEPENDENT, beam.pull**2 / np.maximum(left, _DEPENDENT), 0)
+        gains = np.zeros_like(beam.pull)
+        np.divide(beam.pull**2, beam.left, out=gains, where=beam.left > _DEPENDENT)
         parents, choices = _children(beam.choices, gains, dictionary, weight, least_cost)
         if not choices:
             break
@@ -64,13 +66,7 @@ def grow(
         record, worse = min(record, best), 0 if best < record else worse + 1
         if worse >= _PATIENCE and size > min(dictionary.present, _PATIENCE + 2):
             break
-        added = np.array([choice.columns[-1] for choice in choices])
-        distinct, which = np.unique(added, return_inverse=True)
-        old, length = beam.coordinates[parents], np.sqrt(left[parents, added])[:, None]
-        along = old[np.arange(len(added)), :, added][:, None] @ old
-        new = ((columns[distinct] @ columns.T)[which] - along[:, 0]) / length
-        pull = beam.pull[parents] - new * beam.pull[parents, added][:, None] / length
-        beam = _Beam(choices, np.concatenate([old, new[:, None]], 1), pull)
+        beam = _extended(beam, parents, choices, columns)
     return found
 
 
@@ -78,6 +74,20 @@ def normalised(columns: Float[np.ndarray, "k rows"]) -> Float[np.ndarray, "k row
     """To length one. One that is zero or undefined has zeros."""
     sizes = np.linalg.norm(columns, axis=1, keepdims=True)
     return np.nan_to_num(columns / np.where(sizes > 0, sizes, np.inf), copy=False)
+
+
+def _extended(
+    beam: _Beam, parents: list[int], choices: list[Choice], columns: Float[np.ndarray, "k rows"]
+) -> _Beam:
+    """By a step of Gram and Schmidt for each choice. The large arrays change in place."""
+    added, bases = [choice.columns[-1] for choice in choices], beam.bases[parents]
+    length, new = np.sqrt(beam.left[parents, added])[:, None], columns[added]
+    new = (new - ((bases @ new[..., None]).mT @ bases)[:, 0]) / length
+    along, left, pull = new @ columns.T, beam.left[parents], beam.pull[parents]
+    for k, share in enumerate(beam.pull[parents, added] / length[:, 0]):
+        left[k] -= along[k] ** 2
+        pull[k] -= share * along[k]
+    return _Beam(choices, np.concatenate([bases, new[:, None]], 1), left, pull)
 
 
 def _children(

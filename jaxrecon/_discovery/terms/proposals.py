@@ -1,5 +1,7 @@
 """From one fit to the subsets that its quadratic model expects to do better."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..._problem.noise_models import profiled
@@ -72,7 +74,7 @@ class Neighbourhood:
         expected = self.misfit + change + library.charge(subset)
         return Proposal(subset, self.trial.start._replace(x=x), width, float(expected))
 
-    def search(self, width: float, from_scratch: bool) -> list[Proposal]:
+    def search(self, width: float, from_scratch: bool) -> Iterator[Proposal]:
         """The best first, then the best of one term fewer and one more, then the runners-up."""
         library, places = self.fitter.library, self.places
         size = len(self.fitter.counts)
@@ -92,7 +94,7 @@ class Neighbourhood:
         try:
             beams.run(None if from_scratch else here, most)
         except np.linalg.LinAlgError:  # a fit that went astray has nothing to propose
-            return []
+            return
         scores = {}
         for local in sorted(beams.scores, key=beams.scores.__getitem__)[:_RESCORED]:
             subset = tuple(places[list(local)].tolist())
@@ -103,8 +105,11 @@ class Neighbourhood:
         by_size = {len(subset): subset for subset in reversed(order)}
         sizes = [len(order[0]) + change for change in (0, -1, 1)]
         picks = dict.fromkeys([*(by_size[k] for k in sizes if k in by_size), *order[:_RUNNERS_UP]])
-        proposals = [self._admissible(subset, width) for subset in picks]
-        return list({found.subset: found for found in proposals if found}.values())
+        seen = set()
+        for subset in picks:
+            if (found := self._admissible(subset, width)) and found.subset not in seen:
+                seen.add(found.subset)
+                yield found
 
     def _admissible(self, subset: Subset, width: float) -> Proposal | None:
         """The subset, with terms added that the equalities need; None if it breaks a bound."""

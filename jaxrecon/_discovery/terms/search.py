@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain, islice
 
 import numpy as np
 from jaxtyping import Bool
@@ -104,10 +105,11 @@ class TermSearch(Search[TermFitter]):
         for _ in range(_COMPLETIONS):
             if (missing := count - len(self.ranked())) <= 0:
                 return
-            more = around.search(0, False) + [
-                around.proposal(s, 0) for s in _simplest(self._everything)
-            ]
-            self.fit_all([p for p in more if p.subset not in self.trials][: missing + _Taken.SPARE])
+            simplest = (around.proposal(subset, 0) for subset in _simplest(self._everything))
+            more = (
+                p for p in chain(around.search(0, False), simplest) if p.subset not in self.trials
+            )
+            self.fit_all(list(islice(more, missing + _Taken.SPARE)))
 
     def neighbourhood(self, trial: Trial) -> Neighbourhood | None:
         chosen, is_shortlist = trial.layout.chosen, self.fitter.library.is_shortlist
@@ -139,7 +141,7 @@ class TermSearch(Search[TermFitter]):
         found = []
         for trial, width in self._rungs(offered, start, prior, widths):
             around = Neighbourhood(self, trial, offered)
-            found += around.search(width, True)[: _Taken.RUNG]
+            found += islice(around.search(width, True), _Taken.RUNG)
         return found
 
     def _rungs(
@@ -174,7 +176,8 @@ class TermSearch(Search[TermFitter]):
         if not opened.began or not self._everything:
             return []
         around = Neighbourhood(self, opened, self._everything)
-        found, hoped = around.search(width / 2, False)[: _Taken.OPEN_CONSIDERED], self.score(trial)
+        found = islice(around.search(width / 2, False), _Taken.OPEN_CONSIDERED)
+        hoped = self.score(trial)
         return [p for p in found if self.is_news(p.subset, hoped, RETRY_OPEN)][: _Taken.OPEN]
 
     def _with_parameters(self, trial: Trial) -> list[Proposal]:

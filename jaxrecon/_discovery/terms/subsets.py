@@ -13,6 +13,7 @@ from ..library import Subset
 
 _Sets = Int[np.ndarray, "sets size"]
 _BLOCK = 128
+_RECORDS = 64  # that are kept: with thousands of terms, each is large
 # Empirical.
 _ROUNDS, _SWAP_ROUNDS = 3, 4
 _PATIENCE_TO_GROW, _PATIENCE_TO_SHRINK = 3, 4  # steps in a row that find nothing better
@@ -70,6 +71,8 @@ class SubsetSearch:
         self.quadratic, self.objective, self.charges = quadratic, objective, charges
         self.groups, self.beam = groups, beam
         self.scores: dict[Subset, float] = {}
+        # Later rounds retrace much of their way.
+        self._records: dict[tuple, tuple] = {}
         self._steps: dict[tuple, tuple[_Sets, float]] = {}
         self._keys = np.random.default_rng(0).integers(0, 2**48, len(charges))
 
@@ -145,18 +148,22 @@ class SubsetSearch:
         return tuple(np.flatnonzero(kept).tolist())
 
     def _record(self, sets: _Sets) -> tuple:
-        solved = self.quadratic.solve(sets)
-        charged = self.charges[sets].sum(1)
-        scores = np.nan_to_num(self.objective(solved[1]) + charged, nan=np.inf)
-        self.scores.update(zip(map(tuple, sets.tolist()), scores.tolist()))
-        return *solved, charged, float(scores.min(initial=np.inf))
+        if (key := (sets.shape, sets.tobytes())) not in self._records:
+            solved = self.quadratic.solve(sets)
+            charged = self.charges[sets].sum(1)
+            scores = np.fmin(self.objective(solved[1]) + charged, np.inf)  # in place of NaN
+            self.scores.update(zip(map(tuple, sets.tolist()), scores.tolist()))
+            self._records[key] = *solved, charged, float(scores.min(initial=np.inf))
+            if len(self._records) > _RECORDS:
+                del self._records[next(iter(self._records))]
+        return self._records[key]
 
     def _step(
         self, sets: _Sets, move: str, allowed: np.ndarray | bool = True
     ) -> tuple[_Sets, float]:
         """Record these sets. Returns the best one move away, and the least score among these."""
         key = move, sets.shape, sets.tobytes(), np.asarray(allowed).tobytes()
-        if key not in self._steps:  # later rounds retrace much of their way
+        if key not in self._steps:
             self._steps[key] = self._moved(sets, move, allowed)
         return self._steps[key]
 
