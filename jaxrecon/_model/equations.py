@@ -34,7 +34,7 @@ def read_equations(
     initial = {k: _initial_formula(k, x, declared) for k, x in (initial_state or {}).items()}
     inputs = symbols(*known, *observed.values(), *initial.values()) - {*declared, "t", *CONSTANTS}
     for head in equations:
-        _check_left_side(head, inputs)
+        _check_left_side(head, texts, inputs)
     return Structure.checked(
         tuple(texts),
         (),
@@ -61,11 +61,12 @@ def traits_of(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
     }
 
 
-def _check_left_side(head: str, inputs: Collection[str]) -> None:
+def _check_left_side(head: str, components: Collection[str], inputs: Collection[str]) -> None:
     """A name may hold a star, as a complex `E*S` does. In `m*x''` it would make an input of x."""
     name, order = order_of(head)
     factors = [factor.strip() for factor in name.strip("*").split("*")]
-    if order and len(factors) > 1 and any(factor in inputs for factor in factors):
+    is_complex = order == 1 and all(x in components or x in inputs for x in factors)
+    if order and len(factors) > 1 and not is_complex and any(x in inputs for x in factors):
         raise ValueError(
             f"The left side {head!r} must be a derivative alone. Divide the equation by its "
             'factor, as in {"x\'\'": "-k*x/m"}.'

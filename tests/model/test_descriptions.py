@@ -36,6 +36,7 @@ def test_a_factor_on_the_left_side_is_not_taken_for_part_of_a_name(head):
     assert rc.Model.from_equations({"R*'": "-`R*`"}).names == ("R*",)
     binding = {"E'": "-E*S", "S'": "-E*S", "E*S'": "E*S - `E*S`"}
     assert rc.Model.from_equations(binding).names == ("E", "S", "E*S")
+    assert rc.Model.from_equations({"S'": "-S*E", "E*S'": "S*E"}).inputs == ("E",)
 
 
 def test_an_unknown_coefficient_is_answered_with_the_nearest():
