@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._base.arrays import is_key
 from .._base.fingerprint import fingerprint
 from .._base.jaxprs import equations
-from .._base.tracing import compiler_options, is_mapping
+from .._base.tracing import IS_OLDER_XLA, compiler_options, is_mapping
 from .lanes import has_lockstep, has_loop, map_in_lanes
 
 # A CPU chunk's largest array should stay in the second-level cache; an accelerator wants it large.
@@ -25,6 +25,9 @@ _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 1 << 19, 1 << 27
 # Empirical. More lanes would wait longer for their slowest, and fewer vectorise poorly.
 _LANES, _LANE_BYTES = 32, 1 << 24
 _WIDE = {"xla_cpu_prefer_vector_width": 512}  # where the processor has such vectors
+# jax 0.10 drops barriers before it fuses, which makes lanes five times slower. Its kernels for
+# small loops cannot hold one, so they must go too.
+_KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
 _BLOCK_BYTES = 1 << 21  # in and out, for one call
 
 
@@ -117,12 +120,13 @@ def _compile(program: _Program) -> Kernel:
         empty = [jnp.zeros((chunks * chunk, *x.shape), x.dtype) for x in results]
         return lax.fori_loop(0, (count[0] + chunk - 1) // chunk, one_chunk, empty)
 
+    options = compiler_options() | (_KEEP_BARRIERS if in_lanes and IS_OLDER_XLA else {})
     if jax.device_count() > 1:
-        run = _across_devices(block, chunks * chunk)
+        run = _across_devices(block, chunks * chunk, options)
         return Kernel(run, jax.device_count() * chunks * chunk, chunk, results)
     size = chunks * chunk
     blocks = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in shapes]
-    options = compiler_options() | (_WIDE if jax.default_backend() == "cpu" else {})
+    options |= _WIDE if jax.default_backend() == "cpu" else {}
     jitted = jax.jit(block, compiler_options=options)
     compiled = jitted.lower(list(held), blocks, np.zeros(1, np.int32)).compile()
 
@@ -133,7 +137,7 @@ def _compile(program: _Program) -> Kernel:
     return Kernel(run_here, size, chunk, results)
 
 
-def _across_devices(block: Callable, size: int) -> Any:
+def _across_devices(block: Callable, size: int, options: dict[str, Any]) -> Any:
     """Each device runs its own loop, so that none waits for another's slow dataset."""
     from jax.experimental import multihost_utils
 
@@ -145,7 +149,7 @@ def _across_devices(block: Callable, size: int) -> Any:
     specs = PartitionSpec(), split, split
     compiled = jax.jit(
         jax.shard_map(block, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False),
-        compiler_options=compiler_options(),
+        compiler_options=options,
     )
 
     def place(array: np.ndarray, spec: PartitionSpec = split) -> jax.Array:

@@ -164,3 +164,19 @@ def test_lanes_in_float32_with_constants_that_were_used_in_float64():
         with jax.enable_x64(is_double):
             found = rc.map_datasets(job, np.ones((5, 3)))
         np.testing.assert_array_equal(found, np.tile(weights, (5, 1)).astype(dtype), strict=True)
+
+
+def test_barriers_may_stand_in_any_loop_beside_lanes():
+    """jax 0.10 is made to keep them, and its kernels for small loops would then end the process."""
+
+    def doubled(x):
+        both = lambda _, y: sum(lax.optimization_barrier((y, y)))
+        step = lambda state: (state[0] - 1, both(0, state[1]))
+        apart = lax.while_loop(lambda state: state[0] > 0, step, (x, x))[1]
+        shared = lax.fori_loop(0, 3, both, 1.0)
+        slope = jax.grad(jax.checkpoint(lambda y: y**2))(x)
+        return in_lockstep(lambda: lax.fori_loop(0, 4, both, x)), apart, shared, slope
+
+    xs = np.arange(1.0, 6)
+    expected = 16 * xs, xs * 2**xs, 8 + 0 * xs, 2 * xs
+    np.testing.assert_array_equal(rc.map_datasets(doubled, xs), expected)
