@@ -49,6 +49,7 @@ SECTIONS = {
     "charges": ablation.without_charges,
     "tempering": ablation.without_tempering,
     "fluxes": ablation.without_fluxes,
+    "forcing": ablation.without_forcing,
 }
 
 

@@ -15,19 +15,20 @@ from scipy.integrate import odeint
 from scipy.signal import lfilter
 
 import jaxrecon as rc
-from jaxrecon._discovery import charges, noise
+from jaxrecon._discovery import charges, library, noise
 from jaxrecon._discovery.fitter import Trial
-from jaxrecon._discovery.laws import grammar, law
+from jaxrecon._discovery.laws import grammar, law, proposals
 from jaxrecon._discovery.laws import search as law_search
 from jaxrecon._discovery.laws.fitter import LawFitter
 from jaxrecon._discovery.search import Search
 
-from .ablation_systems import FLUXES, LAWS, POLYNOMIALS
+from .ablation_systems import CYCLES, FLUXES, LAWS, POLYNOMIALS
 from .laws import whole
 from .recovery import measure, support
 from .systems import System
 
 DRAWS, RANKED = 3, 40
+TIME = sympy.Symbol("t")
 # A charge is replaced where it stands, or else it is a field of each candidate.
 CHARGES: dict[str, Any] = {
     "none": None,
@@ -81,19 +82,40 @@ def without_tempering(seed: int) -> Iterator[str]:
 
 def without_fluxes(seed: int) -> Iterator[str]:
     yield "R² > 0.9 after one run of a system that is linear but for a flux."
+    changes = {
+        "the search for fluxes": [(law_search, "with_flux", lambda _: [])],
+        "shared terms": [(module, "SHARED", 0) for module in (charges, library, proposals)],
+    }
+    yield from _searched_without(changes, FLUXES, seed)
+
+
+def without_forcing(seed: int) -> Iterator[str]:
+    yield "R² > 0.9, and no wave in time, after one run of an unforced oscillator."
+    yield from _searched_without({"the charge for forcing": [CHARGES["forcing"]]}, CYCLES, seed)
+
+
+def _searched_without(changes: dict[str, list], systems: list[System], seed: int) -> Iterator[str]:
+    """Whole searches, since a change also steers them."""
     randoms = [np.random.default_rng([seed, draw]) for draw in range(DRAWS)]
-    cases = [_one_run(system, random) for random in randoms for system in FLUXES]
-
-    def outcome() -> str:
+    cases = [_one_run(system, random) for random in randoms for system in systems]
+    for name, patches in {"nothing": [], **changes}.items():
         right: Counter = Counter()
-        for runs, judges in cases:
-            model = rc.discover(runs, hidden=0).model
-            right.update({kind: int(judge(model)) for kind, judge in judges.items()})
-        return f"{dict(right)} of {len(cases)}"
+        with _changed(*patches):
+            for runs, judges in cases:
+                model = rc.discover(runs, hidden=0).model
+                right.update({kind: int(judge(model)) for kind, judge in judges.items()})
+                right["unforced"] += not any(x.has(TIME) for x in model.to_sympy().values())
+        yield f"without {name}: {dict(right)} of {len(cases)}"
 
-    yield f"with the search for fluxes: {outcome()}"
-    with mock.patch.object(law_search, "with_flux", lambda _: []):
-        yield f"without: {outcome()}"
+
+@contextlib.contextmanager
+def _changed(*patches: tuple) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        grammar.factor_charge.cache_clear()
+        stack.callback(grammar.factor_charge.cache_clear)
+        yield
 
 
 def _cases(random: np.random.Generator) -> Iterator[Case]:
@@ -155,8 +177,6 @@ def _winner(search: Search, change: Any) -> rc.Model:
         trial = trial._replace(**{change: 0}) if isinstance(change, str) else trial
         return search.misfit(trial) + trial.runaway + fitter.frame.charge(trial.subset)
 
-    with mock.patch.object(*change) if isinstance(change, tuple) else contextlib.nullcontext():
-        grammar.factor_charge.cache_clear()
+    with _changed(change) if isinstance(change, tuple) else _changed():
         best = min(trials, key=score)
-    grammar.factor_charge.cache_clear()
     return fitter.frame.written(best.subset, best.x).model

@@ -83,3 +83,31 @@ FLUXES = [
         (0.5, 2.5),
     ),
 ]
+
+# The first run begins near the limit cycle, where a wave in time can stand in for a term.
+CYCLES = [
+    system(
+        "sheared Hopf",
+        "x - y - (x**2 + y**2)*(x - y/2); x + y - (x**2 + y**2)*(y + x/2)",
+        36,
+        (0.8, 0.3),
+        (0.2, 0),
+    ),
+    system("hard excitation", "y; -x + y*(-0.2 + 1.2*x**2 - 0.4*x**4)", 18, (2.2, 0), (1.3, 0)),
+    system("clock pendulum", "y; -2*sin(x) + 0.4*y*(1 - x**2)", 16, (1.8, 0), (0.4, 0)),
+    system(
+        "Holling and Tanner",
+        "x*(1 - x/7) - 6*x*y/(7*(1 + x)); 0.2*y*(1 - y/(2*x))",
+        70,
+        (4, 2.2),
+        (1, 1),
+    ),
+    system(
+        "two neurons",
+        "-x + 1.6*tanh(x) - 2*tanh(y); -y + 2*tanh(x) + 1.6*tanh(y)",
+        16,
+        (1.5, 0),
+        (0.3, 0.1),
+    ),
+    system("negative resistance", "y; -x - 0.5*y + tanh(1.5*y)", 19, (2.2, 0), (0.3, 0)),
+]
