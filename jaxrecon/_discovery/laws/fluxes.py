@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from .beam import normalised
 from .grammar import Constants, Term, values_on_grids
-from .law import Summand, factors_of
+from .law import Frame, Law, Summand, factors_of
 from .offers import MANY_VARIABLES, terms_for
 from .proposals import Guess, Neighbourhood, best_first
 
@@ -34,13 +34,16 @@ class _Flux(NamedTuple):
     columns: Float[np.ndarray, "2 rows"]
 
 
+def may_hide_flux(polynomial: Law, frame: Frame) -> bool:
+    """Whether it is long enough, in a system that is small enough, to be worth the search."""
+    nonlinear = {x.term for x in polynomial if frame.kind(x).is_nonlinear}
+    is_long = len(polynomial) + len(nonlinear) > _SHORT
+    return is_long and len(frame.sought) > 1 and len(frame.variables) <= MANY_VARIABLES
+
+
 def with_flux(around: Neighbourhood) -> list[Guess]:
-    """The best first. They are sought only in place of a long polynomial."""
+    """The best first."""
     frame = around.frame
-    nonlinear = {x.term for x in around.law if frame.kind(x).is_nonlinear}
-    is_short = len(around.law) + len(nonlinear) <= _SHORT
-    if is_short or len(frame.sought) < 2 or len(frame.variables) > MANY_VARIABLES:
-        return []
     offered = terms_for(frame.sought[0], (), frame, around.surrogate.ranges)
     if not (terms := [term for term in offered if term.factors]):
         return []
@@ -60,7 +63,7 @@ def _fluxes(
 ) -> Iterator[_Flux]:
     """The best for each pair of equations."""
     frame, surrogate = around.frame, around.surrogate
-    grids = {x: surrogate.ranges.grid(x) for x in factors_of(Summand(0, y) for y in terms)}
+    grids = surrogate.ranges.grids(terms)
     rows = values_on_grids(terms, surrogate.variables, grids)
     places = [(term, point) for term, own in zip(terms, rows) for point in range(len(own))]
     values, basis = np.concatenate(rows), surrogate.basis(linear, {})

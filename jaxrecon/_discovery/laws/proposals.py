@@ -59,7 +59,7 @@ class Neighbourhood:
         """With this equation found anew, the best first."""
         others = [summand for summand in self.law if summand.equation != equation]
         terms = terms_for(equation, self.law, self.frame, self.surrogate.ranges)
-        grids = {x: self.surrogate.ranges.grid(x) for x in factors_of(Summand(0, y) for y in terms)}
+        grids = self.surrogate.ranges.grids(terms)
         grids |= {factor: values[None] for factor, values in self.constants.items()}
         dictionary = self._dictionary(equation, terms, grids)
         basis = self.surrogate.basis(others, self.constants)

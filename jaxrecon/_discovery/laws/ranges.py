@@ -78,6 +78,11 @@ class Ranges:
         points = list(itertools.product(*grids))
         return np.array(points, float).reshape(len(points), len(grids))
 
+    def grids(self, terms: Sequence[Term]) -> dict[Factor, Float[np.ndarray, "grid roles"]]:
+        """Of each factor in these terms."""
+        factors = dict.fromkeys(factor for term in terms for factor in term.factors)
+        return {factor: self.grid(factor) for factor in factors}
+
     def _of_role(self, role: Role, factor: Factor) -> Range:
         span = self.span(factor.argument)
         width, size = max(span.width, 1e-12 * span.size, 1e-300), max(span.size, 1e-300)

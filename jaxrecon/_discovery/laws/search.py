@@ -1,5 +1,6 @@
 """Choosing among the laws of the grammar: a surrogate proposes, and the kernel fits in earnest."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Self
 
@@ -10,9 +11,9 @@ from ..search import RETRY_NEARBY, Margin, Proposal, Search, Workers
 from ..strategy import leaves_noise
 from .course import Course
 from .fitter import LawFitter
-from .fluxes import with_flux
+from .fluxes import may_hide_flux, with_flux
 from .law import Law, constant_count
-from .proposals import Guess, Neighbourhood
+from .proposals import Guess, Neighbourhood, best_first
 from .surrogate import MOST_INTERVALS, Surrogate, is_usable
 
 # All of these are empirical. Widths of gaps are in noise levels.
@@ -104,24 +105,15 @@ class LawSearch(Search[LawFitter]):
         for equation, own in zip(sought, regrown):
             guesses += [x for guess in own[:_MIRRORED] for x in around.mirrored(equation, guess)]
         guesses += around.combined(better) if len(better) > 1 else []
-        score = self.misfit(trial) + self.fitter.charge(trial.subset)
-        offset, found = score - around.here.score, {}
-        for law, numbers, own in sorted(guesses, key=lambda guess: guess.score):
-            found.setdefault(law, Proposal(law, trial.start._replace(x=numbers), 0, own + offset))
-        self._nearby[trial.subset] = [x for x in found.values() if self.fitter.takes(x.subset)]
+        self._nearby[trial.subset] = self._proposals(trial, around, guesses)
         return self._nearby[trial.subset]
 
     def fluxes(self, trial: Trial, course: Course) -> list[Proposal]:
         """From a solution, with closed gaps: a flux may be what its kicks stand in for."""
-        around = self._neighbourhood(trial, course, np.full(len(course.gaps), _CLOSED_WIDTH))
-        if around is None or self.timed_out:
+        if self.timed_out or not may_hide_flux(trial.subset, self.fitter.frame):
             return []
-        offset = self.misfit(trial) + self.fitter.charge(trial.subset) - around.here.score
-        return [
-            Proposal(x.law, trial.start._replace(x=x.numbers), 0, x.score + offset)
-            for x in with_flux(around)
-            if self.fitter.takes(x.law)
-        ]
+        around = self._neighbourhood(trial, course, np.full(len(course.gaps), _CLOSED_WIDTH))
+        return self._proposals(trial, around, with_flux(around)) if around else []
 
     def afresh(self, trial: Trial, course: Course) -> list[Proposal]:
         """Each equation by itself, along states that follow the data whatever the law."""
@@ -146,6 +138,17 @@ class LawSearch(Search[LawFitter]):
                 x.law, trial.start._replace(x=x.numbers), self.width, x.score - whole.here.score
             )
             for x in guesses
+            if self.fitter.takes(x.law)
+        ]
+
+    def _proposals(
+        self, trial: Trial, around: Neighbourhood, guesses: Iterable[Guess]
+    ) -> list[Proposal]:
+        """With closed gaps, the best first."""
+        offset = self.misfit(trial) + self.fitter.charge(trial.subset) - around.here.score
+        return [
+            Proposal(x.law, trial.start._replace(x=x.numbers), 0, x.score + offset)
+            for x in best_first(guesses)
             if self.fitter.takes(x.law)
         ]
 
