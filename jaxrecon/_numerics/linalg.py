@@ -86,7 +86,7 @@ def _solve(a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
     matrix, the projector on its null space, and the rank."""
     size, eps = len(a), float(jnp.finfo(a.dtype).eps)
     identity = jnp.eye(size, dtype=a.dtype)
-    gram, projected = (jnp.inner(rows, a, precision="highest") for rows in (a, b))
+    gram, projected = jnp.split(jnp.inner(jnp.concatenate([a, b]), a, precision="highest"), [size])
     scale = jnp.sqrt(jnp.where(jnp.diagonal(gram) == 0, 1, jnp.diagonal(gram)))
     # Where the columns are far from dependent, the normal equations and one correction are as
     # accurate as QR (Björck 1987), and several times faster. Ten digits need no correction.

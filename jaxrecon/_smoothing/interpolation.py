@@ -28,7 +28,7 @@ def linear(samples: Samples, ts: Float[Array, " p"]) -> Float[Array, " p"]:
         jnp.broadcast_to(samples.ys[0], ts.shape),
         (samples.ts[:-1], samples.ys[:-1], chords),
     )
-    return lax.scan(overwrite, first, intervals, unroll=4)[0]
+    return lax.scan(overwrite, first, intervals, unroll=True)[0]
 
 
 def cubic(samples: Samples, ts: Float[Array, " p"]) -> Float[Array, " p"]:
