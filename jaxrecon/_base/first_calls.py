@@ -9,12 +9,12 @@ import functools
 import gc
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .arrays import float_dtype, is_key
+from .arrays import float_dtype
 from .interpreter import Allowance, Exhausted, interpret
 from .jaxprs import equations
 from .numpy_rules import Unsupported
@@ -24,38 +24,57 @@ from .numpy_rules import Unsupported
 _RUNS, _CALLS = 500, 20
 
 
+class _Call(NamedTuple):
+    arguments: list[bytes]
+    structure: Any  # of the results
+    results: list[np.ndarray]
+
+
 @dataclass
 class _Record:
     """Of one program, for arguments of one kind."""
 
     calls_left: int = _CALLS
     allowance: Allowance | None = None
-    results: dict[Hashable, tuple[Any, list]] = field(default_factory=dict)  # by the arguments
+    calls: list[_Call] = field(default_factory=list)
 
 
-def interpreted(jitted: Any, args: tuple, static: dict[str, Any]) -> Any:
-    """`jitted(*args, **static)`, or None if it is for the compiler."""
-    leaves, structure = jax.tree.flatten(args)
-    if any(map(is_key, leaves)):
+def interpreted(jitted: Any, leaves: list, static: dict[str, Any]) -> Any:
+    """`jitted(leaves, **static)`, or None if it is for the compiler."""
+    arrays = [x if hasattr(x, "dtype") else np.asarray(x) for x in leaves]
+    if not all(isinstance(x.dtype, np.dtype) for x in arrays):  # as with random keys
         return None
-    arrays = list(map(np.asarray, leaves))
-    kind = *static.items(), structure, float_dtype(), *((x.shape, x.dtype) for x in arrays)
-    record, values = _record(jitted, kind), b"".join(x.tobytes() for x in arrays)
-    if values not in record.results and record.calls_left > 0:
+    kind = *static.items(), float_dtype(), *((x.shape, x.dtype) for x in arrays)
+    record = _record(jitted, kind)
+    call = _recalled(record.calls, arrays)
+    if call is None and record.calls_left > 0:
         record.calls_left -= 1
         with _without_collection():
-            traced = jitted.trace(*args, **static).lojax
+            traced = jitted.trace(leaves, **static).lojax
         if record.allowance is None:
             record.allowance = Allowance(_RUNS * sum(1 for _ in equations(traced.jaxpr)))
         try:
             results = interpret(traced.jaxpr, arrays, record.allowance)
-            record.results[values] = traced.out_tree, results
+            record.calls.append(call := _Call(list(map(_bytes, arrays)), traced.out_tree, results))
         except (Exhausted, Unsupported):
             record.calls_left = 0
-    if values not in record.results:
+    if call is None:
         return None
-    tree, results = record.results[values]
-    return jax.tree.unflatten(tree, jax.device_put(list(map(np.array, results))))
+    return jax.tree.unflatten(call.structure, jax.device_put(list(map(np.array, call.results))))
+
+
+def _recalled(calls: list[_Call], arrays: list) -> _Call | None:
+    """Every compiled call comes through here, so it reads no more arguments than it must."""
+    for index, array in enumerate(arrays):
+        if not calls:
+            break
+        own = _bytes(array)
+        calls = [call for call in calls if call.arguments[index] == own]
+    return calls[0] if calls else None
+
+
+def _bytes(array: Any) -> bytes:
+    return np.asarray(array).tobytes()
 
 
 @contextlib.contextmanager

@@ -225,5 +225,5 @@ _BAD_INPUT = range(Code.INFINITE_DATA, Code.UNDEFINED_TERM + 1)
 
 def raise_bad_input(status: Status) -> None:
     """Outside a trace, bad input is an error rather than a status."""
-    if not is_traced(status) and int(code_of(status)) in _BAD_INPUT:
+    if not is_traced(code := code_of(status)) and int(code) in _BAD_INPUT:
         raise ValueError(status.message)

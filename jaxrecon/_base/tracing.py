@@ -9,7 +9,6 @@ import jax
 import jax.core
 import jax.extend.core
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from .first_calls import interpreted
@@ -58,21 +57,29 @@ def compiled(function: Callable, *, is_brief: bool = False, is_hot: bool = False
     """
     signature = inspect.signature(function).parameters.values()
     static = [argument.name for argument in signature if argument.kind is argument.KEYWORD_ONLY]
-    inner = jax.jit(function, static_argnames=static)
+    static.append("_structure")
+
+    def flat(leaves: list, _structure: Any, **kwargs: Any) -> Any:
+        """Modules are slow to take apart, so that is done only once for a call."""
+        return function(*_structure.unflatten(leaves), **kwargs)
+
+    flat.__name__ = function.__name__
+    inner = jax.jit(flat, static_argnames=static)
 
     @functools.cache
     def outermost(lightly: bool) -> Callable:
         options = compiler_options() | ({"xla_backend_optimization_level": 0} if lightly else {})
-        return jax.jit(function, static_argnames=static, compiler_options=options)
+        return jax.jit(flat, static_argnames=static, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
+        leaves, kwargs["_structure"] = jax.tree.flatten(args)
         if jax.default_backend() != "cpu" or under_trace():
-            return inner(*args, **kwargs)
-        is_small = not is_hot and all(np.size(leaf) <= _FEW for leaf in jax.tree.leaves(args))
+            return inner(leaves, **kwargs)
+        is_small = not is_hot and all(getattr(leaf, "size", 1) <= _FEW for leaf in leaves)
         jitted = outermost(is_small and is_brief)
-        found = interpreted(jitted, args, kwargs) if is_small else None
-        return jitted(*args, **kwargs) if found is None else found
+        found = interpreted(jitted, leaves, kwargs) if is_small else None
+        return jitted(leaves, **kwargs) if found is None else found
 
     return call
 

@@ -71,6 +71,8 @@ def make_template(
 
 def with_values(model: Model, values: Mapping[str, Any]) -> Model:
     """Set coefficients and parameters by name."""
+    if not values:
+        return model
     structure, coefficients = structure_of(model), model.coefficients
     places = np.arange(coefficients.size).reshape(coefficients.shape)
     for name in values.keys() - structure.parameters:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -143,7 +142,7 @@ def _updater(given: Any, variables: _Variables) -> Callable:
         return given.update(gradient, state, x, **{name: extras[name] for name in names})
 
     def rehearse(names: tuple, x: _Variables) -> Any:
-        loss = lambda x: optax.tree.norm(x) ** 2
+        loss = lambda x: _norm(x) ** 2
         return update(names, loss, loss(x), x, given.init(x), x)
 
     errors = []
@@ -178,9 +177,9 @@ def _descend(
         return value / problem.measurements.counts.sum(), lax.stop_gradient(facts)
 
     (value, (rms, updated)), gradient = jax.value_and_grad(loss, has_aux=True)(state.variables)
-    slope = optax.tree.norm(gradient)
+    slope = _norm(gradient)
     sound = jnp.isfinite(value + slope)
-    here = _Evaluation(state.variables, value, updated, optax.tree.norm(gradient.weights))
+    here = _Evaluation(state.variables, value, updated, _norm(gradient.weights))
     best = choose(sound & (value <= state.best.value), here, state.best)
     updates, inner = update(lambda x: loss(x)[0], value, gradient, state.inner, state.variables)
     ahead = jax.tree.map(lambda old, change: old + state.caution * change, state.variables, updates)
@@ -193,3 +192,9 @@ def _descend(
     done = flat | (caution < _LEAST_CAUTION) | jnp.isinf(best.value)
     history = state.history.append(rms, slope)
     return _State(variables, inner, best, caution, done, state.steps + 1, history)
+
+
+def _norm(tree: Any) -> Float[Array, ""]:
+    import optax  # it takes long to load, and the other methods do without
+
+    return optax.tree.norm(tree)  # type: ignore[return-value]

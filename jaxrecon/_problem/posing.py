@@ -70,7 +70,7 @@ def pose(model: Model, items: Sequence[Series], initial: InitialState, task: Tas
     structure = dataclasses.replace(structure_of(model), knowledge=task.knowledge)
     runs, present = runs_for(model, items, task.setting.columns), model.coefficients != 0
     places = None if is_traced(present) else places_for(np.asarray(present), len(structure.shared))
-    count = len(structure.unknowns if places is None else places)
+    count = structure.coefficient_count + len(structure.shared) if places is None else len(places)
     check_size(runs, count, "refine", len(states_of(structure).names))
     setting = task.setting._replace(
         is_complete=set(task.setting.columns) <= {*component_names(items)}

@@ -127,7 +127,7 @@ def fitted(
     posed = pose(model, listed_runs(as_given(data)), initial, task)
     size = posed.problem.schedule.knots.size * len(posed.problem.scale)
     check_memory(_COPIES * restarts * size, "refine", "fewer restarts")
-    steps = namespace(posed).where(posed.hopeless, np.int32(0), np.int32(max_steps))
+    steps = namespace(posed.hopeless).where(posed.hopeless, np.int32(0), np.int32(max_steps))
     options = {"method": method, "history_steps": max_steps if history else 0}
     run = lambda problem: optimise(problem, steps, restarts=0, **options)
     if not restarts:  # scattered starts may be stiff where the user's is not

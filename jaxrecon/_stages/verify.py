@@ -7,6 +7,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -117,12 +118,13 @@ def verify(
     given = given_states(initial_state, model.names, len(items))
     experiments = _arrange(runs, reset_by=states.reset_by(columns))
     smoothed = smooth(runs, experiments.schedule.knots)
-    solved, checks = _solve(
+    solved, checks, status = _solve(
         model, runs, experiments, smoothed, given, tolerance, columns=columns, solver=solver
     )
-    raise_bad_input(_status(checks))
+    raise_bad_input(status)
     poor = solved.poor
-    if is_traced(poor) or (poor.any() and not solved.path.failed.any()):  # else it need not compile
+    # Most models are spared compiling the second look.
+    if is_traced(poor) or (np.asarray(poor).any() and not np.asarray(solved.path.failed).any()):
         poor = _poor_over_horizons(solved, smoothed, tolerance, solver=solver)
     shape = {"size": len(model.names), "single": isinstance(data, Series)}
     fields = _summarise(solved, checks, poor, columns=columns, **shape)
@@ -132,9 +134,6 @@ def verify(
 @compiled_lightly
 def _arrange(runs: Runs, *, reset_by: tuple[int | None, ...]) -> Experiments:
     return arrange(runs, reset_by)
-
-
-_status = compiled_lightly(lambda checks: first_failure(*checks))
 
 
 class _Solved(NamedTuple):
@@ -159,7 +158,7 @@ def _solve(
     *,
     columns: tuple[str, ...],
     solver: diffrax.AbstractSolver,
-) -> tuple[_Solved, list[Check]]:
+) -> tuple[_Solved, list[Check], Status]:
     schedule, data, system = (
         experiments.schedule,
         experiments.measurements,
@@ -202,7 +201,8 @@ def _solve(
     ]
     experiments = experiments._replace(measurements=data)
     poor = compare(system, experiments, path.ys).poor(smoothed.noise, tolerance)
-    return _Solved(system, experiments, t0, ~jnp.isinf(since), path, poor), checks
+    solved = _Solved(system, experiments, t0, ~jnp.isinf(since), path, poor)
+    return solved, checks, first_failure(*checks)
 
 
 @compiled

@@ -1,5 +1,7 @@
 """NumPy against XLA, on the same traced programs."""
 
+import itertools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ from jaxrecon._base import first_calls
 from jaxrecon._base.interpreter import Allowance, Exhausted, interpret
 from jaxrecon._base.jaxprs import equations
 from jaxrecon._base.numpy_rules import ELEMENTWISE, STRUCTURAL, Unsupported
+from jaxrecon._base.tracing import compiled
 
 UNARY = """abs ceil cos cosh exp exp2 expm1 floor is_finite log log1p logistic neg round rsqrt sign
 sin sinh sqrt square tan tanh acos asin atan erf erfc"""
@@ -126,7 +129,18 @@ def test_first_fits_and_edits_compile_nothing_and_agree_with_later_ones(compilat
     later = list(map(nearly, range(1, 22)))
     monkeypatch.setattr(first_calls, "interpret", None)  # it is compiled by now
     numbers = lambda fit: (fit.model.parameters, fit.stderr, fit.trajectory, fit.log_likelihood)
-    close, compiled = lambda a, b: np.testing.assert_allclose(a, b, 1e-8), numbers(nearly(-1))
+    close, expected = lambda a, b: np.testing.assert_allclose(a, b, 1e-8), numbers(nearly(-1))
     for fit in (first, *later):
-        jax.tree.map(close, numbers(fit), compiled)
+        jax.tree.map(close, numbers(fit), expected)
     jax.tree.map(np.testing.assert_array_equal, numbers(rc.refine(model, PELTS)), numbers(first))
+
+
+def test_a_kept_result_serves_only_the_call_that_agrees_in_every_argument():
+    @compiled
+    def weighted(first, rest, *, sign):
+        return sign * (first + sum(weight * x for weight, x in enumerate(rest.values(), 2)))
+
+    calls = list(itertools.product([0.0, 1.0], [0.0, 10.0], np.arange(0.0, 600, 100)))
+    for (a, b, c), sign in itertools.product(calls * 2, (1, -1)):  # the last few are compiled
+        found = weighted(a, {"b": jnp.array(b), "c": np.array(c)}, sign=sign)
+        assert found == sign * (a + 2 * b + 3 * c)

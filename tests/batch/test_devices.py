@@ -42,7 +42,8 @@ def test_importing_loads_no_heavy_library_and_changes_no_setting():
 import sys, jax, jaxrecon as rc
 slope = jax.jit(lambda y: rc.Model.from_equations({"y": "-y"})(0, y[None]))  # its first use
 assert slope(2.0) == -2 and rc.Model.from_equations({"y": "-y"}).simulate([1], [0, 1])[1] < 0.37
-print(jax.config.jax_enable_x64, {"sympy", "matplotlib", "pandas", "openpyxl"} & set(sys.modules))
+heavy = {"sympy", "matplotlib", "pandas", "openpyxl", "optax"}
+print(jax.config.jax_enable_x64, heavy & set(sys.modules))
 """
     assert finish(start(code, JAX_ENABLE_X64="0")) == ["False set()"]
 
