@@ -38,6 +38,8 @@ CHARGES: dict[str, Any] = {
     "degree of the model": (charges, "_TOP_DEGREE", 0),
     "inner constants": (law, "ANY_CONSTANT", 0),
     "own linear term": (charges, "_OWN_RATE", 0),
+    "conversion": (charges, "_CONVERSION", 0),
+    "nonlinear model": (charges, "_NONLINEAR", 0),
     "mass action": (charges.Kind, "order", property(lambda kind: kind.degree)),
     "constant source": (charges, "_SOURCE", 0),
     "shared term": (charges, "SHARED", 0),

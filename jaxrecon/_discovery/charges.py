@@ -13,10 +13,12 @@ FUNCTION = 7.5  # for each one of the grammar, however many terms share it
 SHARED = -4.0  # an interaction that takes from one component tends to give to another
 CONVINCING = 12.0  # for uneven noise, and for heavy tails
 FORCING = 12.0  # it claims a cause outside, and on a cycle it can imitate any term
-ANY_CONSTANT = 10.0  # constants inside a function can bend it to suit any data
+ANY_CONSTANT = 12.0  # constants inside a function can bend it to suit any data
 _PER_DEGREE = 1.5  # above the first, or from the first on beside a function
 _TOP_DEGREE = 3.0  # for each degree of the whole model above the first
 _OWN_RATE = -4.0  # plain growth or decay is the commonest term of all
+_CONVERSION = -2.0  # an amount is often made from another, in proportion to that
+_NONLINEAR = -3.0  # once for a model: over a short range any law looks linear, but few are
 _SOURCE = 2.0  # most amounts cannot grow from nothing
 _NO_DERIVATIVE = 3.0  # of equivalent forms, the equation of higher order is the usual one
 _FEWEST_TERMS = 10  # that count as being on offer
@@ -64,8 +66,8 @@ class Kind(NamedTuple):
         if self.has_function:
             return _PER_DEGREE * self.degree
         above = _PER_DEGREE * (self.order - 1) * (self.order > 1)
-        own_rate = _OWN_RATE * (self.own_power > 0) * (self.degree == 1)
-        return above + own_rate + _SOURCE * self.is_amount * (self.degree == 0)
+        linear = _OWN_RATE * self.own_power + _CONVERSION * self.is_amount * (self.own_power == 0)
+        return above + linear * (self.degree == 1) + _SOURCE * self.is_amount * (self.degree == 0)
 
     @property
     def is_nonlinear(self) -> bool:
@@ -85,4 +87,5 @@ def whole_charge(
     repeats = len(nonlinear) - len(set(nonlinear))
     # Hurvich and Tsai's correction, for when the terms nearly use up the data.
     scarcity = 2 * numbers * (numbers + 1) / max(count - numbers - 1, 0.1)
-    return SHARED * repeats + _TOP_DEGREE * (max([1, *(x.order for x in kinds)]) - 1) + scarcity
+    degree = _TOP_DEGREE * (max([1, *(x.order for x in kinds)]) - 1) + _NONLINEAR * bool(nonlinear)
+    return SHARED * repeats + degree + scarcity

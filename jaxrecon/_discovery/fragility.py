@@ -16,7 +16,7 @@ from .charges import Kind
 from .kernels import Diagnosis
 
 # Empirical.
-_PER_LOG, _RUNAWAY = 4.0, 9.0  # the two charges
+_PER_LOG, _RUNAWAY = 3.0, 9.0  # the two charges
 _MOST_ERROR = 0.1  # of an initial state itself, or all growth from a trace would be fragile
 _STRAY = 1.5  # noise levels from its own measurement, beyond which an initial state is off
 
