@@ -95,6 +95,7 @@ def test_a_random_walk_has_no_law(seed):
     assert "No law, only kicks" in str(found)
 
 
+@pytest.mark.slow
 def test_a_score_does_not_depend_on_who_wins():
     ys = GROWTH + np.random.default_rng(2).normal(0, 0.5, GROWTH.shape)
     data, scores = rc.Series(TS, ys, names=["x"]), []
@@ -146,6 +147,7 @@ def test_the_first_look_at_a_walk_is_its_likelihood():
     assert _objective(steps, kicks, noise, is_first) == pytest.approx(exact)
 
 
+@pytest.mark.slow
 def test_a_component_that_only_kicks_move_is_not_explained():
     random = np.random.default_rng(5)
     ys = np.hstack([GROWTH, random.standard_normal(GROWTH.shape).cumsum(0)])
@@ -156,6 +158,7 @@ def test_a_component_that_only_kicks_move_is_not_explained():
 
 
 @pytest.mark.parametrize("levels", [(0.3, 2), (2, 0.3, 0.6), (1, 1)])
+@pytest.mark.slow
 def test_runs_are_weighted_as_if_their_noise_were_given(levels):
     random = np.random.default_rng(6)
     tables = [GROWTH + random.normal(0, x, GROWTH.shape) for x in levels]

@@ -157,6 +157,7 @@ def test_no_failure_stops_the_other_datasets(spoilt):
     assert "KeyError" in bad_code.status.message
 
 
+@pytest.mark.slow
 def test_an_ansatz_that_lacks_a_term_is_not_ok():
     ys = solve(lambda t, y: [y[1], 2 * (1 - y[0] ** 2) * y[1] - y[0]], [1, 2], TS)
     found = rc.discover(rc.Series(TS, ys), rc.Polynomial(1))
