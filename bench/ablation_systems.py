@@ -1,4 +1,4 @@
-"""Systems that had no part in setting any constant of the search, for judging its parts."""
+"""Systems for judging the parts of the search. docs/benchmarks.md says which charges saw them."""
 
 from .systems import system
 

@@ -79,7 +79,7 @@ def exact_terms(seed: int) -> Iterator[str]:
 
 
 def held_out(seed: int) -> Iterator[str]:
-    """Of the systems that set no constant, those that PySINDy's ansatz holds."""
+    """Of the systems for ablations, those that PySINDy's ansatz holds."""
     is_cubic = lambda system: max(sum(index) for _, index in support(system.symbolic())) <= 3
     return _exact_terms(list(filter(is_cubic, POLYNOMIALS)), ["sparse", "scarce"], seed)
 
