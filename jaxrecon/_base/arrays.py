@@ -27,7 +27,10 @@ def is_traced(*trees: Any) -> bool:
 
 def is_key(value: Any) -> bool:
     """Whether it is an array of typed random keys, or the shape of one."""
-    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    dtype = getattr(value, "dtype", None)
+    if dtype is None or isinstance(dtype, np.dtype):  # far quicker to ask than JAX
+        return False
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def namespace(*trees: Any) -> ModuleType:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .arrays import float_dtype
+from .arrays import float_dtype, is_key
 from .interpreter import Allowance, Exhausted, interpret
 from .jaxprs import equations
 from .numpy_rules import Unsupported
@@ -42,7 +42,7 @@ class _Record:
 def interpreted(jitted: Any, leaves: list, static: dict[str, Any]) -> Any:
     """`jitted(leaves, **static)`, or None if it is for the compiler."""
     arrays = [x if hasattr(x, "dtype") else np.asarray(x) for x in leaves]
-    if not all(isinstance(x.dtype, np.dtype) for x in arrays):  # as with random keys
+    if any(map(is_key, arrays)):
         return None
     kind = *static.items(), float_dtype(), *((x.shape, x.dtype) for x in arrays)
     record = _record(jitted, kind)

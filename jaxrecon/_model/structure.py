@@ -110,6 +110,11 @@ class Structure:
             f"{x}'": x for x, known in pairs if f"{x}'" in self.names and known == Symbol(f"{x}'")
         }
 
+    def knowing(self, knowledge: Knowledge) -> "Structure":
+        """With this knowledge in place of its own. If that is no change, its caches are kept."""
+        is_same = knowledge == self.knowledge
+        return self if is_same else dataclasses.replace(self, knowledge=knowledge)
+
     def __hash__(self) -> int:
         return self._hash
 

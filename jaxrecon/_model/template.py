@@ -54,7 +54,7 @@ def make_template(
     given = tuple(parts[name][0] if name in parts else None for name in names)
     structure = Structure.checked(names, everything.terms, given, sorted(values), inputs)
     knowledge, pinned = read_knowledge(structure, fixed, bounds, constraints, conserved)
-    structure = dataclasses.replace(structure, knowledge=knowledge)
+    structure = structure.knowing(knowledge)
 
     columns = {identity(term): column for column, term in enumerate(everything.terms)}
     allowed = np.zeros((len(names), len(columns)), bool)

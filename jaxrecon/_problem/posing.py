@@ -67,10 +67,10 @@ class Posed(NamedTuple):
 
 def pose(model: Model, items: Sequence[Series], initial: InitialState, task: Task) -> Posed:
     """Over the model's parameters and its present coefficients."""
-    structure = dataclasses.replace(structure_of(model), knowledge=task.knowledge)
+    structure = structure_of(model).knowing(task.knowledge)
     runs, present = runs_for(model, items, task.setting.columns), model.coefficients != 0
     places = None if is_traced(present) else places_for(np.asarray(present), len(structure.shared))
-    count = structure.coefficient_count + len(structure.shared) if places is None else len(places)
+    count = len(structure.unknowns if places is None else places)
     check_size(runs, count, "refine", len(states_of(structure).names))
     setting = task.setting._replace(
         is_complete=set(task.setting.columns) <= {*component_names(items)}

@@ -95,7 +95,7 @@ def refine(
     bounds, initial_bounds = _split(bounds, model.names)
     knowledge, values = read_knowledge(structure, fixed, bounds, constraints, conserved)
     task, model = Task(structure.knowledge | knowledge, setting), with_values(model, values)
-    structure = dataclasses.replace(structure, knowledge=task.knowledge)
+    structure = structure.knowing(task.knowledge)
     initial = read_initial_state(
         structure, len(items), initial_state, fit_initial_state, initial_bounds
     )

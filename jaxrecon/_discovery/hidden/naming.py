@@ -37,7 +37,7 @@ def with_anchors(fields: dict[str, Any], anchors: Sequence[str]) -> dict[str, An
         known=tuple(part and rename(part, names) for part in known),
     )
     fixed = Knowledge(fixed=tuple(new.unknowns[place] for place in held))
-    new = dataclasses.replace(new, knowledge=old.knowledge | fixed)
+    new = new.knowing(old.knowledge | fixed)
     model = dataclasses.replace(model, coefficients=coefficients, _structure=new)
     support = np.where(coefficients != 0, fields["support"], 0)
     return relabelled(fields, model, np.asarray(fields["_details"].places)) | {"support": support}

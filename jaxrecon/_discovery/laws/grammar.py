@@ -6,7 +6,7 @@ Variables are counted by position: the components, then the inputs.
 
 import functools
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -125,6 +125,11 @@ class Term(NamedTuple):
 
 
 Constants = Mapping[Factor, Float[np.ndarray, " roles"]]  # the fitted ones
+
+
+def distinct_factors(terms: Iterable[Term]) -> list[Factor]:
+    """In the order in which they appear."""
+    return list(dict.fromkeys(factor for term in terms for factor in term.factors))
 
 
 @functools.lru_cache(maxsize=1 << 14)

@@ -15,7 +15,7 @@ from ..._system.expression import Symbol, factors, symbols
 from ..._system.parser import parse
 from ..charges import ANY_CONSTANT, Kind, base_charge, whole_charge
 from ..library import Library
-from .grammar import TIME, Constants, Factor, Term, factor_charge, term_expression
+from .grammar import TIME, Constants, Factor, Term, distinct_factors, factor_charge, term_expression
 
 
 class Summand(NamedTuple):
@@ -35,8 +35,7 @@ class Numbers(NamedTuple):
 
 
 def factors_of(law: Iterable[Summand]) -> list[Factor]:
-    """Each distinct one once."""
-    return list(dict.fromkeys(factor for _, term in law for factor in term.factors))
+    return distinct_factors(term for _, term in law)
 
 
 def constant_count(law: Law) -> int:

@@ -80,8 +80,7 @@ class Ranges:
 
     def grids(self, terms: Sequence[Term]) -> dict[Factor, Float[np.ndarray, "grid roles"]]:
         """Of each factor in these terms."""
-        factors = dict.fromkeys(factor for term in terms for factor in term.factors)
-        return {factor: self.grid(factor) for factor in factors}
+        return {factor: self.grid(factor) for factor in grammar.distinct_factors(terms)}
 
     def _of_role(self, role: Role, factor: Factor) -> Range:
         span = self.span(factor.argument)

@@ -71,7 +71,8 @@ class SubsetSearch:
         self.quadratic, self.objective, self.charges = quadratic, objective, charges
         self.groups, self.beam = groups, beam
         self.scores: dict[Subset, float] = {}
-        # Later rounds retrace much of their way.
+        # Later rounds retrace much of their way. A beam's solution serves every move from it, and
+        # is large; where a move leads is small, and is kept for good.
         self._records: dict[tuple, tuple] = {}
         self._steps: dict[tuple, tuple[_Sets, float]] = {}
         self._keys = np.random.default_rng(0).integers(0, 2**48, len(charges))
