@@ -17,7 +17,7 @@ from jaxtyping import Array
 from .._numerics.linalg import UNROLLED
 
 _SUMMED = 1 << 15  # empirical: multiplications in a matrix product, beyond which a library wins
-_WRITTEN_OUT = 16  # terms of a sum
+_WRITTEN_OUT = 8  # empirical: terms of a sum in one pass
 
 
 class Value(NamedTuple):
