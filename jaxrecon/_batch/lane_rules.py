@@ -141,8 +141,7 @@ def _shared_product(equation: Any, operands: list[Value]) -> Array:
 
 _ELEMENTWISE = """abs acos add add_any and asin atan atan2 ceil clamp convert_element_type copy cos
 cosh digamma div eq erf erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
-log2
-logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square
+log2 logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square
 stop_gradient sub tan tanh xor"""
 _ALONG_AXES = """argmax argmin concatenate cummax cummin cumsum nonbatchable reduce_and reduce_max
 reduce_min reduce_or reduce_prod reduce_sum rev split squeeze stack unstack"""

@@ -157,6 +157,14 @@ def test_lanes_compute_what_a_loop_over_the_datasets_does():
     jax.tree.map(np.testing.assert_allclose, rc.map_datasets(job, batch), stacked(map(one, batch)))
 
 
+def test_a_product_in_lanes_has_every_term_however_its_passes_divide_them():
+    lengths = 1, 2, 8, 9, 10, 16, 17, 18, 25, 33
+    job = lambda x: in_lockstep(lambda: [x[:2, :n] @ x[2:, :n].T for n in lengths])
+    batch = np.random.default_rng(0).integers(1, 10, (5, 5, max(lengths))).astype(float)
+    for n, found in zip(lengths, rc.map_datasets(job, batch), strict=True):
+        np.testing.assert_array_equal(found, batch[:, :2, :n] @ batch[:, 2:, :n].mT)
+
+
 def test_lanes_in_float32_with_constants_that_were_used_in_float64():
     weights = np.linspace(0, 1, 3)
     job = lambda x: in_lockstep(lambda: x * weights)
