@@ -54,7 +54,7 @@ def closing(
     linear = linearise(problem, point, gaps, Effort.full(problem))
     growth = problem.updated_levels(levels, linear.costs) / levels
     growth = jnp.average(growth, weights=problem.measurements.counts > 0)
-    distance = (abs(solve_step(problem, unknowns, linear).gain) + linear.defect) / growth**2
+    distance = (abs(solve_step(problem, unknowns, linear).real_gain) + linear.defect) / growth**2
     return Iterate(point, gaps, linear), (distance < NEAR) & ~(
         failed | linear.failed | linear.leaks
     )

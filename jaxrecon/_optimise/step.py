@@ -38,8 +38,17 @@ class Reduced(NamedTuple):
 class Step(NamedTuple):
     change: Unknowns
     gain: Float[Array, ""]  # the fall in cost that JᵀJ promises
+    # That without the unidentified directions, where only the ridge limits the step. The error of
+    # integration gives them a slope, and so a promise that no trial can keep.
+    real_gain: Float[Array, ""]
     hessian: Float[Array, "x x"]  # as in `Reduced`
     gradient: Float[Array, " x"]
+
+    @classmethod
+    def blank(cls, normal: NormalEquations) -> "Step":
+        """To begin a loop with, from normal equations that are zero."""
+        zero = jnp.zeros((), normal.shared.dtype)
+        return cls(normal.gradient, zero, zero, normal.shared, normal.gradient.shared)
 
 
 def reduce(
@@ -106,9 +115,9 @@ def solve_normal(
         damped = hessian + ridge + added
         shared = constrained_step(damped, gradient, unknowns.shared, layout.limits(unknowns))
         gain -= matmul(2 * gradient + matmul(hessian, shared), shared)
-        return Step(
-            Unknowns(shared, units * (offset + matmul(response, shared))), gain, hessian, gradient
-        )
+        per_run = offset + matmul(response, shared)
+        real_gain = gain - _ridge_gain(normal, Unknowns(shared, per_run))
+        return Step(Unknowns(shared, units * per_run), gain, real_gain, hessian, gradient)
 
     if box.lower is None:
         return solve(box.free, None)
@@ -135,6 +144,14 @@ def solve_normal(
     first = _ActiveSet(guess, jnp.array(True), jnp.int32(0))
     going = lambda last: last.changed & (last.rounds < _EXCHANGES)
     return within(lax.while_loop(going, exchange, first).active)
+
+
+def _ridge_gain(normal: NormalEquations, step: Unknowns) -> Float[Array, ""]:
+    """By how much the ridge lets the gain exceed the squared length of the step, sᵀ JᵀJ s."""
+    shared = jnp.sum(jnp.diagonal(normal.shared) * step.shared**2)
+    per_run = jnp.sum(jnp.diagonal(normal.per_run, axis1=1, axis2=2) * step.per_run**2)
+    # The gain has paid for the per-run ridge once, as a part of the reduced model.
+    return ridge_for(shared.dtype) * (2 * shared + per_run)
 
 
 class _ActiveSet(NamedTuple):

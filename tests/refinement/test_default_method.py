@@ -234,6 +234,19 @@ def test_what_the_data_cannot_identify_is_named():
     assert np.isinf(band.upper[:, 0]).all() and np.isfinite(band.upper[:, 1]).all()
 
 
+@pytest.mark.parametrize("jitter", [1e-9, 0.05])
+def test_the_fit_does_not_wander_along_a_blind_direction(jitter):
+    """The error of integration gives it a slope, which differs with the last digits of the data."""
+    for seed in range(4):
+        lynx = PELTS.ys[:, 1] * np.random.default_rng(seed).normal(1, jitter, 21)
+        data = rc.Series(PELTS.ts, lynx, names=["lynx"])
+        best = rc.refine(MODEL, data, initial_state={"hare": 30})
+        held = rc.refine(MODEL, data, initial_state={"hare": 30}, fixed={"d": GUESS["d"]})
+        assert best.ok and best.unidentified == (("d", "hare(0)"),)
+        assert abs(best.log_likelihood - held.log_likelihood) < 1e-3
+        assert best.steps < 3 * held.steps and 3 < best.initial_state[0] < 300
+
+
 def test_separate_blind_directions_stay_apart():
     """Only a·p(0), b·q(0), v(0) + w(0) and e + f are seen, in each of two runs."""
     ts, random = np.linspace(0, 5, 21), np.random.default_rng(0)

@@ -89,7 +89,7 @@ class Descent(eqx.Module):
         accuracy = zero + jnp.where(max_steps > 1, COARSE, self.accuracy)
         first = _State(
             current=blank,
-            newton=Step(normal.gradient, zero, normal.shared, normal.gradient.shared),
+            newton=Step.blank(normal),
             damping=Damping.first(start.unknowns.shared),
             bundle=Bundle.empty(start.unknowns) if problem.system.has_corners else None,
             trial=Trial(start, self.gaps, normal.gradient.shared, zero, jnp.array(True), accuracy),
@@ -118,12 +118,12 @@ class Descent(eqx.Module):
             problem, trial, verdict, old, current, (state.newton, newton)
         )
 
-        bundle, gain = state.bundle, newton.gain
+        bundle, gain = state.bundle, newton.real_gain
         if bundle is not None:
             bundle = bundle.updated(old, new, *verdict, trial.is_restart)
             gain = jnp.fmin(bundle.step(problem, current).gain, gain)
             # In a corner, being near is as much as can be asked.
-            gain = jnp.where((gain < NEAR) & (newton.gain > NEAR), 0, gain)
+            gain = jnp.where((gain < NEAR) & (newton.real_gain > NEAR), 0, gain)
         is_open, levels = current.gaps.width > 0, current.point.levels
         updated = problem.updated_levels(levels, current.linear.costs, pooled=is_open)
         progress = Progress(

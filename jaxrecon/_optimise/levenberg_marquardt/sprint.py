@@ -97,7 +97,7 @@ def _first(problem: Problem, max_steps: Int[Array, ""], history: History) -> _St
         slopes=jnp.zeros((*start.states.shape, directions), zero.dtype),
         costs=blank.costs,
         normal=normal,
-        newton=Step(normal.gradient, zero, normal.shared, normal.gradient.shared),
+        newton=Step.blank(normal),
         damping=Damping.first(unknowns.shared),
         trial=unknowns,
         promise=zero,
@@ -171,7 +171,7 @@ def _iterate(posed: Problem, tolerance: float, max_steps: Int[Array, ""], state:
 
     updated = problem.updated_levels(point.levels, costs)
     drift = problem.noise.drift(problem.measurements, point.levels, updated) ** 2
-    distance, near_optimum = abs(newton.gain), state.near_optimum + (newton.gain < NEAR)
+    distance, near_optimum = abs(newton.real_gain), state.near_optimum + (newton.real_gain < NEAR)
     threshold = negligible(problem, units, tolerance, near_optimum)
     is_stationary = accepted & (distance < threshold) & (drift < threshold)
     history = state.history.append(
