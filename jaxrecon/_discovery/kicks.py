@@ -9,7 +9,7 @@ from .fitter import Trial
 from .laws.entry import beyond_polynomials
 from .noise import column_pattern, pattern
 from .search import Search
-from .strategy import NOISELESS, REFITTED, AnySearch, settled
+from .strategy import REFITTED, AnySearch, settled
 from .terms.search import TermSearch
 from .walk import walk_objective
 
@@ -84,7 +84,7 @@ def _are_smooth(trial: Trial) -> bool:
 def _may_be_kicked(search: Search) -> bool:
     """If the winner leaves a pattern or is no solution, or if a random walk does as well."""
     fitter, winner = search.fitter, search.winner
-    if search.timed_out or np.all(winner.start.levels < NOISELESS * fitter.problem.noise.floor):
+    if search.timed_out or search.at_floor.all():
         return False
     if pattern(winner) or column_pattern(winner) > _DOUBTFUL or not winner.is_solution:
         return True

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
+from jaxtyping import Bool
 
 from .fitter import Fitter, Start, Trial
 from .library import Subset
@@ -21,6 +22,7 @@ _ROUNDS, _WORK = 30, 15_000  # limits of one call of `improve`
 # of intervals, within these limits.
 _WIDTH, _LEAST_WIDTH, _MOST_WIDTH = 3, 0.05, 0.5
 _FOLLOWS = 1.2  # times the smoother's noise
+_AT_FLOOR = 3  # times the floor of the noise levels
 
 
 class _Steps:
@@ -122,6 +124,11 @@ class Search(abc.ABC, Generic[AnyFitter]):
     def closest(self) -> Trial:
         """To the data, whatever it is charged."""
         return min(self.ranked(), key=lambda trial: np.nan_to_num(trial.fit.objective, nan=np.inf))
+
+    @property
+    def at_floor(self) -> Bool[np.ndarray, " n"]:
+        """Where the winner's noise is about the least that the search resolves."""
+        return self.winner.start.levels < _AT_FLOOR * np.asarray(self.fitter.problem.noise.floor)
 
     @property
     def timed_out(self) -> bool:

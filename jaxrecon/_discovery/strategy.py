@@ -34,7 +34,6 @@ _RAW_ROUNDS, _RAW_WORK, _RAW_INTERVALS, _RAW_UNKNOWNS = 4, 25_000, 150, 200
 # Shares of the variance that stay unexplained: when no more is sought, and when the residuals are
 # near enough to the noise to show its law.
 _EXPLAINED, _NEAR_TRUTH = 0.05, 0.3
-NOISELESS = 3  # times the floor of the noise levels
 REFITTED, _SIMPLER_REFITTED = 8, 5  # candidates that are carried over to another noise model
 # The additive part of growing noise: how often it may shrink, by what factor, and for what gain.
 _SHRINKINGS, _SHRINK, _GAIN = 4, 0.25, 0.3
@@ -121,14 +120,16 @@ def _with_proportional_noise(search: AnySearch) -> AnySearch:
 def _with_least_additive_part(search: AnySearch) -> AnySearch:
     """Of noise that grows. Residuals overrate that part, since they hold the error of the fit too.
 
-    So smaller ones are fitted, for as long as they are likelier.
+    So smaller ones are fitted, for as long as they are likelier. A level at its floor cannot
+    follow, and there a smaller part would only take the weight from the large values.
     """
     best = search
     for _ in range(_SHRINKINGS):
         problem, winner = best.fitter.exact, best.winner
         if not problem.noise.grows or not _is_near(best):
             break
-        noise = following(problem.noise, problem.measurements, winner.start.states, _SHRINK)
+        factors = np.where(best.at_floor, 1, _SHRINK)
+        noise = following(problem.noise, problem.measurements, winner.start.states, factors)
         other = best.refitted(best.fitter.with_noise(noise), [winner])
         if not other.winner.fit.objective < winner.fit.objective - _GAIN:
             break
@@ -146,9 +147,7 @@ def _under(noise: Noise, search: AnySearch) -> AnySearch:
 
 
 def _noiseless(search: Search) -> Bool[np.ndarray, " c"]:
-    fitter = search.fitter
-    floor = NOISELESS * np.asarray(fitter.problem.noise.floor)
-    return (search.winner.start.levels < floor)[fitter.seen]
+    return search.at_floor[search.fitter.seen]
 
 
 def _is_near(search: Search) -> bool:

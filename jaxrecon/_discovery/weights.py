@@ -26,7 +26,10 @@ def growing(
 
 
 def following(
-    noise: Noise, data: Measurements, states: Float[np.ndarray, "m r n"], factor: float = 1.0
+    noise: Noise,
+    data: Measurements,
+    states: Float[np.ndarray, "m r n"],
+    factor: Float[np.ndarray, " n"] | float = 1.0,
 ) -> Noise:
     """The same law of growth at these states, with this `factor` on its additive part."""
     if not noise.grows:

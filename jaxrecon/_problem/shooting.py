@@ -189,7 +189,7 @@ def whitened(
         costs = costs.plus_squares(gap_costs.sum() * data.counts / data.counts.sum())
     unmoved = problem.costs(point).deviance.sum()
     response = jnp.where(held[..., None], 0, response)
-    defect = jnp.sum(response[..., 0] ** 2)
+    defect = jnp.sum((response[..., 0] * _strictness(problem, sensor)) ** 2)
     leaks = gap_costs[1:].sum() > _LEAK_COST + _LEAK_COST_PER_VALUE * data.counts.sum()
     traces = _closed_variance(problem, units)[None, None] if problem.is_direct else variance[1:-1]
     leaks |= jnp.any(transitions[2:] ** 2 * traces[..., None, :] > _LEAK_VARIANCE)
@@ -223,6 +223,16 @@ def sensor_at(problem: Problem, point: Point, units: Float[Array, " n"]) -> Sens
     by_state, by_shared = (jnp.where(measured[..., None], x, 0) for x in slopes)
     offset = [(residuals / deviations)[..., None], jnp.zeros_like(by_state), by_shared]
     return Sensor(by_state, jnp.concatenate(offset, -1), measured.astype(units.dtype))
+
+
+def _strictness(problem: Problem, sensor: Sensor) -> Float[Array, "m r n"] | float:
+    """What the own move of a state counts for: less where its value is noisier than the typical.
+
+    Else, with weights over decades, the large values would bear only tiny steps.
+    """
+    if not problem.is_direct:
+        return 1.0
+    return jnp.where(problem.measurements.measured, jnp.minimum(sensor.weights, 1), 1)
 
 
 def gap_variance(

@@ -191,6 +191,8 @@ def test_relative_noise_over_many_decades_leaves_the_law(start, background, seed
     found = rc.discover(rc.Series(ts, ys, names=["x", "y"]), rc.Polynomial(2), process_noise=False)
     assert (terms(found, 0), terms(found, 1)) == ({"x*y"}, {"x*y", "y"})
     assert "robust, " not in str(found)
+    # The large values keep their weight: each is known to a twentieth.
+    assert found.ok and found.stderr.initial_state[0] < 0.1 * start[0]
 
 
 @pytest.mark.parametrize(("additive", "least", "most"), [(0, 0, 0.01), (0.2, 0.05, 0.5)])

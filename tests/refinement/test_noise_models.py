@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.optimize
 import scipy.stats
 
@@ -55,3 +56,24 @@ def test_weights_over_many_decades(rate):
     error = covariance[0, 0] ** 0.5
     assert best.ok and best.model.parameters["k"] == pytest.approx(k, abs=0.05 * error)
     assert best.stderr.parameters["k"] == pytest.approx(error, rel=0.02)
+
+
+@pytest.mark.parametrize("end", [1, 2, 4])
+def test_weights_over_many_decades_do_not_slow_a_nonlinear_fit(end):
+    """The error of a step in the large values is vast beside the noise of the small ones."""
+    ts = np.linspace(0, end, 21)
+
+    def epidemic(b, g, *start):
+        slope = lambda logs, _: [-b * np.exp(logs[1]), b * np.exp(logs[0]) - g]
+        return np.exp(scipy.integrate.odeint(slope, np.log(start), ts, rtol=1e-12, atol=1e-12))
+
+    truth = [0.4, 0.3, 20, 5]
+    ys = epidemic(*truth) * np.random.default_rng(0).normal(1, 0.05, (21, 2))
+    residual = lambda p: ((epidemic(*p) - ys) / (0.05 * ys)).ravel()
+    optimum = scipy.optimize.least_squares(residual, truth, "3-point", ftol=1e-13).x
+    model = rc.Model.from_equations(
+        {"s": "-b*s*i", "i": "b*s*i - g*i"}, parameters={"b": 0.3, "g": 0.4}
+    )
+    best = rc.refine(model, rc.Series(ts, ys, names=["s", "i"], sigma=0.05 * ys))
+    assert best.ok and best.steps < 50
+    np.testing.assert_allclose([best.model.parameters[x] for x in "bg"], optimum[:2], rtol=1e-3)
