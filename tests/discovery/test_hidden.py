@@ -72,6 +72,21 @@ def test_a_hidden_predator_is_found_up_to_its_scale_and_can_be_refined(tmp_path)
     np.testing.assert_allclose(again.stderr.coefficients, found.stderr.coefficients, rtol=1e-2)
 
 
+@pytest.mark.parametrize("seed", [0, 3, 5])
+@pytest.mark.slow
+def test_a_component_is_sought_whatever_weights_the_failed_model_chose(seed):
+    """One run falls and the other rises. No law of x alone does both, and weights that follow such
+    a law can make its residuals look white."""
+    ts, random = np.linspace(0, 12, 100), np.random.default_rng(seed)
+    rates = np.array([[-1.5, 0.3], [1, -0.3]])
+    clean = np.array([solve(lambda t, y: rates @ y, y0, ts)[:, :1] for y0 in ((9, 0), (0, 11))])
+    noisy = clean + 0.01 * clean.std() * random.normal(size=clean.shape)
+    found = rc.discover([rc.Series(ts, ys, names=["x"]) for ys in noisy])
+    assert found.ok and found.hidden == ("x'",)
+    expected = {"x": -np.linalg.det(rates), "x'": np.trace(rates)}
+    assert coefficients(found.model.to_sympy()["x'"]) == pytest.approx(expected, rel=0.05)
+
+
 @pytest.mark.parametrize("options", [{"hidden": 0}, {"ansatz": rc.Polynomial(5)}])
 def test_none_is_added_unasked_to_an_ansatz_or_against_the_user_s_word(options):
     found = rc.discover(SPRING, **options)

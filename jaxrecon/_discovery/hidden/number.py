@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from ..._problem.comparison import MOSTLY
 from ..kicks import Freedom, Searches, is_random
 from ..laws.grammar import TIME
 from ..laws.law import factors_of
@@ -84,8 +85,10 @@ def _fails(search: Search) -> bool:
     if fitter.exact.kicked:
         return not is_random(search)
     misses = (winner.errors > _FAR_ABOVE_NOISE * fitter.sketch.noise) & fitter.seen
-    misses &= winner.diagnosis.autocorrelation > _PATTERN
-    misses &= winner.diagnosis.unexplained > _VISIBLE
+    unexplained = winner.diagnosis.unexplained
+    # Weights from a solution that is far from the data can hide the pattern in its residuals.
+    misses &= (winner.diagnosis.autocorrelation > _PATTERN) | (unexplained > MOSTLY)
+    misses &= unexplained > _VISIBLE
     return bool(misses.any()) or not winner.is_solution
 
 
