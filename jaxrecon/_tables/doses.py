@@ -108,11 +108,6 @@ def _check_simultaneous(
                 f"different subjects or periods, set such as {option('run', ['ID', 'PERIOD'])}."
             )
         notes.append(f"{twice}. Both count.")
-    if any(first.get(ts[row], row) < row for row in run[sampled[run]]):
-        notes.append(
-            f"a sample at the time of a dose in column {column} counts as taken before it, even "
-            "if its row comes later. If it was taken afterwards, give it a later time."
-        )
 
 
 def check_events(amounts: list[Track], events: Events) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .cells import folded, is_missing
+from .cells import folded, is_missing, parse_number
 from .messages import option
 from .numbers import NumberReader
 from .table import Column
@@ -18,11 +18,18 @@ _INFUSION = (
     "makes the dose an infusion, but doses are added at once. Give the rate a column of its own "
     f"that returns to 0, and set {option('inputs', {'NAME': 'hold'})} in place of doses"
 )
+# Why a LIMIT is refused.
+TWO_SIDED = "bounds a censored value on both sides, but only one can be kept. Remove the column"
+# Why a negative CMT is refused.
+_SWITCHED_OFF = (
+    "empties a compartment and switches it off, which no dose can do. For what is collected "
+    "between samples, as urine is, remove these rows and observe integral(…) of its inflow"
+)
 # What a number other than 0 means in the columns that cannot be honoured.
 _REFUSED = {
     **dict.fromkeys(("rate", "tinf", "dur"), _INFUSION),
     "ss": "asks for a steady state. Write out the doses that lead to it, or use ADDL and II",
-    "limit": "bounds a censored value on both sides, but only one can be kept. Remove the column",
+    "limit": TWO_SIDED,
     "ignore": "marks a row to be left out. Remove the row",
 }
 _NAMES = {"evid", "mdv", "addl", "ii", "cens", *COMPARTMENT, *OUTPUT, *BELOW, *LOWER_LIMIT}
@@ -71,10 +78,17 @@ class Events:
         measured = f". If the column is a measurement, list it with {option('columns', 'NAMES')}"
         for name, problem in _REFUSED.items():
             refuse(self.column(name), self.values(name) != 0, problem + measured)
+        if cmt := self.column("cmt"):
+            places = np.array([parse_number(cell, ".") or 0 for cell in cmt.cells])
+            refuse(cmt, places < 0, _SWITCHED_OFF)
         evid = self.values("evid")
         self.doses = _dose_events(self.column("evid"), evid, runs)
         self.no_samples = (evid != 0) | (self.values("mdv") != 0)
         self.sides = np.where(self.no_samples, 0, self._sides())
+
+    def rule_out_samples(self, rows: np.ndarray) -> None:
+        """Treat these rows as if MDV said that they have no sample."""
+        self.no_samples, self.sides = self.no_samples | rows, np.where(rows, 0, self.sides)
 
     def column(self, *names: str) -> Column | None:
         return next(filter(None, map(self._columns.get, names)), None)

@@ -66,10 +66,11 @@ def to_columns(header: Row | None, units: Row | None, body: list[Row]) -> list[C
         cells = [row.at(index) for row in body]
         if _PERCENT_UNIT.fullmatch(folded(unit)) and _are_percentages(cells):
             cells, unit = list(map(_without_percent, cells)), unit if "%" in unit else "%"
-        apart = bool(columns) and (columns[-1].follows_gap or columns[-1].number < index)
+        number = body[0].numbers[index] if body[0].numbers else index + 1
+        apart = bool(columns) and (columns[-1].follows_gap or columns[-1].number < number - 1)
         if heading or any(cell != "" for cell in cells):
             formula = _first_uncomputed([row for row in (header, units) if row] + body, index)
-            columns.append(Column(index + 1, heading, name, unit, cells, places, apart, formula))
+            columns.append(Column(number, heading, name, unit, cells, places, apart, formula))
     return columns
 
 

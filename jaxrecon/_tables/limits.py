@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from .cells import is_limit, split_limit
-from .events import BELOW, LOWER_LIMIT, Events, refuse
+from .events import BELOW, LOWER_LIMIT, TWO_SIDED, Events, refuse
 from .messages import listed
+from .samples import is_filled
 from .split import Track
 
 
@@ -19,6 +20,9 @@ def with_sides(tracks: list[Track], events: Events | None, notes: list[str]) -> 
     found = [
         (x, rows) for x in sided if x.censored is not None and len(rows := x.censored.nonzero()[0])
     ]
+    if events and (other_end := events.column("limit")):  # even 0 is a bound here
+        for track, _ in found:
+            refuse(other_end, is_filled(other_end) & (track.censored != 0), TWO_SIDED)
     for track, rows in found:
         more = f", and {len(rows) - 1} more in that column as limits too" * (len(rows) > 1)
         notes.append(

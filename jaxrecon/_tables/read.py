@@ -59,8 +59,8 @@ def read_table(
         run: The column, or columns, whose labels name the runs. `""` makes all rows one run.
         inputs: Columns that are measured inputs: `["u"]` to interpolate, `{"u": "hold"}` for steps.
         doses: For a component of the model, the column of amounts that are added to it. Columns
-            such as `EVID`, `MDV` and `ADDL` then mean what they do in NONMEM, and a column with
-            one number for each run is a constant input.
+            such as `EVID`, `MDV` and `ADDL` and the order of the rows then mean what they do in
+            NONMEM, and a column with one number for each run is a constant input.
         sigma: For each component, its column of standard deviations.
         names: New names: `{"old": "new"}`, or a list for all columns or for those of numbers.
         long: For a table with one value per row, the column that names the component, or that and
@@ -105,7 +105,8 @@ def labelled_runs(source: Any, **options: Any) -> dict[str, Series]:
         else:
             table = _frame_columns(source, missing)
         roles = Roles(table, given("names"), given("decimal"), given("replicates"), notes)
-        time_label = roles.take_time(given("time"), given("dayfirst"), given("time_unit"))
+        time = roles.take_days(given("time"), run, given("dayfirst")) if doses else given("time")
+        time_label = roles.take_time(time, given("dayfirst"), given("time_unit"))
         runs = roles.take_runs(run, bool(doses))
         choices = given("columns"), given("inputs"), given("sigma") or {}, given("long")
         if doses:

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from . import constants, labels, limits, measurements, replicates, samples, tracks, trials
+from . import constants, labels, limits, measurements, order, replicates, samples, tracks, trials
+from .days import find_day_and_hour, joined_time
 from .events import Events, is_bookkeeping
 from .messages import listed, option
 from .numbers import NumberReader
 from .split import Track
-from .table import Column, as_list, find, find_all, matching
+from .table import Column, as_list, find, find_all, matching, unique_reference
 from .times import guess_time_columns, read_times
 
 
@@ -36,6 +37,21 @@ class Roles:
         self._constants: list[Column] = []
         self._outputs: list[Column] = []
 
+    def take_days(self, time: Any, run: Any, dayfirst: bool | None) -> Any:
+        """Count NONMEM's column of days into the time, and return what is left of that option."""
+        pair = None if isinstance(time, Mapping) else find_day_and_hour(self._left, time)
+        if pair is None:
+            return time
+        named = self._run_labels(run, np.arange(len(pair.day.cells)), has_doses=True)
+        if pair.day in named:
+            return time
+        texts = [labels.labels(column, []) for column in named]
+        runs = labels.groups([*zip(*texts)] or [""] * len(pair.day.cells)).values()
+        joined = joined_time(pair, list(runs), self._numbers, dayfirst, self._notes)
+        self._take([pair.day])
+        self._left = [joined if column is pair.hour else column for column in self._left]
+        return unique_reference(joined, self._left)
+
     def take_time(self, time: Any, dayfirst: bool | None, time_unit: str | None) -> str:
         """Read the times, and return their unit."""
         self._own_times = dict(time) if isinstance(time, Mapping) else {}
@@ -51,10 +67,7 @@ class Roles:
 
     def take_runs(self, run: Any, has_doses: bool) -> dict[str, np.ndarray]:
         """The rows of each run, by its label."""
-        if run is None:
-            found = labels.guess_run(self._left, self._ts, has_doses)
-        else:
-            found = [find(self._left, name, "run") for name in as_list(run) if name != ""]
+        found = self._run_labels(run, self._ts, has_doses)
         self._take(found)
         self._run_columns = found
         texts = [labels.labels(column, self._notes) for column in found]
@@ -94,7 +107,11 @@ class Roles:
         )
         self._take([c for c in free if c not in values and trials.has_numbers(c, free)])
         constants.note_fillers(driving, runs, notes)
-        new = {c: samples.only_samples(c, [*amounts.values()], events, runs, notes) for c in values}
+        if (
+            len(self._times.values) == 1
+        ):  # with times of their own, the cells of a row are unrelated
+            events.rule_out_samples(samples.mere_doses([*amounts.values()], values, events, runs))
+        new = {column: samples.only_samples(column, events, notes) for column in values}
         values = list(new.values())
         for column in [] if columns else values:
             self._numbers(column, limits=True)  # a bad cell must not make a column pass for text
@@ -154,7 +171,15 @@ class Roles:
             if spreads and column in states:
                 track = tracks.with_sigma(track, spread_of.get(column), self._numbers)
             made.append(replace(track, column=column.renamed(name)))
+        if self.trial:
+            recorded = [*(x for x in made if x.mode is None), *self.trial.doses.values()]
+            order.refuse_returns(recorded, self._runs, self._run_columns)
         return limits.with_sides(made, self.trial and self.trial.events, self._notes)
+
+    def _run_labels(self, run: Any, ts: np.ndarray, has_doses: bool) -> list[Column]:
+        if run is None:
+            return labels.guess_run(self._left, ts, has_doses)
+        return [find(self._left, name, "run") for name in as_list(run) if name != ""]
 
     def _matching(self, references: Any) -> list[Column]:
         return [column for name in as_list(references) for column in matching(self._left, name)]

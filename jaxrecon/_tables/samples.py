@@ -20,45 +20,34 @@ def _is_zero(column: Column) -> np.ndarray:
     return np.array([0 in (parse_number(c, "."), parse_number(c, ",")) for c in column.cells])
 
 
-def only_samples(
-    column: Column, amounts: list[Track], events: Events, runs: list[np.ndarray], notes: list[str]
-) -> Column:
-    """A column of values without those that only fill the row of a dose or of another event."""
-    filled, zero = is_filled(column), _is_zero(column)
-    unused = events.no_samples
-    if (lost := unused & filled & ~zero).any():
-        more = f", and so are {lost.sum() - 1} more in that column" * int(lost.sum() > 1)
-        notes.append(
-            f"{column.cell(int(lost.argmax()))} is skipped, since EVID or MDV says that its row "
-            f"is no sample{more}."
-        )
-    dosed = np.any([np.nan_to_num(track.values) != 0 for track in amounts], 0) & filled
-    if not events.column("evid", "mdv"):
-        unused = _placeholders(column, dosed, amounts[0].ts, runs, notes)
-    return replace(column, cells=["" if out else c for c, out in zip(column.cells, unused)])
-
-
-def _placeholders(
-    column: Column, dosed: np.ndarray, ts: np.ndarray, runs: list[np.ndarray], notes: list[str]
+def mere_doses(
+    amounts: list[Track], values: list[Column], events: Events, runs: list[np.ndarray]
 ) -> np.ndarray:
-    """Where nothing marks them, the zeros in the rows of doses, if those have no other value."""
-    zero = dosed & _is_zero(column)
-    # Zero is a likely value before the first dose, unless another row has that sample.
-    starts = (rows[ts[rows] == np.fmin.reduce(ts[rows])] for rows in runs)
-    unlikely = zero & ~np.isin(np.arange(len(ts)), [own[0] for own in starts if len(own) == 1])
-    is_uniform = zero[dosed].all()
-    if is_uniform and unlikely.any():
-        notes.append(
-            f"{column.cell(int(zero.argmax()))} is skipped, since all rows of doses have 0 there. "
-            "If these are samples, add a column MDV that is 0 in their rows."
-        )
-        return zero
-    if (doubtful := zero if is_uniform else unlikely).any():
-        notes.append(
-            f"{column.cell(int(doubtful.argmax()))} is read as a sample. If it only fills the row "
-            "of a dose, leave such cells empty."
-        )
-    return np.zeros_like(zero)
+    """The rows that an amount makes doses and no samples, as NONMEM has it where EVID is absent.
+
+    A row stays a sample if MDV is written as 0 there. So do all rows if the amount stands beside
+    every value of the dosed runs, since nothing else would be left to fit.
+    """
+    dosed = np.any([np.nan_to_num(track.values) != 0 for track in amounts], 0)
+    filled = np.any([is_filled(column) for column in values], 0) & ~events.no_samples
+    has_other_samples = any(dosed[rows].any() and (filled & ~dosed)[rows].any() for rows in runs)
+    if events.column("evid") or not has_other_samples:
+        return np.zeros_like(dosed)
+    mdv = events.column("mdv")
+    return dosed & ~is_filled(mdv) if mdv else dosed
+
+
+def only_samples(column: Column, events: Events, notes: list[str]) -> Column:
+    """A column of values without those that only fill the row of a dose or of another event."""
+    unused = events.no_samples
+    if (lost := unused & is_filled(column) & ~_is_zero(column)).any():
+        more = f", and so are {lost.sum() - 1} more in that column" * int(lost.sum() > 1)
+        reason, remedy = "EVID or MDV says that its row is no sample", ""
+        if not events.column("evid", "mdv"):
+            reason = "the row of a dose has no sample"
+            remedy = " If it is one, give it a row of its own, or add a column MDV that is 0 there."
+        notes.append(f"{column.cell(int(lost.argmax()))} is skipped, since {reason}{more}.{remedy}")
+    return replace(column, cells=["" if out else c for c, out in zip(column.cells, unused)])
 
 
 def with_labels_of_samples(column: Column, sampled: np.ndarray) -> Column:

@@ -27,6 +27,7 @@ class Row:
     place: str  # "line 3" or "row 3"
     cells: list[Cell]
     comment: bool = False
+    numbers: Sequence[int] = ()  # of the cells' columns, where a sheet's empty ones are left out
 
     def at(self, index: int) -> Cell:
         return self.cells[index] if index < len(self.cells) else ""

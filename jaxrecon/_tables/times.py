@@ -198,7 +198,7 @@ def _natural_unit(seconds: np.ndarray) -> str:
     return next((unit for unit in units if np.ptp(seconds) >= 2 * SECONDS[unit]), "seconds")
 
 
-def _stated_unit(column: Column) -> str:
+def stated_unit(column: Column) -> str:
     """The unit in the heading, as in `time (h)`, `time_h` or `Day`."""
     return column.unit or next(filter(None, map(time_unit_named, _unit_words(column))), "")
 
@@ -211,7 +211,7 @@ def _unit_words(column: Column) -> list[str]:
 def _plain_times(
     columns: list[Column], numbers: NumberReader, time_unit: str | None, notes: list[str]
 ) -> Times:
-    stated = [_stated_unit(column) for column in columns]
+    stated = [stated_unit(column) for column in columns]
     if not time_unit and len({time_unit_named(unit) or unit for unit in stated if unit}) > 1:
         raise ValueError(
             f"the time columns have different units, {listed(stated)}. Choose one, such as "
@@ -251,7 +251,7 @@ def _without_units(column: Column, numbers: NumberReader) -> Column:
         raise ValueError(
             f"{column.cell(dashed.index(True))} may be negative. Write it as a number."
         )
-    stated = time_unit_named(_stated_unit(column))
+    stated = time_unit_named(stated_unit(column))
     unit = stated or next(part[1] for part in parts if part)
     bare = [part[0] if part else cell for part, cell in zip(parts, column.cells)]
     values = numbers(replace(column, cells=bare), optional=False)
@@ -330,7 +330,7 @@ def _seconds_of_clock(column: Column, notes: list[str]) -> np.ndarray:
         if not is_missing(column.cells[row]):
             raise ValueError(f"{column.cell(row)} is not a clock time such as 13:05 or 13:05:30.")
     short = np.array([as_text(cell).count(":") == 1 for cell in column.cells])
-    unit = folded(_stated_unit(column))
+    unit = folded(stated_unit(column))
     if re.fullmatch(r"m+:s+|min:s(ec)?", unit) or time_unit_named(unit) == "minutes":
         return np.where(short, seconds / 60, seconds)
     if short.any() and not unit:

@@ -1,4 +1,4 @@
-"""A table with doses, whose rows are events: doses, samples, both or neither."""
+"""A table with doses, whose rows are events: doses, samples or neither."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._data.units import same_unit
-from . import constants, doses, measurements, samples
+from . import constants, doses, measurements, order, samples
 from .cells import folded, is_number, names_a_limit
 from .events import Events
 from .headings import is_unit
@@ -26,6 +26,7 @@ class Trial:
     repeats: np.ndarray
     intervals: np.ndarray
     sampled: np.ndarray
+    delayed: np.ndarray | None  # the time of each row, if their order sets some samples after doses
 
 
 def has_numbers(column: Column, columns: list[Column]) -> bool:
@@ -79,7 +80,25 @@ def read_trial(
         raise ValueError(f"no row has a sample in column {listed(values)}.")
     doses.check_events(list(amounts.values()), events)
     given = {name: doses.dose_rows(x, events, runs, sampled, notes) for name, x in amounts.items()}
-    return Trial(events, given, events.values("addl"), doses.intervals(events, times), sampled)
+    delayed = _delayed([*given.values()], sampled, runs, notes) if len(times.values) == 1 else None
+    intervals = doses.intervals(events, times)
+    return Trial(events, given, events.values("addl"), intervals, sampled, delayed)
+
+
+def _delayed(
+    given: list[Track], sampled: np.ndarray, runs: list[np.ndarray], notes: list[str]
+) -> np.ndarray | None:
+    ts, places = given[0].ts, given[0].column.places
+    dosed = np.isin(np.arange(len(ts)), np.concatenate([track.rows for track in given]))
+    delayed = order.delayed_times(ts, dosed, sampled, runs)
+    if not (moved := delayed > ts).any():
+        return None
+    notes.append(
+        f"a sample below a dose of the same time, as in {places[moved.argmax()]}, counts as taken "
+        "just after it, and its time is raised by a trifle. If it was taken before, put its row "
+        "above the dose."
+    )
+    return delayed
 
 
 def dosed_runs(
@@ -92,12 +111,14 @@ def dosed_runs(
     dosing = np.concatenate([track.rows for track in trial.doses.values()])
     kept = np.setdiff1d(np.arange(len(trial.sampled)), dosing[~trial.sampled[dosing]])
     tracks = [track.within(kept) if track in states else track for track in tracks]
+    in_order = lambda x: x if trial.delayed is None else order.with_delays(x, trial.delayed)
+    amounts = {name: in_order(track) for name, track in trial.doses.items()}
     found, schedules, empty = {}, {}, []
     for label, rows in runs.items():
-        run = [track.within(rows) for track in tracks]
+        run = [in_order(track.within(rows)) for track in tracks]
         given = {
             name: own
-            for name, track in trial.doses.items()
+            for name, track in amounts.items()
             if len((own := doses.with_repeats(track, rows, trial.repeats, trial.intervals)).rows)
         }
         sampled = np.concatenate([x.ts[x.known] for x in run if x.mode is None])

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxrecon as rc
+from jaxrecon._data.series import doses_of, times_of
 from jaxrecon._tables import TableNote, labelled_runs
 
 GUT = {"gut": "amt"}
@@ -37,8 +38,9 @@ def constant(run, name):
 @pytest.mark.parametrize("blank", ["", ".", "NA", "0"])
 def test_rows_of_doses_and_of_samples(read, blank):
     content = lines(
-        "id,time,amt,conc,wt,sex / 9,0,100,.,70,m / 9,1,_,5,70,m / 9,12,50,1,70,m / 9,13,_,4,70,m"
-        " / 2,1,80,.,60,f / 2,3,_,6,60,f / 5,0,_,.,55,f / 5,1,_,0.1,55,f / 5,2,_,0,55,f"
+        "id,time,amt,conc,wt,sex / 9,0,100,.,70,m / 9,1,_,5,70,m / 9,12,_,1,70,m / 9,12,50,.,70,m"
+        " / 9,13,_,4,70,m / 2,1,80,.,60,f / 2,3,_,6,60,f"
+        " / 5,0,_,.,55,f / 5,1,_,0.1,55,f / 5,2,_,0,55,f"
     ).replace("_", blank)
     runs = read(content, [CONSTANT, "column 'sex'"], run="id", doses=GUT)
     assert [run.names for run in runs] == [("conc",)] * 3
@@ -91,12 +93,18 @@ def test_bookkeeping_is_no_measurement(read, content, notes):
     assert doses(data) == [(0, 9)] and samples(data) == [(1, 5), (3, 0)]
 
 
-def test_zeros_that_nothing_marks(read):
-    once = lines("t,amt,c / 0,9,0 / 1,0,5")
-    assert samples(read(once, ["is read as a sample"], doses=GUT)) == [(0, 0), (1, 5)]
-    assert samples(read(once + "\n2,9,0", ["is skipped"], doses=GUT)) == [(1, 5)]
-    assert samples(read(once + "\n2,9,1", doses=GUT)) == [(0, 0), (1, 5), (2, 1)]
-    assert len(read(once + "\n2,9,1\n3,9,0", ["line 5, column 'c'"], doses=GUT).ts) == 4
+@pytest.mark.parametrize("filler", ["0", "-99", "9", "BLQ", "<0.5"])
+@pytest.mark.parametrize("heading", ["DV", "conc"])
+def test_the_row_of_a_dose_has_no_sample(read, filler, heading):
+    content = lines(f"t,amt,{heading} / 0,9,_ / 1,0,5 / 2,9,_ / 3,0,0").replace("_", filler)
+    data = read(content, ["the row of a dose has no sample"] * (filler != "0"), doses=GUT)
+    assert samples(data) == [(1, 5), (3, 0)] and data.censored is None
+    assert doses(data) == [(0, 9), (2, 9)]
+
+
+def test_a_written_mdv_keeps_the_sample_in_the_row_of_a_dose(read):
+    data = read(lines("t,amt,c,mdv / 0,9,0,. / 1,0,5,. / 2,9,3,0"), doses=GUT)
+    assert samples(data) == [(1, 5), (2, 3)] and doses(data) == [(0, 9), (2, 9)]
 
 
 def test_zeros_after_a_constant(read):
@@ -108,10 +116,78 @@ def test_zeros_after_a_constant(read):
 
 def test_a_dose_and_a_sample_at_one_time(read):
     before = read(lines("t,amt,c / 0,,1 / 0,9, / 1,,5"), doses=GUT)
-    after = read(lines("t,amt,c / 0,9, / 0,,1 / 1,,5"), ["taken before it"], doses=GUT)
-    assert samples(before) == samples(after) == [(0, 1), (1, 5)]
+    apart = read(lines("t,amt,c / 0,9, / 2,9, / 0,,1 / 1,,5"), doses=GUT)
+    assert samples(before) == samples(apart) == [(0, 1), (1, 5)]
     twice = read(lines("t,amt,c / 0,9, / 0,2, / 1,,5"), ["Both count"], doses=GUT)
     assert doses(twice) == [(0, 9), (0, 2)]
+
+
+def doses_before_each_sample(run, dtype):
+    """Their sum, at the precision in which a fit sees the times."""
+    (given,) = doses_of(run).values()
+    taken = times_of(run).offsets[~np.isnan(run.ys[:, 0])].astype(dtype)
+    return [given.amounts[given.offsets.astype(dtype) < t].sum() for t in taken]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("start, step", [(0, 12), (0, 1e-6), (-24, 12), (2000, 1), (1.7e9, 3600)])
+def test_rows_of_one_time_happen_in_their_order(read, dtype, start, step):
+    events = [(0, "", 0), (0, 1, ""), (0, "", 1), (0, "", 1), (1, "", 1), (2, "", 1), (2, 2, "")]
+    events += [(2, "", 3), (2, 4, ""), (2, "", 7), (2, 8, ""), (9, 16, ""), (9, "", 31)]
+    rows = [f"{x},{start + k * step!r},{amt},{c},{k}" for x in "ab" for k, amt, c in events]
+    content = "\n".join(["id,t,amt,c,u", *rows])
+    notes = ["just after it", "Both count", "Both count", "Both count", "Both count"]
+    for run in read(content, notes, run="id", doses=GUT, inputs="u"):
+        times, values = np.transpose(samples(run))
+        assert doses_before_each_sample(run, dtype) == values.tolist()
+        assert_allclose((times - start) / step, [k for k, _, c in events if c != ""], atol=1e-5)
+        assert run.inputs["u"][0].min() == start and run.inputs["u"][0].max() == times.max()
+
+
+def test_a_sample_at_the_time_of_an_additional_dose_is_a_trough(read):
+    content = lines("t,amt,c,addl,ii / 0,9,,2,12 / 0,,9,, / 12,,9,, / 24,,18,, / 25,,27,,")
+    run = read(content, ["just after it"], doses=GUT)
+    assert doses_before_each_sample(run, np.float32) == run.ys[:, 0].tolist()
+
+
+@pytest.mark.parametrize("time", [None, "TIME", ["DATE", "TIME"]])
+@pytest.mark.parametrize(
+    "days, hours",
+    [
+        (("1", "2", "4"), ("8", "9.5", "7")),
+        (("-1", "0", "2"), ("8:00", "9:30", "7:00")),
+        (("1", "2", "4"), ("8", "9:30", "7")),
+        (("2024-02-28", "2024-02-29", "2024-03-02"), ("8", "9.5", "7")),
+    ],
+)
+def test_the_day_in_date_counts(read, time, days, hours):
+    a, b, c = map(",".join, zip(days, hours))
+    content = lines(f"ID,DATE,TIME,amt,DV / 1,{a},9, / 1,{b},,5 / 1,{c},,4 / 2,{b},7, / 2,{c},,3")
+    first, second = read(content, ["hours since the first"], run="ID", doses=GUT, time=time)
+    assert (doses(first), samples(first)) == ([(0, 9)], [(25.5, 5), (71, 4)])
+    assert (doses(second), samples(second)) == ([(0, 7)], [(45.5, 3)])
+
+
+def test_days_count_even_if_the_hours_only_rise(read):
+    content = lines("DATE,TIME,amt,DV,ADDL,II / 1,8,9,,1,12 / 2,9,,5,, / 3,20,,4,,")
+    data = read(content, ["hours since the first"], doses=GUT, time="TIME", time_unit="days")
+    assert_allclose(doses(data), [(0, 9), (0.5, 9)])
+    assert_allclose(data.ts, [25 / 24, 2.5])
+
+
+@pytest.mark.parametrize("days", [("1", "1", "2"), ("2024-03-01", "2024-03-01", "2024-03-02")])
+def test_hours_that_run_on_already_hold_the_days(read, days):
+    content = lines("DATE,TIME,amt,DV / {},0,9, / {},2,,5 / {},24,,4").format(*days)
+    assert read(content, ["'DATE' is skipped"], doses=GUT).ts.tolist() == [2, 24]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    ["1,0,9, / 2,0,8, / 1,1,,5 / 2,1,,4 / 1,2,,3", "1,0,9, / 2,0,8, / 1,1,,5 / 1,2,,3 / 2,1,,4"],
+)
+def test_subjects_may_take_turns_in_time_or_have_their_doses_listed_apart(read, rows):
+    first, second = read(lines(f"id,t,amt,c / {rows}"), run="id", doses=GUT)
+    assert samples(first) == [(1, 5), (2, 3)] and doses(second) == [(0, 8)]
 
 
 def test_an_amount_in_every_row(read):
@@ -161,8 +237,8 @@ def test_dates_and_clock_times(read):
     ],
 )
 def test_two_outputs(read, heading, labels, options, names):
-    body = "0,9,.,{0},70 / 0,.,99,{2},70 / 1,.,5,{1},70 / 2,.,4,{1},70 / 2,.,80,{2},70"
-    notes = [CONSTANT, "taken before"] + ["names the components"] * ("long" not in options)
+    body = "0,.,99,{2},70 / 0,9,.,{0},70 / 1,.,5,{1},70 / 2,.,4,{1},70 / 2,.,80,{2},70"
+    notes = [CONSTANT] + ["names the components"] * ("long" not in options)
     content = lines(f"t,amt,dv,{heading},wt / " + body.format(*labels))
     data = read(content, notes, doses=GUT, **options)
     assert dict(zip(data.names, (samples(data, 0), samples(data, 1)))) == {
@@ -189,7 +265,7 @@ def test_two_routes_and_times_of_their_own(read):
         ("t,amt,dv,BLQ / 0,9,.,0 / 1,.,5,0 / 2,.,3,0 / 3,.,0.5,1", [0, 0, -1]),
         ("t,amt,dv,blq,lloq / 0,9,.,,0.5 / 1,.,5,0,0.5 / 2,.,3,0,0.5 / 3,.,.,1,0.5", [0, 0, -1]),
         ("t,amt,dv,blq / 0,9,.,0 / 1,.,5,0 / 2,.,3,0 / 3,.,<0.5,1", [0, 0, -1]),
-        ("t,amt,dv,blq,lloq / 0,9,.,, / 1,.,5,0, / 2,.,3,0, / 3,9,.,1,0.5", [0, 0, -1]),
+        ("t,amt,dv,blq,lloq / 0,9,.,, / 1,.,5,0, / 2,.,3,0, / 3,.,.,1,0.5", [0, 0, -1]),
     ],
 )
 def test_flags_of_limits(read, content, sides):
@@ -221,7 +297,15 @@ def test_flags_of_limits(read, content, sides):
         ),
         ("t,amt,c / 0,<9, / 1,,5 / 2,3,4", "line 2, column 'amt': '<9' is a limit"),
         ("t,amt,c / 0,9, / ,9, / 1,,5", "line 3, column 'amt': '9' has no time"),
-        ("t,amt,c / 0,9,1 / 0,9,2 / 1,,5", "line 3, column 'amt': '9' is a second dose"),
+        ("t,amt,c,mdv / 0,9,1,0 / 0,9,2,0 / 1,,5,0", "line 3, column 'amt': '9' is a second dose"),
+        ("t,amt,c,evid,CMT / 0,9,,1,1 / 1,,5,0,2 / 1,,,2,-2", "line 4, column 'CMT': '-2' empties"),
+        ("t,amt,c,CMT / 0,9,,1 / 1,,5,-2 / 2,,4,-2", "line 3, column 'CMT': '-2' empties"),
+        ("t,amt,c,cens,LIMIT / 0,9,,, / 1,,5,0, / 2,,1,1,0", "line 4, column 'LIMIT': '0' bounds"),
+        ("t,amt,c,LIMIT / 0,9,, / 1,,5, / 2,,4, / 3,,<1,0", "line 5, column 'LIMIT': '0' bounds"),
+        ("ID,t,amt,c / 1,0,9, / 1,1,,5 / 2,0,9, / 2,1,,4 / 1,2,8, / 1,3,,6", "line 6, column 'ID'"),
+        ("ID,t,amt,c / 1,0,9, / 1,1,,5 / 2,0,9, / 2,1,,4 / 1,0,,1 / 1,1,,1", "line 6, column 'ID'"),
+        ("DATE,TIME,amt,c / 1,0,9, / 1,30,,5 / 4,2,,4", "line 3, column 'TIME': '30' is no hour"),
+        ("DATE,TIME,amt,c / 1,8,9, / ,9,,5 / 2,8,,4", "line 3, column 'DATE': '' gives no day"),
         ("t,amt,c / 0,9, / 1,,5 / 0,8, / 1,,4", "line 4, column 'amt': '8' is a second dose"),
         ("t,amt,c / 0,9, / 1,,5 / 2,,4 / 3,,3 / 1,,6 / 2,,5", "time starts again in line 6"),
         ("t,dose,c / 0,9, / 1,,5", "the option doses names 'amt'"),
@@ -275,7 +359,7 @@ def check_a_random_trial(seed, path):
         events = [(t, no_amount, "<12.5" if y == 12.5 else y, 0, 0) for t, y in zip(ts, ys)]
         further = len(given) - 1 if use_addl else 0
         events += [(t, amount, no_value, 1, further) for t in given[: 1 if use_addl else None]]
-        events.sort(key=lambda event: (event[0], random.random()))
+        events.sort(key=lambda event: (event[0], event[3]))  # a trough stands above its dose
         for k, (t, amt, dv, is_dose, addl) in enumerate(events):
             row = {"ID": subject, "TIME[h]": t, "AMT": amt, "CONC": dv, "ADDL": addl, "II": 12}
             row["WT"] = weight if repeats_weight or k == 0 else blank

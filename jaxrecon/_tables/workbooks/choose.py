@@ -1,14 +1,19 @@
 """Open a workbook, choose its sheet, and tell of what is hidden."""
 
+import io
 import warnings
+from bisect import bisect_left
+from zipfile import ZipFile
 
 from ..cells import is_value
 from ..messages import listed, option
 from ..table import Row
 from . import ods, xls, xlsx
-from .sheet import PasswordError, Sheet, letters
+from .sheet import LimitError, PasswordError, Sheet, letters
 
 _ZIP, _COMPOUND_FILE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# The bytes in an xlsx or ods workbook, once it is unpacked.
+_LARGEST = 10**9
 
 
 def is_workbook(content: bytes) -> bool:
@@ -30,18 +35,30 @@ def _sheets(content: bytes) -> list[Sheet]:
     else:
         kind, read = "xlsx", xlsx.sheets
     try:
+        if content.startswith(_ZIP):
+            _check_size(content)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which do not matter
             return read(content)
     except PasswordError:
         raise ValueError("this workbook has a password. Save a copy without one.") from None
-    except ImportError:
+    except (ImportError, LimitError):
         raise
     except Exception as error:  # a damaged file fails in many ways
         raise ValueError(
             f"this is not a readable {kind} workbook ({error}). It is damaged, or of another "
             "kind. Save it again from a spreadsheet, as xlsx or CSV."
         ) from None
+
+
+def _check_size(content: bytes) -> None:
+    with ZipFile(io.BytesIO(content)) as archive:
+        size = sum(part.file_size for part in archive.infolist())
+    if size > _LARGEST:
+        raise LimitError(
+            f"this workbook unpacks to {size:,} bytes, and the limit is {_LARGEST:,}. Save the "
+            "table as CSV."
+        )
 
 
 def _named(sheets: list[Sheet], wanted: str | int) -> Sheet:
@@ -100,4 +117,8 @@ def _note_hidden(sheet: Sheet, notes: list[str]) -> None:
 
 
 def _within(numbers: set[int], spans: list[range]) -> list[int]:
-    return sorted({number for span in spans for number in span if number in numbers})
+    ordered = sorted(numbers)
+    inside = lambda span: ordered[
+        bisect_left(ordered, span.start) : bisect_left(ordered, span.stop)
+    ]
+    return sorted({number for span in spans for number in inside(span)})

@@ -5,13 +5,14 @@ import re
 from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
 from itertools import product
+from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 from zipfile import ZipFile
 
 from ..cells import Cell, Uncomputed, clean, to_cell
 from .formats import number_cell
-from .sheet import PasswordError, Position, Sheet, address
+from .sheet import MOST_COLUMNS, PasswordError, Position, Sheet, address, check_copies
 
 _OFFICE, _TABLE, _TEXT, _STYLE, _NUMBER = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}"
@@ -21,6 +22,15 @@ _MANIFEST = "META-INF/manifest.xml"
 _DURATION = re.compile(r"(-)?P(?:(\d+)D)?T?(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?")
 _ERROR = re.compile(r"#[A-Z].*|Err:\d+")
 _VALUES = ("value", "date-value", "time-value", "boolean-value", "string-value")
+
+
+class _Block(NamedTuple):
+    """A cell with content, and the rows and columns over which it is repeated."""
+
+    rows: range
+    columns: range
+    cell: Element
+    line: Element
 
 
 def is_open_document(content: bytes) -> bool:
@@ -37,16 +47,16 @@ def sheets(content: bytes) -> list[Sheet]:
     body = roots[-1].find(f"{_OFFICE}body/{_OFFICE}spreadsheet")
     if body is None:
         raise ValueError("it has no sheets")
+    tables = body.findall(f"{_TABLE}table")
+    blocks = (block for table in tables for block in _blocks(table))
+    check_copies(sum(len(block.rows) * len(block.columns) - 1 for block in blocks))
     codes = _format_codes(roots)
     hidden = {
         style.get(f"{_STYLE}name")
         for style in roots[-1].iter(f"{_STYLE}style")
         if style.find(f"*[@{_TABLE}display='false']") is not None
     }
-    return [
-        _sheet(table, table.get(f"{_TABLE}style-name") in hidden, codes)
-        for table in body.iterfind(f"{_TABLE}table")
-    ]
+    return [_sheet(table, table.get(f"{_TABLE}style-name") in hidden, codes) for table in tables]
 
 
 def _format_codes(roots: list[Element]) -> dict[str | None, str]:
@@ -71,9 +81,16 @@ def _spans(elements: Iterable[Element], what: str) -> Iterator[tuple[range, Elem
     """The rows or columns, counted from 1, that each element stands for."""
     start = 1
     for element in elements:
-        stop = start + int(element.get(f"{_TABLE}number-{what}-repeated", 1))
+        stop = start + max(int(element.get(f"{_TABLE}number-{what}-repeated", 1)), 1)
         yield range(start, stop), element
         start = stop
+
+
+def _blocks(table: Element) -> Iterator[_Block]:
+    for rows, line in _spans(table.iter(f"{_TABLE}table-row"), "rows"):
+        for columns, cell in _spans(line, "columns"):
+            if cell.tag == f"{_TABLE}table-cell" and (_has_content(cell) or _formula(cell)):
+                yield _Block(rows, columns, cell, line)
 
 
 def _is_hidden(element: Element) -> bool:
@@ -85,18 +102,18 @@ def _sheet(table: Element, hidden: bool, codes: dict[str | None, str]) -> Sheet:
     default = f"{_TABLE}default-cell-style-name"
     column_styles: dict[int, str | None] = {}
     for columns, element in _spans(table.iter(f"{_TABLE}table-column"), "columns"):
-        column_styles |= dict.fromkeys(columns, element.get(default))
+        real = range(columns.start, min(columns.stop, MOST_COLUMNS + 1))
+        column_styles |= dict.fromkeys(real, element.get(default))
         if _is_hidden(element):
             sheet.hidden_columns.append(columns)
     for rows, line in _spans(table.iter(f"{_TABLE}table-row"), "rows"):
         if _is_hidden(line):
             sheet.hidden_rows.append(rows)
-        for columns, cell in _spans(line, "columns"):
-            if cell.tag == f"{_TABLE}table-cell" and (_has_content(cell) or _formula(cell)):
-                style = cell.get(f"{_TABLE}style-name") or line.get(default)
-                for position in product(rows, columns):
-                    code = codes.get(style or column_styles.get(position[1]), "")
-                    sheet.cells[position] = _cell(cell, position, code)
+    for rows, columns, cell, line in _blocks(table):
+        style = cell.get(f"{_TABLE}style-name") or line.get(default)
+        for position in product(rows, columns):
+            code = codes.get(style or column_styles.get(position[1]), "")
+            sheet.cells[position] = _cell(cell, position, code)
     return sheet
 
 

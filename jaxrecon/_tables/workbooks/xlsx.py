@@ -8,7 +8,7 @@ import io
 import posixpath
 from collections.abc import Iterator
 from datetime import datetime
-from itertools import product
+from itertools import islice, product
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -16,7 +16,7 @@ from zipfile import ZipFile
 
 from ..cells import Cell, Uncomputed, to_cell
 from .formats import duration, number_cell
-from .sheet import Position, Sheet, address
+from .sheet import MOST_ROWS, LimitError, Position, Sheet, address, check_copies
 
 _TRUE = ("1", "true")
 
@@ -37,7 +37,8 @@ def sheets(content: bytes) -> list[Sheet]:
 
 def _values(source: Any, book: Any) -> dict[Position, Cell]:
     source.reset_dimensions()  # some programs store too small a size
-    cells = (cell for row in source.iter_rows() for cell in row if cell.value is not None)
+    rows = islice(source.iter_rows(), MOST_ROWS)  # it walks through the empty ones too
+    cells = (cell for row in rows for cell in row if cell.value is not None)
     return {(c.row, c.column): _cell(c.value, c.number_format or "", book.epoch) for c in cells}
 
 
@@ -77,17 +78,24 @@ def _links(archive: ZipFile, part: str) -> Iterator[tuple[Element, str]]:
 
 def _add_markup(sheet: Sheet, xml: bytes, stale: bool) -> None:
     """Enter the hidden rows and columns, and the formulas that have no result."""
-    row = 0
+    row, copies = 0, 0
     for _, element in ElementTree.iterparse(io.BytesIO(xml)):
         if element.tag.endswith("}col") and _is_hidden(element, "width"):
             first, last = int(element.get("min", 1)), int(element.get("max", 0))
             sheet.hidden_columns.append(range(first, max(first, last) + 1))
         elif element.tag.endswith("}row"):
             row = int(float(element.get("r", row + 1)))
+            if row > MOST_ROWS:
+                raise LimitError(
+                    f"this workbook has a row {row:,}, and the limit is {MOST_ROWS:,}."
+                )
             if _is_hidden(element, "ht"):
                 sheet.hidden_rows.append(range(row, row + 1))
             if element.find("*/{*}f") is not None:
-                sheet.cells.update(_uncomputed(element, row, sheet.cells, stale))
+                for rows, columns, formula in _uncomputed(element, row, sheet.cells, stale):
+                    check_copies(copies := copies + max(len(rows) * len(columns) - 1, 0))
+                    for position in product(rows, columns):
+                        sheet.cells[position] = Uncomputed(formula, address(position))
             element.clear()
 
 
@@ -97,7 +105,8 @@ def _is_hidden(element: Element, size: str) -> bool:
 
 def _uncomputed(
     element: Element, row: int, values: dict[Position, Cell], stale: bool
-) -> Iterator[tuple[Position, Uncomputed]]:
+) -> Iterator[tuple[range, range, str]]:
+    """The rows and columns that each formula without a result covers, and its text."""
     from openpyxl.utils.cell import coordinate_to_tuple
 
     column = 0
@@ -113,5 +122,4 @@ def _uncomputed(
             corners = formula.get("ref", "") if formula.get("t") == "array" else ""
             ends = [coordinate_to_tuple(end) for end in corners.split(":") if end]
             bottom, right = ends[-1] if ends else (row, column)
-            for position in product(range(row, bottom + 1), range(column, right + 1)):
-                yield position, Uncomputed(formula.text or "", address(position))
+            yield range(row, bottom + 1), range(column, right + 1), formula.text or ""
