@@ -83,16 +83,17 @@ def _scattered(problem: Problem, start: Unknowns, count: int) -> Unknowns:
     limits = layout.constraints.lower, layout.constraints.upper
     below, above = box.room(start.per_run)
     run_limits = start.per_run - below, start.per_run + above
+    has_scales = problem.study is not None  # PEtab states the scale on which starts are even
 
     def one(shares: Float[Array, " all"]) -> Unknowns:
         own, by_run = shares[: len(logs)], shares[None, len(logs) :]
-        shared = _placed(own, start.shared, *limits, logs, 1.0)
+        shared = _placed(own, start.shared, *limits, logs, 1.0, has_scales)
         if problem.study is not None and problem.study.starts is not None:
             drawn = problem.study.starts.quantiles(own)
             drawn_x = jnp.where(logs, jnp.log(jnp.maximum(drawn, 0)), drawn / layout.unit)
             shared = jnp.where(jnp.isnan(drawn), shared, jnp.clip(drawn_x, *limits))
         is_log, unit = np.array([problem.logarithmic]), problem.scale[None]
-        per_run = _placed(by_run, start.per_run, *run_limits, is_log, unit)
+        per_run = _placed(by_run, start.per_run, *run_limits, is_log, unit, has_scales)
         return Unknowns(
             jnp.where(layout.constraints.free, shared, start.shared),
             jnp.where(box.free & ~problem.seen[None], per_run, start.per_run),
@@ -108,11 +109,12 @@ def _placed(
     upper: Array,
     is_log: Array | np.ndarray,
     unit: Array | float,
+    has_scales: bool,
 ) -> Array:
     """At this share of the way between the bounds, or else of that around the start."""
     exponent = (2 * share - 1) * np.log(_FACTOR).item()
     around = jnp.where(start == 0, (2 * share - 1) * unit, start * jnp.exp(exponent))
     around = jnp.where(is_log, start + exponent, around)
-    is_wide = ~is_log & (lower > 0) & (upper > _WIDE * lower)
+    is_wide = ~is_log & (lower > 0) & (upper > _WIDE * lower) & (not has_scales)
     between = jnp.where(is_wide, lower * (upper / lower) ** share, lower + share * (upper - lower))
     return jnp.where(jnp.isfinite(upper - lower), between, around)

@@ -18,6 +18,7 @@ from .._problem.posing import Setting, Task
 from .._problem.study import Study
 from .conditions import Conditions
 from .files import Tables
+from .lint import check_problem
 from .names import Names
 from .observables import column_names, read_rows
 from .parameters import Estimated, read_parameter_table
@@ -50,6 +51,9 @@ def assemble(tables: Tables) -> Assembly:
     own_names = {name: network.own_name(name) for name in estimated}
     by_own_name = {own_names[name]: entry for name, entry in estimated.items()}
     structure = structure_from(network, initial, observables, by_own_name)
+
+    # It comes after our own reading, whose limits keep the library from a model that is too large.
+    check_problem(tables, network.document)
 
     fitted = {name: by_own_name[name] for name in structure.parameters}
     limited = lambda name, x: dataclasses.replace(x, bounds=checked_limits(name, x.bounds))

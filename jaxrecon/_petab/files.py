@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._base.extras import from_extra
+from .formulas import with_short_sums
 
 _KNOWN = {"format_version", "parameter_file", "problems"}
 _KNOWN_IN_PROBLEM = {f"{x}_files" for x in ("sbml", "condition", "observable", "measurement")}
@@ -33,12 +34,14 @@ def read_tables(path: str | os.PathLike) -> Tables:
     def table(kind: str, *others: Any) -> Any:
         parts = []
         for file in files[kind]:
-            with _blaming(file.name):
+            with blaming(file.name):
                 parts.append(getattr(petab, f"get_{kind}_df")(file))
-        with _blaming(", ".join(file.name for file in files[kind])):
+        with blaming(", ".join(file.name for file in files[kind])):
             whole = pandas.concat(parts, ignore_index=kind == "measurement")
             if whole.empty and kind == "measurement":
                 raise ValueError("it has no rows")
+            for name in {"observableFormula", "noiseFormula"} & set(whole.columns):
+                whole[name] = whole[name].map(with_short_sums)
             getattr(petab, f"check_{kind}_df")(whole, *others)
         return whole
 
@@ -99,7 +102,7 @@ def listed_files(path: Path) -> dict[str, list[Path]]:
 
 
 @contextlib.contextmanager
-def _blaming(name: str) -> Iterator[None]:
+def blaming(name: str) -> Iterator[None]:
     """The library reports bad tables by errors of many kinds, and without the file."""
     try:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
@@ -107,3 +110,8 @@ def _blaming(name: str) -> Iterator[None]:
     except (AssertionError, AttributeError, LookupError, TypeError, ValueError) as error:
         cause = error.args[0] if isinstance(error, KeyError) else error
         raise ValueError(f"{name} is not a valid PEtab table: {cause}") from None
+    except RecursionError:
+        raise ValueError(
+            f"{name} has a formula that is too long or too deeply nested for PEtab's parser. Make "
+            "it an assignment rule of the SBML model."
+        ) from None

@@ -1,7 +1,9 @@
 """PEtab's formulas as expressions. The library parses them by a grammar, and runs no code."""
 
 import functools
+import itertools
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +22,26 @@ _NAMES |= {
 }
 _ANGLES = "sin", "cos", "tan", "sec", "csc", "cot"
 _NAMES |= {f"a{name}{end}": f"arc{name}{end}" for name in _ANGLES for end in ("", "h")}
+# A number, a name, or any other single character.
+_TOKEN = re.compile(r"(?P<operand>[\d.]+(?:[eE][-+]?\d+)?|\w+|\))|\S")
+# The terms that go into one pair of brackets.
+_GROUP = 100
+
+
+def with_short_sums(text: Any) -> Any:
+    """A long sum with its terms in bracketed groups, since the library recurses once for each."""
+    cuts, depth, follows_operand = [], 0, False
+    for token in _TOKEN.finditer(text if isinstance(text, str) else ""):
+        depth += (token[0] == "(") - (token[0] == ")")
+        if depth == 0 and token[0] in "<>=!&|":
+            return text  # these bind less tightly, so it is no sum
+        if depth == 0 and token[0] in "+-" and follows_operand:
+            cuts.append(token.start())
+        follows_operand = bool(token["operand"])
+    if len(cuts) <= _GROUP:
+        return text
+    first, *others = (text[a:b] for a, b in itertools.pairwise([0, *cuts[::_GROUP], len(text)]))
+    return first + "".join(f" + (0 {group})" for group in others)
 
 
 def read_formula(text: Any, value: Callable[[str], Expression]) -> Expression:

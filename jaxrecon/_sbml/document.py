@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .._base.extras import from_extra
+from .screening import screened_text
 
 _HARMLESS_PACKAGES = "layout", "render", "groups", "l3v2extendedmath"
 
@@ -15,20 +16,29 @@ def libsbml() -> Any:
 
 def read_document(path: str | os.PathLike) -> Any:
     """The `libsbml.SBMLDocument`. Its parts live only as long as it does."""
-    library = libsbml()
-    with open(path, "rb"):  # for the usual errors
-        document = library.readSBMLFromFile(os.fspath(path))
-    errors = (document.getError(k) for k in range(document.getNumErrors()))
-    if error := next((x for x in errors if x.getSeverity() >= library.LIBSBML_SEV_ERROR), None):
-        raise ValueError(
-            f"{Path(path).name} is not valid SBML, in line {error.getLine()}: "
-            f"{' '.join(error.getMessage().split())}"
-        )
+    document = libsbml().readSBMLFromString(screened_text(path))
+    _refuse_errors(document, Path(path).name)
     if document.getModel() is None:
         raise ValueError(f"{Path(path).name} holds no SBML model.")
     if found := _unsupported(document):
         raise ValueError(f"{Path(path).name} has what is not supported: {'; '.join(found)}.")
     return document
+
+
+def check_consistency(document: Any, name: str) -> None:
+    """Refuse a model that breaks one of SBML's own rules, other than those about units."""
+    document.setConsistencyChecks(libsbml().LIBSBML_CAT_UNITS_CONSISTENCY, False)
+    document.checkConsistency()
+    _refuse_errors(document, name)
+
+
+def _refuse_errors(document: Any, name: str) -> None:
+    errors = (document.getError(k) for k in range(document.getNumErrors()))
+    if error := next((x for x in errors if x.getSeverity() >= libsbml().LIBSBML_SEV_ERROR), None):
+        raise ValueError(
+            f"{name} is not valid SBML, in line {error.getLine()}: "
+            f"{' '.join(error.getMessage().split())}"
+        )
 
 
 def _unsupported(document: Any) -> list[str]:

@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from .._system.algebra import number
-from .._system.expression import ONE, ZERO, Apply, Call, Expression, Number, Symbol
+from .._system.algebra import apply, in_a_row, number
+from .._system.expression import LIMITS, ONE, ZERO, Apply, Call, Expression, Number, Symbol
 from .document import libsbml
 from .vocabulary import standard
 
@@ -16,6 +16,9 @@ _CONSTANTS["name_avogadro"] = Number(6.02214179e23)  # as SBML fixes it
 _WRITTEN = {"+": "plus", "-": "minus", "neg": "minus", "*": "times", "/": "divide", "**": "power"}
 _WRITTEN |= {"<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "log": "ln"}
 _WRITTEN |= {"acos": "arccos", "asin": "arcsin", "atan": "arctan"}
+_WRITTEN |= {"acosh": "arccosh", "asinh": "arcsinh", "atanh": "arctanh"}
+# The operations that follow one another in a row, with their signs.
+_ROWS = {"plus": "+", "minus": "-"}, {"times": "*", "divide": "/"}
 
 
 class Scope(NamedTuple):
@@ -38,10 +41,45 @@ def from_mathml(node: Any, scope: Scope) -> Expression:
         return _CONSTANTS[kind]
     if kind == "delay":
         raise ValueError("delays are not supported")
+    for signs in _ROWS:
+        if kind in signs and node.getNumChildren() == 2:
+            return _row(node, signs, scope)
     arguments = [from_mathml(node.getChild(k), scope) for k in range(node.getNumChildren())]
     if kind == "function":
         return _called(node.getName(), arguments, scope)
     return scope.rate_of(*arguments) if kind == "rate_of" else standard(kind, *arguments)
+
+
+def _row(node: Any, signs: Mapping[str, str], scope: Scope) -> Expression:
+    """A sum or a product, which libSBML nests in pairs however flat the file has it."""
+    steps = []
+    while (sign := signs.get(_kinds().get(node.getType(), ""))) and node.getNumChildren() == 2:
+        steps.append((sign, from_mathml(node.getChild(1), scope)))
+        node = node.getChild(0)
+    return in_a_row(from_mathml(node, scope), steps[::-1], apply)
+
+
+def check_functions(functions: Mapping[str, Any]) -> None:
+    """Refuse a function that would take too long to write out, before any is."""
+    sizes: dict[str, int] = {}
+
+    def size(name: str) -> int:
+        if name not in sizes:
+            sizes[name] = 0  # a function that calls itself is refused where it is used
+            body = functions[name].getBody() if name in functions else None
+            nodes = [] if body is None else [body]
+            for node in nodes:
+                nodes.extend(map(node.getChild, range(node.getNumChildren())))
+            calls = [node.getName() for node in nodes if node.isUserFunction()]
+            sizes[name] = sum(node.getNumChildren() > 0 for node in nodes) + sum(map(size, calls))
+        return sizes[name]
+
+    for name in functions:
+        if size(name) > LIMITS.operations:
+            raise ValueError(
+                f"written out, the function {name!r} has over {LIMITS.operations:,} operations, "
+                "the limit"
+            )
 
 
 def _called(name: str, arguments: list[Expression], scope: Scope) -> Expression:

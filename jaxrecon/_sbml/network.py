@@ -12,11 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from .._system.algebra import apply, derivative, joined, number
-from .._system.expression import ONE, ZERO, Expression, Symbol, size_of, symbols
+from .._system.expression import LIMITS, ONE, ZERO, Expression, Symbol, symbols
 from .document import read_document
-from .mathml import Scope, from_mathml
-
-_LARGEST = 200_000  # operations in one formula, once it is written out
+from .mathml import Scope, check_functions, from_mathml
 
 # From the id of a constant or a state, and the means to get the value that the file gives it at
 # time zero, to the value that it is to have.
@@ -35,8 +33,8 @@ class Network:
     """Formulas are written out when they are first asked for."""
 
     def __init__(self, path: str | os.PathLike, given: Given):
-        self._document, self._file, self._given = read_document(path), Path(path).name, given
-        self._model = model = self._document.getModel()
+        self.document, self._file, self._given = read_document(path), Path(path).name, given
+        self._model = model = self.document.getModel()
         by_id = lambda elements: {x.getId(): x for x in elements if x.isSetId()}
         rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
         self._rules = {x.getVariable(): x.getMath() for x in rules if x.isAssignment()}
@@ -44,6 +42,10 @@ class Network:
         assignments = (x for x in model.getListOfInitialAssignments() if x.isSetMath())
         self._assignments = {x.getSymbol(): x.getMath() for x in assignments}
         self._functions = by_id(model.getListOfFunctionDefinitions())
+        try:
+            check_functions(self._functions)
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{self._file}: {_cause(error)}.") from None
         self._reactions = by_id(model.getListOfReactions())
         self._species = by_id(model.getListOfSpecies())
         self._parameters = by_id(model.getListOfParameters())
@@ -118,13 +120,10 @@ class Network:
             self._known[key] = None
             try:
                 found = compute()
-                if size_of(found) > _LARGEST:
-                    raise ValueError(f"written out, it has over {_LARGEST:,} operations")
             except (NoValue, _Located):
                 raise
             except (ValueError, RecursionError) as error:
-                cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
-                raise _Located(f"{self._file}, in {what} of {name!r}: {cause}.") from None
+                raise _Located(f"{self._file}, in {what} of {name!r}: {_cause(error)}.") from None
             finally:
                 del self._known[key]
             self._known[key] = found
@@ -173,7 +172,7 @@ class Network:
         return species.getHasOnlySubstanceUnits() or is_point
 
     def _stoichiometry(self, reference: Any) -> Expression:
-        if self._document.getLevel() == 3 and not reference.isSetStoichiometry():
+        if self.document.getLevel() == 3 and not reference.isSetStoichiometry():
             raise NoValue(f"{self._file} gives {reference.getSpecies()!r} no stoichiometry.")
         return number(reference.getStoichiometry() / reference.getDenominator())
 
@@ -204,6 +203,12 @@ class Network:
         used = symbols(expression)
         slopes = {self.own_name(x): self.slope(x) for x in self.states if self.own_name(x) in used}
         return derivative(expression, lambda name: ONE if name == "t" else slopes.get(name, ZERO))
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, RecursionError):
+        return f"it is nested too deeply, and the limit is {LIMITS.depth} levels"
+    return str(error)
 
 
 def _no_initial_rate(_: Expression) -> Expression:

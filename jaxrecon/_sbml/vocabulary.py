@@ -13,6 +13,7 @@ from .._system.expression import ONE, ZERO, Apply, Expression, Number
 
 _SAME = "abs", "cos", "cosh", "cot", "exp", "sign", "sin", "sinh", "tan", "tanh"
 _RENAMED = {"arccos": "acos", "arcsin": "asin", "arctan": "atan", "ln": "log"}
+_RENAMED |= {"arccosh": "acosh", "arcsinh": "asinh", "arctanh": "atanh"}
 _ONE_OVER = {"sec": "cos", "csc": "sin", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 _OF_ONE_OVER = {f"arc{name}": f"arc{other}" for name, other in (_ONE_OVER | {"cot": "tan"}).items()}
 _SIGNS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
@@ -53,12 +54,6 @@ def standard(name: str, *arguments: Expression) -> Expression:
             return apply("/", ONE, apply(_ONE_OVER[name], x))
         case _, x if name in _OF_ONE_OVER:
             return standard(_OF_ONE_OVER[name], apply("/", ONE, x))
-        case "arcsinh" | "arccosh", x:
-            square = apply("+" if name == "arcsinh" else "-", apply("*", x, x), ONE)
-            return apply("log", apply("+", x, apply("sqrt", square)))
-        case "arctanh", x:
-            odds = apply("/", apply("+", ONE, x), apply("-", ONE, x))
-            return apply("*", Number(0.5), apply("log", odds))
         case "piecewise", *_:
             return _piecewise(arguments)
     return _on_numbers(name, arguments) if name in _ON_NUMBERS_ONLY else _truth(name, arguments)
@@ -100,9 +95,10 @@ def _truth(name: str, arguments: Sequence[Expression]) -> Expression:
 
 def _piecewise(parts: Sequence[Expression]) -> Expression:
     """Values alternate with their conditions. Where none holds, it is undefined."""
-    if len(parts) < 2:
-        return parts[0] if parts else number(math.nan)
-    return _select(parts[1], parts[0], _piecewise(parts[2:]))
+    rest = parts[-1] if len(parts) % 2 else number(math.nan)
+    for value, condition in reversed(list(zip(parts[::2], parts[1::2]))):
+        rest = _select(condition, value, rest)
+    return rest
 
 
 def _select(truth: Expression, first: Expression, second: Expression) -> Expression:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .._base.files import replacing
+from .._base.markup import writable
 from .._system.expression import Expression, Number
 from .document import libsbml
 from .mathml import to_mathml
@@ -25,7 +26,9 @@ def write_equations(
     formula = lambda expression: to_mathml(expression, ids)
     _set(model.createCompartment(), Id=ids[""], Size=1.0, Constant=True, SpatialDimensions=3)
     for name, slope in slopes.items():
-        species = _set(model.createSpecies(), Id=ids[name], Name=name, Compartment=ids[""])
+        species = _set(
+            model.createSpecies(), Id=ids[name], Name=writable(name), Compartment=ids[""]
+        )
         _set(species, HasOnlySubstanceUnits=False, BoundaryCondition=False, Constant=False)
         _set(model.createRateRule(), Variable=ids[name], Math=formula(slope))
         if isinstance(first := initial.get(name), Number):
@@ -33,11 +36,11 @@ def write_equations(
         elif first is not None:
             _set(model.createInitialAssignment(), Symbol=ids[name], Math=formula(first))
     for name, value in constants.items():
-        parameter = _set(model.createParameter(), Id=ids[name], Name=name, Constant=True)
+        parameter = _set(model.createParameter(), Id=ids[name], Name=writable(name), Constant=True)
         if value is not None:
             parameter.setValue(value)
     for name, expression in assigned.items():
-        _set(model.createParameter(), Id=ids[name], Name=name, Constant=False)
+        _set(model.createParameter(), Id=ids[name], Name=writable(name), Constant=False)
         _set(model.createAssignmentRule(), Variable=ids[name], Math=formula(expression))
     with replacing(path) as scratch:
         scratch.write_text(library.writeSBMLToString(document), encoding="utf-8")

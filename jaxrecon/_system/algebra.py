@@ -3,7 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 
-from .expression import COMPARISONS, ONE, OPERATORS, ZERO, Apply, Expression, Number, Symbol
+from .expression import (
+    COMPARISONS,
+    ONE,
+    OPERATORS,
+    ZERO,
+    Apply,
+    Expression,
+    Number,
+    Symbol,
+    within_limits,
+)
 
 _ON_NUMBERS: dict[str, Callable] = OPERATORS | {
     "**": math.pow,
@@ -15,6 +25,10 @@ _ON_NUMBERS: dict[str, Callable] = OPERATORS | {
     "step": lambda x: x > 0,
 }
 _LONGEST_CHAIN = 16  # terms, beyond which a sum is halved, since evaluation recurses over its depth
+# The same for a row of operations that somebody wrote, whose form is kept for longer.
+_LONGEST_ROW = 100
+# What a sign becomes when its operand goes into brackets behind a minus or a slash.
+_INVERSE = {"+": "-", "-": "+", "*": "/", "/": "*"}
 
 
 def number(value: float) -> Expression:
@@ -42,8 +56,8 @@ def apply(operation: str, *arguments: Expression) -> Expression:
         case ("-", Number(0.0), x) | ("*", Number(-1.0), x) | ("*", x, Number(-1.0)):
             return apply("neg", x)
         case "+", x, Apply("neg", (y,)):
-            return Apply("-", (x, y))
-    return Apply(operation, arguments)
+            operation, arguments = "-", (x, y)
+    return within_limits(Apply(operation, arguments))
 
 
 def joined(operation: str, parts: Sequence[Expression], empty: Expression = ZERO) -> Expression:
@@ -54,11 +68,31 @@ def joined(operation: str, parts: Sequence[Expression], empty: Expression = ZERO
     return apply(operation, joined(operation, parts[:split]), joined(operation, parts[split:]))
 
 
+def in_a_row(
+    first: Expression,
+    steps: Sequence[tuple[str, Expression]],
+    combine: Callable[[str, Expression, Expression], Expression],
+) -> Expression:
+    """`first`, and then each sign and operand from left to right, as in a - b + c or a*b/c.
+
+    A very long row is cut into bracketed halves, so that its tree is not deep.
+    """
+    if len(steps) <= _LONGEST_ROW:
+        for sign, operand in steps:
+            first = combine(sign, first, operand)
+        return first
+    middle = len(steps) // 2
+    (sign, head), rest = steps[middle], steps[middle + 1 :]
+    if sign in "-/":
+        rest = [(_INVERSE[own], operand) for own, operand in rest]
+    return combine(sign, in_a_row(first, steps[:middle], combine), in_a_row(head, rest, combine))
+
+
 def where(condition: Apply, first: Expression, second: Expression) -> Expression:
     match condition:
         case Apply(sign, (Number(left), Number(right))):
             return first if COMPARISONS[sign](left, right) else second
-    return first if first == second else Apply("where", (condition, first, second))
+    return first if first == second else within_limits(Apply("where", (condition, first, second)))
 
 
 def derivative(expression: Expression, slope_of: Callable[[str], Expression]) -> Expression:
@@ -87,6 +121,12 @@ def derivative(expression: Expression, slope_of: Callable[[str], Expression]) ->
             return times(apply("cos", x), inner(x))
         case Apply("cos", (x,)):
             return apply("neg", times(apply("sin", x), inner(x)))
+        case Apply("asinh", (x,)):
+            return apply("/", inner(x), apply("cosh", expression))
+        case Apply("acosh", (x,)):
+            return apply("/", inner(x), apply("sinh", expression))
+        case Apply("atanh", (x,)):
+            return apply("/", inner(x), times(apply("-", ONE, x), apply("+", ONE, x)))
         case Apply(operation, parts) if any(inner(part) != ZERO for part in _operands(parts)):
             raise ValueError(f"it needs the rate of change of {operation}(…), which is not known")
     return ZERO

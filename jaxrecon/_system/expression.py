@@ -23,6 +23,18 @@ class Symbol:
     name: str
 
 
+class Extent(NamedTuple):
+    """How large an expression is once it is written out, with each shared part repeated."""
+
+    operations: int
+    choices: int  # the operations that are a `where`
+    depth: int  # in which a `where` counts twice, as it does for the evaluator's recursion
+
+
+# Well above any real formula. Evaluation recurses over the depth, and its time grows with the rest.
+LIMITS = Extent(operations=200_000, choices=5_000, depth=200)
+
+
 @dataclass(frozen=True)
 class Apply:
     """An operator, one of `FUNCTIONS`, or `where`, whose first argument is one of `COMPARISONS`.
@@ -41,8 +53,14 @@ class Apply:
         return hash((self.operation, self.arguments))
 
     @functools.cached_property
-    def size(self) -> int:
-        return 1 + sum(map(size_of, self.arguments))
+    def extent(self) -> "Extent":
+        parts = [part.extent for part in self.arguments if isinstance(part, Apply)]
+        is_choice = self.operation == "where"
+        return Extent(
+            operations=1 + sum(part.operations for part in parts),
+            choices=is_choice + sum(part.choices for part in parts),
+            depth=1 + is_choice + max((part.depth for part in parts), default=0),
+        )
 
     def __reduce__(self) -> tuple:  # string hashes differ between processes
         return Apply, (self.operation, self.arguments)
@@ -71,8 +89,11 @@ def real_power(base: Any, exponent: Any) -> Any:
 FUNCTIONS: dict[str, tuple[int, Callable]] = {
     "abs": (1, jnp.abs),
     "acos": (1, jnp.arccos),
+    "acosh": (1, jnp.arccosh),
     "asin": (1, jnp.arcsin),
+    "asinh": (1, jnp.arcsinh),
     "atan": (1, jnp.arctan),
+    "atanh": (1, jnp.arctanh),
     "cos": (1, jnp.cos),
     "cosh": (1, jnp.cosh),
     "cot": (1, lambda x: 1 / jnp.tan(x)),
@@ -113,22 +134,46 @@ def evaluator(
 
     `sides` gives the sign that each switch is taken to have, whatever its value is.
     """
+
+    @functools.cache
+    def holds(choice: Apply) -> Any:
+        condition, first, second = choice.arguments
+        held = plain(condition)
+        if sides is None or not isinstance(condition, Apply):
+            return held
+        # Beyond its own side, a branch serves only as far as it is defined.
+        really = COMPARISONS[condition.operation](*map(plain, condition.arguments))
+        return jnp.where(jnp.isnan(jnp.where(held, plain(first), plain(second))), really, held)
+
+    def plain_choice(choice: Apply) -> Any:
+        return jnp.where(holds(choice), *map(plain, choice.arguments[1:]))
+
+    def guarded(values: Mapping[str, Any]) -> Callable[[Expression], Any]:
+        def branch(node: Expression, taken: Any) -> Any:
+            """Where it is not taken it may be undefined, and must not spoil a gradient."""
+            guard = lambda x: jnp.where(taken, x, jax.lax.stop_gradient(x))
+            own = {name: guard(values[name]) for name in sorted(symbols(node) & values.keys())}
+            return guarded(own)(node)
+
+        def choose(choice: Apply) -> Any:
+            taken, (_, first, second) = holds(choice), choice.arguments
+            return jnp.where(taken, branch(first, taken), branch(second, jnp.logical_not(taken)))
+
+        return _evaluator(values, functions, sides, choose)
+
+    # Conditions have no gradient, so one evaluation without guards decides them for all branches.
+    plain = _evaluator(values, functions, sides, plain_choice)
+    return guarded(values)
+
+
+def _evaluator(
+    values: Mapping[str, Any],
+    functions: Mapping[str, Callable],
+    sides: Mapping[Expression, Any] | None,
+    choose: Callable[[Apply], Any],
+) -> Callable[[Expression], Any]:
+    """An `evaluator` that leaves each `where` to `choose`."""
     known: dict[Expression, Any] = {}
-
-    def branch(node: Expression, taken: Any) -> Any:
-        """Where it is not taken it may be undefined, and must not spoil a gradient."""
-        guard = lambda x: jnp.where(taken, x, jax.lax.stop_gradient(x))
-        guarded = {name: guard(values[name]) for name in symbols(node) & values.keys()}
-        return evaluator(guarded, functions, sides)(node)
-
-    def where(condition: Apply, first: Expression, second: Expression) -> Any:
-        holds = evaluate(condition)
-        if sides is not None:  # beyond its own side, a branch serves only as far as it is defined
-            really = COMPARISONS[condition.operation](*map(evaluate, condition.arguments))
-            holds = jnp.where(
-                jnp.isnan(jnp.where(holds, evaluate(first), evaluate(second))), really, holds
-            )
-        return jnp.where(holds, branch(first, holds), branch(second, jnp.logical_not(holds)))
 
     def compute(node: Expression) -> Any:
         if sides is not None and isinstance(node, Apply) and (found := switch_of(node)):
@@ -146,8 +191,8 @@ def evaluator(
                 return jnp.power(evaluate(base), int(power))  # defined for negative bases too
             case Apply("**", (base, exponent)):
                 return real_power(evaluate(base), evaluate(exponent))
-            case Apply("where", (Apply() as condition, first, second)):
-                return where(condition, first, second)
+            case Apply("where", _):
+                return choose(node)
             case Apply("/", (left, right)):
                 return jnp.divide(evaluate(left), evaluate(right))  # 1/0 is inf, not an error
             case Apply(operation, arguments):
@@ -204,7 +249,22 @@ def nodes(expression: Expression) -> list[Expression]:
 
 def size_of(expression: Expression) -> int:
     """The number of its operations, which may be far more than it takes room for."""
-    return expression.size if isinstance(expression, Apply) else 0
+    return expression.extent.operations if isinstance(expression, Apply) else 0
+
+
+def within_limits(expression: Expression) -> Expression:
+    """The same expression, unless it is beyond the `LIMITS`."""
+    operations, choices, depth = expression.extent if isinstance(expression, Apply) else (0, 0, 0)
+    if depth > LIMITS.depth:
+        raise ValueError(f"it is nested too deeply, and the limit is {LIMITS.depth} levels")
+    if operations > LIMITS.operations:
+        raise ValueError(f"written out, it has over {LIMITS.operations:,} operations, the limit")
+    if choices > LIMITS.choices:
+        raise ValueError(
+            f"written out, it has over {LIMITS.choices:,} conditions, the limit. A condition of "
+            "several comparisons repeats what is nested in it, so nest single comparisons"
+        )
+    return expression
 
 
 def is_polynomial(expression: Expression) -> bool:

@@ -10,16 +10,18 @@ import re
 from collections.abc import Iterable
 from typing import NoReturn
 
+from .algebra import in_a_row
 from .expression import (
     COMPARISONS,
     FUNCTIONS,
+    LIMITS,
     PRECEDENCE,
     Apply,
     Expression,
     Number,
     Symbol,
     integrals,
-    nodes,
+    within_limits,
 )
 
 _ALIASES = {
@@ -27,13 +29,15 @@ _ALIASES = {
     "Max": "max",
     "Min": "min",
     "arccos": "acos",
+    "arccosh": "acosh",
     "arcsin": "asin",
+    "arcsinh": "asinh",
     "arctan": "atan",
+    "arctanh": "atanh",
     "ln": "log",
 }
 _SPELLINGS = {"^": "**", "−": "-", "·": "*", "×": "*", "≤": "<=", "≥": ">="}
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_MAX_DEPTH = 200  # evaluation and hashing recurse over the tree
 
 
 def parse(text: str, names: Iterable[str] = (), *, is_observable: bool = False) -> Expression:
@@ -44,7 +48,7 @@ def parse(text: str, names: Iterable[str] = (), *, is_observable: bool = False) 
     try:
         expression = parser.expression()
     except RecursionError:
-        parser.fail("it is nested too deeply")
+        parser.fail(f"it is nested too deeply, and the limit is {LIMITS.depth} levels")
     if parser.tokens:
         parser.unexpected()
     found = integrals(expression)
@@ -52,8 +56,6 @@ def parse(text: str, names: Iterable[str] = (), *, is_observable: bool = False) 
         parser.fail("integral(…) can stand only in an observable. Add a component for it")
     if any(integrals(integral.arguments[0]) for integral in found):
         parser.fail("one integral cannot stand within another. Add a component for the inner one")
-    if _depth(expression) > _MAX_DEPTH:
-        parser.fail(f"it has more than {_MAX_DEPTH} operations in a row; group them with brackets")
     return expression
 
 
@@ -74,14 +76,6 @@ def order_of(head: str) -> tuple[str, int]:
 
 def _plain_primes(text: str) -> str:
     return text.replace("″", "''").replace("′", "'")
-
-
-def _depth(expression: Expression) -> int:
-    depths: dict[int, int] = {}
-    for node in reversed(nodes(expression)):
-        parts = getattr(node, "arguments", ())
-        depths[id(node)] = 1 + max((depths[id(part)] for part in parts), default=0)
-    return depths[id(expression)]
 
 
 def _tokens(text: str, names: Iterable[str]) -> list[tuple[str, str]]:
@@ -108,14 +102,24 @@ class _Parser:
 
     def expression(self, at_least: int = 1) -> Expression:
         left = self.operand()
-        while self.tokens and self.tokens[-1][0] == "sign":
-            sign = self.tokens[-1][1]
-            if PRECEDENCE.get(sign, 0) < at_least:
-                break
-            self.tokens.pop()
-            right = self.expression(PRECEDENCE[sign] + (sign != "**"))
-            left = Apply(sign, (left, right))
-        return left
+        while (level := self.next_level()) >= at_least:
+            steps = []
+            while self.next_level() == level:
+                sign = self.tokens.pop()[1]
+                steps.append((sign, self.expression(level + (sign != "**"))))
+            left = in_a_row(left, steps, lambda sign, *pair: self.checked(Apply(sign, pair)))
+        return self.checked(left)
+
+    def next_level(self) -> int:
+        """The precedence of the operator that comes next, or zero if none does."""
+        kind, sign = self.tokens[-1] if self.tokens else ("", "")
+        return PRECEDENCE.get(sign, 0) if kind == "sign" else 0
+
+    def checked(self, expression: Expression) -> Expression:
+        try:
+            return within_limits(expression)
+        except ValueError as error:
+            self.fail(str(error))
 
     def operand(self) -> Expression:
         if self.take("+"):
@@ -167,7 +171,7 @@ class _Parser:
             )
         inner, otherwise = branches
         for sign, pair in reversed(list(zip(signs, itertools.pairwise(operands)))):
-            inner = Apply("where", (Apply(sign, pair), inner, otherwise))
+            inner = self.checked(Apply("where", (Apply(sign, pair), inner, otherwise)))
         return self.closed(inner)
 
     def closed(self, inner: Expression) -> Expression:

@@ -15,7 +15,14 @@ from scipy import optimize, stats
 import jaxrecon as rc
 from jaxrecon._cli import cache
 from jaxrecon._cli.entry import main
+from jaxrecon._model.model import structure_of
+from jaxrecon._optimise.restarts import _starts
+from jaxrecon._petab.assembly import assemble
+from jaxrecon._petab.files import read_tables
 from jaxrecon._problem.densities import Densities, Density, Shape
+from jaxrecon._problem.initial_state import read_initial_state
+from jaxrecon._problem.posing import pose
+from jaxrecon._system.expression import evaluator
 
 
 @pytest.fixture(scope="module")
@@ -166,7 +173,7 @@ def test_linear_parameters_of_any_size_and_name_are_fitted_or_said_to_be_idle(tm
     rows = "\n".join(f"y one {t} {3e5 * np.exp(-0.004 * t) + 200}" for t in ts * 100)
     path = networks.petab(
         tmp_path,
-        {"species": {"x": 3e5}, "parameters": {"t": 1.0}, "rates": {"x": "-t*x"}},
+        {"species": {"x": 3e5}, "parameters": {"t": 1.0, "idle": 1.0}, "rates": {"x": "-t*x"}},
         conditions="conditionId\none",
         observables="observableId observableFormula noiseFormula\ny x+offset 10",
         parameters="parameterId parameterScale lowerBound upperBound nominalValue estimate\n"
@@ -227,6 +234,9 @@ def test_the_report_names_the_noise_and_the_priors(fit):
         ("parameters", "0.1;0.2", "0.1;0", "'base'.*positive"),
         ("parameters", "0.01;100", "2000;3000", "'other_gain'.*no value"),
         ("parameters", "total lin", "A lin", "estimates 'A'"),
+        ("parameters", "on log10", "On log10", "parameters.*'On'"),
+        ("parameters", "on log10", "drive log10", "parameters.*'drive'"),
+        ("parameters", "on log10 1e-4 1e4 0.8 1", "cell lin 1 9 2 0", "parameters.*'cell'"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_cause(tmp_path, table, old, new, message):
@@ -273,7 +283,7 @@ def test_bad_arguments_are_refused(problem):
 def test_conditions_may_name_parameters_and_formulas_may_be_piecewise(tmp_path):
     path = networks.petab(
         tmp_path,
-        {"species": {"x": 5.0}, "parameters": {"k": 2.0}, "rates": {"x": "-k*x"}},
+        {"species": {"x": 5.0}, "parameters": {"k": 2.0, "unused": 1.0}, "rates": {"x": "-k*x"}},
         conditions="conditionId k x shift\none slow first 0\ntwo . 2 1\nthree 3 . first",
         observables="observableId observableFormula noiseFormula observableTransformation "
         "noiseDistribution\ny piecewise(x,time<1&&x>0,2*x)/2^2+shift log2(4) log laplace",
@@ -303,6 +313,46 @@ def test_derivatives_ignore_where_an_observable_is_undefined_and_not_measured(tm
     along = lambda k: problem.log_likelihood({"k": k})  # log k − (log k)²/2 and a constant
     assert jax.grad(along)(2.0) == pytest.approx((1 - np.log(2)) / 2)
     assert jax.hessian(along)(2.0) == pytest.approx((np.log(2) - 2) / 4)
+
+
+def decay(folder, observable="y", formula="gain*x", **model):
+    return networks.petab(
+        folder,
+        {"species": {"x": 1.0}, "parameters": {"k": 1.0}, "rates": {"x": "-k*x"}} | model,
+        conditions="conditionId\none",
+        observables=f"observableId observableFormula noiseFormula\n{observable} {formula} 1",
+        parameters="parameterId parameterScale lowerBound upperBound nominalValue estimate\n"
+        "k lin 0.001 10 2 1\ngain log10 0.001 10 2 1",
+        measurements=f"observableId simulationConditionId time measurement\n{observable} one 1 0",
+    )
+
+
+def test_an_observable_may_be_a_long_sum(tmp_path):
+    formula = "gain" + "+2e-3*x-1e-3*-x^2-(x-x/2)" * 400
+    model = assemble(read_tables(decay(tmp_path, formula=formula))).model
+    ((_, found),) = structure_of(model).observables
+    assert evaluator({"gain": 5.0, "x": 3.0}, {})(found) == pytest.approx(5 + 400 * (0.015 - 1.5))
+    with pytest.raises(ValueError, match="observables.tsv.*too deeply nested"):
+        rc.read_petab(decay(tmp_path, formula="sin(" * 3000 + "gain" + ")" * 3000))
+
+
+def test_an_observable_may_not_take_an_id_of_the_model(tmp_path):
+    with pytest.raises(ValueError, match="'cell' is also an id in the model"):
+        rc.read_petab(decay(tmp_path, "cell"))
+
+
+def test_a_model_that_breaks_the_rules_of_sbml_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="model.xml is not valid SBML"):
+        rc.read_petab(decay(tmp_path, amend=lambda x: x.getSpecies(0).setConstant(True)))
+
+
+def test_starts_are_even_on_the_scale_of_each_parameter(tmp_path):
+    model, runs, task, *_ = assemble(read_tables(decay(tmp_path)))
+    initial = read_initial_state(structure_of(model), 1, fit=False)
+    posed = pose(model, runs, initial, task).problem
+    gains, rates = jax.vmap(posed.layout.values)(_starts(posed, restarts=100).shared[1:]).T
+    assert stats.kstest(rates, stats.uniform(0.001, 9.999).cdf).statistic < 0.011
+    assert stats.kstest(gains, stats.loguniform(0.001, 10).cdf).statistic < 0.011
 
 
 def test_starts_follow_their_densities():

@@ -166,6 +166,9 @@ def _package(model):
     document = model.getSBMLDocument()
     document.enablePackage(libsbml().CompExtension.getXmlnsL3V1V1(), "comp", True)
     document.setPackageRequired("comp", True)
+    submodel = model.getPlugin("comp").createSubmodel()
+    submodel.setId("part")
+    submodel.setModelRef("other")
 
 
 @pytest.mark.parametrize(

@@ -55,8 +55,9 @@ def test_precedence(text, value):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_each_function_agrees_with_sympy(name):
     expression = parse(f"{name}({', '.join(['x', '0.5'][: FUNCTIONS[name][0]])})")
-    expected = float(as_sympy(expression, {}).subs("x", 0.3))
-    assert evaluator({"x": 0.3}, {})(expression) == pytest.approx(expected)
+    x = 1.3 if name == "acosh" else 0.3
+    expected = float(as_sympy(expression, {}).subs("x", x))
+    assert evaluator({"x": x}, {})(expression) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +73,7 @@ def test_each_function_agrees_with_sympy(name):
         "(x",
         "sin(x, x)",
         "(" * 5000 + "x",
-        "+".join(["x"] * 5000),
+        "**".join(["x"] * 5000),
         "1e999",
         "x < 1",
         "where(x, 1, 2)",
