@@ -168,6 +168,11 @@ def add_initial_state(group: Any, text: str, *, formulas: bool) -> None:
     several(group, "--initial-state", convert, "VALUES", text)
 
 
+def add_initial_time(group: Any) -> None:
+    text = "when the initial state holds: a number, or a formula of parameters such as t0"
+    group.add_argument("--initial-time", metavar="TIME", help=text)
+
+
 def add_refinement(group: Any, *, formulas: bool) -> None:
     add = group.add_argument
     add("--method", choices=list(METHODS), help="the optimiser (default: levenberg-marquardt)")

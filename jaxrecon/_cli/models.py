@@ -9,6 +9,7 @@ import numpy as np
 
 from .._data.series import Series, is_dated
 from .._model.equations import traits_of
+from .._model.initial_time import read_initial_time
 from .._model.model import Model, structure_of
 from .._model.parameter import Parameter, read_parameters
 from .._model.structure import Structure
@@ -26,7 +27,11 @@ def model_of(args: Namespace) -> Model:
         raise ValueError(f"{heads[0]} is no equation. Give it with --initial-state.")
     parameters = _parameters({}, args)
     return Model.from_equations(
-        args.equations, parameters=parameters, observables=args.observables, initial_state=formulas
+        args.equations,
+        parameters=parameters,
+        observables=args.observables,
+        initial_state=formulas,
+        initial_time=args.initial_time,
     )
 
 
@@ -90,7 +95,8 @@ def _amended(model: Model, formulas: dict[str, str], args: Namespace) -> Model:
         for name, text in (args.observables or {}).items()
     }
     initial = {name: parse(text, [*declared, *old.inputs]) for name, text in formulas.items()}
-    used = symbols(*observed.values(), *initial.values())
+    initial_time = read_initial_time(args.initial_time, declared) or old.initial_time
+    used = symbols(*observed.values(), *initial.values(), *filter(None, [initial_time]))
     if strangers := [name for name in values if name not in {*old.parameters, *used}]:
         raise ValueError(
             f"{args.model} has no parameter {strangers[0]!r}. It has {list(model.parameters)}."
@@ -106,6 +112,7 @@ def _amended(model: Model, formulas: dict[str, str], args: Namespace) -> Model:
         sorted({*old.inputs, *(used - {*declared, "t", *CONSTANTS})}),
         observables=tuple((dict(old.observables) | observed).items()),
         initial=tuple((dict(old.initial) | initial).items()),
+        initial_time=initial_time,
         **traits,
     )
     starts = {name: np.asarray(x.value) for name, x in parameters.items()}

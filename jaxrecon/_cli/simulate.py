@@ -13,7 +13,7 @@ from .._base.presentation import report
 from .._data.series import Series, first_time
 from .._integrate.solvers import checked_solver
 from .._model.model import Model, of_run, start_vector, structure_of, system_of
-from .._model.simulation import simulate, simulation_request, with_windows
+from .._model.simulation import Plan, simulate_from
 from . import console, doses, outputs, records, scenario
 from .console import Exit
 from .flags import solver_of
@@ -32,8 +32,9 @@ def run(args: Namespace) -> Exit:
     check_time_unit(args, data)
     inputs = _inputs(model, data, args.inputs or {})
     ts = _times(args, data)
-    dosed = _doses(args, data, ts)
     y0 = _initial_state(starting_values(args), model, data, ts[0])
+    is_earlier = model.initial_time is not None and np.isnan(y0).any()
+    dosed = _doses(args, data, -np.inf if is_earlier else ts[0])
     solve = lambda times: _solve(model, y0, times, inputs, dosed, solver_of(args))
     ys, failure = solve(ts)
     units = data.units if data else {}
@@ -105,13 +106,13 @@ def _measured(model: Model, data: Series | None) -> dict[str, tuple]:
     return {x: samples(data, x) for x in data.names if x in _names(model)} if data else {}
 
 
-def _doses(args: Namespace, data: Series | None, ts: np.ndarray) -> dict[str, tuple]:
+def _doses(args: Namespace, data: Series | None, start: float) -> dict[str, tuple]:
     found = (data.doses if data else {}) | doses.direct(args.doses)
     for name, (times, _) in found.items():
-        if np.any(times < ts[0]):
+        if np.any(times < start):
             raise ValueError(
                 f"The dose into {name!r} at t = {times.min():g} precedes the first time, "
-                f"{ts[0]:g}, at which the initial state holds. Begin --times no later."
+                f"{start:g}, at which the initial state holds. Begin --times no later."
             )
     return found
 
@@ -180,13 +181,13 @@ def _solve(
     model: Model, y0: Any, ts: Any, inputs: dict, dosed: dict, solver: Any
 ) -> tuple[np.ndarray, str]:
     """The components and the observables, and why they end early if they do."""
-    structure, system = structure_of(model), system_of(model, y0[None], _names(model))
+    structure, system = structure_of(model), lambda: system_of(model, y0[None], _names(model))
     if structure.integrated and ts[-1] < ts[0]:
         raise ValueError(f"--times must rise, since {structure.integrated[0]!r} is an integral.")
-    request = with_windows(simulation_request(ts, structure, inputs, dosed), structure, None)
+    plan = Plan(ts, inputs, dosed, bool(np.isnan(y0).any()), has_windows=True)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
-        ys = np.asarray(simulate(system, request, checked_solver(solver), None))
+        ys = np.asarray(simulate_from(system, structure, plan, checked_solver(solver), None))
     # Only the status of a failed solve comes as a RuntimeWarning.
     failures = [str(x.message) for x in caught if x.category is RuntimeWarning]
     for other in (x for x in caught if x.category is not RuntimeWarning):

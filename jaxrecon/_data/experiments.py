@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio, safe_sqrt
-from .runs import Runs, sample_times
+from .runs import Runs, extent, sample_times
 from .schedule import Schedule, make_schedule
 
 
@@ -115,7 +115,14 @@ def arrange(runs: Runs, reset_by: tuple[int | None, ...] = ()) -> Experiments:
         sampled = by_time(measured)
         never = jnp.zeros(sampled.shape[:2], bool)
         resets = jnp.stack([never if x is None else sampled[..., x] for x in reset_by], -1)
-    schedule, order = make_schedule(runs.origin, runs.times, runs.inputs, runs.doses, resets)
+        if runs.start is not None:  # a first row without values is where the integrals begin
+            is_first = runs.times == extent(runs.times)[0][:, None]
+            is_blank = ~jnp.any(is_first & sampled.any(-1), 1, keepdims=True)
+            is_integral = jnp.array([x is not None for x in reset_by])
+            resets |= (is_first & is_blank)[..., None] & is_integral[None, None]
+    schedule, order = make_schedule(
+        runs.origin, runs.times, runs.inputs, runs.doses, resets, runs.start
+    )
 
     def at_knots(table: Array) -> Array:
         table = by_time(table)

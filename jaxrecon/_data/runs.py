@@ -22,6 +22,8 @@ class Runs(NamedTuple):
     inputs: tuple[Input, ...]
     censored: Int[Array, "r rows c"] | None = None
     doses: tuple[Doses | None, ...] = ()  # by component; empty if there are none
+    start: Float[Array, " r"] | None = None  # the offset of a leading knot, as in `LeadIn`
+    is_dated: Bool[Array, " r"] | None = None  # whether the times were dates, if it matters
 
     @property
     def times(self) -> Float[Array, "r times"]:
@@ -31,7 +33,8 @@ class Runs(NamedTuple):
     @property
     def knot_count(self) -> int:
         others = *self.inputs, *filter(None, self.doses)
-        return self.offsets[0].size + sum(given.offsets.shape[1] for given in others)
+        own = self.offsets[0].size + (self.start is not None)
+        return own + sum(given.offsets.shape[1] for given in others)
 
 
 def padded_inputs(runs: Runs) -> Runs:
@@ -102,6 +105,8 @@ def data_checks(runs: Runs, input_names: tuple[str, ...]) -> list[Check]:
         infinite |= jnp.stack([faults(given).any() for given in filter(None, runs.doses)]).any()
         first = dosed_extent(first[:, None], runs.doses)[0]
         times = jnp.stack(dosed_extent(times, runs.doses), 1)
+    if runs.start is not None:
+        first = jnp.minimum(first, runs.start)
     checks = [Check(Code.INFINITE_DATA, infinite), Check(Code.TOO_FEW_TIMES, ~(last > first).any())]
     if runs.sigma is not None:
         usable = jnp.isfinite(runs.sigma) & (runs.sigma > 0)

@@ -62,15 +62,20 @@ def make_schedule(
     inputs: tuple[Input, ...],
     doses: tuple[Doses | None, ...] = (),
     resets: Bool[Array, "r times n"] | None = None,
+    start: Float[Array, " r"] | None = None,
 ) -> tuple[Schedule, Int[Array, "r m"]]:
     """The schedule up to the last of `times`, and where each knot stood before sorting.
 
     Places beyond the length of `times` belong to the inputs, and then to the doses, which thus come
     after the samples of their time. `resets` says which states return to zero at each time.
+    A run has one more knot at its `start`, if that is given.
     """
     first, last = (x[:, None] for x in dosed_extent(times, doses))
-    others = *inputs, *filter(None, doses)
-    knots = jnp.concatenate([times, *(given.offsets for given in others)], 1)
+    others = [given.offsets for given in (*inputs, *filter(None, doses))]
+    if start is not None:
+        first = jnp.minimum(first, start[:, None])
+        others.insert(0, first)
+    knots = jnp.concatenate([times, *others], 1)
     knots = jnp.where(knots < first, first, jnp.where(knots <= last, knots, last))
     order = jnp.argsort(knots, axis=1, stable=True)
     knots = jnp.take_along_axis(knots, order, 1)

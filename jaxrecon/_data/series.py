@@ -61,8 +61,9 @@ class Series(eqx.Module):
     Bad values then give a failed status in each stage instead of an error here.
     """
 
-    # Times are kept as origin + offsets, so that Unix times survive a cast to float32.
-    _origin: Float[Array, ""]
+    # Times are kept as origin + offsets, so that Unix times survive a cast to float32. The origin
+    # is itself the sum of two numbers, since a transformation casts it too.
+    _origin: Float[Array, " 2"]
     _offsets: Float[Array, " m"] | Float[Array, "m n"]
     ys: Float[Array, "m n"]
     sigma: Float[Array, "m n"] | None
@@ -88,17 +89,17 @@ class Series(eqx.Module):
             names = list(ys.columns)
         ts, ys = _checked_shapes(as_floats(ts, "ts"), as_floats(ys, "ys"))
         self.names = _checked_names(names, ys.shape[1])
-        self._origin = time_origin(ts)
-        self._offsets = ts - self._origin
+        origin = time_origin(ts)
+        self._origin, self._offsets = _split(origin), ts - origin
         self.ys = ys
         self.sigma = None if sigma is None else _broadcast_sigma(sigma, ys.shape)
         self.censored = None if censored is None else _checked_censored(censored, ys, self.names)
-        self._doses = parse_doses(doses, self._origin)
-        dosed = [given.offsets + self._origin for given in self._doses.values()]
+        self._doses = parse_doses(doses, origin)
+        dosed = [given.offsets + origin for given in self._doses.values()]
         times = namespace(ts, dosed).concatenate([ts.ravel(), *dosed]) if dosed else ts
         _check_values(ts, ys, self.sigma, self.names)
         _check_span(ts, ys, dosed)
-        self._inputs = parse_inputs(inputs, times, self._origin)
+        self._inputs = parse_inputs(inputs, times, origin)
         self._units = tuple((units or {}).items())
         if clash := set(self._inputs) & {*self.names, "t"}:
             raise ValueError(f"Input {clash.pop()!r} has the name of a component or of time.")
@@ -183,8 +184,8 @@ class Series(eqx.Module):
         return f"Series({', '.join(parts)})"
 
     def _absolute(self, offsets: Array) -> Array:
-        trailing = (None,) * (offsets.ndim - self._origin.ndim)
-        return offsets + self._origin[(..., *trailing)]
+        origin = times_of(self).origin
+        return as_floats(offsets, "ts") + origin[(..., *[None] * (offsets.ndim - origin.ndim))]
 
 
 class Times(NamedTuple):
@@ -195,7 +196,13 @@ class Times(NamedTuple):
 
 
 def times_of(series: Series) -> Times:
-    return Times(series._origin, series._offsets)
+    return Times(as_floats(series._origin, "ts").sum(-1), series._offsets)
+
+
+def offset_in(series: Series, time: Any) -> Any:
+    """A time relative to the origin of a single run, without the rounding of either in float32."""
+    parts = _split(as_floats(time, "ts")) - as_floats(series._origin, "ts")
+    return parts[0] + parts[1]
 
 
 def inputs_of(series: Series) -> dict[str, Input]:
@@ -234,8 +241,8 @@ def unchecked_series(
     units: Mapping[str, str],
 ) -> Series:
     """From finished parts, which may have a leading axis, without the constructor's checks."""
-    fields = {"_origin": times.origin, "_offsets": times.offsets, "ys": ys, "sigma": sigma}
-    fields |= {"censored": censored, "_inputs": inputs, "_doses": doses}
+    fields = {"_origin": _split(times.origin), "_offsets": times.offsets, "ys": ys}
+    fields |= {"sigma": sigma, "censored": censored, "_inputs": inputs, "_doses": doses}
     fields |= {"names": names, "_units": tuple(units.items())}
     series = object.__new__(Series)
     for name, value in fields.items():
@@ -248,8 +255,22 @@ def time_origin(ts: Any) -> Any:
     if is_traced(ts):
         return jnp.zeros((), ts.dtype)
     finite = ts[np.isfinite(ts)]
-    far = finite.size and abs(finite.min()) > 4 * np.ptp(finite)
+    far = finite.size and is_far(finite.min(), np.ptp(finite))
     return np.asarray(finite.min() if far else 0.0)
+
+
+def is_far(first: Any, span: Any) -> Any:
+    """Whether times that begin at `first` lie far from zero, for the span that they have."""
+    return abs(first) > 4 * span
+
+
+def _split(time: Float[Array, "*batch"]) -> Float[Array, "*batch 2"]:
+    """The nearest float32, and the rest."""
+    if is_traced(time):
+        return jnp.stack([time, jnp.zeros_like(time)], -1)
+    time, largest = np.asarray(time, np.float64), np.finfo(np.float32).max
+    rounded = time.clip(-largest, largest).astype(np.float32).astype(np.float64)
+    return np.stack([rounded, time - rounded], -1)  # pyright: ignore[reportReturnType]
 
 
 def parse_inputs(inputs: Mapping[str, Any] | None, times: Any, origin: Any) -> dict[str, Input]:

@@ -18,6 +18,7 @@ from .._problem.layout import Layout, Unknowns
 from .._problem.noise import Noise
 from .._problem.problem import Point, Problem
 from .._problem.shooting import FINE, Gaps
+from .._problem.signs import held_at_zero
 from .._smoothing.spline import smooth
 from . import kernels
 from .charges import CONVINCING, kicks_charge
@@ -140,6 +141,11 @@ class Fitter(abc.ABC):
         exact = dataclasses.replace(self.exact, noise=jax.tree.map(np.asarray, noise))
         return dataclasses.replace(self, exact=exact, problem=_coarse(exact))
 
+    def starting_at_zero(self, which: Bool[np.ndarray, "r n"]) -> Self:
+        """A fitter that holds these initial values at zero."""
+        exact = held_at_zero(self.exact, which)
+        return dataclasses.replace(self, exact=exact, problem=_coarse(exact))
+
     def with_kicks(self, has_kicks: bool) -> Self:
         """To each component but those that are held to be the integral of another."""
         held = {self.library.equations[k] for k in self.library.anchors}
@@ -242,7 +248,8 @@ class Fitter(abc.ABC):
         noise = follow(start.states) if is_settled else exact.noise
         states, levels = self.real(start.states), self.real(start.levels)
         kicks = self._first_kicks(start) if exact.kicked else None
-        point = Point(Unknowns(self.real(shared), states[0]), states, levels, kicks)
+        first = np.where(exact.layout.per_run.free, states[0], exact.system.initial_state)
+        point = Point(Unknowns(self.real(shared), first), states, levels, kicks)
 
         def run(noise: Noise, point: Point, widths: Widths, stands_in: Any = False) -> tuple:
             own = weighted(problem.noise, noise).standing_in(np.bool_(stands_in))  # pyright: ignore

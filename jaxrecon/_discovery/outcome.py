@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.series import Series
-from .._model.model import structure_of
+from .._model.model import Model, field_of, structure_of
 from .._optimise.fit import Outcome
 from .._problem.comparison import TOLERANCE
 from .._problem.noise_models import profiled
 from .._problem.posing import Setting, Task
 from .._problem.problem import Problem
+from .._problem.signs import wrongly_negative
 from .charges import CONVINCING
 from .fitter import Fitter, Trial
 from .hidden.naming import with_anchors
@@ -66,10 +67,16 @@ def conclude(
         (search, trial), fitter = candidate, candidate.search.fitter
         creeps = fitter.is_large and not trial.fit.converged
         steps = _TOKEN_STEPS if timed_out or creeps else _OTHER_STEPS
-        polished = _polished(fitter, trial, _WINNER_STEPS if candidate is ranked[0] else steps)
+        steps = _WINNER_STEPS if candidate is ranked[0] else steps
+        polished = _polished(fitter, trial, steps)
         flags = imprecise, timed_out, bool(trial.subset), lawless < candidate.score + TIE
         circumstances = Circumstances(fitter.sketch.noise, *map(np.bool_, flags))
         shared = fitter.finish(polished, _support(search, trial), circumstances, single)
+        if (negative := _wrongly_negative(fitter, shared["model"], polished)).any():
+            held = fitter.starting_at_zero(negative)
+            again = held.fit(trial.subset, polished.start, _WINNER_STEPS, polish=True)
+            if again.fit.converged:
+                shared = held.finish(again, _support(search, trial), circumstances, single)
         anchors = [structure_of(fitter.template).unknowns[k] for k in fitter.library.anchors]
         shared = with_anchors(shared, anchors) if anchors else shared
         details, cut = shared["_details"], lambda table: table[..., :rows, :]
@@ -116,6 +123,13 @@ def _polished(fitter: Fitter, trial: Trial, steps: int) -> Trial:
         return polished
     outcome: Any = np.int32(Outcome.STALLED if trial.is_solution else Outcome.GAPS_OPEN)
     return trial._replace(fit=trial.fit._replace(outcome=outcome))
+
+
+def _wrongly_negative(fitter: Fitter, model: Model, trial: Trial) -> np.ndarray:
+    """The initial values that are negative, though neither the data nor this model can be."""
+    system = dataclasses.replace(fitter.exact.system, field=field_of(model))
+    problem = dataclasses.replace(fitter.exact, system=system)
+    return wrongly_negative(problem, trial.fit.point.unknowns.per_run)
 
 
 def _totals(fitter: Fitter, winner: Trial) -> tuple[str, ...]:

@@ -33,7 +33,7 @@ def precision_check(model: Model, runs: Runs) -> Check:
         return Check(Code.PRECISION, False)
     first, last = extent(runs.times)
     size = jnp.maximum(abs(first), abs(last))
-    if "t" in symbols(*structure_of(model).expressions):
+    if "t" in symbols(*structure_of(model).expressions) or structure_of(model).is_stretched:
         size += abs(runs.origin)
     _, measured = sample_times(runs)
     coarse_time = (last > first) & (eps * size > 0.01 * (last - first) / measured.sum(1).max(1))

@@ -9,6 +9,7 @@ from .._base.arrays import as_floats, is_traced
 from .._data.series import check_name
 from .._system.expression import CONSTANTS, Expression, Number, quote, symbols
 from .._system.parser import derivative_of, order_of, parse
+from .initial_time import read_initial_time
 from .parameter import Parameter
 from .structure import Knowledge, Structure
 
@@ -18,6 +19,7 @@ def read_equations(
     parameters: Mapping[str, Parameter],
     observables: Mapping[str, str] | None,
     initial_state: Mapping[str, Any] | None,
+    initial_time: Any = None,
 ) -> Structure:
     if not isinstance(equations, Mapping) or not equations:
         raise ValueError('equations must be a mapping such as {"x": "v", "v": "-k*x"}.')
@@ -43,6 +45,7 @@ def read_equations(
         sorted(inputs),
         observables=tuple(observed.items()),
         initial=tuple(initial.items()),
+        initial_time=read_initial_time(initial_time, declared),
         **traits_of(parameters),
     )
 

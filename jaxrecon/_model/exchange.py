@@ -1,6 +1,7 @@
 """A model's structure and parameters to and from SBML."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Mapping
 
@@ -10,7 +11,7 @@ from jaxtyping import Float
 from .._sbml.network import Network, NoValue
 from .._sbml.writing import write_equations
 from .._system.algebra import apply, joined, number
-from .._system.expression import ZERO, Expression, Number, Symbol, symbols
+from .._system.expression import ZERO, Expression, Number, Symbol, symbols, to_text
 from .structure import Structure
 
 
@@ -32,6 +33,7 @@ def read_sbml(path: str | os.PathLike) -> tuple[Structure, dict[str, np.ndarray]
             initial[network.own_name(state)] = network.initial(state)
     observables = {network.own_name(name): network.value(name) for name in network.assigned}
     structure = structure_from(network, initial, observables, values)
+    structure = dataclasses.replace(structure, initial_time=ZERO)
     return structure, {name: np.asarray(values[name]) for name in structure.parameters}
 
 
@@ -64,6 +66,11 @@ def write_sbml(
 ) -> None:
     if several := [name for name, value in parameters.items() if value.size > 1]:
         raise ValueError(f"SBML has one value for a parameter, and {several[0]!r} has one per run.")
+    if structure.initial_time not in (None, ZERO):
+        raise ValueError(
+            "In SBML the initial state holds at time zero, and this model's initial_time is "
+            f"{to_text(structure.initial_time)}. Count time from then, or keep the model with save."
+        )
     slopes = {}
     for name, known, row in zip(structure.names, structure.known, coefficients.tolist()):
         terms = [apply("*", number(value), term) for value, term in zip(row, structure.terms)]

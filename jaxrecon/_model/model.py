@@ -17,25 +17,29 @@ from .._data.runs import Runs
 from .._data.series import Series
 from .._data.stacking import component_names, stack_runs
 from .._integrate.solvers import checked_adjoint, checked_solver
-from .._system.expression import symbols, to_text
+from .._system.expression import Number, symbols, to_text
 from .._system.field import Field
 from .._system.function import Function
+from .._system.stretching import stretched
 from .._system.system import System
 from . import storage
 from .equations import read_equations
 from .exchange import read_sbml, write_sbml
+from .initial_time import with_lead_in
 from .parameter import Parameter, read_parameters
-from .simulation import required_input, simulate, simulation_request
+from .simulation import Plan, required_input, simulate_from
 from .states import for_states, states_of
 from .structure import Structure
 from .symbolic import equations_as_sympy
+from .training import frozen, held_places, held_slopes, limits_of, nearest
 
 
 class Model(Printable):
     """A system of ODEs: y' = coefficients · terms + known parts.
 
     Get one from `Model.from_equations`, `Model.load`, `reconstruct` or `discover`. It is an
-    immutable pytree, and `diffrax.ODETerm` takes it as it is.
+    immutable pytree, and `diffrax.ODETerm` takes it as it is. In a call and in `simulate`, absent
+    terms and held values get no gradient, so that an optimiser leaves them where they are.
 
     Attributes:
         coefficients: The linear part, one row per component and one column per term, in the
@@ -48,6 +52,12 @@ class Model(Printable):
     _functions: dict[str, Function]
     _correction: Function | None
     _structure: Structure = eqx.field(static=True)
+    _held_slopes: Float[Array, " held"] | None = None  # as `held_slopes` gives them
+
+    def __post_init__(self) -> None:
+        count = len(held_places(self._structure))
+        if np.shape(self._held_slopes)[-1:] != (count,):  # pyright: ignore[reportArgumentType]
+            self._held_slopes = np.zeros(count) if count else None  # pyright: ignore
 
     @classmethod
     def from_equations(
@@ -57,6 +67,7 @@ class Model(Printable):
         parameters: Mapping[str, ArrayLike | Parameter] | None = None,
         observables: Mapping[str, str] | None = None,
         initial_state: Mapping[str, float | str] | None = None,
+        initial_time: float | str | None = None,
     ) -> "Model":
         """A model from text, such as `{"x": "v", "v": "-k*x"}` with `parameters={"k": 1.0}`.
 
@@ -71,9 +82,12 @@ class Model(Printable):
                 `integral(…)` runs from the column's previous value, or from the run's first time.
             initial_state: Numbers, or formulas in the parameters and inputs, for some or all
                 components. They are fitted only through those parameters.
+            initial_time: When the initial state holds, and each run begins: a number, or a formula
+                of parameters, which are then fitted too. Without it, that is the first time of
+                each run, and times that begin shortly after zero are refused as ambiguous.
         """
         given = read_parameters(parameters)
-        structure = read_equations(equations, given, observables, initial_state)
+        structure = read_equations(equations, given, observables, initial_state, initial_time)
         values: Any = {name: parameter.value for name, parameter in given.items()}
         return cls(np.zeros((len(structure.names), 0)), values, {}, None, structure)  # type: ignore[arg-type]
 
@@ -108,6 +122,12 @@ class Model(Printable):
         return {name: to_text(formula) for name, formula in self._structure.initial}
 
     @property
+    def initial_time(self) -> float | str | None:
+        """When the initial state holds: a number, a formula as text, or `None` if not given."""
+        formula = self._structure.initial_time
+        return formula.value if isinstance(formula, Number) else formula and to_text(formula)
+
+    @property
     def correction(self) -> Any:
         """The function given to `with_correction`, with its present weights, or `None`."""
         return None if self._correction is None else self._correction.unwrap()
@@ -120,7 +140,7 @@ class Model(Printable):
         if y.shape != (len(self.names),):
             raise ValueError(f"y must hold one value for each of {self.names}, not {y.shape}.")
         field, used = (
-            field_of(self),
+            field_of(_for_training(self)),
             symbols(*filter(None, self._structure.known), *self._structure.terms),
         )
         values = [required_input(args, name) if name in used else 0 for name in self.inputs]
@@ -145,18 +165,24 @@ class Model(Printable):
 
         Args:
             y0: In the order of `names`, or by name. What the model's own `initial_state` gives may
-                be left out; all of it with `None`.
+                be left out; all of it with `None`. If anything is, the solution starts at the
+                model's `initial_time`, where it has one.
             ts: The times.
             inputs: As for `Series`.
-            doses: As for `Series`. None may precede `ts[0]`.
+            doses: As for `Series`. None may precede the start.
             run: Whose values of the `per_run` parameters to take, counted from zero.
             solver: A diffrax solver. The default notices stiffness, and deals with it.
             adjoint: The default serves `jax.grad`; `diffrax.ForwardMode()` serves `jax.jacfwd`.
         """
-        model = of_run(up_to_date(self), run)
-        system = system_of(model, start_vector(self, y0, "y0")[None], self.names)
-        request = simulation_request(ts, self._structure, inputs, doses)
-        return simulate(system, request, checked_solver(solver), checked_adjoint(adjoint))
+        model = of_run(_for_training(up_to_date(self)), run)
+        state = start_vector(self, y0, "y0")
+        return simulate_from(
+            lambda: system_of(model, state[None], self.names),
+            self._structure,
+            Plan(ts, inputs, doses, leaves_to_model(self, y0)),
+            checked_solver(solver),
+            checked_adjoint(adjoint),
+        )
 
     def threshold(self, percent: ArrayLike) -> "Model":
         """Drop each term whose coefficient is under `percent` % of the largest in its equation.
@@ -168,6 +194,21 @@ class Model(Printable):
         xp, sizes = namespace(self, percent), abs(self.coefficients)
         kept = 100 * sizes >= percent * sizes.max(-1, keepdims=True, initial=0)
         return dataclasses.replace(self, coefficients=xp.where(kept, self.coefficients, 0))
+
+    def projected(self) -> "Model":
+        """The nearest model that keeps to its bounds and constraints.
+
+        It is for use after each step of an optimiser of your own. Distance is measured in your
+        units. Absent terms and held values stay as they are, and a parameter with `log` stays
+        positive. A coefficient that ends at a bound of zero is absent from then on.
+        """
+        structure = self._structure
+        model = _with_unknowns(self, nearest(structure, _unknowns(self)))
+        own = {
+            name: jnp.clip(jnp.asarray(self.parameters[name]), *limits_of(structure, name))
+            for name in set(structure.per_run) - set(structure.knowledge.fixed)
+        }
+        return dataclasses.replace(model, parameters=model.parameters | own)
 
     def with_correction(self, function: Callable[[Array], Array]) -> "Model":
         """Add `function(y)`, such as an `equinox.nn.MLP`, to the right-hand side.
@@ -214,7 +255,7 @@ class Model(Printable):
 
         The components are the species, and whatever else has a rate rule. Assignment rules become
         observables, and a parameter without a value an input. Events, algebraic rules, delays and
-        whatever else a `Model` cannot hold are refused by name.
+        whatever else a `Model` cannot hold are refused by name. Its `initial_time` is zero.
         """
         structure, parameters = read_sbml(path)
         return cls(np.zeros((len(structure.names), 0)), parameters, {}, None, structure)  # type: ignore[arg-type]
@@ -222,7 +263,8 @@ class Model(Printable):
     def to_sbml(self, path: str | os.PathLike) -> None:
         """Write the equations as rate rules, with numbers to 15 digits. It needs the extra `petab`.
 
-        SBML has no place for bounds and priors. An existing file is replaced atomically.
+        SBML has no place for bounds and priors. An `initial_time` other than zero is refused. An
+        existing file is replaced atomically.
         """
         if self._correction is not None:
             raise ValueError("SBML cannot hold a model's correction. Write the model without it.")
@@ -257,7 +299,31 @@ def with_field(model: Model, field: Field) -> Model:
     """`model` with the values of `field`."""
     parameters = model.parameters | dict(zip(model._structure.shared, field.parameters))
     coefficients = field.coefficients[: len(model.names)]
-    return Model(coefficients, parameters, field.functions, field.correction, model._structure)
+    model = Model(coefficients, parameters, field.functions, field.correction, model._structure)
+    if not model._structure.knowledge.fixed:
+        return model
+    return dataclasses.replace(model, _held_slopes=held_slopes(model._structure, _unknowns(model)))
+
+
+def _unknowns(model: Model) -> Float[Array, " unknowns"]:
+    """The coefficients row by row, and then the shared parameters."""
+    parameters = field_of(model).parameters
+    return namespace(model).append(model.coefficients.astype(float_dtype()), parameters)
+
+
+def _with_unknowns(model: Model, unknowns: Float[Array, " unknowns"]) -> Model:
+    count = model.coefficients.size
+    coefficients = unknowns[:count].reshape(model.coefficients.shape)
+    parameters = model.parameters | dict(zip(model._structure.shared, unknowns[count:]))
+    return dataclasses.replace(model, coefficients=coefficients, parameters=parameters)
+
+
+def _for_training(model: Model) -> Model:
+    """The same model, in which absent terms and held values get no gradient."""
+    structure = model._structure
+    if not is_traced(model) or not (structure.terms or structure.knowledge.fixed):
+        return model
+    return _with_unknowns(model, frozen(structure, _unknowns(model), model._held_slopes))
 
 
 def system_of(
@@ -266,12 +332,15 @@ def system_of(
     """Where `given` is NaN, the initial state follows the model's formula, if it has one."""
     states, initial = states_of(model._structure), extended(model, given)
     observed = states.observed(columns)
-    if not model._structure.initial:
-        return System(field_of(model), initial, observed=observed)
-    xp = namespace(initial)
-    by_formula = xp.isnan(initial) & np.array([[part is not None for part in states.initial]])
-    initial = xp.where(by_formula, 0, initial)
-    return System(field_of(model), initial, by_formula, states.initial, observed)
+    system = System(field_of(model), initial, observed=observed)
+    if model._structure.initial:
+        xp = namespace(initial)
+        by_formula = xp.isnan(initial) & np.array([[part is not None for part in states.initial]])
+        initial = xp.where(by_formula, 0, initial)
+        system = System(system.field, initial, by_formula, states.initial, observed)
+    if states.initial_time is None or not model._structure.is_stretched:
+        return system
+    return stretched(system, states.initial_time, len(model.inputs))
 
 
 def extended(model: Model, components: Float[Array, "r components"]) -> Float[Array, "r n"]:
@@ -340,6 +409,11 @@ def start_vector(model: Model, state: Any, what: str) -> Any:
     return state
 
 
+def leaves_to_model(model: Model, state: Any) -> bool:
+    """Whether a state that a user gave leaves some component to the model's formulas."""
+    return state is None or isinstance(state, Mapping) and len(state) < len(model.names)
+
+
 def columns_of(model: Model, items: Sequence[Series]) -> tuple[str, ...]:
     """What a stage compares: the data's columns, or without observables, all components."""
     for number, item in enumerate(items, 1):
@@ -358,6 +432,7 @@ def columns_of(model: Model, items: Sequence[Series]) -> tuple[str, ...]:
 
 
 def runs_for(model: Model, items: Sequence[Series], columns: tuple[str, ...]) -> Runs:
-    """The data in the model's order of inputs and of states."""
+    """The data in the model's order of inputs and of states, from its initial time on."""
     runs = stack_runs(items, columns, model.inputs, components=model.names)
-    return runs._replace(doses=for_states(runs.doses, model._structure))
+    runs = runs._replace(doses=for_states(runs.doses, model._structure))
+    return with_lead_in(runs, items, model._structure)

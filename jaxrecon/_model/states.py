@@ -21,6 +21,7 @@ class States(NamedTuple):
     terms: tuple[Expression, ...]
     known: tuple[Expression | None, ...]
     initial: tuple[Expression | None, ...]
+    initial_time: Expression | None
     outputs: dict[str, Expression]  # of the components and the observables
 
     def observed(self, columns: tuple[str, ...]) -> tuple[Expression, ...] | None:
@@ -56,6 +57,7 @@ def states_of(structure: Structure) -> States:
         terms=tuple(map(by_position, structure.terms)),
         known=tuple(known),
         initial=(*initial, *[None] * (len(names) - len(initial))),
+        initial_time=by_position(structure.initial_time),
         outputs=outputs,
     )
 

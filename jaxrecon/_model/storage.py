@@ -14,14 +14,17 @@ from .._data.series import check_name
 from .._system.expression import Call, nodes, to_text
 from .._system.parser import parse
 from .equations import traits_of
+from .initial_time import read_initial_time
 from .knowledge import constraints_of
 from .parameter import Parameter, check_positive, read_parameters
 from .structure import Knowledge, Structure
 
 _FORMAT = "jaxrecon-model"
-_VERSION = 2
+_VERSION = 3
 # What version 2 added. With these entries, a file of version 1 is one of version 2.
 _SINCE_2: dict = {"observables": {}, "initial_state": {}, "log": [], "per_run": [], "priors": {}}
+# What version 3 added.
+_SINCE_3: dict = {"initial_time": None}
 
 
 def save(
@@ -51,6 +54,7 @@ def save(
         "parameters": {name: np.asarray(x, np.float64).tolist() for name, x in parameters.items()},
         "observables": {name: to_text(formula) for name, formula in structure.observables},
         "initial_state": {name: to_text(formula) for name, formula in structure.initial},
+        "initial_time": structure.initial_time and to_text(structure.initial_time),
         "log": structure.logs,
         "per_run": structure.per_run,
         "priors": {name: prior for name, *prior in knowledge.priors},
@@ -79,7 +83,9 @@ def load(path: str | os.PathLike) -> tuple[Structure, np.ndarray, dict[str, np.n
     try:
         if type(version) is not int or version < 1:
             raise ValueError(f"its version is {version!r}.")
-        return _decode(content | _SINCE_2 if version == 1 else content)
+        for since, added in ((2, _SINCE_2), (3, _SINCE_3)):
+            content = content | added if version < since else content
+        return _decode(content)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it has no entry {error}.") from None
     except (ValueError, TypeError, OverflowError) as error:
@@ -136,6 +142,7 @@ def _decode(content: dict) -> tuple[Structure, np.ndarray, dict[str, np.ndarray]
         sorted(inputs),
         observables=tuple((k, parse(x, is_observable=True)) for k, x in observables.items()),
         initial=tuple((k, parse(x)) for k, x in entry("initial_state", dict).items()),
+        initial_time=read_initial_time(content["initial_time"], [*names, *parameters]),
         **traits,
     )
     constraints_of(structure)  # a name that does not resolve should fail now

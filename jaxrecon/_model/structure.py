@@ -15,6 +15,7 @@ from .._system.expression import (
     PRECEDENCE,
     Apply,
     Expression,
+    Number,
     Symbol,
     identity,
     integrals,
@@ -58,6 +59,7 @@ class Structure:
     initial: tuple[tuple[str, Expression], ...] = ()  # formulas, for some of the components
     logs: tuple[str, ...] = ()  # the parameters that are fitted as logarithms
     per_run: tuple[str, ...] = ()  # those with a value for each run
+    initial_time: Expression | None = None  # when `initial` holds; None for a run's first time
 
     @classmethod
     def checked(
@@ -74,6 +76,12 @@ class Structure:
             raise ValueError(f"Parameter {clash.pop()!r} has the name of a component or an input.")
         whole = cls(names, terms, known, tuple(parameters), tuple(inputs), **more)
         _check_observation(whole)
+        times = symbols(*filter(None, [whole.initial_time]))
+        if strangers := times - {*parameters, *CONSTANTS.keys() - set(names)}:
+            raise ValueError(
+                f"initial_time uses {min(strangers)!r}, but it may use only the parameters, "
+                f"{list(parameters)}."
+            )
         declared = {*names, *parameters, *inputs, "t", *CONSTANTS}
         used: set[str] = set()
         for expression in whole.expressions:
@@ -90,7 +98,12 @@ class Structure:
     @property
     def expressions(self) -> tuple[Expression, ...]:
         formulas = (formula for _, formula in self.observables + self.initial)
-        return (*self.terms, *filter(None, self.known), *formulas)
+        return (*self.terms, *filter(None, (*self.known, *formulas, self.initial_time)))
+
+    @property
+    def is_stretched(self) -> bool:
+        """Whether the initial time is a formula of parameters."""
+        return self.initial_time is not None and not isinstance(self.initial_time, Number)
 
     @property
     def shared(self) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from .._model.states import states_of
 from .._model.structure import Structure
 from .._system.system import System
 from .layout import Box, Prior
+from .signs import absent
 
 
 class InitialState(NamedTuple):
@@ -69,18 +70,21 @@ def prior_of(structure: Structure, names: Any) -> Prior | None:
 
 
 def completed(
-    system: System, box: Box, experiments: Experiments
+    system: System, box: Box, experiments: Experiments, moving: int
 ) -> tuple[Float[Array, "r n"], Box]:
     """The initial state, filled in from the data or with zero, and its limits.
 
-    What is neither given nor measured at the first time is fitted.
+    What is neither given nor measured at the first time is fitted. Of the first `moving` states,
+    which are the components, one that is zero throughout a run is held at zero instead.
     """
     first, since = experiments.first_values()
     first, since = system.on_states(first, 0), system.on_states(since, jnp.inf)
     told, late = ~jnp.isnan(system.initial_state), since > experiments.schedule.knots[0, :, None]
     free = (box.free | ~told & late) & _has_data(experiments)
     box = box._replace(free=free if system.by_formula is None else free & ~system.by_formula)
-    return box.clip(jnp.where(told, system.initial_state, first)), box
+    values = box.clip(jnp.where(told, system.initial_state, first))
+    is_zero = box.free & absent(system, experiments, moving) & (box.clip(0 * values) == 0)
+    return jnp.where(is_zero, 0, values), box._replace(free=box.free & ~is_zero)
 
 
 def missing(system: System, experiments: Experiments) -> Bool[Array, " n"]:

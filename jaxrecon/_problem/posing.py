@@ -18,6 +18,7 @@ from .._data.runs import Runs, data_checks
 from .._data.series import Series
 from .._data.stacking import component_names
 from .._model.checks import definition_check, precision_check
+from .._model.initial_time import beginning_checks, latest_start
 from .._model.knowledge import constraints_of
 from .._model.model import Model, runs_for, structure_of, system_of, with_field
 from .._model.states import states_of
@@ -63,6 +64,7 @@ class Posed(NamedTuple):
     # Whether a term is undefined at the start. That counts only if no fit gets under way.
     undefined: Check
     starts_stiff: Bool[Array, ""]
+    latest_start: Float[Array, " r"] | None = None  # that a formula of the initial time may give
 
 
 def pose(model: Model, items: Sequence[Series], initial: InitialState, task: Task) -> Posed:
@@ -86,7 +88,8 @@ def make_problem(
     experiments = arrange(runs, states.reset_by(setting.columns))
     system, data = system_of(model, initial.values, setting.columns), experiments.measurements
     guide = _guide(data, setting.noise)
-    values, box = completed(system, initial.box, experiments._replace(measurements=guide))
+    guiding = experiments._replace(measurements=guide)
+    values, box = completed(system, initial.box, guiding, len(structure.names))
     system = dataclasses.replace(system, initial_state=values)
     first = experiments.schedule.intervals
     sizes = jnp.abs(system.started(first.start[0], first.inputs[:, 0]).initial_state).max(0)
@@ -145,6 +148,7 @@ def _pose(
     finite = [jnp.isfinite(x).all() for x in (model.coefficients, *model.parameters.values())]
     checks = [
         *(data_checks(runs, model.inputs) if setting.study is None else ()),  # its reader checks
+        *(beginning_checks(given, runs, structure) if setting.study is None else ()),
         *_possibility_checks(problem.experiments, setting),
         Check(
             Code.NOT_MEASURED,
@@ -162,7 +166,8 @@ def _pose(
     hopeless = jnp.stack([jnp.any(x.failed) for x in checks]).any()
     # A sweep is always implicit.
     is_stiff = jnp.array(True) if setting.study else problem.looks_stiff(problem.at_data(unknowns))
-    return Posed(problem, checks, hopeless, undefined, is_stiff)
+    latest = latest_start(given, runs.origin, runs.inputs, runs.doses)
+    return Posed(problem, checks, hopeless, undefined, is_stiff, latest)
 
 
 def first_of(

@@ -10,12 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import as_floats, is_traced, namespace, safe_sqrt
+from .._base.arrays import as_floats, float_dtype, is_traced, safe_sqrt
 from .._base.status import Status
 from .._base.tracing import compiled, compiled_lightly
-from .._data.series import Series, first_time, times_of
-from .._model.model import Model, of_run, start_vector, structure_of, system_of, up_to_date
-from .._model.simulation import Request, announce, simulation, simulation_request, with_windows
+from .._data.series import Series, first_time, offset_in
+from .._model.initial_time import raise_refusal, value_of
+from .._model.model import (
+    Model,
+    leaves_to_model,
+    of_run,
+    start_vector,
+    structure_of,
+    system_of,
+    up_to_date,
+)
+from .._model.simulation import (
+    Request,
+    announce,
+    simulation,
+    simulation_request,
+    start_checks,
+    with_windows,
+)
 from .._model.states import states_of
 from .._problem.continuous import Normal
 from .._problem.distribution import Distribution, Reach
@@ -61,17 +77,19 @@ def forecast(
     """The columns at these times, and their standard errors."""
     model, times = of_run(up_to_date(model), scenario.run), as_floats(scenario.ts, "ts")
     if from_run := scenario.initial_state is None:
-        y0, first = details.initial.values[scenario.run], first_time(series)
-        if not is_traced(times, first) and np.any(times < first):
-            raise ValueError(f"ts must not precede the start of the run, {first:g}.")
-        times = namespace(times, first).append(first, times)
+        y0, times = details.initial.values[scenario.run], times.reshape(-1)
+        _check_times(times, model, series)
     else:
         y0 = start_vector(model, scenario.initial_state, "initial_state")
     structure, system = structure_of(model), system_of(model, y0[None], scenario.columns)
-    request = simulation_request(times, structure, scenario.inputs, scenario.doses, series)
+    has_time = structure.initial_time is not None
+    leads = from_run or has_time and leaves_to_model(model, scenario.initial_state)
+    request = simulation_request(times, structure, scenario.inputs, scenario.doses, series, leads)
+    if leads and has_time:
+        raise_refusal(start_checks(system, request, leads=True))
     request = with_windows(request, structure, series if from_run else None)
     is_fitted = np.arange(system.initial_state.shape[1]) >= (0 if from_run else len(model.names))
-    wanted = slice(int(from_run), None)
+    wanted = slice(int(leads), None)
 
     def errors(slopes: Unknowns) -> Float[Array, "m c"]:
         by_run = jnp.where(is_fitted[None, None], slopes.per_run, 0)
@@ -94,6 +112,19 @@ def forecast(
     )
     announce(status)
     return ys[wanted], errors(slopes)[wanted]
+
+
+def _check_times(times: Float[Array, " m"], model: Model, series: Series) -> None:
+    """Refuse times that fall, or that precede both the run and the model's initial time."""
+    if is_traced(times, model, series):
+        return
+    first, initial_time = first_time(series), structure_of(model).initial_time
+    if initial_time is not None:
+        first = min(first, value_of(initial_time, model.parameters))
+    if np.any(times < first - np.finfo(float_dtype()).eps * abs(offset_in(series, first))):
+        raise ValueError(f"ts must not precede the start of the run, {first:g}.")
+    if np.any(np.diff(times) < 0):
+        raise ValueError("ts must be in order, and rise from the start of the run.")
 
 
 @compiled
@@ -121,7 +152,7 @@ def _with_slopes(
 def _known_track(track: Track, series: Series, request: Request, scenario: Scenario) -> Track:
     """The part that holds in this scenario. Other inputs or doses end it at the first of `ts`."""
     parts = jax.tree.map(lambda x: x[:, scenario.run], (track.offsets, track.states, track.belief))
-    offsets = parts[0] + (times_of(series).origin - request.times.origin)
+    offsets = parts[0] - offset_in(series, request.times.origin)
     if scenario.initial_state is not None:
         offsets = jnp.full_like(offsets, jnp.nan)
     elif scenario.inputs is not None or scenario.doses is not None:

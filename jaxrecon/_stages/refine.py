@@ -1,23 +1,25 @@
 """`refine`: from its arguments to a problem, on to its optimum, and to a result."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import diffrax
 import numpy as np
 
-from .._base.arrays import check_integer, check_memory, namespace
+from .._base.arrays import check_integer, check_memory, is_traced, namespace
 from .._base.status import raise_bad_input
 from .._base.tracing import compiled_lightly, under_trace
 from .._data.series import Series
 from .._data.stacking import Data, as_given, as_list, listed_runs
 from .._integrate.solvers import checked_solver
+from .._model.initial_time import overtaken_checks, raise_refusal
 from .._model.knowledge import Bounds, Fixed, Texts, read_knowledge
 from .._model.model import Model, checked_model, columns_of, structure_of
 from .._model.parameter import check_positive
 from .._model.template import with_values
 from .._optimise.driver import as_method, optimise
+from .._optimise.first_order import FirstOrder
 from .._optimise.fit import Fit, Outcome
 from .._optimise.levenberg_marquardt import LevenbergMarquardt
 from .._optimise.restarts import best_in_turn
@@ -26,6 +28,7 @@ from .._problem.initial_state import InitialState, read_initial_state
 from .._problem.kicks import read_process_noise
 from .._problem.noise_models import read_noise
 from .._problem.posing import Posed, Setting, Task, pose
+from .._problem.signs import floored, held_at_zero, wrongly_negative
 from .._results.refinement import Refinement
 from .._results.summary import summarise
 
@@ -68,12 +71,13 @@ def refine(
         process_noise: Whether the state takes random kicks between the samples, or the names of
             the components that do. Their size is estimated by the marginal likelihood, and errors
             and forecasts allow for them. It needs the default method.
-        initial_state: Values at the first time, by name or in order, once or for each run. They
-            override the model's own. A component that neither gives starts from its data, or from
-            zero if it is a derivative such as `x'`.
+        initial_state: Values at the model's `initial_time`, or else at the first time, by name or
+            in order, once or for each run. They override the model's own. A component that neither
+            gives starts from its data, or from zero if it is a derivative such as `x'`.
         fit_initial_state: Whether the initial state is fitted, or the names of the components for
             which it is. One that is neither given nor measured at the first time always is,
-            and one that the model gives never.
+            and one that the model gives never. One that is measured as zero throughout a run starts
+            at zero, and none starts below zero if neither its data nor the model can go there.
         fixed: Names of unknowns to hold, or a mapping to their values. A coefficient is named
             `equation[term]`.
         bounds: `(lower, upper)` by name, either of them `None`. A component's name bounds its
@@ -91,6 +95,8 @@ def refine(
     columns = columns_of(model, items)
     structure, models = structure_of(model), read_noise(noise, columns, items)
     kicked = read_process_noise(process_noise, structure)
+    if kicked and structure.is_stretched:
+        raise ValueError("process_noise needs a model whose initial_time is a number.")
     setting = Setting(columns, models, checked_solver(solver), kicked=kicked)
     bounds, initial_bounds = _split(bounds, model.names)
     knowledge, values = read_knowledge(structure, fixed, bounds, constraints, conserved)
@@ -125,21 +131,58 @@ def fitted(
     for name in structure_of(model).logs:
         check_positive(name, model.parameters[name])
     posed = pose(model, listed_runs(as_given(data)), initial, task)
+    raise_refusal(posed.checks)
     size = posed.problem.schedule.knots.size * len(posed.problem.scale)
     check_memory(_COPIES * restarts * size, "refine", "fewer restarts")
     steps = namespace(posed.hopeless).where(posed.hopeless, np.int32(0), np.int32(max_steps))
     options = {"method": method, "history_steps": max_steps if history else 0}
     run = lambda problem: optimise(problem, steps, restarts=0, **options)
-    if not restarts:  # scattered starts may be stiff where the user's is not
-        fit = sparingly(run, posed)
-    elif task.setting.study is None or under_trace():
-        fit = optimise(posed.problem, steps, restarts=restarts, **options)
+
+    def solve(posed: Posed) -> Fit:
+        if not restarts:  # scattered starts may be stiff where the user's is not
+            return sparingly(run, posed)
+        if task.setting.study is None or under_trace():
+            return optimise(posed.problem, steps, restarts=restarts, **options)
+        return best_in_turn(run, posed.problem, restarts)
+
+    if task.setting.study is None and _fits_a_start(model, initial):
+        takes_bounds = isinstance(method, LevenbergMarquardt | FirstOrder)
+        posed, fit = _without_negative_starts(solve, posed, takes_bounds)
     else:
-        fit = best_in_turn(run, posed.problem, restarts)
+        fit = solve(posed)
     labels = {"columns": task.setting.columns, "history_columns": method.traits.history_columns}
     fields = _summarise(model, posed, fit, single=isinstance(data, Series), **labels)
     raise_bad_input(fields["status"])
     return Refinement(**fields, data=as_given(data), _task=task)
+
+
+def _fits_a_start(model: Model, initial: InitialState) -> bool:
+    """Whether the initial value of some component may be fitted by itself."""
+    is_left = np.array([name not in model.initial_state for name in model.names])
+    is_given = is_traced(initial.values) or ~np.isnan(initial.values)
+    is_free = initial.box.free[:, : len(is_left)] | (not under_trace())
+    return bool(np.any(is_free & (is_left[None] | is_given)))
+
+
+def _without_negative_starts(
+    solve: Callable[[Posed], Fit], posed: Posed, takes_bounds: bool
+) -> tuple[Posed, Fit]:
+    """A fit in which no start is negative if neither the data nor the model can be.
+
+    Most fits keep to that by themselves, and are spared the bounds where that can be seen.
+    """
+    if under_trace():
+        posed = posed._replace(problem=floored(posed.problem)) if takes_bounds else posed
+        return posed, solve(posed)
+    fit = solve(posed)
+    is_negative = wrongly_negative(posed.problem, fit.point.unknowns.per_run)
+    if not is_negative.any():
+        return posed, fit
+    if takes_bounds:
+        posed = posed._replace(problem=floored(posed.problem))
+        return posed, solve(posed)
+    posed = posed._replace(problem=held_at_zero(posed.problem, is_negative))
+    return _without_negative_starts(solve, posed, takes_bounds)
 
 
 def _split(bounds: Bounds, components: tuple[str, ...]) -> tuple[Bounds, Bounds]:
@@ -164,4 +207,6 @@ def _summarise(
     undefined = dataclasses.replace(posed.undefined, failed=posed.undefined.failed & never_began)
     problem, checks = fit.settle(posed.problem), [*posed.checks, undefined]
     labels: Any = {"columns": columns, "history_columns": history_columns}
-    return summarise(model, problem, fit, checks, single=single, **labels)
+    system = problem.system_at(fit.point.unknowns)
+    verdicts = overtaken_checks(system, posed.latest_start)
+    return summarise(model, problem, fit, checks, verdicts, single=single, **labels)

@@ -11,19 +11,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import check_memory, is_traced
+from .._base.arrays import as_floats, check_memory, is_traced, namespace
 from .._base.presentation import Result
 from .._base.status import Check, Code, Status, first_failure, raise_bad_input
 from .._base.tracing import any_in_batch, compiled, compiled_lightly
 from .._data.experiments import Experiments, arrange
 from .._data.runs import Runs, data_checks
-from .._data.series import Series
-from .._data.stacking import Data, as_given, as_list, like_ys
+from .._data.series import Series, times_of
+from .._data.stacking import Data, as_given, as_list, like_ys, listed_runs
 from .._integrate.flow import MAX_STEPS, Control, advance
 from .._integrate.solve import Path, integrate
 from .._integrate.solvers import checked_solver
 from .._integrate.tolerance import Tolerance
 from .._model.checks import definition_check, precision_check
+from .._model.initial_time import beginning_checks, latest_start, overtaken_checks, raise_refusal
 from .._model.model import Model, checked_model, columns_of, runs_for, structure_of, system_of
 from .._model.states import states_of
 from .._problem.comparison import TOLERANCE, Comparison, compare
@@ -50,7 +51,6 @@ class Verification(Result):
         rms: The root mean square error over all values, unweighted (the paper's Normf).
         r2: The share of the variance of each of the `columns` that the solution explains.
         initial_state: Where the solution starts.
-        initial_time: When it starts.
         status: `ok` if the model integrates and explains the data.
         data: What it was compared with.
         columns: The data's columns if the model has observables, and else its components.
@@ -63,12 +63,19 @@ class Verification(Result):
     rms: Float[Array, ""]
     r2: Float[Array, " c"]
     initial_state: Float[Array, "*runs n"]
-    initial_time: Float[Array, "*runs"]
     status: Status
     data: Series | list[Series]
     columns: tuple[str, ...] = eqx.field(static=True)
+    _start: Float[Array, " r"]  # relative to the origin of each run's times
     _fitted: Float[Array, "r m c"]
     _solver: diffrax.AbstractSolver = eqx.field(static=True)
+
+    @property
+    def initial_time(self) -> Float[Array, "*runs"]:
+        """When the solution starts."""
+        origins = [times_of(run).origin for run in listed_runs(self.data)]
+        times = as_floats(self._start, "ts") + namespace(origins).stack(origins, -1)
+        return times[..., 0] if isinstance(self.data, Series) else times
 
     @property
     def fitted(self) -> Float[Array, "*runs m columns"]:
@@ -102,9 +109,10 @@ def verify(
         model: The model. Components and observables are matched with the data by name.
         data: A `Series`, or a list of them for several runs of one system.
         solver: A diffrax solver. The default notices stiffness, and deals with it.
-        initial_state: Values at the first time, by name or in order, once or for each run. They
-            override the model's own, and must give what is then neither known nor measured. If
-            others begin later than the run, the solution starts when the last of them does.
+        initial_state: Values at the model's `initial_time`, or else at the first time, by name or
+            in order, once or for each run. They override the model's own, and must give what is
+            then neither known nor measured. If others begin later than the run, the solution
+            starts when the last of them does.
         tolerance: The share of the variance that may stay unexplained.
     """
     model = checked_model(model, "verify")
@@ -121,6 +129,7 @@ def verify(
     solved, checks, status = _solve(
         model, runs, experiments, smoothed, given, tolerance, columns=columns, solver=solver
     )
+    raise_refusal(checks)
     raise_bad_input(status)
     poor = solved.poor
     # Most models are spared compiling the second look.
@@ -186,6 +195,7 @@ def _solve(
     # A given value holds at the run's first time, so it cannot start a later solution.
     usable = told & ((t0 == knots[0])[:, None] | (jnp.arange(y0.shape[1]) >= size)[None])
     when, inputs = t0 + schedule.origin, schedule.intervals.inputs[:, *begin]
+    beginning = beginning_checks(system, runs, structure_of(model))
     y0 = jnp.where(usable, system.started(when, inputs).initial_state, y0)
     system = dataclasses.replace(system, initial_state=y0)
     path = integrate(system, schedule, jnp.where(begun, knots, t0[None]), solver)
@@ -193,6 +203,8 @@ def _solve(
     is_left = system.on_states(data.measured.any(0), False) | jnp.isinf(since)
     checks = [
         *data_checks(runs, model.inputs),
+        *beginning,
+        *overtaken_checks(system, latest_start(system, runs.origin, runs.inputs, runs.doses)),
         Check(Code.NOT_MEASURED, jnp.any(~has_data & ~usable, 0)[:size], model.names),
         Check(Code.NO_COMMON_TIME, jnp.any(~is_left & ~usable, 0)[:size], model.names),
         Check(Code.NO_MODEL, ~jnp.isfinite(system.field.unknowns).all()),
@@ -271,6 +283,8 @@ def _summarise(
     )
     usable, failed = first_failure(*checks).ok, path.failed.any()
     states = experiments.by_row(jnp.where(begun, path.ys, jnp.nan), system.sources)
+    if system.initial_time is not None:  # a lead-in's first knot only stands for that time
+        t0 = jnp.where(t0 == schedule.knots[0], system.initial_times() - schedule.origin, t0)
     own = lambda value: value[0] if single else value
     return {
         "trajectory": own(states[..., :size]),
@@ -278,6 +292,6 @@ def _summarise(
         "rms": jnp.where(usable, jnp.where(failed, jnp.inf, comparison.rms()), jnp.nan),
         "r2": jnp.where(usable, jnp.where(failed, -jnp.inf, comparison.r2()), jnp.nan),
         "initial_state": own(system.initial_state[:, :size]),
-        "initial_time": own(t0 + schedule.origin),
+        "_start": t0,
         "status": first_failure(*checks, *path.checks(), Check(Code.POOR_FIT, poor, columns)),
     }

@@ -40,6 +40,8 @@ class Field(eqx.Module):
     correction: Function | None
     terms: tuple[Expression, ...] = eqx.field(static=True)
     known: tuple[Expression | None, ...] = eqx.field(static=True)
+    # A factor on the correction where time is stretched. The terms and known parts contain it.
+    pace: Expression | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     def unknowns(self) -> Float[Array, " unknowns"]:
@@ -181,6 +183,8 @@ class Field(eqx.Module):
         if self.correction is not None:
             own = y[: self.correction.argument_size]
             change = jax.vmap(self.correction, 1, 1)(own.reshape(len(own), -1)).reshape(own.shape)
+            if self.pace is not None:
+                change *= _stacked([evaluate(self.pace)], y)
             rest += jnp.concatenate([change, jnp.zeros_like(y[len(own) :])])
         return rest
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .expression import Expression, Symbol, nodes, symbols
@@ -22,6 +23,8 @@ class System(eqx.Module):
     formulas: tuple[Expression | None, ...] = eqx.field(static=True, default=())
     # What each column measures; None if column i measures state i.
     observed: tuple[Expression, ...] | None = eqx.field(static=True, default=None)
+    # The formula of t₀, if the field is `stretched` to start then.
+    initial_time: Expression | None = eqx.field(static=True, default=None)
 
     @property
     def sources(self) -> tuple[int | None, ...]:
@@ -63,6 +66,20 @@ class System(eqx.Module):
         initial = jnp.where(self.by_formula, values, self.initial_state)
         return dataclasses.replace(self, initial_state=initial)
 
+    def initial_times(self) -> Float[Array, " r"]:
+        """The value of the formula of t₀ in each run."""
+        states = self.initial_state.T
+        return self.field.values([self.initial_time], states[0], states, states[:0])[0]
+
+    def generic(self) -> "System":
+        """The same system at values that hide no dependence, for probing its structure.
+
+        Each parameter and initial value is moved by its own odd share, and away from zero.
+        """
+        field = self.field.with_parameters(_unremarkable(self.field.parameters))
+        states = _unremarkable(jnp.nan_to_num(self.initial_state))
+        return dataclasses.replace(self, field=field, initial_state=states)
+
     def jump(
         self,
         states: Float[Array, " n *points"],
@@ -81,3 +98,10 @@ class System(eqx.Module):
             return states
         values = self.field.values(self.observed, t, jnp.moveaxis(states, -1, 0), inputs)
         return jnp.moveaxis(values, 0, -1)
+
+
+def _unremarkable(values: Float[Array, "*rows size"]) -> Float[Array, "*rows size"]:
+    """Values a little nearer to zero, of the same signs, and positive in place of zero."""
+    shares = 1 - 0.01 * (np.sqrt(2) * np.arange(1, values.shape[-1] + 1) % 1)
+    shares = np.broadcast_to(shares, values.shape).astype(values.dtype)
+    return jnp.where(values == 0, 0.5, values) * shares
