@@ -32,10 +32,14 @@ def run(args: Namespace) -> Exit:
     check_time_unit(args, data)
     inputs = _inputs(model, data, args.inputs or {})
     ts = _times(args, data)
-    y0 = _initial_state(starting_values(args), model, data, ts[0])
-    is_earlier = model.initial_time is not None and np.isnan(y0).any()
-    dosed = _doses(args, data, -np.inf if is_earlier else ts[0])
-    solve = lambda times: _solve(model, y0, times, inputs, dosed, solver_of(args))
+    state = starting_values(args)
+    overridden = model.names if isinstance(state, list) else state or ()
+    is_own = args.initial_time is not None or bool(model.initial_state.keys() - set(overridden))
+    leads = is_own and model.initial_time not in (None, ts[0])
+    y0 = _initial_state(state, model, None if leads else data, ts[0], leads)
+    dosed = _doses(args, data, -np.inf if leads else ts[0])
+    plan = Plan(ts, inputs, dosed, is_own, has_windows=True)
+    solve = lambda times: _solve(model, y0, plan._replace(ts=times), solver_of(args))
     ys, failure = solve(ts)
     units = data.units if data else {}
     if args.json:
@@ -62,7 +66,7 @@ def _record(model: Model, y0: Any, ts: Any, ys: np.ndarray, failure: str) -> dic
         "ok": not failure,
         "message": failure or "Success.",
         **records.model_record(model),
-        "initial_state": np.where(np.isnan(y0), states[0], y0),
+        "initial_state": np.where(np.isnan(states[0]), y0, states[0]),
         "ts": ts,
         "ys": states,
         "observed": dict(zip(model.observables, observed.T)),
@@ -160,8 +164,13 @@ def _times(args: Namespace, data: Series | None) -> np.ndarray:
     return np.asarray(times, float)
 
 
-def _initial_state(state: Any, model: Model, data: Series | None, start: float) -> np.ndarray:
-    """What neither the flag nor the model gives comes from the table, at the first time."""
+def _initial_state(
+    state: Any, model: Model, data: Series | None, start: float, leads: bool
+) -> np.ndarray:
+    """What neither the flag nor the model gives comes from the table, at the first time.
+
+    If the simulation `leads`, the state is that at the model's initial time.
+    """
     if not isinstance(state, list):
         measured, needed = {}, [x for x in model.names if x not in model.initial_state]
         for name, (ts, ys) in _measured(model, data).items():
@@ -170,21 +179,19 @@ def _initial_state(state: Any, model: Model, data: Series | None, start: float) 
         state = measured | (state or {})
         if missing := [name for name in needed if name not in state]:
             example = shlex.quote(",".join(f"{name}=1" for name in missing))
-            text = f"Give the state at t = {start:g}, as in --initial-state {example}."
+            when = model.initial_time if leads else f"{start:g}"
+            text = f"Give the state at t = {when}, as in --initial-state {example}."
             if data is not None and (first := float(first_time(data))) != start:
                 text += f" Or begin --times at a sample of the run, whose first is at {first!r}."
             raise ValueError(text)
     return start_vector(model, state, "--initial-state")
 
 
-def _solve(
-    model: Model, y0: Any, ts: Any, inputs: dict, dosed: dict, solver: Any
-) -> tuple[np.ndarray, str]:
+def _solve(model: Model, y0: Any, plan: Plan, solver: Any) -> tuple[np.ndarray, str]:
     """The components and the observables, and why they end early if they do."""
     structure, system = structure_of(model), lambda: system_of(model, y0[None], _names(model))
-    if structure.integrated and ts[-1] < ts[0]:
+    if structure.integrated and plan.ts[-1] < plan.ts[0]:
         raise ValueError(f"--times must rise, since {structure.integrated[0]!r} is an integral.")
-    plan = Plan(ts, inputs, dosed, bool(np.isnan(y0).any()), has_windows=True)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
         ys = np.asarray(simulate_from(system, structure, plan, checked_solver(solver), None))

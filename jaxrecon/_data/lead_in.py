@@ -1,7 +1,7 @@
 """The lead-in: the span from a model's initial time to the first thing that happens in a run.
 
 If the initial time is a number, the run simply gets a knot there. If it is a formula, the knots
-cannot follow it during a fit. The lead-in then has a nominal length, and three further inputs let
+cannot follow it during a fit. The lead-in then has a nominal length, and four further inputs let
 the system stretch time over it (see `_system/stretching.py`).
 """
 
@@ -17,7 +17,9 @@ from .series import Input
 # The nominal length of a stretched lead-in, as a share of the rest of its run.
 _NOMINAL_SHARE = 0.125
 # How many inputs a stretched lead-in adds after the model's own.
-STRETCHING_INPUTS = 3
+STRETCHING_INPUTS = 4
+# A time later than any other, which unlike infinity may be the value of an input.
+_NEVER = 1e30
 
 
 class LeadIn(NamedTuple):
@@ -48,15 +50,16 @@ def stretched_lead_in(
     ends, zero = xp.stack([start, end], -1), xp.zeros_like(start)
     remaining = Input(ends, xp.stack([zero + 1, zero], -1), hold=False)
     rate = Input(ends, xp.stack([1 / (end - start), zero], -1), hold=True)
-    nominal = Input(ends[..., :1], (origin + start)[..., None], hold=True)
-    return LeadIn(start, (*(_reaching(x, start, True) for x in inputs), remaining, rate, nominal))
+    first_change = xp.minimum(origin + first_event(inputs, ()), _NEVER)
+    constants = _constant(start, origin + start), _constant(start, first_change)
+    own = (_reaching(x, start, True) for x in inputs)
+    return LeadIn(start, (*own, remaining, rate, *constants))
 
 
 def no_stretch(start: Float[Array, ""], inputs: tuple[Input, ...]) -> LeadIn:
     """The inputs of a stretched system for a solution that starts at a known time after all."""
-    idle = Input(start[None], np.zeros(1), hold=True)  # pyright: ignore[reportArgumentType]
     own = (_reaching(x, start, True) for x in inputs)
-    return LeadIn(start, (*own, *[idle] * STRETCHING_INPUTS))
+    return LeadIn(start, (*own, *(_constant(start, x) for x in (0, 0, 0, _NEVER))))
 
 
 def first_event(
@@ -73,6 +76,11 @@ def earliest(times: Float[Array, "*runs times"]) -> Float[Array, "*runs"]:
     """The least of the times that are not NaN, which is infinite if there is none."""
     xp = namespace(times)
     return xp.where(xp.isnan(times), np.inf, times).min(-1, initial=np.inf)
+
+
+def _constant(start: Float[Array, "*runs"], value: Float[Array, "*runs"] | float) -> Input:
+    values = namespace(start, value).zeros_like(start) + value
+    return Input(start[..., None], values[..., None], hold=True)
 
 
 def _first_sample(given: Input) -> tuple[Float[Array, "*runs 1"], Float[Array, "*runs 1"]]:

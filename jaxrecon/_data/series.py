@@ -268,9 +268,9 @@ def _split(time: Float[Array, "*batch"]) -> Float[Array, "*batch 2"]:
     """The nearest float32, and the rest."""
     if is_traced(time):
         return jnp.stack([time, jnp.zeros_like(time)], -1)
-    time, largest = np.asarray(time, np.float64), np.finfo(np.float32).max
-    rounded = time.clip(-largest, largest).astype(np.float32).astype(np.float64)
-    return np.stack([rounded, time - rounded], -1)  # pyright: ignore[reportReturnType]
+    exact, largest = np.asarray(time, np.float64), np.finfo(np.float32).max
+    rounded = exact.clip(-largest, largest).astype(np.float32).astype(np.float64)
+    return np.stack([rounded, exact - rounded], -1)  # pyright: ignore[reportReturnType]
 
 
 def parse_inputs(inputs: Mapping[str, Any] | None, times: Any, origin: Any) -> dict[str, Input]:

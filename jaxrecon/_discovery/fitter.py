@@ -249,7 +249,7 @@ class Fitter(abc.ABC):
         states, levels = self.real(start.states), self.real(start.levels)
         kicks = self._first_kicks(start) if exact.kicked else None
         first = np.where(exact.layout.per_run.free, states[0], exact.system.initial_state)
-        point = Point(Unknowns(self.real(shared), first), states, levels, kicks)
+        point = Point(Unknowns(self.real(shared), self.real(first)), states, levels, kicks)
 
         def run(noise: Noise, point: Point, widths: Widths, stands_in: Any = False) -> tuple:
             own = weighted(problem.noise, noise).standing_in(np.bool_(stands_in))  # pyright: ignore

@@ -41,8 +41,8 @@ _TOO_EARLY = (
 )
 _FALLING = "ts must lead away from the model's initial_time, at which the solution starts."
 _OVERTAKEN = (
-    "The formula of the model's initial_time gives a time after a dose, or after an input has "
-    "begun to change. Bound its parameters, or give a number."
+    "The formula of the model's initial_time gives a time after a dose, or after a change of "
+    "an input that the initial state uses. Bound its parameters, or give a number."
 )
 
 
@@ -92,7 +92,7 @@ def beginning_checks(system: System, runs: Runs, structure: Structure) -> list[C
     if runs.start is None:
         inputs = inputs_at(runs.inputs, first[:, None])[0][..., 0]
         # Dates are counted from a day that the user did not choose.
-        since_zero = jnp.where(runs.is_dated, 0, runs.origin + first)
+        since_zero = jnp.where(jnp.asarray(runs.is_dated), 0, runs.origin + first)
         return ambiguity_checks(system, since_zero, last - first, inputs)
     span = jnp.stack([runs.start, last], 1)
     return [
@@ -120,10 +120,15 @@ def latest_start(
     inputs: tuple[Input, ...],
     doses: tuple[Doses | None, ...],
 ) -> Float[Array, " r"] | None:
-    """The latest time that a formula may give: a lead-in cannot take a dose or an input back."""
+    """The latest time that a formula may give: that of the first dose.
+
+    An initial state that depends on inputs takes their first values, so they must still hold.
+    """
     if system.initial_time is None:
         return None
-    return origin + first_event(inputs[:-STRETCHING_INPUTS], doses)
+    used = symbols(*filter(None, system.formulas))
+    own = (x for k, x in enumerate(inputs[:-STRETCHING_INPUTS]) if f"u{k}" in used)
+    return origin + first_event(tuple(own), doses)
 
 
 def overtaken_checks(system: System, latest: Float[Array, " r"] | None) -> list[Check]:
@@ -174,7 +179,7 @@ def _is_at_rest(
     is_given = jnp.logical_and(system.by_formula, is_timeless)  # pyright: ignore
     system = system.generic()
     states = system.started(first, inputs).initial_state.T
-    shares = np.linspace(0, 1, _RESTING_TIMES)[:, None].astype(first.dtype)
+    shares = jnp.linspace(0, 1, _RESTING_TIMES, dtype=first.dtype)[:, None]
     repeated = lambda x: jnp.repeat(x[:, None], _RESTING_TIMES, 1)
     slopes = system.field(shares * first[None], repeated(states), repeated(inputs))
     change = abs(slopes).max(1) * first[None]

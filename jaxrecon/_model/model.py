@@ -56,7 +56,7 @@ class Model(Printable):
 
     def __post_init__(self) -> None:
         count = len(held_places(self._structure))
-        if np.shape(self._held_slopes)[-1:] != (count,):  # pyright: ignore[reportArgumentType]
+        if getattr(self._held_slopes, "shape", ())[-1:] != (count,):
             self._held_slopes = np.zeros(count) if count else None  # pyright: ignore
 
     @classmethod

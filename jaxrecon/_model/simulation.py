@@ -117,7 +117,8 @@ def simulation_request(
     elif structure.is_stretched:
         start, used = no_stretch(xp.asarray(offsets.min()), used)
     elif not leads:
-        start, used = fixed_lead_in(offsets.min(), used) if structure.initial_time else (None, used)
+        start = offsets.min()
+        used = fixed_lead_in(start, used).inputs if structure.initial_time else used
     elif isinstance(structure.initial_time, Number):
         start, used = fixed_lead_in(structure.initial_time.value - origin, used)
     else:

@@ -144,4 +144,4 @@ def _shown_by(system: System, experiments: Experiments, moving: int) -> Bool[Arr
     states = jnp.where(is_moving, signs * abs(own), own)
     thrice = lambda x: jnp.repeat(x[..., -1:, :], len(signs), -2)
     values = system.observe(thrice(intervals.start), states, thrice(intervals.inputs))
-    return is_alone & jnp.all(jnp.sign(values) == signs, (0, 1))[None]
+    return jnp.all(jnp.sign(values) == signs, (0, 1))[None] & is_alone

@@ -6,6 +6,9 @@ from one to zero over the lead-in. All slopes are multiplied by the derivative o
 So integrators and optimisers see an ordinary system, in which the initial time is one more
 parameter. The pace is negative if the initial time lies after the first sample, and the solution
 is then continued backwards.
+
+Inputs are constant in a lead-in. If one has begun to change by the initial time, the lead-in is
+therefore of no use, and the pace is simply zero until that time.
 """
 
 import dataclasses
@@ -31,9 +34,12 @@ def stretched(system: System, initial_time: Expression, inputs: int) -> System:
 def _rewritten(
     terms: Formulas, known: Formulas, formulas: Formulas, initial_time: Expression, inputs: int
 ) -> tuple[Expression, Formulas, Formulas, Formulas]:
-    remaining, rate, nominal = (Symbol(f"u{inputs + k}") for k in range(3))
+    remaining, rate, nominal, first_change = (Symbol(f"u{inputs + k}") for k in range(4))
     delay, t = Apply("-", (initial_time, nominal)), Symbol("t")
     pace = Apply("-", (ONE, Apply("*", (rate, delay))))
+    if inputs:
+        waiting = Apply("step", (Apply("-", (t, initial_time)),))
+        pace = Apply("where", (Apply("<=", (initial_time, first_change)), pace, waiting))
     true_time = Apply("+", (t, Apply("*", (remaining, delay))))
     timed = lambda part: part and substitute(part, {t: true_time})
     paced = lambda part: part and Apply("*", (pace, timed(part)))

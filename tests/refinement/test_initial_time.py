@@ -123,6 +123,23 @@ def test_the_first_day_of_an_outbreak(has_blank):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("guess", [-1.0, -9.0])
+def test_a_fitted_time_under_an_input_that_is_already_changing(guess):
+    exact = lambda ts, k, t0: 100 * np.exp(-k * ((ts + 6) ** 2 - (t0 + 6) ** 2) / 2)
+    ys = exact(LATE, 0.02, -2) + 0.5 * NOISE[0]
+    model = equations(
+        {"x": "-k*u*x"},
+        parameters={"k": 0.03, "t0": guess},
+        initial_state={"x": 100},
+        initial_time="t0",
+    )
+    fit = rc.refine(model, series(ys, inputs={"u": ([-12, 10], [-6, 16])}))
+    best, _ = agrees(fit, ["k", "t0"], exact, ys, [0.02, -2] if guess > -6 else [0.02, -10])
+    ts = np.array([-1, 5.0])
+    np.testing.assert_allclose(fit.predict(ts).mean[:, 0], exact(ts, *best), rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_a_batch_and_a_gradient():
     estimate = lambda ys: rc.refine(decay("t0", t0=-1.0), series(ys)).model.parameters["t0"]
     exact = lambda ys: curve_fit(curve, LATE, ys, [0.1, -2], xtol=1e-13, ftol=1e-13)[0][1]
