@@ -1,11 +1,11 @@
-import gc
 import os
-from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+
+from jaxrecon._base.room import ROOM
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -24,18 +24,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def room_to_compile():
-    """Each compiled program holds memory maps, and XLA crashes when Linux allows no more."""
-    maps, limit = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
-    if limit.exists() and maps.read_bytes().count(b"\n") > int(limit.read_text()) / 2:
-        jax.clear_caches()
-        gc.collect()
-
-
 @pytest.fixture
-def compilations():
-    """A list that grows with each program that JAX compiles."""
+def compilations(monkeypatch):
+    """A list that grows with each program that JAX compiles. Meanwhile no code is released."""
+    ROOM.make()
+    monkeypatch.setattr(ROOM, "make", lambda: None)
     events = []
 
     def listen(event, *_, **__):

@@ -29,3 +29,13 @@ jobs:
         with:
           python-version: "3.11"
       - run: bash .ci/run lowest
+
+  jax-0-11:  # neither the lowest version nor the newest, and its compiler has faults of its own
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.13"
+      - run: bash .ci/run jax 0.11.2

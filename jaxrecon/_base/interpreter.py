@@ -3,6 +3,9 @@
 XLA needs about ten milliseconds for each of the several hundred kernels of a fit, however few the
 data are. A small fit is done here long before that. `jax.disable_jit` cannot serve, since it
 compiles each operation by itself.
+
+It must never decide an answer. Wherever NumPy and XLA could differ by more than rounding it raises,
+and the caller compiles instead. XLA takes subnormal numbers for zero, so they are such a case.
 """
 
 import functools
@@ -18,12 +21,24 @@ import jax.extend.core as core
 import numpy as np
 
 from .jaxprs import callee, cpu_branch, opened, scanned
-from .numpy_rules import ELEMENTWISE, STRUCTURAL, Unsupported
+from .numpy_rules import (
+    ELEMENTWISE,
+    STRUCTURAL,
+    Rule,
+    Unsupported,
+    check_normal,
+    without_subnormals,
+)
 
 _IDENTITIES = "copy", "optimization_barrier", "stop_gradient"
-# Primitives of Equinox, within diffrax. Each is implemented by those of JAX.
-_IN_JAX = """maybe_set nonbatchable nondifferentiable nondifferentiable_backward select_if_vmap
-unvmap_all unvmap_any unvmap_max"""
+# Primitives of Equinox, within diffrax, and their parameters. Each is implemented by those of JAX.
+_IN_JAX = {
+    "maybe_set": "i_static i_treedef kwargs makes_false_steps",
+    "nonbatchable": "msg allow_constant_across_batch",
+    "nondifferentiable_backward": "msg symbolic",
+    "vprim": "prim params __axis_size __axis_name __batch_axes",
+    **dict.fromkeys(("select_if_vmap", "unvmap_all", "unvmap_any", "unvmap_max"), ""),
+}
 _ENTRIES = 1000  # empirical: of an array, that take as long as the call of an operation
 
 
@@ -81,15 +96,22 @@ def _run(steps: list[_Call], registers: list[Any]) -> list[Any]:
 
 
 def interpret(program: Any, arguments: Sequence[Any], allowance: Allowance) -> list[np.ndarray]:
-    """The results of a jaxpr. It may raise `Unsupported` or `Exhausted`."""
+    """The results of a jaxpr. It may raise `Unsupported`, `Exhausted` or `FloatingPointError`."""
     if len(arguments) != len(opened(program).invars):  # it closes over a tracer
         raise Unsupported
-    with np.errstate(all="ignore"):
-        translated = _translated(program)
-        arrays = (
-            np.asarray(x, own.aval.dtype) for x, own in zip(arguments, opened(program).invars)
-        )
-        return list(map(np.asarray, translated.holding(allowance)(*arrays)))
+    with np.errstate(all="ignore", under="raise"):
+        arrays = list(map(_as_array, arguments, opened(program).invars))
+        return list(map(np.asarray, _translated(program).holding(allowance)(*arrays)))
+
+
+def _as_array(value: Any, variable: Any) -> np.ndarray:
+    """An argument or a constant, in the type of its variable."""
+    if not isinstance(variable.aval.dtype, np.dtype):
+        raise Unsupported(variable.aval.dtype)
+    array = np.asarray(value, variable.aval.dtype)
+    if array.dtype.kind == "f":
+        check_normal(array)
+    return array
 
 
 _known: "weakref.WeakKeyDictionary[Any, dict[int, _Program]]" = weakref.WeakKeyDictionary()
@@ -162,9 +184,7 @@ class _Writer:
         return _Program(self._constants, held, prelude, others, results, cost)
 
     def _constant(self, value: Any, variable: Any) -> int:
-        if not isinstance(variable.aval.dtype, np.dtype):
-            raise Unsupported
-        array = np.asarray(value, variable.aval.dtype)
+        array = _as_array(value, variable)
         key = array.dtype, array.shape, array.tobytes()
         if key not in self._seen:
             self._seen[key] = self.register(array.shape, array[()])
@@ -172,11 +192,14 @@ class _Writer:
 
     def _equation(self, equation: Any, operands: list[int]) -> list[int]:
         name, settings = equation.primitive.name, equation.params
+        if name not in RULES:
+            raise Unsupported(name)
+        RULES[name].check(equation)
         if (inner := callee(equation)) is not None:
             return self.call(inner, operands)
         if name in _IDENTITIES:
             return operands
-        if name in _IN_JAX.split():
+        if name in _IN_JAX:
             shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
             implementation = functools.partial(equation.primitive.impl, **settings)
             return self.call(jax.make_jaxpr(implementation)(*shapes), operands)
@@ -186,24 +209,21 @@ class _Writer:
             return self.call(settings["branches"][index], operands[1:])
         if name == "broadcast_in_dim":
             return self._spread(settings["broadcast_dimensions"], len(settings["shape"]), *operands)
-        if any(getattr(x.aval.dtype, "kind", "V") not in "biuf" for x in equation.outvars):
-            raise Unsupported
         key = name, *settings.items()
         if (
             name == "convert_element_type"
             and equation.invars[0].aval.dtype == settings["new_dtype"]
         ):
             return operands
+        function = RULES[name].translate(equation)
+        if RULES[name].rounds and equation.outvars[0].aval.dtype.kind == "f":
+            function = without_subnormals(function)
         if name in ELEMENTWISE:
             shape = np.broadcast_shapes(*(self._shapes[x] for x in operands))
-            return self._step(key, ELEMENTWISE[name](equation), operands, [shape])
+            return self._step(key, function, operands, [shape])
         operands = list(map(self.whole, operands, equation.invars))
         if name in _CONTROL:
-            function, operands = _CONTROL[name](equation), [0, *operands]
-        elif name in STRUCTURAL:
-            function = STRUCTURAL[name](equation)
-        else:
-            raise Unsupported(name)
+            operands = [0, *operands]
         shapes = [x.aval.shape for x in equation.outvars]
         return self._step(key, function, operands, shapes, equation.primitive.multiple_results)
 
@@ -298,4 +318,34 @@ def _scan(equation: Any) -> Callable:
     return loop
 
 
-_CONTROL = {"cond": _cond, "scan": _scan, "while": _while}
+def _in_place(equation: Any) -> Callable:
+    """`_Writer` replaces these operations by others, so they have no function of their own."""
+    raise Unsupported(equation.primitive.name)
+
+
+# Control flow, whose functions take the allowance first.
+_CONTROL = {
+    "cond": Rule(_cond, "branches branches_platforms"),
+    "scan": Rule(_scan, "jaxpr length reverse unroll num_consts num_carry ft_in ft_out"),
+    "while": Rule(_while, "cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
+}
+# The parameters of the operations that `_Writer` replaces.
+_REPLACED = {
+    **dict.fromkeys(_IDENTITIES, ""),
+    **_IN_JAX,
+    "broadcast_in_dim": "shape broadcast_dimensions sharding",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
+    "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd num_consts out_trees symbolic_zeros",
+    "custom_vmap_call": "call rule in_tree out_tree",
+    "jit": """jaxpr name in_shardings out_shardings in_layouts out_layouts donated_invars ctx_mesh
+        keep_unused inline compiler_options_kvs""",
+    "platform_index": "platforms",
+}
+# Every operation that can be interpreted.
+RULES: dict[str, Rule] = {
+    **ELEMENTWISE,
+    **STRUCTURAL,
+    **_CONTROL,
+    **{name: Rule(_in_place, parameters) for name, parameters in _REPLACED.items()},
+}

@@ -1,6 +1,6 @@
 """Reading JAX's programs, in a way that serves each version of it that is supported."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax.extend.core as core
@@ -39,6 +39,11 @@ def callee(equation: Any) -> Any:
     if equation.primitive.name not in _CALLS:
         return None
     return next(equation.params[x] for x in ("jaxpr", "call_jaxpr", "call") if x in equation.params)
+
+
+def has_callback(found: Iterable[Any]) -> bool:
+    """Whether one of these equations calls back into Python when it runs."""
+    return any("callback" in equation.params for equation in found)
 
 
 def cpu_branch(platforms: Any) -> int:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .first_calls import interpreted
+from .room import ROOM
 
 IS_OLDER_XLA = jax.__version_info__ < (0, 11)
 _FEW = 2048  # numbers in any one argument
@@ -69,16 +70,20 @@ def compiled(function: Callable, *, is_brief: bool = False, is_hot: bool = False
     @functools.cache
     def outermost(lightly: bool) -> Callable:
         options = compiler_options() | ({"xla_backend_optimization_level": 0} if lightly else {})
-        return jax.jit(flat, static_argnames=static, compiler_options=options)
+        jitted = jax.jit(flat, static_argnames=static, compiler_options=options)
+        ROOM.register(jitted.clear_cache)
+        return jitted
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        leaves, kwargs["_structure"] = jax.tree.flatten(args)
+        ROOM.make()
+        leaves, structure = jax.tree.flatten(args)
+        kwargs["_structure"] = structure
         if jax.default_backend() != "cpu" or under_trace():
             return inner(leaves, **kwargs)
         is_small = not is_hot and all(getattr(leaf, "size", 1) <= _FEW for leaf in leaves)
         jitted = outermost(is_small and is_brief)
-        found = interpreted(jitted, leaves, kwargs) if is_small else None
+        found = interpreted(jitted, leaves, structure, kwargs) if is_small else None
         return jitted(leaves, **kwargs) if found is None else found
 
     return call

@@ -15,8 +15,9 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._base.arrays import is_key
-from .._base.fingerprint import fingerprint
-from .._base.jaxprs import equations
+from .._base.fingerprint import Fingerprint, fingerprint
+from .._base.jaxprs import equations, has_callback
+from .._base.room import ROOM
 from .._base.tracing import IS_OLDER_XLA, compiler_options, is_mapping
 from .lanes import has_lockstep, has_loop, map_in_lanes
 
@@ -43,6 +44,7 @@ class Kernel(NamedTuple):
 
 def kernel_for(fn: Callable, batch: Any) -> Kernel:
     """`fn` is traced each time, and compiled only if it computes something new."""
+    ROOM.make()
     arrays, rest = eqx.partition(fn, lambda leaf: eqx.is_array(leaf) and not is_key(leaf))
     weights, layout = jax.tree.flatten(arrays)
     given, structure = jax.tree.flatten(batch)
@@ -86,7 +88,7 @@ def key_maker(leaf: Any) -> Callable[[Any], Any]:
 class _Program:
     """One dataset's computation. Its first arguments are the function's own arrays."""
 
-    fingerprint: str
+    fingerprint: Fingerprint
     weight_count: int
     jaxpr: Any = dataclasses.field(compare=False)
 
@@ -137,6 +139,9 @@ def _compile(program: _Program) -> Kernel:
     return Kernel(run_here, size, chunk, results)
 
 
+ROOM.register(_compile.cache_clear)
+
+
 def _across_devices(block: Callable, size: int, options: dict[str, Any]) -> Any:
     """Each device runs its own loop, so that none waits for another's slow dataset."""
     from jax.experimental import multihost_utils
@@ -147,10 +152,26 @@ def _across_devices(block: Callable, size: int, options: dict[str, Any]) -> Any:
         jax.device_count(),
     )
     specs = PartitionSpec(), split, split
-    compiled = jax.jit(
-        jax.shard_map(block, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False),
-        compiler_options=options,
-    )
+
+    @functools.partial(jax.jit, compiler_options=options)
+    def compiled(weights: list, leaves: list, counts: jax.Array) -> list:
+        # The compiler of jax 0.11.2 crashes on an empty array among the operands of `shard_map`.
+        # So empty arguments are made inside it, and the inner `jit` keeps the constants there.
+        def on_device(own_weights: list, own_leaves: list, count: jax.Array) -> list:
+            def restored(part: jax.Array | None, whole: jax.Array, shape: tuple) -> jax.Array:
+                return jnp.zeros(shape, whole.dtype) if part is None else part
+
+            return jax.jit(block)(
+                [restored(part, x, x.shape) for part, x in zip(own_weights, weights)],
+                [restored(part, x, (size, *x.shape[1:])) for part, x in zip(own_leaves, leaves)],
+                count,
+            )
+
+        filled = jax.tree.map(lambda x: x if x.size else None, (weights, leaves))
+        mapped = jax.shard_map(
+            on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+        return mapped(*filled, counts)
 
     def place(array: np.ndarray, spec: PartitionSpec = split) -> jax.Array:
         return jax.make_array_from_callback(
@@ -177,6 +198,9 @@ def _across_devices(block: Callable, size: int, options: dict[str, Any]) -> Any:
 
 
 def _chunk_size(jaxpr: Any, in_lanes: bool) -> int:
+    # A vectorised chunk is filled up with padding, which the user's own code must never see.
+    if jaxpr.effects or (has_callback(equations(jaxpr)) and not in_lanes):
+        return 1
     if jax.default_backend() != "cpu":
         room, most = _ACCELERATOR_CHUNK_BYTES, 4096
     elif in_lanes:

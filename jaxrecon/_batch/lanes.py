@@ -3,7 +3,8 @@
 `jax.vmap` puts them first. A CPU then vectorises along the axes of one dataset, which are two or
 ten long, and every loop waits for its slowest member. Here each dataset has a *lane* of every
 array, so that all arithmetic vectorises. Only the loops within `in_lockstep` are shared. Any other
-loop, and any branch that the datasets disagree on, runs for one of them at a time.
+loop, and any branch that the datasets disagree on, runs for one of them at a time. So does
+a callback, which must not see the lanes that are padding.
 """
 
 import functools
@@ -17,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._base.jaxprs import callee, cpu_branch, opened, scanned, within
+from .._base.jaxprs import callee, cpu_branch, has_callback, opened, scanned, within
 from .._base.tracing import any_in_batch, in_lockstep
 from .lane_rules import RULES, Value, in_lanes
 
@@ -86,6 +87,8 @@ def _apply(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
         return _scan(equation, operands, lanes)
     if name == "while":
         return (_while if lanes.lockstep else _apart)(equation, operands, lanes)
+    if has_callback(within(equation)):
+        return _apart(equation, operands, lanes)
     results = RULES[name](equation, operands, lanes.width) if name in RULES else None
     if results is None:
         axes = [-1 if x.varies else None for x in operands]
@@ -103,7 +106,10 @@ def _apart(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
         return [lax.dynamic_update_index_in_dim(*x, lane, 0) for x in zip(filled, results)]
 
     empty = [jnp.zeros((lanes.width, *x.aval.shape), x.aval.dtype) for x in equation.outvars]
-    return [Value(jnp.moveaxis(x, 0, -1), True) for x in lax.fori_loop(0, lanes.live, one, empty)]
+    results = [jnp.moveaxis(x, 0, -1) for x in lax.fori_loop(0, lanes.live, one, empty)]
+    # Padding follows a real dataset, since zeros could take a rare branch or never end a loop.
+    is_live = lambda x: jnp.broadcast_to(jnp.arange(lanes.width) < lanes.live, x.shape)
+    return [Value(jnp.where(is_live(x), x, x[..., :1]), True) for x in results]
 
 
 def _cond(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:

@@ -9,17 +9,18 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.arrays import float_dtype, is_traced
-from .._base.fingerprint import fingerprint
+from .._base.fingerprint import Fingerprint, fingerprint
+from .._base.first_calls import UserCode
 
 
-class Function(eqx.Module):
+class Function(UserCode):
     arrays: tuple[Array, ...]  # the callable's own leaves, such as a network's weights
     captured: tuple[Array, ...]  # traced values that it closes over
     _skeleton: tuple[Any, tuple] = eqx.field(static=True)
     _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # of its arguments
     _converted: Callable | None = eqx.field(static=True)
     # Compiled code holds the other values that it closes over, so it must be looked up by them.
-    _fingerprint: str = eqx.field(static=True)
+    _fingerprint: Fingerprint = eqx.field(static=True)
 
     def __init__(self, function: Callable, *shapes: tuple[int, ...]):
         leaves, structure = jax.tree.flatten(function)

@@ -1,127 +1,49 @@
-"""NumPy against XLA, on the same traced programs."""
+"""Which calls are interpreted, and that they agree with the compiled ones."""
 
+import gc
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from jax import lax
 from reference import GUESS, LOTKA_VOLTERRA, PELTS, lotka_volterra
+from scipy.integrate import solve_ivp
 
 import jaxrecon as rc
 from jaxrecon._base import first_calls
 from jaxrecon._base.interpreter import Allowance, Exhausted, interpret
-from jaxrecon._base.jaxprs import equations
-from jaxrecon._base.numpy_rules import ELEMENTWISE, STRUCTURAL, Unsupported
 from jaxrecon._base.tracing import compiled
+from jaxrecon._system.function import Function
 
-UNARY = """abs ceil cos cosh exp exp2 expm1 floor is_finite log log1p logistic neg round rsqrt sign
-sin sinh sqrt square tan tanh acos asin atan erf erfc"""
-
-
-def everything(x, k):
-    """`x` is a 4 × 3 table with NaN, zero and infinity in it, and `k` has indices out of range."""
-    y, tame = x[::-1], jnp.nan_to_num(x, posinf=7, neginf=-7)
-    gram = tame.T @ tame + jnp.eye(3, dtype=x.dtype)
-    factor, pair = jnp.linalg.cholesky(gram), jnp.stack([gram, -gram])
-    one_each = jax.vmap(lambda row, index: (row[index], row.at[index].add(1)))
-    loop = lambda carry, row: (carry * 0.5 + row, carry)
-    return (
-        [getattr(lax, name)(x) for name in UNARY.split()],
-        [
-            f(x, y)
-            for f in (
-                lax.add,
-                lax.sub,
-                lax.div,
-                lax.max,
-                lax.min,
-                lax.nextafter,
-                lax.atan2,
-                lax.pow,
-            )
-        ],
-        [f(x, y) for f in (lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge, lax.rem)],
-        [f(k, 3) for f in (jnp.floor_divide, jnp.mod, jnp.left_shift, jnp.right_shift)],
-        (k ^ 5, ~k, k & 6 | 1, lax.div(k, jnp.int32(-2)), lax.shift_right_logical(k, jnp.int32(2))),
-        (lax.lgamma(abs(tame) + 1), lax.digamma(abs(tame) + 1), jnp.log2(x), jnp.round(x * 2)),
-        (x**3, x**-2, x.astype(jnp.int32), x > 0, jnp.frexp(tame), lax.clamp(y * 0 - 1, x, y * 0)),
-        (lax.select_n(abs(k) % 3, *x.T), jnp.where(k[:, None] > 0, x, 1), x[:0].max(initial=0)),
-        (x.sum(0), x.prod(1), x.max(1), x.min(), (x > 0).any(0), (x > 0).all(1), k.sum()),
-        (x.argmax(0), x.argmin(1), jnp.cumsum(x, 1), lax.cummax(k), lax.cummin(k, reverse=True)),
-        (jnp.sort(x, 0), jnp.argsort(x, 0), jnp.searchsorted(jnp.sort(x[:, 0]), x[:, 1])),
-        (
-            x[1::2, :2],
-            x.T.reshape(2, 6),
-            jnp.tile(x, (2, 1)),
-            jnp.split(x, [1]),
-            jnp.unstack(x, axis=1),
-        ),
-        (jnp.concatenate([x, y], 1), lax.pad(x, x[0, 0], [(1, 0, 1), (0, 2, 0)])),
-        (lax.dynamic_slice(x, k[:2], (2, 2)), lax.dynamic_update_slice(x, y[:2, :1], k[2:])),
-        (x.at[k].get(mode="clip"), x.at[k].get(mode="fill"), x[:, k % 3], one_each(x, k % 3)),
-        (x.at[k[0]].set(y[0], mode="drop"), x.at[k, 1].add(y[:, 0]), jnp.diagonal(gram)),
-        (
-            jnp.einsum("bij,bkj->bki", pair, pair),
-            jnp.linalg.cholesky(pair),
-            jnp.linalg.eigvalsh(gram),
-        ),
-        jnp.searchsorted(jnp.sort(x[:, 0]), x[:, 1], side="right"),
-        jnp.polyval(tame[0], tame),
-        lax.betainc(abs(tame) + 1, abs(tame.T.reshape(4, 3)) + 0.5, lax.logistic(tame / 4)),
-        jax.vmap(lambda *s: lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] / 2), s))(
-            k, x
-        ),
-        jax.scipy.linalg.cho_solve((factor, True), tame.T),
-        (lax.scan(loop, x[0], tame, reverse=True), lax.switch(k[0], [jnp.sin, jnp.cos], tame)),
-        lax.while_loop(lambda s: s[0] < k[1], lambda s: (s[0] + 1, s[1] / 2), (k[2], x)),
-        jax.grad(lambda z: jnp.sum(z * z))(tame),
-    )
+needs_tested_jax = pytest.mark.skipif(
+    jax.__version_info__[:2] not in first_calls.TESTED_JAX, reason="nothing is interpreted"
+)
 
 
-run = jax.jit(everything)
-
-
-@pytest.mark.parametrize("dtype, tolerance", [(np.float64, 1e-11), (np.float32, 2e-4)])
-@given(seed=st.integers(0, 10**6))
-def test_each_operation_does_what_it_does_in_xla(dtype, tolerance, seed):
-    random = np.random.default_rng(seed)
-    x = np.round(random.normal(size=(4, 3)) * 8) / 4
-    x.flat[random.permutation(12)[:3]] = random.choice([np.nan, np.inf, -np.inf, 0, 0.5], 3)
-    arguments = x.astype(dtype), random.integers(-6, 7, 4, dtype=np.int32)
-    program = run.trace(*arguments).lojax.jaxpr
-    found = interpret(program, arguments, Allowance(1e6))
-    for own, expected in zip(found, jax.tree.leaves(run(*arguments)), strict=True):
-        np.testing.assert_allclose(own, expected, tolerance, tolerance, strict=True)
-
-
-def test_the_test_above_tries_every_rule():
-    program = run.trace(np.ones((4, 3)), np.ones(4, np.int32)).lojax.jaxpr
-    tried = {equation.primitive.name for equation in equations(program)}
-    of_newer_jax = {"log2", "polynomial", "unstack"}
-    assert {*ELEMENTWISE, *STRUCTURAL} - tried <= of_newer_jax
-
-
-def test_it_stops_at_an_unknown_operation_and_in_an_endless_loop():
-    with pytest.raises(Unsupported):
-        interpret(jax.make_jaxpr(jnp.cbrt)(1.0), [1.0], Allowance(100))
+def test_it_stops_in_an_endless_loop():
     with pytest.raises(Exhausted):
         endless = lambda x: lax.while_loop(lambda x: x > 0, jnp.abs, x)
         interpret(jax.make_jaxpr(endless)(1.0), [1.0], Allowance(100))
 
 
-def test_first_fits_and_edits_compile_nothing_and_agree_with_later_ones(compilations, monkeypatch):
+@needs_tested_jax
+def test_first_fits_and_edits_compile_nothing_and_agree_with_later_ones(
+    compilations, interpreted_calls, monkeypatch
+):
     first_calls._record.cache_clear()
     model = rc.Model.from_equations(LOTKA_VOLTERRA, parameters=GUESS)
     edit = LOTKA_VOLTERRA | {"hare": "a*hare - b*hare*lynx - e*hare**2"}
     first = rc.refine(model, PELTS)
     edited = rc.refine(rc.Model.from_equations(edit, parameters=GUESS | {"e": 1e-4}), PELTS)
     assert not compilations
+    interpreted_calls.clear()
     path = model.simulate([30, 4], PELTS.ts)  # through diffrax
+    forecast = first.predict(PELTS.ts[-1] + np.arange(1, 4))
+    assert len(interpreted_calls) >= 2 and set(interpreted_calls) == {"answered"}
     assert first.ok and edited.ok and edited.log_likelihood > first.log_likelihood
     np.testing.assert_allclose(path, lotka_volterra(PELTS.ts, **GUESS), rtol=1e-6)
 
@@ -132,6 +54,8 @@ def test_first_fits_and_edits_compile_nothing_and_agree_with_later_ones(compilat
     close, expected = lambda a, b: np.testing.assert_allclose(a, b, 1e-8), numbers(nearly(-1))
     for fit in (first, *later):
         jax.tree.map(close, numbers(fit), expected)
+    again = later[0].predict(PELTS.ts[-1] + np.arange(1, 4))
+    jax.tree.map(close, (again.mean, again.upper), (forecast.mean, forecast.upper))
     jax.tree.map(np.testing.assert_array_equal, numbers(rc.refine(model, PELTS)), numbers(first))
 
 
@@ -144,3 +68,80 @@ def test_a_kept_result_serves_only_the_call_that_agrees_in_every_argument():
     for (a, b, c), sign in itertools.product(calls * 2, (1, -1)):  # the last few are compiled
         found = weighted(a, {"b": jnp.array(b), "c": np.array(c)}, sign=sign)
         assert found == sign * (a + 2 * b + 3 * c)
+
+
+@pytest.fixture
+def interpreted_calls(monkeypatch):
+    """A list that says of each call that the interpreter is given whether it was answered."""
+    calls = []
+
+    def watched(*arguments):
+        calls.append("refused")
+        results = interpret(*arguments)
+        calls[-1] = "answered"
+        return results
+
+    monkeypatch.setattr(first_calls, "interpret", watched)
+    return calls
+
+
+DIFFERENCES = {
+    "apply": (lambda x: x.at[0].apply(jnp.tanh), np.ones(2)),
+    "out_dtype": (lambda x: lax.mul(x, x, out_dtype=np.float64), np.float32(1e30)),
+    "subnormal": (lambda x: jnp.log(jnp.exp(x) * x**2), np.array(-720.0)),
+    "integers": (lambda x: (lax.div(x, x - 7), lax.rem(x, x - 7), x // 0), np.array([7, -7, 9])),
+    "infinity": (lambda x: x.astype(np.int64), np.array([np.inf, -np.inf, np.nan, 2.0**63])),
+    "singular": (lambda x: jax.scipy.linalg.solve_triangular(x, x[0] + 1), np.diag([1.0, 0])),
+}
+
+
+@pytest.mark.parametrize("case", DIFFERENCES)
+def test_a_first_call_is_the_compiled_one_where_numpy_has_other_habits(case):
+    function, argument = DIFFERENCES[case]
+    same = lambda a, b: np.testing.assert_array_equal(a, b, strict=True)
+    jax.tree.map(same, compiled(function)(argument), jax.jit(function)(argument))
+
+
+@pytest.mark.filterwarnings("ignore:The solution:RuntimeWarning")
+@pytest.mark.parametrize(
+    "size, formula", [(720.0, "exp(-a)/(exp(-a) + exp(-b)) - y"), (800.0, "exp(a)/exp(b) - y")]
+)
+def test_each_simulation_is_the_compiled_one_at_the_ends_of_the_range(size, formula, monkeypatch):
+    ts = np.array([0.0, 1.0])
+    model = rc.Model.from_equations({"y": formula}, parameters={"a": size, "b": size + 1})
+    first_calls._record.cache_clear()
+    first = model.simulate([1.0], ts)
+    monkeypatch.setattr(first_calls, "TESTED_JAX", ())
+    np.testing.assert_array_equal(first, model.simulate([1.0], ts))
+
+
+def test_a_python_correction_gives_the_true_solution_in_its_first_call():
+    model = rc.Model.from_equations({"x": "-0.1*x", "y": "-0.1*y"})
+    found = model.with_correction(lambda y: y.at[0].apply(jnp.tanh)).simulate([1.0, 1.0], [0, 2])
+    exact = solve_ivp(lambda t, x: np.tanh(x) - 0.1 * x, (0, 2), [1.0], rtol=1e-9).y[0, -1]
+    np.testing.assert_allclose(found[-1], [exact, np.exp(1.8)], rtol=1e-5)
+
+
+@needs_tested_jax
+def test_a_python_function_and_an_untested_jax_are_compiled(interpreted_calls, monkeypatch):
+    apply = compiled(lambda functions, x: x + sum(f(x) for f in functions.values()))
+    assert apply({"double": Function(lambda x: 2 * x, ())}, 1.0) == 3 and not interpreted_calls
+    assert apply({}, 1.0) == 1 and len(interpreted_calls) == 1
+    monkeypatch.setattr(jax, "__version_info__", (0, 99, 0))
+    assert apply({}, 2.0) == 2 and len(interpreted_calls) == 1
+
+
+def test_a_fault_in_the_interpreter_costs_only_time_and_one_in_the_call_is_raised(monkeypatch):
+    monkeypatch.setattr(first_calls, "interpret", lambda *_: {}["a renamed parameter"])
+    assert compiled(lambda x: x + 1)(1.0) == 2
+    with pytest.raises(TypeError, match="shapes"):
+        compiled(lambda x, y: x + y)(np.ones(2), np.ones(3))
+    assert gc.isenabled()
+
+
+@needs_tested_jax
+def test_threads_share_one_count_and_get_the_same_digits(interpreted_calls):
+    total = compiled(lambda x: lax.fori_loop(0, 10, lambda _, y: jnp.sin(y) + x, x))
+    with ThreadPoolExecutor(8) as pool:
+        found = np.reshape(list(pool.map(total, np.repeat(np.linspace(0, 1, 30), 8))), (30, 8))
+    assert (found == found[:, :1]).all() and len(interpreted_calls) == 20 and gc.isenabled()

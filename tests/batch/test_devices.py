@@ -55,6 +55,22 @@ def test_a_saved_model_gives_the_same_numbers_in_a_new_process(tmp_path):
     assert finish(start(code, JAX_ENABLE_X64="1")) == [repr(model(0, [0.7]).item())]
 
 
+def test_four_devices_with_empty_arguments_weights_constants_and_results():
+    code = """
+import jax, numpy as np, jaxrecon as rc
+none, seen = np.zeros(0), []
+def job(weights, dataset):
+    x, empty = dataset
+    jax.debug.callback(seen.append, x)
+    return jax.numpy.concatenate([weights, empty, none * x, x[None]]).sum(), empty
+batch = np.arange(7.0), np.zeros((7, 0))
+totals, empty = rc.map_datasets(jax.tree_util.Partial(job, np.zeros(0)), batch)
+jax.effects_barrier()
+print(totals.tolist() == sorted(map(float, seen)) == list(range(7)), empty.shape)
+"""
+    assert finish(start(code, JAX_NUM_CPU_DEVICES="4")) == ["True (7, 0)"]
+
+
 @pytest.mark.slow
 def test_float32_in_every_stage():
     code = """
