@@ -38,25 +38,27 @@ def coverage(seed: int) -> Iterator[str]:
         draws = paths[:, :150] + 0.1 * random.standard_normal((DRAWS, 150, 2)), paths[:, -1]
         for has_kicks in (True, False):
 
-            def covers(draw: tuple, model=model, truth=truth, ts=ts, has_kicks=has_kicks) -> tuple:
+            def covers(
+                draw: tuple, model=model, truth=truth, ts=ts, has_kicks=has_kicks, kicks=kicks
+            ) -> tuple:
                 ys, future = draw
                 fit = rc.refine(
                     model, rc.Series(ts[:150], ys, names=["x", "y"]), process_noise=has_kicks
                 )
-                (lower, upper), band = (
-                    (end.parameters for end in fit.intervals()),
-                    fit.predict(ts[-1:]),
-                )
-                inside = [(lower[k] < x) & (x < upper[k]) for k, x in truth.items()]
-                return fit.ok, [
-                    *inside,
-                    *((band.lower < future[None]) & (future[None] < band.upper))[0],
+                (lower, upper), band = fit.intervals(), fit.predict(ts[-1:])
+                inside = [
+                    (lower.parameters[k] < x) & (x < upper.parameters[k]) for k, x in truth.items()
                 ]
+                inside += list(((band.lower < future[None]) & (future[None] < band.upper))[0])
+                if has_kicks:
+                    sizes = np.array(kicks)
+                    inside += list((lower.process_noise <= sizes) & (sizes <= upper.process_noise))
+                return fit.ok, inside
 
             ok, covered = rc.map_datasets(
                 covers, tuple(x[: DRAWS if has_kicks else 100] for x in draws)
             )
-            labels = *truth, "forecast of x", "of y"
+            labels = *truth, "forecast of x", "of y", "kicks to x", "to y"
             shares = ", ".join(f"{k} {np.mean(x & ok):.1%}" for k, x in zip(labels, covered))
             label = name if has_kicks else "  the first 100, with the kicks ignored"
             yield f"{label}: {shares}; {ok.mean():.1%} ok"

@@ -15,7 +15,7 @@ from .._report.caveats import caveats
 from .._report.curves import Run, measured
 from .._report.equations import self_contained
 from .._report.formatting import counted, instant
-from .._report.unknowns import columns, columns_of, in_run, is_finite, term_count
+from .._report.unknowns import LEVEL, columns, columns_of, in_run, is_finite, term_count
 from .._results.refinement import Refinement
 from .._stages.reconstruct import Reconstruction
 from .console import with_flags
@@ -65,6 +65,9 @@ def record(result: Any, labels: Sequence[str], intervals: Intervals) -> dict[str
     if isinstance(result, Refinement):
         report |= {"noise": by_column(result.noise), "kappa": result.kappa, "steps": result.steps}
         report["process_noise"] = dict(zip(result.model.names, result.process_noise))
+        lower, upper = (end.process_noise for end in result.intervals(LEVEL))
+        if lower is not None and upper is not None:
+            report["process_noise_intervals"] = dict(zip(result.model.names, zip(lower, upper)))
         report |= {"log_likelihood": result.log_likelihood, "aic": result.aic}
         report |= {"intervals": intervals.method, "unidentified": result.unidentified}
         report["outliers"] = _outliers(names, labels, runs)

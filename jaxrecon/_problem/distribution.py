@@ -17,7 +17,7 @@ class Reach(NamedTuple):
     """How far a band goes."""
 
     level: Float[Array, ""]  # the probability that it covers
-    factor: Float[Array, ""]  # the standard errors that it spans, by Student's t
+    factor: Values  # the standard errors that it spans, by Student's t
 
 
 @dataclass(frozen=True)

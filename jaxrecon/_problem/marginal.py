@@ -43,6 +43,7 @@ class Filtered(NamedTuple):
     innovations: Float[Array, "m r c"]  # the errors of its predictions, in standard deviations
     response: Float[Array, "m r n d"]  # as in `Linearisation`
     dof: Float[Array, ""]  # with which the size of the kicks is known, once they are fitted
+    normal: NormalEquations  # as in `Marginal`
 
     @classmethod
     def blank(cls, problem: Problem) -> "Filtered":
@@ -50,7 +51,10 @@ class Filtered(NamedTuple):
         size, is_plain = len(problem.scale), problem.system.observed is None
         by_state = None if is_plain else jnp.zeros((*zeros.shape, size), zeros.dtype)
         squares = response[..., :size]
-        return cls(squares, squares, Sensor(by_state, zeros, zeros), zeros, response, zeros.sum())
+        unknowns, count = problem.start().unknowns, len(problem.noise.levels) + size
+        wide = unknowns._replace(shared=jnp.pad(unknowns.shared, (0, count)))
+        sensor, normal = Sensor(by_state, zeros, zeros), NormalEquations.zeros(wide)
+        return cls(squares, squares, sensor, zeros, response, zeros.sum(), normal)
 
 
 class Marginal(NamedTuple):
@@ -69,11 +73,8 @@ class Marginal(NamedTuple):
         """A failed one, to begin a loop with."""
         linear, filtered = Linearisation.blank(problem), Filtered.blank(problem)
         start, count = problem.start(), len(problem.noise.levels) + len(problem.scale)
-        wide = start.unknowns._replace(shared=jnp.pad(start.unknowns.shared, (0, count)))
         response = jnp.zeros((*start.states.shape, count), linear.defect.dtype)
-        return cls(
-            linear.defect, linear, NormalEquations.zeros(wide), response, start.levels, filtered
-        )
+        return cls(linear.defect, linear, filtered.normal, response, start.levels, filtered)
 
 
 def usual_length(problem: Problem) -> Float[Array, ""]:
@@ -160,7 +161,7 @@ def marginal(
         failed=flow.failed.any() | ~jnp.isfinite(objective + defect + whole.shared.sum()),
         effort=Effort(flow.first_step, flow.steps, effort.accuracy),
     )
-    model = Filtered(steps, gaps, sensor, innovations, response, 0 * defect)
+    model = Filtered(steps, gaps, sensor, innovations, response, 0 * defect, whole)
     return Marginal(objective, linear, whole, slopes[2][..., size + count :], shares, model)
 
 

@@ -173,7 +173,7 @@ class Noise(eqx.Module):
         towards them.
 
         `spent` is how many of each column's values the unknowns could use up. A column that they
-        could all but interpolate would get no noise at all, so it borrows the others' level
+        could all but interpolate would get no noise at all, so it has at least the others' level
         relative to `scale`.
         """
         (_, scatter, expected), scale = costs, self.scale
@@ -181,7 +181,7 @@ class Noise(eqx.Module):
         together = levels * jnp.maximum(safe_sqrt(scatter.sum() / expected.sum()), least)
         borrowed = scale * safe_sqrt(jnp.sum(scatter * (levels / scale) ** 2) / expected.sum())
         own = levels * safe_sqrt(ratio(scatter, expected))
-        apart = jnp.where(expected > spent + _SPARE_VALUES, own, borrowed)
+        apart = jnp.where(expected > spent + _SPARE_VALUES, own, jnp.maximum(own, borrowed))
         is_rough = self.stand_in is not None and self.stand_in.is_used
         pooled = pooled if self.stand_in is None else is_rough
         updated = jnp.where(pooled | self.pooled, together, jnp.maximum(apart, self.floor))

@@ -89,10 +89,10 @@ def profiled(squares: Any, count: Any, least_variance: float) -> Any:
 
 def _check(model: NoiseModel, item: Series, column: int, run: str) -> None:
     name, distribution = item.names[column], model.distribution
-    if item.sigma is not None and distribution.is_positive:
+    if item.sigma is not None and distribution.is_count:
         raise ValueError(
             f"Column {name!r} has {name_of(model)} noise, which takes no `sigma`: its size follows "
-            "from the fit. Leave out `sigma`, or choose normal or robust noise."
+            "from the fit. Leave out `sigma`, or choose normal, log-normal or robust noise."
         )
     if is_traced(item.ys, item.censored):
         return

@@ -15,9 +15,7 @@ from .formatting import counted, instant, listed, number
 from .unknowns import in_run, runs_of
 
 _NAMED = 6  # outliers
-# Empirical. Counts are overdispersed if their variance is so many times Poisson's, and by so many
-# standard errors. So many counts that never fall look like running totals.
-_DISPERSED, _BEYOND_CHANCE, _RISING = 1.5, 4, 8
+_RISING = 8  # empirical: so many counts that never fall look like running totals
 _LONG = 1.5  # times the usual span of an integral
 
 
@@ -26,12 +24,15 @@ def caveats(result: Any) -> list[str]:
         return []
     found = [*map(_blind, result.unidentified)]
     if names := result.at_bounds:
-        found.append(f"At a bound, which the error bars ignore: {listed(names)}.")
+        found.append(f"At a bound, where the interval ends: {listed(names)}.")
     outliers = np.asarray(outliers_of(result))
     found += _late_start(result) + _dosed_samples(result, outliers)
-    found += _correlated(result) + _outliers(result, outliers)
+    found += _correlated(result) + _beyond_sigma(result)
+    for column in range(len(result.columns)):
+        found += _overdispersed(result, column)
+    found += _widened(result) + _outliers(result, outliers)
     for column, name in enumerate(result.columns):
-        found += _overdispersed(result, column) + _totals(result, column) + _gaps(result, name)
+        found += _totals(result, column) + _gaps(result, name)
     if not isinstance(result, Discovery):
         advice = "Try other starting values, restarts, or another model."
         poor = f"The fit does not explain {listed(poor_columns(result))}. {advice}"
@@ -66,19 +67,58 @@ def _dosed_samples(result: Refinement, flags: np.ndarray) -> list[str]:
 
 
 def _correlated(result: Refinement) -> list[str]:
-    values = np.asarray(details_of(result).autocorrelation)
+    details = details_of(result)
+    values = np.asarray(details.uncertainty.widening.autocorrelation)
+    values = values if details.track is None else np.asarray(details.autocorrelation)
     if not (names := list(itertools.compress(result.columns, values > 0))):
         return []
     largest = min(float(values.max()), 0.99)
+    factor = number(redundancy(largest) ** 0.5, 2)
+    effect = f"so the error bars may be too small by a factor of {factor}"
+    if details.track is None and not _is_plain(result):
+        effect = "and the error bars allow for that"
+    elif details.track is None:
+        effect += ', since noise="equal" takes them to be independent'
     return [
-        f"The residuals of {listed(names)} are autocorrelated (up to {largest:.2f}), so the error "
-        f"bars may be too small by a factor of {number(redundancy(largest) ** 0.5, 2)} or more. If "
+        f"The residuals of {listed(names)} are autocorrelated (up to {largest:.2f}), {effect}. If "
         "the data are running totals, fit their increments instead, by an integral(…), and if "
-        "they were smoothed, the raw values. Otherwise look for a missing term or input, or thin "
-        "the samples."
+        "they were smoothed, the raw values. Otherwise look for a missing term or input."
         + " If the system itself is disturbed, use process_noise=True."
-        * (details_of(result).track is None)
+        * (details.track is None)
     ]
+
+
+def _is_plain(result: Refinement) -> bool:
+    """Whether the fit is plain least squares."""
+    return task_of(result).setting.noise[0].pooled and runs_of(result)[0].sigma is None
+
+
+def _beyond_sigma(result: Refinement) -> list[str]:
+    setting, found = task_of(result).setting, []
+    if runs_of(result)[0].sigma is None or setting.study is not None:
+        return []
+    if logs := [x for x, own in zip(result.columns, setting.noise) if own.distribution.is_positive]:
+        found.append(
+            f"The sigma of {listed(logs)} is taken as that of the natural logarithm, so 0.1 is "
+            "about 10 %. If yours is in the units of the data, divide it by the values."
+        )
+    excess = np.asarray(details_of(result).uncertainty.widening.excess)
+    return found + [
+        f"The residuals of {name} are {number(times**0.5, 2)} times as large as sigma allows."
+        for name, times in zip(result.columns, excess)
+        if times > 1
+    ]
+
+
+def _widened(result: Refinement) -> list[str]:
+    """By how much the error bars exceed those that the noise model alone would give."""
+    widening = details_of(result).uncertainty.widening
+    has_cause = np.any(widening.autocorrelation > 0) or np.any(widening.excess > 1)
+    least, greatest = (f"{float(x):.1f}" for x in widening.factors)
+    if not has_cause or greatest == "1.0":
+        return []
+    factor = greatest if least == greatest else f"{least} to {greatest}"
+    return [f"The error bars were widened by a factor of {factor}."]
 
 
 def poor_columns(result: Refinement) -> list[str]:
@@ -119,19 +159,12 @@ def _outliers(result: Refinement, flags: np.ndarray) -> list[str]:
 
 
 def _overdispersed(result: Refinement, column: int) -> list[str]:
-    details = details_of(result)
-    if task_of(result).setting.noise[column].distribution.has_spread:
-        return []
-    residuals = np.asarray(details.standardised)[..., column]
-    residuals = residuals[np.isfinite(residuals) & (np.asarray(details.fitted)[..., column] > 1)]
-    if not residuals.size:
-        return []
-    factor = np.mean(residuals**2)
-    if factor < max(_DISPERSED, 1 + _BEYOND_CHANCE * (2 / residuals.size) ** 0.5):
+    excess = float(details_of(result).uncertainty.widening.excess[column])
+    if task_of(result).setting.noise[column].distribution.has_spread or excess <= 1:
         return []
     return [
-        f"The counts of {result.columns[column]} vary {number(factor, 2)} times as much as Poisson "
-        'noise does, so the error bars are too small. Try noise="negative_binomial".'
+        f"The counts of {result.columns[column]} vary {number(excess, 2)} times as much as Poisson "
+        'noise does, and the error bars allow for that. noise="negative_binomial" may fit better.'
     ]
 
 

@@ -17,7 +17,7 @@ from .._stages.verify import Verification
 from .caveats import caveats, poor_columns
 from .findings import score_text, search_blocks, search_notice
 from .formatting import Table, counted, error_text, instant, listed, number, to_error
-from .unknowns import Unknown, in_run, is_finite, kick_sizes, runs_of, unknowns
+from .unknowns import Unknown, in_run, is_finite, kick_intervals, kick_sizes, runs_of, unknowns
 
 _OPTIMA = 5
 _STARTS = 24  # more values of single runs than this would bury the coefficients
@@ -138,14 +138,16 @@ def _refinement(result: Refinement) -> list[Table | str]:
 def _kicks(result: Refinement) -> list[str]:
     if not (sizes := kick_sizes(result)):
         return []
+    ends = listed(f"{ends} in {name}" for name, ends in kick_intervals(result).items())
+    interval = f"The 95 % interval of their size is {ends}."
     if not np.any(result.process_noise):
-        return ["Kicks were allowed for, but the data are likeliest with none."]
+        return [f"Kicks were allowed for, but the data are likeliest with none. {interval}"]
     unit = runs_of(result)[0].units.get("t")
     time = f"unit of time ({unit})" if unit else "unit of time"
     return [
         f"The state takes random kicks. In one {time} they add up to a standard deviation of "
         f"{listed(f'{size} in {name}' for name, size in sizes.items())}, and in four to twice "
-        "that. R² and the rms error are those of a trajectory that includes the kicks."
+        f"that. {interval} R² and the rms error are those of a trajectory that includes the kicks."
     ]
 
 

@@ -4,14 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import stdtrit
 
 from .._data.series import Series
 from .._data.stacking import listed_runs
 from .._discovery.result import Discovery
 from .._model.model import Model, structure_of
 from .._results.details import Estimates
-from .._results.intervals import linearised
 from .._results.refinement import Refinement, details_of, task_of
 from .formatting import number
 
@@ -46,13 +44,6 @@ def is_finite(model: Model) -> bool:
     return all(np.isfinite(x).all() for x in (model.coefficients, *model.parameters.values()))
 
 
-def reach(result: Refinement) -> Any:
-    """How many standard errors an interval spans: as in `intervals`, but with no compilation."""
-    return stdtrit(
-        np.clip(np.asarray(details_of(result).uncertainty.error_dof), 1, 1e9), (1 + LEVEL) / 2
-    )
-
-
 def model_unknowns(model: Model) -> list[Unknown]:
     """The terms that are present, then the parameters."""
     return [Unknown(name, kind, value) for name, kind, value in _entries(model, model)]
@@ -64,8 +55,7 @@ def unknowns(result: Any) -> list[Unknown]:
     if not isinstance(result, Refinement):
         return model_unknowns(model)
     values = Estimates(model.coefficients, model.parameters, result.initial_state)
-    values, errors = jax.device_get((values, result.stderr))
-    ends = linearised(model, values, errors, np.asarray(reach(result)))
+    values, errors, ends = jax.device_get((values, result.stderr, result.intervals(LEVEL)))
     tables = [
         _entries(model, x) + _starts(result, x.initial_state) for x in (values, errors, *ends)
     ]
@@ -137,8 +127,17 @@ def _starts(result: Refinement, states: Any) -> list[tuple[str, str, Any]]:
 
 def kick_sizes(result: Any) -> dict[str, str]:
     """Of the components that take kicks, with their units."""
-    if not isinstance(result, Refinement):
-        return {}
-    units, sizes = runs_of(result)[0].units, dict(zip(result.model.names, result.process_noise))
+    return _kick_texts(result, result.process_noise) if isinstance(result, Refinement) else {}
+
+
+def kick_intervals(result: Refinement) -> dict[str, str]:
+    """The interval of the size of each component's kicks, in a fit that has some."""
+    lower, upper = (end.process_noise for end in result.intervals(LEVEL))
+    lowest = dict(zip(result.model.names, np.asarray(lower)))
+    return {x: f"{number(lowest[x], 3)} to {end}" for x, end in _kick_texts(result, upper).items()}
+
+
+def _kick_texts(result: Refinement, values: Any) -> dict[str, str]:
+    units, sizes = runs_of(result)[0].units, dict(zip(result.model.names, values))
     text = lambda name: f"{number(sizes[name], 3)} {units.get(name) or ''}".strip()
     return {name: text(name) for name in task_of(result).setting.kicked}

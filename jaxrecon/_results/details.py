@@ -21,11 +21,14 @@ class Estimates(NamedTuple):
         coefficients: Shaped like the model's.
         parameters: By name. One that is `per_run` has a number for each run.
         initial_state: Shaped like the fit's.
+        process_noise: In `intervals`, an end for the size of each component's kicks. It is `None`
+            in a fit without them, and in `stderr`.
     """
 
     coefficients: Float[Array, "n terms"]
     parameters: dict[str, Float[Array, "*runs"]]
     initial_state: Float[Array, "*runs n"]
+    process_noise: Float[Array, " n"] | None = None
 
 
 class Details(eqx.Module):

@@ -14,16 +14,19 @@ from .._base.arrays import is_traced, namespace, ratio
 from .._base.tracing import compiled_lightly
 from .._data.series import Series
 from .._model.model import Model, structure_of, up_to_date
+from .._model.structure import Knowledge
 from .._optimise.driver import optimise
 from .._optimise.fit import Fit
 from .._optimise.levenberg_marquardt import Finishing, LevenbergMarquardt
 from .._optimise.stiffness import sparingly
-from .._problem.layout import Unknowns
+from .._problem.layout import Box, Unknowns
 from .._problem.posing import Task, pose
 from .._problem.problem import Problem
+from .conclusion import concluded
 from .details import Details, Estimates
 from .profile import walk
-from .uncertainty import quantile
+from .track import kick_end
+from .uncertainty import degrees_of_freedom, profile_thresholds, quantile
 
 _BETTER = 0.05  # a fall in the objective that is more than the error of a fit
 
@@ -59,24 +62,58 @@ def estimates(
 
 
 def linearised(
-    model: Model, values: Estimates, errors: Estimates, factor: Any
+    model: Model, details: Details, task: Task, values: Estimates, errors: Estimates, level: float
 ) -> tuple[Estimates, Estimates]:
-    """So many errors to either side, in the logarithm where that was fitted. It takes a batch."""
-    xp = namespace(values, errors, factor)
-    trailing = lambda error: tuple(range(factor.ndim, error.ndim))
-    half = jax.tree.map(lambda x: x * xp.expand_dims(factor, trailing(x)), errors)
+    """So many errors to either side as Student's t says, in the logarithm where that was fitted.
 
-    def end(sign: int) -> Estimates:
-        found = jax.tree.map(lambda value, half: value + sign * half, values, half)
+    The interval of an unknown is no wider than that of its prior, and ends at its bounds.
+    """
+    xp, structure = namespace(values, errors, details, level), structure_of(model)
+    knowledge, single = structure.knowing(task.knowledge).knowledge, values.initial_state.ndim == 1
+    shared, per_run = (quantile(level, x) for x in degrees_of_freedom(details.uncertainty))
+    is_at = np.arange(len(structure.unknowns))[:, None] == details.places[None]
+    factors = estimates(model, xp.where(is_at, shared[None], 0).sum(1), per_run, single)
+    half = jax.tree.map(lambda error, factor: error * factor, errors, factors)
+    with np.errstate(all="ignore"):
+        halves = half.parameters | {
+            x: half.parameters[x] / values.parameters[x] for x in structure.logs
+        }
+    normal = quantile(level, xp.full((), np.inf, shared.dtype))
+    halves |= {x: xp.minimum(halves[x], normal * spread) for x, _, spread in knowledge.priors}
+    half = half._replace(parameters=halves)
+
+    def end(side: int) -> Estimates:
+        found = jax.tree.map(lambda value, half: value + side * half, values, half)
         with np.errstate(all="ignore"):
-            logs = {
-                name: values.parameters[name]
-                * xp.exp(sign * half.parameters[name] / values.parameters[name])
-                for name in structure_of(model).logs
-            }
-        return found._replace(parameters=found.parameters | logs)
+            logs = {x: values.parameters[x] * xp.exp(side * halves[x]) for x in structure.logs}
+        found = found._replace(parameters=found.parameters | logs)
+        inner, outer = (xp.maximum, xp.minimum) if side < 0 else (xp.minimum, xp.maximum)
+        # A held value may lie beyond its bound.
+        within = lambda end, value, bound: inner(end, outer(bound.astype(end.dtype), value))
+        bounds = _bounds(model, knowledge, details.initial.box, side, single)
+        found = jax.tree.map(within, found, values, bounds)
+        if details.track is None:
+            return found
+        kicks = kick_end(details.track, side * normal)
+        return found._replace(process_noise=kicks[: len(model.names)])
 
     return end(-1), end(1)
+
+
+def _bounds(model: Model, knowledge: Knowledge, box: Box, side: int, single: bool) -> Estimates:
+    """The lower bounds if `side` is −1, and else the upper ones, in the user's units."""
+    structure, xp, none = structure_of(model), namespace(box), side * np.inf
+    given = {name: pair[side > 0] for name, *pair in knowledge.bounds}
+    given = {name: limit for name, limit in given.items() if limit is not None}
+    shared = np.full(len(structure.unknowns), none)
+    for name in given.keys() - {*structure.per_run}:
+        shared[structure.position(name)] = given[name]
+    limits = box.lower if side < 0 else box.upper
+    per_run = xp.broadcast_to(none if limits is None else limits, box.free.shape)
+    found = estimates(model, shared, per_run, single)  # pyright: ignore
+    # The box has the logarithm of a per-run parameter, if that is fitted.
+    own = {x: np.full(found.parameters[x].shape, given.get(x, none)) for x in structure.per_run}
+    return found._replace(parameters=found.parameters | own)  # pyright: ignore
 
 
 def place_of(name: str, model: Model, details: Details, run: int) -> Bool[Array, " all"]:
@@ -109,11 +146,12 @@ def profiles(
     method = usual if task.setting.study is None else Finishing(usual.tolerance)
     options = {"method": method, "history_steps": 0, "restarts": 0}
     fit = sparingly(lambda x: optimise(x, np.int32(method.traits.usual_steps), **options), posed)
+    errors, threshold = _plan(posed.problem, fit, details, fit.converged & wanted, level)
     problem, fit = _frozen(posed.problem, fit)
-    errors, threshold = _plan(problem, details, fit.converged & wanted, level)
     walks = walk(problem, fit, errors, threshold)
     if not is_traced(walks):
         asked = np.asarray(wanted) & (np.append(*details.uncertainty.errors) != 0)
+        asked &= details.uncertainty.dof > 0
         _warn(np.asarray(walks.rises), np.isnan(walks.ends).any(1) & asked)
     return _in_units(problem, fit.point.unknowns, walks, threshold)
 
@@ -121,7 +159,7 @@ def profiles(
 def with_profiles(
     model: Model, details: Details, usual: Estimates, ends: Float[Array, " all"], single: bool
 ) -> Estimates:
-    """The `usual` ends, but these for every unknown that was fitted."""
+    """The `usual` ends, but these for every unknown that was fitted, if the noise is known."""
     errors, count = details.uncertainty.errors, len(details.places)
     spread = lambda x: (
         jnp.zeros(len(structure_of(model).unknowns), x.dtype).at[details.places].set(x)
@@ -129,8 +167,10 @@ def with_profiles(
     found = estimates(
         model, spread(ends[:count]), ends[count:].reshape(errors.per_run.shape), single
     )
-    fitted = estimates(model, spread(errors.shared != 0), errors.per_run != 0, single)
-    return jax.tree.map(jnp.where, fitted, found, usual)
+    shared, per_run = ((x != 0) & (details.uncertainty.dof > 0) for x in errors)
+    fitted = estimates(model, spread(shared), per_run, single)
+    found = jax.tree.map(jnp.where, fitted, found, usual._replace(process_noise=None))
+    return found._replace(process_noise=usual.process_noise)
 
 
 @compiled_lightly
@@ -162,22 +202,20 @@ def _frozen(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
 
 
 @compiled_lightly
-def _plan(problem: Problem, details: Details, wanted: Array, level: Array) -> tuple[Array, Array]:
-    """The errors that set the first steps, and the threshold.
-
-    That is χ²(1) for known noise, and else the one that is exact for a linear model.
-    """
-    known, count = details.uncertainty, problem.measurements.uncensored_counts.sum()
-    dof = jnp.inf + known.dof if all(problem.noise.held) else known.dof
-    square, count = quantile(level, dof) ** 2, jnp.maximum(count, dof)
-    threshold = jnp.where(jnp.isinf(dof), square, count * jnp.log1p(square / dof))
-    slopes = problem.layout.slopes(problem.start().unknowns)
+def _plan(
+    problem: Problem, fit: Fit, details: Details, wanted: Array, level: Array
+) -> tuple[Array, Array]:
+    """The errors that set the first steps, and the threshold of each unknown."""
+    problem, fit, details = jax.lax.stop_gradient((fit.settle(problem), fit, details))
+    known, slopes = details.uncertainty, problem.layout.slopes(problem.start().unknowns)
     errors = jnp.append(known.errors.shared * abs(details.slopes / slopes), known.errors.per_run)
-    return jax.lax.stop_gradient((jnp.where(wanted & (dof > 0), errors, 0), threshold))
+    if problem.study is not None:
+        problem, fit = concluded(problem, fit)
+    return jnp.where(wanted & (known.dof > 0), errors, 0), profile_thresholds(problem, fit, level)
 
 
 @compiled_lightly
-def _in_units(problem: Problem, centre: Unknowns, walks: Any, threshold: Array) -> Profile:
+def _in_units(problem: Problem, centre: Unknowns, walks: Any, thresholds: Array) -> Profile:
     count, layout = len(centre.shared), problem.layout
     is_log = np.tile(problem.logarithmic, len(centre.per_run))
 
@@ -193,7 +231,6 @@ def _in_units(problem: Problem, centre: Unknowns, walks: Any, threshold: Array) 
     order = jnp.argsort(values, axis=1)
     values, rises = (jnp.take_along_axis(x, order, 1) for x in (values, rises))
     each = jax.vmap(natural, 1, 1)
-    thresholds = jnp.full(len(middle), threshold)
     return Profile(jax.lax.stop_gradient(each(values)), rises, thresholds, *each(walks.ends).T)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import as_floats, float_dtype, is_traced, safe_sqrt
+from .._base.arrays import as_floats, float_dtype, is_traced, ratio, safe_sqrt
 from .._base.status import Status
 from .._base.tracing import compiled, compiled_lightly
 from .._data.series import Series, first_time, offset_in
@@ -36,12 +36,14 @@ from .._model.states import states_of
 from .._problem.continuous import Normal
 from .._problem.distribution import Distribution, Reach
 from .._problem.layout import Unknowns
+from .._problem.noise import Growth
 from .._problem.noise_models import by_column
 from .._problem.posing import Setting
 from .._system.system import System
 from .details import Details
+from .scatter import Dispersion
 from .track import Track, onward
-from .uncertainty import propagated, quantile
+from .uncertainty import Spread, propagated, quantile
 
 
 class Prediction(NamedTuple):
@@ -73,8 +75,8 @@ class Scenario(NamedTuple):
 
 def forecast(
     model: Model, series: Series, details: Details, setting: Setting, scenario: Scenario
-) -> tuple[Float[Array, "m c"], Float[Array, "m c"]]:
-    """The columns at these times, and their standard errors."""
+) -> tuple[Float[Array, "m c"], Spread]:
+    """The columns at these times, and their errors."""
     model, times = of_run(up_to_date(model), scenario.run), as_floats(scenario.ts, "ts")
     if from_run := scenario.initial_state is None:
         y0, times = details.initial.values[scenario.run], times.reshape(-1)
@@ -91,7 +93,7 @@ def forecast(
     is_fitted = np.arange(system.initial_state.shape[1]) >= (0 if from_run else len(model.names))
     wanted = slice(int(leads), None)
 
-    def errors(slopes: Unknowns) -> Float[Array, "m c"]:
+    def errors(slopes: Unknowns) -> Spread:
         by_run = jnp.where(is_fitted[None, None], slopes.per_run, 0)
         return propagated(details.uncertainty, scenario.run, slopes.shared, by_run)
 
@@ -106,12 +108,14 @@ def forecast(
             system, request, track, details.places, details.slopes, solver=setting.solver, kept=kept
         )
         announce(own.status)
-        return own.mean[wanted], jnp.hypot(errors(own.slopes), safe_sqrt(own.variance))[wanted]
+        error, dof = errors(own.slopes)
+        error = jnp.hypot(error, safe_sqrt(own.variance))
+        return own.mean[wanted], Spread(error[wanted], dof[wanted])
     ys, slopes, status = _with_slopes(
         system, request, details.places, details.slopes, solver=setting.solver
     )
     announce(status)
-    return ys[wanted], errors(slopes)[wanted]
+    return ys[wanted], Spread(*(x[wanted] for x in errors(slopes)))
 
 
 def _check_times(times: Float[Array, " m"], model: Model, series: Series) -> None:
@@ -162,7 +166,7 @@ def _known_track(track: Track, series: Series, request: Request, scenario: Scena
 
 def banded(
     mean: Float[Array, "m c"],
-    error: Float[Array, "m c"],
+    error: Spread,
     columns: tuple[str, ...],
     details: Details,
     run: int,
@@ -174,28 +178,50 @@ def banded(
     places = tuple(setting.columns.index(x) if x in setting.columns else None for x in columns)
     distributions = tuple(Normal() if k is None else setting.noise[k].distribution for k in places)
     options = {"places": places, "distributions": distributions, "with_noise": bool(with_noise)}
-    spread, dof = details.spread_in(run), details.uncertainty.error_dof
-    return Prediction(mean, *_band(mean, error, spread, dof, level, **options))
+    known = details.uncertainty
+    noise = _Noise(details.spread_in(run), known.widening.dispersion, known.level_dof)
+    return Prediction(mean, *_band(mean, error, noise, level, **options))
+
+
+class _Noise(NamedTuple):
+    """What is known of the noise of a new measurement, for each of the fit's columns."""
+
+    growth: Growth
+    dispersion: Dispersion
+    dof: Float[Array, " c"]
 
 
 @compiled_lightly
 def _band(
     mean: Float[Array, "m c"],
-    error: Float[Array, "m c"],
-    growth: tuple[Array, Array],
-    dof: Array,
+    solution: Spread,
+    noise: _Noise,
     level: Array,
     *,
     places: tuple[int | None, ...],
     distributions: tuple[Distribution, ...],
     with_noise: bool,
 ) -> Float[Array, "2 m c"]:
-    reach = Reach(level, quantile(level, dof))
+    error, dof = solution
     if not with_noise:
-        lower, upper = mean - reach.factor * error, mean + reach.factor * error
+        half = quantile(level, dof) * error
+        lower, upper = mean - half, mean + half
         is_positive = np.array([[own.is_positive for own in distributions]])
         return jnp.stack([jnp.where(is_positive & (lower < 0), jnp.minimum(mean, 0), lower), upper])
     picked = np.array([-1 if place is None else place for place in places])
-    constant, slope = (jnp.nan_to_num(jnp.append(x, 0))[picked][None] for x in growth)
-    band = lambda own, *arguments: own.band(*arguments, reach)
-    return by_column(distributions, band, mean, error, jnp.hypot(constant, slope * mean))
+    pick = lambda x, absent=0: jnp.append(x, absent)[picked][None]
+    constant, slope = (jnp.nan_to_num(pick(x)) for x in noise.growth)
+    spread, sizes = jnp.hypot(constant, slope * mean), jnp.maximum(mean, 0)
+    # What counts vary beyond Poisson's law widens the band as an error of their mean does.
+    excess = sizes * pick(jnp.maximum(noise.dispersion.constant - 1, 0))
+    excess += sizes**2 * pick(noise.dispersion.slope)
+    deviation = by_column(distributions, lambda own, *xs: own.deviation(*xs), abs(mean), spread)
+    variance = deviation**2 + excess
+    share = jnp.nan_to_num(ratio(variance, variance + error**2))
+    doubt = ratio(share, pick(noise.dof, jnp.inf), 1.0) + ratio(1 - share, dof, 1.0)
+    factor = quantile(level, ratio(1, doubt, jnp.inf))
+    error = jnp.where(excess > 0, jnp.hypot(error, safe_sqrt(excess)), error)
+    # A level of zero is one that the data could not tell.
+    error = jnp.where((spread == 0) & (picked >= 0)[None] & (pick(noise.dof) <= 1), jnp.inf, error)
+    band = lambda own, *arguments: own.band(*arguments[:-1], Reach(level, arguments[-1]))
+    return by_column(distributions, band, mean, error, spread, factor)

@@ -29,6 +29,7 @@ from .._problem.shooting import Effort, Gaps, linearise
 # Empirical.
 _TRIALS, _STEPS, _TOLERANCE = 80, 100, 3e-3  # in a lane; in each fit; of that fit
 _STRIDE, _OVERSHOOT = 0.25, 0.3  # in the root, as shares of the root at the threshold
+_FIRST_STRIDE = 0.5  # in standard errors
 _PRECISION = 1e-3  # of the root at an end
 _GROWTH, _CUT, _LONGEST_IN_LOG = 4, 3, 2.5  # of a step
 _FIRST_STEP = 0.5  # at most: in a logarithm, or as a share of the unknown's size
@@ -56,6 +57,7 @@ class _Lane(NamedTuple):
     index: Int[Array, ""]
     side: Float[Array, ""]
     error: Float[Array, ""]  # linearised; zero for a lane that is not walked
+    goal: Float[Array, ""]  # the root at the end of the interval
 
 
 class _Station(NamedTuple):
@@ -74,15 +76,18 @@ class _Walk(NamedTuple):
 
 
 @compiled_at_once
-def walk(problem: Problem, fit: Fit, errors: Float[Array, " all"], threshold: Array) -> Walks:
-    """All lanes in one batch, until the objective has risen by `threshold`.
+def walk(
+    problem: Problem, fit: Fit, errors: Float[Array, " all"], thresholds: Float[Array, " all"]
+) -> Walks:
+    """All lanes in one batch, until the objective has risen by each unknown's threshold.
 
     `errors` are the linearised ones; an unknown whose error is zero is left out.
     """
     count, dtype = len(errors), errors.dtype
     sides = jnp.tile(jnp.array([-1, 1], dtype), count)
-    lanes = _Lane(jnp.repeat(jnp.arange(count), 2), sides, jnp.repeat(errors, 2))
-    ends, (walks, _) = _ends(problem, *lax.stop_gradient((fit, lanes, threshold)))
+    twice = lambda x: jnp.repeat(x, 2)
+    lanes = _Lane(twice(jnp.arange(count)), sides, twice(errors), twice(jnp.sqrt(thresholds)))
+    ends, (walks, _) = _ends(problem, *lax.stop_gradient((fit, lanes)))
     origins = lax.stop_gradient(_flat(fit.point.unknowns))[lanes.index]
     values = origins[:, None] + sides[:, None] * walks.trail[..., 0]
     by_unknown = lambda x: x.reshape(count, 2, *x.shape[1:])
@@ -90,9 +95,9 @@ def walk(problem: Problem, fit: Fit, errors: Float[Array, " all"], threshold: Ar
 
 
 @eqx.filter_custom_jvp
-def _ends(problem: Problem, fit: Fit, lanes: _Lane, threshold: Array) -> tuple[Array, tuple]:
-    problem, goal = fit.settle(problem), jnp.sqrt(threshold)
-    walks = map_batch(lambda lane: _walk(problem, fit, lane, goal), lanes)
+def _ends(problem: Problem, fit: Fit, lanes: _Lane) -> tuple[Array, tuple]:
+    problem, goal = fit.settle(problem), lanes.goal
+    walks = map_batch(lambda lane: _walk(problem, fit, lane), lanes)
     before, here = walks.before, walks.here
     last = ratio((goal - here.root) * (here.distance - before.distance), here.root - before.root)
     distances = jnp.select(
@@ -107,7 +112,7 @@ def _ends(problem: Problem, fit: Fit, lanes: _Lane, threshold: Array) -> tuple[A
 @_ends.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """An end moves so that its rise stays. By the envelope theorem, no other unknown need move."""
-    (problem, fit, lanes, _), change = primals, tangents[0]
+    (problem, fit, lanes), change = primals, tangents[0]
     ends, (walks, crossed) = result = _ends(*primals)
     moving = jax.tree.map(lambda x: x is not None, change, is_leaf=lambda x: x is None)
     varied, still = eqx.partition(problem, moving, is_leaf=lambda x: x is None)
@@ -150,7 +155,8 @@ def _merit_at(problem: Problem, point: Point) -> Float[Array, ""]:
     return data + layout.penalty(unknowns)
 
 
-def _walk(problem: Problem, fit: Fit, lane: _Lane, goal: Float[Array, ""]) -> _Walk:
+def _walk(problem: Problem, fit: Fit, lane: _Lane) -> _Walk:
+    goal = lane.goal
     origin, lowest = _flat(fit.point.unknowns)[lane.index], fit.merit(problem)
     logs, layout = _flat(_logs(problem)), problem.layout
     is_log, box = logs[lane.index], layout.per_run.room(fit.point.unknowns.per_run)
@@ -217,7 +223,7 @@ def _walk(problem: Problem, fit: Fit, lane: _Lane, goal: Float[Array, ""]) -> _W
             ),
         )
 
-    first = jnp.minimum(_STRIDE * goal * lane.error, _FIRST_STEP * size)
+    first = jnp.minimum(_FIRST_STRIDE * lane.error, _FIRST_STEP * size)
     centre = _Station(0 * goal, 0 * goal, fit.point)
     end = jnp.where(lane.error > 0, _End.WALKING, _End.FAILED).astype(jnp.int32)
     trail = jnp.full((_TRIALS, 2), jnp.nan, goal.dtype)

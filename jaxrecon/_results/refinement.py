@@ -23,7 +23,6 @@ from .intervals import Profile, linearised, place_of, profiles, with_profiles
 from .optima import Optimum, distinct_optima
 from .outliers import find_outliers
 from .prediction import Prediction, Scenario, banded, forecast
-from .uncertainty import quantile
 
 
 class Refinement(Result):
@@ -36,7 +35,8 @@ class Refinement(Result):
         model: The fitted model.
         initial_state: The state at the first time of the data.
         stderr: Standard errors, as `.coefficients`, `.parameters` and `.initial_state`. They are
-            zero for what was held, and infinite for what the data cannot identify.
+            zero for what was held, and infinite for what the data cannot identify. They allow
+            for autocorrelated residuals and for counts that vary too much.
         trajectory: The fitted components at the times of the data, a row for each of `ys`. With
             process noise it is their estimate from all the data, kicks included.
         rms: The root mean square error over all values, unweighted (the paper's Normf). It is
@@ -131,7 +131,7 @@ class Refinement(Result):
 
     @property
     def at_bounds(self) -> tuple[str, ...]:
-        """The unknowns that ended on a bound. Their error bars ignore it."""
+        """The unknowns that ended on a bound. Their intervals end there."""
         details = details_of(single(self, "at_bounds"))
         names = [self.unknowns[k] for k in details.places[details.at_bound.shared]]
         own = zip(_per_run_names(self.model), details.at_bound.per_run.any(0))
@@ -142,19 +142,24 @@ class Refinement(Result):
     ) -> tuple[Estimates, Estimates]:
         """The lower and upper ends of each unknown's own confidence interval.
 
+        An interval ends at a bound, and is no wider than the prior's. In a fit with kicks, the
+        ends have `.process_noise` too.
+
         Args:
             level: The probability that an interval covers.
             method: `"linear"` takes the standard errors. `"profile"` follows the likelihood
-                itself, which is slower, but right on sparse data too. Its intervals end at a
-                bound, and an end that is never reached is infinite, or zero for a logarithm.
+                itself, which is slower, but right on sparse data too. An end that it never
+                reaches is infinite, or zero for a logarithm.
         """
         if method not in ("linear", "profile"):
             raise ValueError(f"method must be 'linear' or 'profile', not {method!r}.")
-        if method == "profile" and not self._is_single():
+        level = _checked_level(level)
+        if not self._is_single():
+            if method == "linear":
+                return _linear_intervals(self, level)
             return jax.vmap(lambda one: one.intervals(level, method=method))(self)
-        factor = quantile(_checked_level(level), self._details.uncertainty.error_dof)
         values = Estimates(self.model.coefficients, self.model.parameters, self.initial_state)
-        lower, upper = linearised(self.model, values, self.stderr, factor)
+        lower, upper = linearised(self.model, self._details, self._task, values, self.stderr, level)
         if method == "linear":
             return lower, upper
         found, is_one = profiles_of(self, level), isinstance(self.data, Series)
@@ -235,6 +240,11 @@ class Refinement(Result):
         return run
 
 
+@jax.jit
+def _linear_intervals(batch: Refinement, level: float) -> tuple[Estimates, Estimates]:
+    return _over_batch(lambda one: one.intervals(level), batch)(batch)
+
+
 def task_of(result: Refinement) -> Task:
     return result._task
 
@@ -279,7 +289,7 @@ def _over_batch(function: Any, result: Refinement) -> Any:
 def _covariance(details: Details, size: int) -> Array:
     known, slopes, places = details.uncertainty, details.slopes, details.places
     lost = jnp.isinf(known.errors.shared)
-    block = known.covariance * slopes[None] * slopes[:, None]
+    block = known.covariance[..., 0] * slopes[None] * slopes[:, None]
     block = jnp.where(
         jnp.diag(lost), jnp.inf, jnp.where(lost[:, None] | lost[None], jnp.nan, block)
     )

@@ -26,12 +26,14 @@ from .._problem.shooting import initial_slopes
 from .conclusion import concluded, settled
 from .details import Details
 from .intervals import estimates
+from .scatter import NUMERICAL, is_beyond_rounding
 from .track import track_of
 from .uncertainty import Uncertainty, propagated, uncertainty
 
 _NEGLIGIBLE = 1e-3  # of an unknown's error: a step meets a bound only up to rounding
 _LEAST_AUTOCORRELATION = 0.1  # at which error bars are a tenth too small
-_NUMERICAL = 10  # empirical: times the noise floor, below which residuals are the integrator's
+_FEW_VALUES = 4  # in a run, up to which a fit with priors cannot be judged by its course
+_FAR = 3  # times `sigma`: residuals that no prior excuses
 
 
 def summarise(
@@ -128,7 +130,7 @@ def summarise(
                 )
             ),
             least_scatter=_least_scatter(problem, levels),
-            poor=noise.tamed(comparison, levels).poor(),
+            poor=noise.tamed(comparison, levels).poor() & ~_rests_on_priors(problem, comparison),
             autocorrelation=_autocorrelation(problem, comparison, whitened),
             spread=Growth(spreads * noise.growth.constant, spreads * noise.growth.slope),
             run_factors=_run_factors(problem),
@@ -175,10 +177,22 @@ def _per_run_errors(problem: Problem, fit: Fit, known: Uncertainty) -> Float[Arr
     if fit.slopes is None:
         slopes = initial_slopes(problem, fit.point.unknowns)
     else:
-        slopes = fit.slopes[0], jnp.zeros_like(known.run_covariance)
+        slopes = fit.slopes[0], jnp.zeros_like(known.run_covariance[..., 0])
     by_shared, by_run = (x[:, None] for x in slopes)
     each = jax.vmap(propagated, (None, 0, 0, 0))(known, jnp.arange(len(by_run)), by_shared, by_run)
-    return jnp.where(by_formula, each[:, 0], known.errors.per_run)
+    return jnp.where(by_formula, each.error[:, 0], known.errors.per_run)
+
+
+def _rests_on_priors(problem: Problem, comparison: Comparison) -> Bool[Array, " c"]:
+    """The columns with too few values to have a course, in a fit that priors make possible."""
+    layout, data = problem.layout, problem.measurements
+    priors = (x.precision for x in (layout.prior, layout.run_prior) if x is not None)
+    has_priors = jnp.array([jnp.any(precision > 0) for precision in priors], bool).any()
+    is_few = has_priors & (data.measured.sum(0).max(0) <= _FEW_VALUES)
+    if data.sigma is None:
+        return is_few
+    standardised = problem.noise.standardised(comparison, problem.noise.levels)
+    return is_few & (data.mean(standardised**2) < _FAR**2)
 
 
 def _run_factors(problem: Problem) -> Float[Array, "r c"]:
@@ -194,19 +208,16 @@ def _least_scatter(problem: Problem, levels: Float[Array, " c"]) -> Float[Array,
     if problem.measurements.sigma is not None:
         return noise.levels / levels
     is_count = np.array([own.is_count for own in noise.distributions])
-    return jnp.where(is_count, 1, _NUMERICAL * ratio(noise.floor, levels))
+    return jnp.where(is_count, 1, NUMERICAL * ratio(noise.floor, levels))
 
 
 def _autocorrelation(
     problem: Problem, comparison: Comparison, standardised: Float[Array, "m r c"]
 ) -> Float[Array, " c"]:
     """Where it is beyond chance, and large enough to matter to the error bars."""
-    found, noise = comparison.autocorrelation(standardised), problem.noise
+    found = comparison.autocorrelation(standardised)
     least = jnp.maximum(by_chance(problem.measurements.counts), _LEAST_AUTOCORRELATION)
-    is_count = np.array([own.is_count for own in noise.distributions])
-    is_real = comparison.errors() > jnp.where(
-        is_count | any(problem.kicked), 0, _NUMERICAL * noise.floor
-    )
+    is_real = is_beyond_rounding(problem, comparison)
     return jnp.where((found > least) & is_real, found, 0)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import choose
+from .._base.arrays import choose, namespace, safe_sqrt
 from .._base.status import Check, Code, Status, first_failure
 from .._base.tracing import compiled
 from .._data.schedule import Intervals
@@ -21,13 +21,19 @@ from .._model.simulation import Request, planned
 from .._numerics.elimination import state_covariances
 from .._numerics.linalg import matmul
 from .._optimise.fit import Fit
+from .._optimise.step import reduce
 from .._problem.kicks import diffused
 from .._problem.layout import Unknowns
-from .._problem.marginal import kicked_slack
+from .._problem.marginal import kicked_slack, usual_length
 from .._problem.problem import Problem
 from .._system.system import System
+from .influence import loose_inverse
 
 _PIECES = 512  # into which a forecast is cut, so that the Jacobian changes little within each
+# Empirical: the share of its standard error by which the variance of kicks is shifted.
+_SHIFT = 0.6
+# Kicks with a variance of so many standard errors can go unnoticed, so a band allows for no less.
+_UNNOTICED = 2
 _ERROR, _FLOAT32_ERROR = 1e-9, 1e-6  # of an integration step, relative to the scale
 
 
@@ -46,6 +52,7 @@ class Track(NamedTuple):
     states: Float[Array, "m r n"]
     belief: Belief
     kicks: Float[Array, " n"]
+    doubts: Float[Array, " n"]  # the standard errors of their squares
     scale: Float[Array, " n"]
 
 
@@ -58,7 +65,7 @@ class Forecast(NamedTuple):
 
 def track_of(problem: Problem, fit: Fit, kicks: Float[Array, " n"]) -> Track:
     assert fit.filtered is not None
-    (transitions, gaps, sensor, _, response, _), size = fit.filtered, len(kicks)
+    (transitions, gaps, sensor, _, response, *_), size = fit.filtered, len(kicks)
     units, slack = problem.state_units(fit.point.levels), kicked_slack(problem, fit.point)
     by_run, shares = response[..., 1 : size + 1], units / problem.scale
     # The errors of the initial states are without their slack.
@@ -70,7 +77,34 @@ def track_of(problem: Problem, fit: Fit, kicks: Float[Array, " n"]) -> Track:
         covariance=covariance * jnp.outer(shares, shares)[None, None],
     )
     offsets = jnp.where(problem.measurements.measured.any(-1), problem.schedule.knots, jnp.nan)
-    return Track(offsets, fit.point.states, belief, kicks, problem.scale)
+    return Track(offsets, fit.point.states, belief, kicks, _doubts(problem, fit), problem.scale)
+
+
+def kick_end(track: Track, reach: Array) -> Float[Array, " n"]:
+    """The size of the kicks so many standard errors above their estimate, or below it.
+
+    The error of a variance grows with it, but does not vanish at zero. So it is the logarithm of
+    the variance plus a share of its error that is taken to be normal.
+    """
+    xp, shift = namespace(track, reach), _SHIFT * track.doubts
+    shifted = track.kicks**2 + shift
+    square = shifted * xp.exp(reach * track.doubts / xp.where(shifted > 0, shifted, 1)) - shift
+    return xp.where(square <= 0, 0, xp.sqrt(xp.where(square <= 0, 1, square)))
+
+
+def _doubts(problem: Problem, fit: Fit) -> Float[Array, " n"]:
+    """From Fisher's information, with the unknowns and the noise levels fitted too."""
+    assert fit.filtered is not None
+    noise, counts, layout = problem.noise, problem.measurements.counts, problem.layout
+    units, size = problem.state_units(fit.point.levels), len(problem.scale)
+    levels = jnp.where(noise.pooled, np.arange(len(counts)) == 0, counts > 0)
+    free = [layout.constraints.free, levels & ~np.array(noise.held), np.array(problem.kicked)]
+    free = jnp.concatenate(free)
+    information = reduce(fit.filtered.normal, layout.per_run.free).hessian
+    if layout.prior is not None:
+        information += jnp.diag(jnp.pad(layout.prior.precision, (0, len(counts) + size)))
+    covariance = loose_inverse(jnp.where(free[None] & free[:, None], information, 0))
+    return safe_sqrt(jnp.diagonal(covariance)[-size:]) * units**2 / usual_length(problem)
 
 
 @compiled
@@ -117,7 +151,8 @@ def onward(
     jacobian = jnp.moveaxis(
         advance(here, states[:, 0].T, flat, control, solver, places).jacobian, -1, 0
     )
-    gaps = diffused(here, intervals, states, (track.kicks / scale) ** 2, scale).covariances[:, 0]
+    rates = jnp.maximum(track.kicks**2, _UNNOTICED * track.doubts) / scale**2
+    gaps = diffused(here, intervals, states, rates, scale).covariances[:, 0]
     first = jax.jacfwd(lambda shift: shifted(shift).initial_state[0])(still)
     steps = Belief(jacobian[..., size:] * slopes[None, None], jacobian[..., :size], gaps)
     known = jax.tree.map(lambda x: x[sample], track.belief)

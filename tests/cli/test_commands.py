@@ -86,7 +86,7 @@ def test_no_form_of_output_drops_a_caveat(run):
     line = "fit north.csv south.csv --model volterra.json --bounds a=:0.4"
     text, table, reports = (run(f"{line} {flag}").out for flag in ("", "--csv -", "--json"))
     assert text.count("At a bound") == 2 and "At a bound" in rows(table)[0]["message"]
-    assert strict(reports)[0]["caveats"][0] == "At a bound, which the error bars ignore: a."
+    assert strict(reports)[0]["caveats"][0] == "At a bound, where the interval ends: a."
     assert (
         text.count("autocorrelated") == 2 and "autocorrelated" in strict(reports)[0]["caveats"][1]
     )

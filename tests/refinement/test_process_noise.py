@@ -148,6 +148,23 @@ def test_without_kicks_in_the_data_it_is_the_ordinary_fit():
 
 
 @pytest.mark.slow
+def test_the_interval_of_the_kicks_is_that_of_the_exact_likelihood():
+    lower, upper = (end.process_noise for end in fit(measured(1)).intervals())
+    best, _, errors = likeliest()
+    assert np.all((lower < best[2:4]) & (best[2:4] < upper))
+    np.testing.assert_allclose(upper - lower, 2 * 1.96 * errors[2:4], rtol=0.25)
+
+
+def test_kicks_of_zero_are_not_taken_for_certain():
+    result = fit(measured(3, kicks=(0, 0), noise=(0.01, 0.01)))
+    lower, upper = (end.process_noise for end in result.intervals())
+    assert not lower.any() and np.all((result.process_noise < upper) & (upper < 0.02))
+    # At rest the parameters have no effect, so the band is that of the kicks alone.
+    band = result.predict([0, 1e-3], initial_state=[0, 0])
+    assert np.all(band.upper[1] > 0.3 * 1.96 * upper * 1e-3**0.5)
+
+
+@pytest.mark.slow
 def test_a_second_order_equation_is_kicked_through_its_derivative():
     ys = measured(4, kicks=(0, 0.4), noise=(0.05, np.nan))
     model = rc.Model.from_equations({"x''": "-k*x - c*x'"}, parameters={"k": 2.0, "c": 1.0})
