@@ -31,6 +31,9 @@ class Code(enum.IntEnum):
     BLOW_UP = enum.auto()
     TOO_MANY_STEPS = enum.auto()
     POOR_FIT = enum.auto()
+    RUNS_DIFFER = enum.auto()  # a poor fit with advice of its own
+    INACCURATE = enum.auto()
+    WRONG_DERIVATIVE = enum.auto()
     NO_SOLUTION = enum.auto()
     IMPOSSIBLE_FIT = enum.auto()
     NOT_CONVERGED = enum.auto()
@@ -100,6 +103,22 @@ _MESSAGES = {
         "The model does not explain component {subject}. Try other or more terms, and look for "
         "an input or a component that is missing from the data."
     ),
+    Code.RUNS_DIFFER: (
+        "The runs differ from one another, so that one set of values does not explain {subject} "
+        "in all of them. Give a parameter a value for each run with Parameter(per_run=True), add "
+        "what sets the runs apart as an input, or fit each run by itself."
+    ),
+    Code.INACCURATE: (
+        "The fitted curve is no accurate solution of the fitted model: solved again, the model "
+        "gives other values. It may be too sensitive for this precision or method. Refine it with "
+        "the default method and solver in float64, or fit the logarithm of a state that falls to "
+        "a trace."
+    ),
+    Code.WRONG_DERIVATIVE: (
+        "The derivatives of the solution are wrong, so the estimates and their errors are too. A "
+        "Python term or correction probably has a jump, which JAX cannot differentiate. Write it "
+        "as a formula, such as 'where(t > lag, 1, 0)', whose jumps are located, or make it smooth."
+    ),
     Code.NO_SOLUTION: (
         "The fit found no solution of the model near the data. Try starting values of the right "
         "order of magnitude, more steps, or another model."
@@ -153,7 +172,8 @@ class Status(eqx.Module):
     @property
     def name(self) -> Any:
         """A short fixed identifier for programs, such as `"blow_up"`; for a batch, an array."""
-        names = np.array([code.name.lower() for code in Code])[np.asarray(self._code)]
+        named = [Code.POOR_FIT if code is Code.RUNS_DIFFER else code for code in Code]
+        names = np.array([code.name.lower() for code in named])[np.asarray(self._code)]
         return names if names.ndim else str(names)
 
     @property

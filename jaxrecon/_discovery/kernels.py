@@ -59,7 +59,6 @@ class Diagnosis(NamedTuple):
 class Circumstances(NamedTuple):
     """What bears on a candidate's status, apart from its fit."""
 
-    smoother_noise: Float[Array, " c"]
     imprecise: Any  # float32 cannot resolve the data
     timed_out: Any
     has_terms: Any
@@ -177,17 +176,17 @@ def finish(
     """The fields that a `Discovery` shares with a `Refinement`, but its data."""
     comparison = problem.noise.tamed(problem.compare(found.point), found.point.levels)
     data = comparison.measurements
-    poor, shares = comparison.poor(circumstances.smoother_noise), comparison.unexplained()
+    poor, shares = comparison.poor(), comparison.unexplained()
     worst = poor & (jnp.arange(len(poor)) == jnp.argmax(jnp.where(poor, shares, -1)))
-    # A smoother takes motion that is too fast for the sampling for noise, and that excuses any
-    # model. So some column must be mostly explained.
+    # Motion that is too fast for the sampling looks like scatter, and that excuses any model.
+    # So some column must be mostly explained.
     highest = jnp.where(data.measured, data.ys, -jnp.inf).max((0, 1))
     varies = highest > jnp.where(data.measured, data.ys, jnp.inf).min((0, 1))
     only_noise = varies.any() & jnp.all(~varies | (shares > MOSTLY))
     verdicts = [
         Check(Code.PRECISION, circumstances.imprecise),
         Check(Code.OUT_OF_TIME, worst & circumstances.timed_out, model.names),
-        Check(Code.POOR_FIT, worst, model.names),
+        *comparison.verdicts(poor, model.names),
         Check(Code.NO_DYNAMICS, only_noise & (found.converged | ~circumstances.has_terms)),
         Check(Code.NO_LAW, circumstances.is_lawless),
         Check(Code.POOR_FIT, _only_kicked(problem, found.point), model.names),

@@ -70,7 +70,7 @@ def conclude(
         steps = _WINNER_STEPS if candidate is ranked[0] else steps
         polished = _polished(fitter, trial, steps)
         flags = imprecise, timed_out, bool(trial.subset), lawless < candidate.score + TIE
-        circumstances = Circumstances(fitter.sketch.noise, *map(np.bool_, flags))
+        circumstances = Circumstances(*map(np.bool_, flags))
         shared = fitter.finish(polished, _support(search, trial), circumstances, single)
         if (negative := _wrongly_negative(fitter, shared["model"], polished)).any():
             held = fitter.starting_at_zero(negative)

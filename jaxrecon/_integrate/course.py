@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._data.schedule import Intervals
 from .._system.system import System
+from .tolerance import Care
 
 SAME_TIME = 8  # roundings within which two times count as one
 
@@ -25,6 +27,8 @@ class Course(NamedTuple):
     scale: Float[Array, " n"]
     intervals: Intervals
     max_steps: Int[Array, ""] | None = None  # a limit that is known only at run time
+    care: Care | None = None  # its longest step is in terms of x
+    samples: Float[Array, " m"] | None = None  # values of x, of which a step passes at most one
 
     @property
     def has_knots(self) -> bool:
@@ -41,6 +45,17 @@ class Course(NamedTuple):
     def next_knot(self, x: Float[Array, ""]) -> Float[Array, ""]:
         knots, following = self.intervals.start, self.index_at(x) + 1
         return jnp.where(following < len(knots), knots.at[following].get(mode="clip"), jnp.inf)
+
+    def longest_step(self, x: Float[Array, ""]) -> Float[Array, ""] | float:
+        """Return the length of the longest step from x that leaves no pulse unseen."""
+        if self.care is None or self.care.longest is None:
+            return jnp.inf
+        longest = self.care.longest
+        if self.samples is not None:
+            second = jnp.searchsorted(self.samples, x, side="right") + 1
+            reach = self.samples.at[second].get(mode="clip") - x
+            longest = jnp.where(second < len(self.samples), jnp.minimum(longest, reach), longest)
+        return lax.stop_gradient(jnp.where(self.care.is_on, longest, jnp.inf))
 
     def piece(self, x: Float[Array, ""]) -> "Course":
         """The course cut down to the interval of a step from x."""

@@ -16,12 +16,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base.arrays import ratio
 from .._base.tracing import any_in_batch
 from .._data.schedule import Intervals
 from .._system.field import Field
 from .._system.system import System
 from . import runge_kutta, unrolled
 from .automatic import PATIENCE, Automatic
+from .care import allowed_in_traces
 from .course import Course
 from .rosenbrock import MAYBE_STIFF, STIFF, Slope, Step, implicit_step, time_scales
 from .runge_kutta import Places, Tableau
@@ -44,6 +46,8 @@ _IMPLICIT_COST = 2  # and an implicit step as so many
 # Empirical: implicit steps get so long to outpace explicit ones, and are tried on mere suspicion if
 # so many more spells of those lie ahead.
 _TRIAL_STEPS, _MANY_SPELLS = 6, 4
+# A step that is shorter than this share of its interval is not shortened further for a trace.
+_SHORTEST_FOR_TRACES = 2.0**-11
 
 
 class Control(NamedTuple):
@@ -119,12 +123,27 @@ def _by_tableau(
     (size, count), tableau = states.shape, Tableau.of(solver)
     eps = jnp.finfo(states.dtype).eps
     stepper: Any = unrolled if control.unrolls and unrolled.suits(field, tableau) else runge_kutta
+    care = control.tolerance.care
+
+    def next_share(now: _Stepping) -> Float[Array, " points"]:
+        share = jnp.minimum(now.step, 1 - now.elapsed)
+        if care is None or care.longest is None:
+            return share
+        longest = lax.stop_gradient(ratio(care.longest, intervals.length, 1.0))
+        return jnp.where(care.is_on & (longest < share), longest, share)
 
     def settle(
         now: _Stepping, share: Array, error: Array, end: Array, carried: Any, cost: int = 1
     ) -> _Stepping:
         """Accept or reject steps over this `share` of the intervals."""
         allowed = control.tolerance.at(now.states, end) + 10 * eps * jnp.abs(now.states)
+        if care is not None:
+            held, own, elapsed, h = lax.stop_gradient((field, intervals, now.elapsed, share))
+            slope = slope_along(held, own, elapsed)
+            increment = lambda states: (h * own.length)[None] * slope(0 * h, states)
+            applies = (care.is_on & (h > _SHORTEST_FOR_TRACES))[None]
+            relative = care.relative[:, None]
+            allowed = allowed_in_traces(allowed, relative, now.states, end, increment, applies)
         error = lax.stop_gradient(functools.reduce(jnp.maximum, error / allowed + 0 * end))
         jacobian, accept = now.jacobian, (error <= 1) & (share * intervals.length > 0)
         if jacobian is not None:
@@ -144,7 +163,7 @@ def _by_tableau(
         )
 
     def attempt(now: _Stepping) -> _Stepping:
-        share = jnp.minimum(now.step, 1 - now.elapsed)
+        share = next_share(now)
         h = share * intervals.length
         offsets = now.elapsed[None] + tableau.c.astype(h.dtype)[:, None] * share[None]
         offsets *= intervals.length[None]
@@ -182,7 +201,7 @@ def _by_tableau(
             )
 
         def attempt(now: _Stepping) -> _Stepping:
-            share = jnp.where(pays(now), jnp.minimum(now.step, 1 - now.elapsed), 0)
+            share = jnp.where(pays(now), next_share(now), 0)
             step, carried = _implicit(field, now, share, intervals, places)
             after = settle(now, share, abs(step.error), step.end, carried, _IMPLICIT_COST)
             return after._replace(step=jnp.where(pays(now), after.step, now.step))
@@ -272,8 +291,11 @@ def _by_diffeqsolve(
             moved = field.with_unknowns(field.unknowns.at[places].add(shift[size:]))
         zero, slopes = jnp.zeros(1, state.dtype), interval.input_slopes * interval.length
         own = Intervals(zero, zero + 1, interval.inputs[:, None], slopes[:, None])
+        care = control.tolerance.care
+        if care is not None and care.longest is not None:
+            care = care._replace(longest=ratio(care.longest, interval.length, 1.0))
         course = Course(
-            System(moved, state[None]), interval.start, interval.length, scale, own, allowed
+            System(moved, state[None]), interval.start, interval.length, scale, own, allowed, care
         )
         mode = diffrax.ForwardMode()
         path = solve(course, state + shift[:size], zero + 1, relative, solver, mode, MAX_STEPS, 1.0)

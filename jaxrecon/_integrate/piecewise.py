@@ -15,11 +15,15 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._base.arrays import choose
+from .care import allowed_in_traces
 from .course import SAME_TIME, Course
 from .events import first_event, precision, rounding
 from .regime import Mode, Regime
 
 _OVERSHOOT = 16  # times the precision of an event: several in a row are taken one step each
+# A step that is shorter than this share of the run is not shortened further for a trace. That
+# keeps traces from using up the solver's steps.
+_SHORTEST_FOR_TRACES = 2.0**-18
 
 
 class _SolverState(NamedTuple):
@@ -124,13 +128,14 @@ class Controller(diffrax.PIDController):
     ) -> Any:
         end, inner = super().init(terms, t0, t1, y0, dt0, args, *rest)
         state = _ControllerState(inner, lax.stop_gradient(end - t0), jnp.int32(0))
-        return jnp.minimum(end, args.next_knot(t0)), state
+        return jnp.minimum(jnp.minimum(end, t0 + args.longest_step(t0)), args.next_knot(t0)), state
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Course, error: Any, order: Any, state: Any
     ) -> Any:
+        estimate = self._with_traces(error.estimate, t0, t1, y0, y1, args)
         accurate, start, end, _, inner, result = super().adapt_step_size(
-            t0, t1, y0, y1, args, error.estimate, order, state.inner
+            t0, t1, y0, y1, args, estimate, order, state.inner
         )
         start, length = jnp.asarray(start), lax.stop_gradient(jnp.asarray(end - start))
         eps, results = jnp.finfo(length.dtype).eps, diffrax.RESULTS
@@ -149,5 +154,22 @@ class Controller(diffrax.PIDController):
         if args.has_knots:
             jumped |= args.index_at(start) != args.index_at(t0)
             limit = jnp.minimum(limit, args.next_knot(start))
+        length = jnp.minimum(length, args.longest_step(start))
         end = jnp.where(start + length < limit, start + length, limit)
         return keep, start, end, jumped, _ControllerState(inner, length, state.steps + 1), result
+
+    def _with_traces(self, estimate: Any, t0: Any, t1: Any, y0: Any, y1: Any, args: Course) -> Any:
+        """Return the error estimate, magnified where a trace allows less than the usual error."""
+        if args.care is None:
+            return estimate
+        t0, t1, y0, y1, args, rtol, atol = lax.stop_gradient(
+            (t0, t1, y0, y1, args, self.rtol, self.atol)
+        )
+        assert args.care is not None
+        ordinary = atol + rtol * jnp.maximum(abs(y0), abs(y1))
+        increment = lambda z: (t1 - t0) * args.piece(t0).slope(t0, z)
+        applies = args.care.is_on & (t1 - t0 > _SHORTEST_FOR_TRACES)
+        allowed = allowed_in_traces(ordinary, args.care.relative, y0, y1, increment, applies)
+        return jnp.where(
+            allowed < ordinary, lax.stop_gradient(estimate) / allowed * ordinary, estimate
+        )

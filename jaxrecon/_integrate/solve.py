@@ -12,9 +12,11 @@ from .._base.arrays import ratio
 from .._base.status import Check, Code
 from .._data.schedule import Intervals, Schedule
 from .._system.system import System
+from .care import least_steps, may_pulse
 from .course import Course
 from .piecewise import Controller, Piecewise
 from .solvers import attainable, is_split, suited, with_patient_newton
+from .tolerance import Care
 
 # Empirical. A blow-up ends within a few hundred steps, so only a stiff model can reach a limit.
 _MAX_STEPS, _QUICK_STEPS, _STEPS_PER_KNOT = 1_000_000, 4096, 16
@@ -22,6 +24,7 @@ _TOLERANCE, _QUICK_TOLERANCE, _FLOAT32_TOLERANCE = 1e-10, 1e-8, 1e-6
 _FIRST_STEP = 1e-3  # of the whole span
 _NEGLIGIBLE = 1e-3  # of its initial size: below it, a component's error counts absolutely
 _CHECKPOINTS = 256
+_TRACE_DIGITS = 0.7  # the share of the tolerance's digits that a trace keeps, however small it is
 
 
 class Path(NamedTuple):
@@ -61,7 +64,9 @@ def integrate(
 
     def one(y0: Array, ts: Array, schedule: Schedule) -> Path:
         course = _course(system, y0, ts, schedule)
-        return solve(course, y0, (ts - ts[0]) / course.span, tolerance, solver, adjoint, steps)
+        xs = (ts - ts[0]) / course.span
+        course = course if quick else _careful(course, xs, tolerance)
+        return solve(course, y0, xs, tolerance, solver, adjoint, steps)
 
     runs = system.initial_state.T, ts, schedule
     axes: Any = Path(1, 0, 0, 0, 0)  # pyright: ignore[reportArgumentType]
@@ -95,6 +100,15 @@ def _course(system: System, y0: Array, ts: Array, schedule: Schedule) -> Course:
         starts, intervals.length / span, intervals.inputs, intervals.input_slopes * span, *jumps
     )
     return Course(system, schedule.origin + ts[0], span, _NEGLIGIBLE * size, intervals)
+
+
+def _careful(course: Course, xs: Float[Array, " m"], tolerance: Array | float) -> Course:
+    """Return the course with the limits that keep the digits of traces, and miss no pulse."""
+    field = course.system.field
+    relative = jnp.full_like(course.scale, tolerance**_TRACE_DIGITS)
+    longest = jnp.asarray(1 / count, xs.dtype) if (count := least_steps(field)) else None
+    samples = lax.stop_gradient(xs) if may_pulse(field) else None
+    return course._replace(care=Care(jnp.array(True), relative, longest), samples=samples)
 
 
 def _reversed(intervals: Intervals) -> Intervals:

@@ -4,10 +4,18 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 # Empirical: the share of its scale down to which a state keeps its digits.
 _DEPTH, _FLOAT32_DEPTH = 1e-6, 1e-3
+
+
+class Care(NamedTuple):
+    """The further limits of a careful integration, whose reasons are in `care`."""
+
+    is_on: Bool[Array, ""]
+    relative: Float[Array, " n"]  # the share of itself by which even a trace may be wrong
+    longest: Float[Array, ""] | None  # the longest step, in units of time
 
 
 class Tolerance(NamedTuple):
@@ -15,6 +23,7 @@ class Tolerance(NamedTuple):
 
     absolute: Float[Array, " n"]
     scale: Float[Array, " n"] | None = None
+    care: Care | None = None
 
     def at(
         self, *states: Float[Array, "n points"]

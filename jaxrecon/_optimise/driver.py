@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._base.tracing import any_in_batch, compiled, is_mapping
+from .._base.tracing import any_in_batch, compiled, in_lockstep, is_mapping
 from .._problem.noise import Noise
 from .._problem.problem import Point, Problem
 from .derivative import differentiable
@@ -18,6 +18,7 @@ from .fit import Fit, History, Outcome, weights_of
 from .levenberg_marquardt import LevenbergMarquardt, can_sprint, sprint
 from .method import Method
 from .restarts import best_of
+from .second_look import audited, with_second_look
 
 # Empirical.
 _ROUNDS = 30
@@ -55,12 +56,22 @@ def optimise(
     def search(problem: Problem, max_steps: Array) -> Fit:
         history = History.empty(*room)
 
-        def minimise(start: Point) -> Fit:
-            if any(problem.noise.relative) or method.traits.holds_levels:
-                return _reweighted(method, problem, start, max_steps, history)
-            return method.minimise(problem, start, max_steps, history)
+        def from_start(start: Point) -> Fit:
+            arguments = problem, start, max_steps, history
+            if problem.kicked or problem.study is not None:
+                return minimise(*arguments)
+            if type(method) is not LevenbergMarquardt:
+                return audited(problem, minimise(*arguments))
+            # Restarts are other starts already, so only the user's own leads to further ones.
+            is_own = jnp.all(start.unknowns.shared == problem.start().unknowns.shared)
+            return with_second_look(minimise, *arguments, is_own if restarts else True)
 
-        return best_of(minimise, problem, restarts) if restarts else minimise(problem.start())
+        return best_of(from_start, problem, restarts) if restarts else from_start(problem.start())
+
+    def minimise(problem: Problem, start: Point, max_steps: Array, history: History) -> Fit:
+        if any(problem.noise.relative) or method.traits.holds_levels:
+            return _reweighted(method, problem, start, max_steps, history)
+        return method.minimise(problem, start, max_steps, history)
 
     if (
         is_mapping.value
@@ -77,7 +88,9 @@ def _fast_first(fast: Callable, full: Callable, problem: Problem, max_steps: Arr
     """The fit by the fast route, or where that fails by the full one."""
     problem = dataclasses.replace(problem, unrolls=True)
     fit = fast(problem, max_steps)
-    failed = ~fit.converged
+    fit = in_lockstep(lambda: audited(problem, fit, fit.converged))
+    fit = fit._replace(is_careful=jnp.array(False))
+    failed = ~fit.converged | (fit.penalty > 0)
     again = lambda: full(problem, jnp.where(failed, max_steps, 0))
     # The outer test spares a block of datasets, and the inner one a dataset within it.
     each = lambda: lax.cond(failed, again, lambda: fit)

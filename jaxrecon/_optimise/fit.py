@@ -104,6 +104,9 @@ class Fit(NamedTuple):
     slopes: Float[Array, "m r n x"] | None  # for a study, of the states by the shared unknowns
     ends: Ends | None = None  # if it is the best of several
     filtered: Filtered | None = None  # if the problem has kicks
+    is_careful: Bool[Array, ""] | None = None  # as the problem was at the end
+    strays: Bool[Array, ""] | None = None  # whether it failed its audit; None before one
+    penalty: Float[Array, ""] | None = None  # what its audit adds to its merit
 
     @classmethod
     def at(
@@ -137,6 +140,7 @@ class Fit(NamedTuple):
             shoots=problem.shoots,
             weights=weights,
             slopes=None if problem.study is None else linear.by_shared,
+            is_careful=problem.is_careful,
         )
 
     @classmethod
@@ -151,12 +155,15 @@ class Fit(NamedTuple):
         return namespace(self.outcome).equal(self.outcome, Outcome.CONVERGED.value)
 
     def merit(self, problem: Problem) -> Float[Array, ""]:
-        """The objective with the prior's penalty. Lower is better."""
-        return self.objective + jnp.nan_to_num(problem.layout.penalty(self.point.unknowns))
+        """Return the objective with the penalties of the prior and the audit. Lower is better."""
+        merit = self.objective + jnp.nan_to_num(problem.layout.penalty(self.point.unknowns))
+        return merit if self.penalty is None else merit + self.penalty
 
     def settle(self, problem: Problem) -> Problem:
         """The problem as this fit leaves it: with its scales, its weights and its correction."""
-        problem = dataclasses.replace(problem, scale=self.scale, shoots=self.shoots)
+        problem = dataclasses.replace(
+            problem, scale=self.scale, shoots=self.shoots, is_careful=self.is_careful
+        )
         problem = problem.following(self.point)
         return with_weights(problem, self.weights)
 

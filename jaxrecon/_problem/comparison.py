@@ -7,12 +7,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import ratio, safe_sqrt
+from .._base.status import Check, Code
 from .._data.experiments import Experiments, Measurements
 from .._system.system import System
+from .scatter import share_of_scatter
 
 TOLERANCE = 0.1  # the share of a signal's variance that a good fit may leave unexplained
 MOSTLY = 0.5  # a share of the variance above which it is mostly unexplained
-_MOST_BY_CHANCE = 0.25  # empirical: the greatest allowance for the error of a noise estimate
+_COMMON = 0.4  # runs differ if they have less than this share of their squared residuals in common
 
 
 def residual(observed: Any, predicted: Any) -> Any:
@@ -65,34 +67,37 @@ class Comparison(NamedTuple):
         (products, _), _ = lax.scan(step, (zeros, zeros), (values, self.measurements.measured))
         return ratio(products.sum(0), jnp.sum(values**2, (0, 1)))
 
-    def poor(
-        self, noise: Float[Array, " c"] | None = None, tolerance: Any = TOLERANCE
-    ) -> Bool[Array, " c"]:
-        """The columns that the predictions do not explain. This is the one meaning of "poor".
+    def poor(self, tolerance: Any = TOLERANCE) -> Bool[Array, " c"]:
+        """Return the columns whose course the predictions miss. Every stage means this by "poor".
 
-        With e the unexplained share of the variance and s the share that is noise, a column is
-        poor if e − s > tolerance · (1 − s) + chance, where chance allows for the error of s.
-
-        The noise is the data's `sigma`, or else the standard deviations in `noise`, but no more
-        than the part of the residuals that is free of pattern. With neither, that part is all
-        there is to go by. It needs no further allowance for chance, and cannot excuse a column
-        that is mostly unexplained.
+        With e the unexplained share of the variance, and s the most of it that can be scatter, a
+        column is poor if e − s > tolerance · (1 − s). Errors as large as the data's `sigma` count
+        as scatter in any case.
         """
         data, error = self.measurements, self.unexplained()
-        counts = jnp.maximum(data.counts, 1)
-        pattern = self.autocorrelation() - by_chance(counts)
-        white = error * (1 - jnp.maximum(pattern, 0))
+        residuals = ratio(self.residuals, self.errors()[None, None])
+        scatter = error * share_of_scatter(residuals, data.measured, error)
         if data.sigma is not None:
-            share = self._share(data.sigma)
-        elif noise is not None:  # a smoother can take signal for noise
-            share = self._share(noise[None, None])
-            share = jnp.where(pattern > 0, jnp.minimum(share, white), share)
-        else:
-            share = white
-        share, is_independent = jnp.minimum(share, 1), data.sigma is not None or noise is not None
-        chance = jnp.minimum(2 * share * jnp.sqrt(2 / counts), _MOST_BY_CHANCE) * is_independent
-        explained = error - share <= tolerance * (1 - share) + chance
-        return (data.counts > 0) & ~(explained & (is_independent | (error <= MOSTLY)))
+            given = self._share(data.sigma) * (1 + 2 * by_chance(jnp.maximum(data.counts, 1)))
+            scatter = jnp.maximum(scatter, given)
+        explained = error - scatter <= tolerance * jnp.maximum(1 - scatter, 0)
+        return (data.counts > 0) & ~explained
+
+    def verdicts(self, poor: Bool[Array, " c"], columns: tuple[str, ...]) -> list[Check]:
+        """Return the checks that name the worst of the `poor` columns, and the likely cause.
+
+        A wrong model misses all runs alike. If the residuals of the runs cancel instead, sample
+        by sample, the runs differ from one another.
+        """
+        residuals = lax.stop_gradient(ratio(self.residuals, self.errors()[None, None]))
+        place = jnp.argmax(jnp.where(poor, self.unexplained(), -1))
+        worst, runs = poor & (jnp.arange(len(poor)) == place), self.measurements.measured.sum(1)
+        common = ratio(residuals.sum(1) ** 2, runs.astype(residuals.dtype)).sum(0)
+        differ = common < _COMMON * self.measurements.counts
+        return [
+            Check(Code.RUNS_DIFFER, worst & differ, columns),
+            Check(Code.POOR_FIT, worst, columns),
+        ]
 
     def _share(self, values: Float[Array, "#m #r c"]) -> Float[Array, " c"]:
         """Their mean square, as a share of the variance of the data."""

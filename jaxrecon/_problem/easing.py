@@ -50,6 +50,23 @@ def tethered(problem: Problem, start: Unknowns, is_on: Bool[Array, ""]) -> Probl
     )
 
 
+def anchored(problem: Problem, centre: Unknowns, is_on: Bool[Array, ""]) -> Problem:
+    """Return the problem with a weak prior around `centre`, and with noisy data, if it `is_on`.
+
+    Unlike `tethered` it keeps the unknowns as they are, so it costs next to nothing when off.
+    """
+    layout, noise, given = problem.layout, problem.noise, problem.start().unknowns.shared
+    spreads = jnp.maximum(abs(centre.shared), abs(given))
+    is_unit = (spreads == 0) | (False if layout.logs is None else layout.logs)
+    anchor = Prior(centre.shared, jnp.where(is_unit, 1, spreads) ** -2)
+    floor = jnp.maximum(noise.floor, is_on * _LEAST_NOISE * noise.scale)
+    return dataclasses.replace(
+        problem,
+        layout=dataclasses.replace(layout, prior=_filled(layout.prior, anchor, is_on)),
+        noise=dataclasses.replace(noise, floor=floor),
+    )
+
+
 def windowed(problem: Problem, share: Float[Array, ""]) -> Problem:
     """With only the first `share` of each run's samples."""
     measured, length = problem.measurements.measured, problem.schedule.intervals.length

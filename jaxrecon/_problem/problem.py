@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._data.experiments import Experiments, Measurements
 from .._data.schedule import Schedule
+from .._integrate.care import least_steps
 from .._integrate.flow import slope_along
 from .._integrate.rosenbrock import STIFF, time_scales
-from .._integrate.tolerance import Tolerance
+from .._integrate.tolerance import Care, Tolerance
 from .._system.system import System
 from .comparison import Comparison, compare
 from .layout import Layout, Unknowns
@@ -58,6 +59,8 @@ class Problem(eqx.Module):
     # Which states take kicks. Unless it is empty, the objective is the `marginal` one.
     kicked: tuple[bool, ...] = eqx.field(static=True, default=())
     unrolls: bool = eqx.field(static=True, default=False)  # as in `Control`
+    # Whether traces keep their digits and no pulse is missed, which costs time. None is never.
+    is_careful: Bool[Array, ""] | None = None
 
     @property
     def schedule(self) -> Schedule:
@@ -103,6 +106,11 @@ class Problem(eqx.Module):
     def compare(self, point: Point) -> Comparison:
         system = self.layout.write(self.system, point.unknowns)
         return compare(system, self.experiments, point.states)
+
+    def poor(self, point: Point) -> Bool[Array, " c"]:
+        """Return the columns whose course is missed, apart from outliers that the noise explains."""
+        problem, point = lax.stop_gradient((self, point))
+        return problem.noise.tamed(problem.compare(point), point.levels).poor()
 
     def costs(self, point: Point) -> Costs:
         return self.noise.costs(self.compare(point), point.levels)
@@ -154,7 +162,12 @@ class Problem(eqx.Module):
         """
         least = _LEAST_TOLERANCE if units.dtype == jnp.float64 else _FLOAT32_LEAST_TOLERANCE
         absolute = jnp.maximum(accuracy * units, least * self.scale)
-        return lax.stop_gradient(Tolerance(absolute, None if self.is_direct else self.scale))
+        care = None
+        if self.is_careful is not None:
+            count = least_steps(self.system.field)
+            longest = self.schedule.duration() / count if count else None
+            care = Care(self.is_careful, absolute / self.scale, longest)
+        return lax.stop_gradient(Tolerance(absolute, None if self.is_direct else self.scale, care))
 
     def looks_stiff(self, point: Point) -> Bool[Array, ""]:
         """Whether an explicit solver would need very many steps in some interval."""

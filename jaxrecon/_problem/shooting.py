@@ -31,6 +31,8 @@ _TRACE, _FLOAT32_TRACE = 1e-9, 1e-5
 # They leak if their cost exceeds a constant plus a share for each value, or if one interval
 # magnifies their variance to this.
 _LEAK_COST, _LEAK_COST_PER_VALUE, _LEAK_VARIANCE = 2, 0.03, 1e-2
+# In a careful fit a closed gap shrinks with its state, down to this power of the least number.
+_CAREFUL_DEPTH = 0.3
 
 
 class Gaps(NamedTuple):
@@ -192,6 +194,8 @@ def whitened(
     defect = jnp.sum((response[..., 0] * _strictness(problem, sensor)) ** 2)
     leaks = gap_costs[1:].sum() > _LEAK_COST + _LEAK_COST_PER_VALUE * data.counts.sum()
     traces = _closed_variance(problem, units)[None, None] if problem.is_direct else variance[1:-1]
+    if problem.is_careful is not None:
+        traces = jnp.where(problem.is_careful, variance[1:-1], traces)
     leaks |= jnp.any(transitions[2:] ** 2 * traces[..., None, :] > _LEAK_VARIANCE)
     return rows, Linearisation(
         normal=normal_equations(rows, len(units)),
@@ -241,15 +245,21 @@ def gap_variance(
     """Of the gap before each later knot. Where values are far more exact than the typical one, a
     closed gap must be finer too."""
     closed = _closed_variance(problem, problem.state_units(point.levels))
+    shares = lax.stop_gradient(abs(point.states[1:]) / problem.scale[None, None])
     if problem.is_direct:
         weights, measured = sensor.weights, problem.measurements.measured
         exactness = jnp.where(measured, weights, weights.max(0, keepdims=True))[1:]
-        finer = closed[None, None] / lax.stop_gradient(jnp.maximum(exactness, 1)) ** 2
-        variance = jnp.maximum(width**2, finer)
+        fineness = 1 / lax.stop_gradient(jnp.maximum(exactness, 1))
     else:
-        shares = lax.stop_gradient(abs(point.states[1:]) / problem.scale[None, None])
-        widths = jnp.where(jnp.arange(len(closed)) < problem.moving, width, 0)
-        variance = jnp.maximum(widths[None, None] ** 2, closed[None, None] * smallness(shares) ** 2)
+        fineness = smallness(shares)
+    if problem.is_careful is not None:  # a gap must not refill a trace that is about to grow
+        least = float(jnp.finfo(shares.dtype).tiny) ** _CAREFUL_DEPTH
+        finer = jnp.minimum(fineness, jnp.maximum(shares, least))
+        fineness = jnp.where(problem.is_careful, finer, fineness)
+    is_open = problem.is_direct | (jnp.arange(len(closed)) < problem.moving)
+    widths = jnp.where(is_open, width, 0)
+    variance = jnp.maximum(widths[None, None] ** 2, closed[None, None] * fineness**2)
+    if not problem.is_direct:
         variance = jnp.where(problem.constant[None, None], 0, variance)
     return jnp.where(problem.schedule.intervals.length[:-1, :, None] > 0, variance, 0)
 

@@ -109,7 +109,7 @@ def solution(figure: Any, result: Any) -> None:
         if not np.isfinite(data).any():
             notes.insert(0, "not measured")
             data = np.concatenate([path[column].ys for path in paths])
-        note = "; ".join(notes).replace("$", r"\$")
+        note = label("; ".join(notes), {})
         panel.set_title(note, loc="right", fontsize="small", color="grey", pad=2)
         panel.set_ylabel(label(name, shown.units))
         if _is_logarithmic(result, name, data):

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from .._base.markup import writable
+
 # Okabe and Ito's palette, which stays distinct for the colour-blind.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 BLUE, RED = COLOURS[:2]
@@ -33,10 +35,11 @@ def grid(figure: Any, count: int, *, columns: int = 0, square: bool = False) -> 
 
 
 def label(name: str, units: Mapping[str, str]) -> str:
-    """Matplotlib would take the text between two dollars for a formula."""
-    text = f"{name} ({units[name]})" if units.get(name) else name
-    if len(text) > 24 and units.get(name) and name != "t":
-        text = f"{name}\n({units[name]})"
+    """Text for any kind of file. Matplotlib would take what lies between dollars for a formula."""
+    text, unit = writable(name), writable(units.get(name) or "")
+    if unit:
+        is_long = len(f"{text} ({unit})") > 24 and name != "t"
+        text += f"\n({unit})" if is_long else f" ({unit})"
     return text.replace("$", r"\$")
 
 

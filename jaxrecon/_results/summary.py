@@ -15,6 +15,7 @@ from .._model.model import Model, structure_of, with_field
 from .._numerics.quadratic import null_projector
 from .._optimise.fit import Fit, Outcome
 from .._problem import swept
+from .._problem.audit import has_wrong_derivative, strays
 from .._problem.comparison import Comparison, by_chance
 from .._problem.initial_state import InitialState
 from .._problem.layout import Unknowns
@@ -32,8 +33,6 @@ from .uncertainty import Uncertainty, propagated, uncertainty
 
 _NEGLIGIBLE = 1e-3  # of an unknown's error: a step meets a bound only up to rounding
 _LEAST_AUTOCORRELATION = 0.1  # at which error bars are a tenth too small
-_FEW_VALUES = 4  # in a run, up to which a fit with priors cannot be judged by its course
-_FAR = 3  # times `sigma`: residuals that no prior excuses
 
 
 def summarise(
@@ -63,14 +62,17 @@ def summarise(
     if any(own.is_positive for own in noise.distributions):
         unreached = first_of(Code.IMPOSSIBLE_FIT, noise.unreached(comparison), experiments, columns)
         verdicts = [*verdicts, unreached]
+    tamed, poor = noise.tamed(comparison, levels), problem.poor(fit.point)
     status = first_failure(
         *checks,
         no_start,
         no_solution,
         *verdicts,
+        *_audit(problem, fit),
         Check(Code.STALLED, fit.outcome == Outcome.STALLED),
         Check(Code.INFEASIBLE, layout.violated(unknowns)),
         Check(Code.NOT_CONVERGED, ~fit.converged),
+        *tamed.verdicts(poor, columns),
     )
     blank = lambda value: jnp.where(usable, value, jnp.nan)
     own = lambda value: value[0] if single else value
@@ -130,7 +132,7 @@ def summarise(
                 )
             ),
             least_scatter=_least_scatter(problem, levels),
-            poor=noise.tamed(comparison, levels).poor() & ~_rests_on_priors(problem, comparison),
+            poor=poor,
             autocorrelation=_autocorrelation(problem, comparison, whitened),
             spread=Growth(spreads * noise.growth.constant, spreads * noise.growth.slope),
             run_factors=_run_factors(problem),
@@ -141,6 +143,15 @@ def summarise(
             relative=noise.relative,
         ),
     }
+
+
+def _audit(problem: Problem, fit: Fit) -> list[Check]:
+    """Return the checks of the fit's derivatives and, if it has converged, of its solution."""
+    checks = [Check(Code.WRONG_DERIVATIVE, has_wrong_derivative(problem, fit.point))]
+    if problem.kicked or problem.study is not None:
+        return checks
+    failed = strays(problem, fit.point, fit.converged) if fit.strays is None else fit.strays
+    return [*checks, Check(Code.INACCURATE, failed & fit.converged)]
 
 
 def _log_likelihood(problem: Problem, fit: Fit) -> Float[Array, ""]:
@@ -181,18 +192,6 @@ def _per_run_errors(problem: Problem, fit: Fit, known: Uncertainty) -> Float[Arr
     by_shared, by_run = (x[:, None] for x in slopes)
     each = jax.vmap(propagated, (None, 0, 0, 0))(known, jnp.arange(len(by_run)), by_shared, by_run)
     return jnp.where(by_formula, each.error[:, 0], known.errors.per_run)
-
-
-def _rests_on_priors(problem: Problem, comparison: Comparison) -> Bool[Array, " c"]:
-    """The columns with too few values to have a course, in a fit that priors make possible."""
-    layout, data = problem.layout, problem.measurements
-    priors = (x.precision for x in (layout.prior, layout.run_prior) if x is not None)
-    has_priors = jnp.array([jnp.any(precision > 0) for precision in priors], bool).any()
-    is_few = has_priors & (data.measured.sum(0).max(0) <= _FEW_VALUES)
-    if data.sigma is None:
-        return is_few
-    standardised = problem.noise.standardised(comparison, problem.noise.levels)
-    return is_few & (data.mean(standardised**2) < _FAR**2)
 
 
 def _run_factors(problem: Problem) -> Float[Array, "r c"]:

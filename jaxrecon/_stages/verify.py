@@ -97,9 +97,8 @@ def verify(
 ) -> Verification:
     """Integrate the model from the first measured values, and compare it with the data.
 
-    It is `ok` if, in each component, the error beyond the noise is at most `tolerance` times the
-    variance of the signal, plus an allowance for the chance in estimating that noise. The allowance
-    is at most a quarter of the variance, and stays with `tolerance=0`.
+    It is `ok` if, in each component, the error beyond mere scatter is at most `tolerance` times the
+    variance of the signal. Whatever chance could explain counts as scatter, with `tolerance=0` too.
 
     Where the model is so sensitive that noise in the start would spoil the solution, as in chaos,
     that is judged over the horizons on which prediction is possible; `rms`, `r2` and `trajectory`
@@ -212,7 +211,7 @@ def _solve(
         precision_check(model, runs),
     ]
     experiments = experiments._replace(measurements=data)
-    poor = compare(system, experiments, path.ys).poor(smoothed.noise, tolerance)
+    poor = compare(system, experiments, path.ys).poor(tolerance)
     solved = _Solved(system, experiments, t0, ~jnp.isinf(since), path, poor)
     return solved, checks, first_failure(*checks)
 
@@ -252,10 +251,7 @@ def _poor_over_horizons(
     def judge() -> Array:
         knots = schedule.knots, schedule.intervals.by_knot(), system.on_states(smoothed.values, 0)
         _, states = lax.scan(step, y0[:, None] + offsets, knots)
-        return (
-            solved.poor
-            & compare(system, solved.experiments, states).poor(smoothed.noise, tolerance).any()
-        )
+        return solved.poor & compare(system, solved.experiments, states).poor(tolerance).any()
 
     worth_it = solved.poor.any() & ~solved.path.failed.any()
     return lax.cond(any_in_batch(worth_it), judge, lambda: solved.poor)
@@ -293,5 +289,5 @@ def _summarise(
         "r2": jnp.where(usable, jnp.where(failed, -jnp.inf, comparison.r2()), jnp.nan),
         "initial_state": own(system.initial_state[:, :size]),
         "_start": t0,
-        "status": first_failure(*checks, *path.checks(), Check(Code.POOR_FIT, poor, columns)),
+        "status": first_failure(*checks, *path.checks(), *comparison.verdicts(poor, columns)),
     }
