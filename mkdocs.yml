@@ -84,3 +84,4 @@ nav:
       - method.md
       - benchmarks.md
       - architecture.md
+      - changelog.md

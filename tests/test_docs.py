@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import jaxrecon as rc
-from jaxrecon._base.status import Code
+from jaxrecon._base.status import Code, known_status
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -77,4 +77,4 @@ def test_each_type_that_is_returned_is_public():
 def test_each_status_has_its_advice():
     text = (ROOT / "docs" / "not-ok.md").read_text("utf-8")
     listed = re.findall(r"^\| `(\w+)` \|", text, re.M)
-    assert sorted(listed) == sorted(code.name.lower() for code in Code if code)
+    assert sorted(listed) == sorted({known_status(code, ()).name for code in Code if code})

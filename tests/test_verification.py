@@ -79,6 +79,6 @@ def test_the_gradient_matches_scipy():
 
 
 @pytest.mark.parametrize("sigma, ok", [(7.0, True), (0.1, False)])
-def test_sigma_says_how_much_is_noise(sigma, ok):
-    noisy = CLEAN + 7 * np.random.default_rng(0).normal(size=CLEAN.shape)
-    assert rc.verify(TRUE, like_pelts(noisy, sigma=sigma), initial_state=[30, 4]).ok == ok
+def test_a_smooth_miss_within_sigma_is_not_poor(sigma, ok):
+    missed = CLEAN + 10 * np.sin(np.linspace(0, 6, len(CLEAN)))[:, None]
+    assert rc.verify(TRUE, like_pelts(missed, sigma=sigma), initial_state=[30, 4]).ok == ok

@@ -101,7 +101,8 @@ _MESSAGES = {
     ),
     Code.POOR_FIT: (
         "The model does not explain component {subject}. Try other or more terms, and look for "
-        "an input or a component that is missing from the data."
+        "an input or a component that is missing from the data. If you trust the model, refine "
+        "it from other starting values, or with restarts."
     ),
     Code.RUNS_DIFFER: (
         "The runs differ from one another, so that one set of values does not explain {subject} "

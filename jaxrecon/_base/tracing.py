@@ -70,7 +70,7 @@ def compiled(function: Callable, *, is_brief: bool = False, is_hot: bool = False
     @functools.cache
     def outermost(lightly: bool) -> Callable:
         options = compiler_options() | ({"xla_backend_optimization_level": 0} if lightly else {})
-        jitted = jax.jit(flat, static_argnames=static, compiler_options=options)
+        jitted: Any = jax.jit(flat, static_argnames=static, compiler_options=options)
         ROOM.register(jitted.clear_cache)
         return jitted
 

@@ -167,11 +167,11 @@ def _across_devices(block: Callable, size: int, options: dict[str, Any]) -> Any:
                 count,
             )
 
-        filled = jax.tree.map(lambda x: x if x.size else None, (weights, leaves))
+        filled = lambda arrays: [x if x.size else None for x in arrays]
         mapped = jax.shard_map(
             on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
         )
-        return mapped(*filled, counts)
+        return mapped(filled(weights), filled(leaves), counts)
 
     def place(array: np.ndarray, spec: PartitionSpec = split) -> jax.Array:
         return jax.make_array_from_callback(

@@ -13,7 +13,7 @@ from .._petab import read_petab
 from .._report.equations import self_contained, shown_equations, value_text
 from .._report.formatting import Table, aligned, listed, number
 from .._report.unknowns import is_finite
-from .._results.refinement import task_of
+from .._results.refinement import details_of, task_of
 from .._system.expression import symbols
 from .._tables import labelled_runs
 from . import console, doses, jobs, outputs, petab, profiles, records
@@ -191,7 +191,7 @@ def _write_files(stages: Stages, task: _Task, kind: str | None) -> None:
         result.model.save(task.save)
     elif task.save is not None:
         console.tell(f"note: {task.save} was not written, since the fit left no model.")
-    if task.plot is not None and kind == "profile" and not result.ok:
+    if task.plot is not None and kind == "profile" and not details_of(result).is_optimum:
         console.tell(f"note: {task.plot} was not written, since a profile needs a fit that is ok.")
     elif task.plot is not None:
         shown = stages.linear if kind in ("approximation", "derivative") else result

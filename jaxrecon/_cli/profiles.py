@@ -9,6 +9,7 @@ from .._model.model import Model, structure_of
 from .._report.formatting import Table, aligned, to_error
 from .._report.unknowns import LEVEL, Unknown, in_run, unknowns
 from .._results.details import Estimates
+from .._results.refinement import details_of
 
 
 class Intervals(NamedTuple):
@@ -21,7 +22,7 @@ def intervals_of(result: Any, method: str | None) -> Intervals:
     rows = unknowns(result)
     if method != "profile":
         return Intervals("linear", rows, [])
-    if not result.ok:
+    if not details_of(result).is_optimum:
         return Intervals("linear", rows, ["There are no profile intervals: the fit is not ok."])
     with warnings.catch_warnings(record=True, action="always") as caught:
         ends = result.intervals(LEVEL, method="profile")

@@ -8,14 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._data.series import first_time
 from .._discovery.result import Discovery
 from .._model.model import Model, structure_of
 from .._report.caveats import caveats
 from .._report.curves import Run, measured
 from .._report.equations import self_contained
 from .._report.formatting import counted, instant
-from .._report.unknowns import LEVEL, columns, columns_of, in_run, is_finite, term_count
+from .._report.unknowns import LEVEL, columns, columns_of, in_run, is_finite, start_of, term_count
 from .._results.refinement import Refinement
 from .._stages.reconstruct import Reconstruction
 from .console import with_flags
@@ -124,7 +123,7 @@ def _run(result: Any, index: int, label: str, run: Run) -> dict[str, Any]:
     return {
         "label": label,
         "initial_state": np.atleast_2d(result.initial_state)[index],
-        "initial_time": own(getattr(result, "initial_time", first_time(run.series))),
+        "initial_time": start_of(result, index),
         "parameters": {name: own(model.parameters[name]) for name in structure_of(model).per_run},
         "fitted": {
             name: {"ts": run.ts[known[:, k], k], "ys": run.fitted[known[:, k], k]}

@@ -146,6 +146,11 @@ class Fitter(abc.ABC):
         exact = held_at_zero(self.exact, which)
         return dataclasses.replace(self, exact=exact, problem=_coarse(exact))
 
+    def careful(self) -> Self:
+        """Return a fitter whose integrations keep the digits of traces, and miss no pulse."""
+        exact = dataclasses.replace(self.exact, is_careful=np.bool_(True))
+        return dataclasses.replace(self, exact=exact, problem=_coarse(exact))
+
     def with_kicks(self, has_kicks: bool) -> Self:
         """To each component but those that are held to be the integral of another."""
         held = {self.library.equations[k] for k in self.library.anchors}

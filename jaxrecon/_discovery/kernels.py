@@ -176,7 +176,7 @@ def finish(
     """The fields that a `Discovery` shares with a `Refinement`, but its data."""
     comparison = problem.noise.tamed(problem.compare(found.point), found.point.levels)
     data = comparison.measurements
-    poor, shares = comparison.poor(), comparison.unexplained()
+    poor, shares = problem.poor(found.point), comparison.unexplained()
     worst = poor & (jnp.arange(len(poor)) == jnp.argmax(jnp.where(poor, shares, -1)))
     # Motion that is too fast for the sampling looks like scatter, and that excuses any model.
     # So some column must be mostly explained.

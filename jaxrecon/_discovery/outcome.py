@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.status import Code, code_of
 from .._data.series import Series
 from .._model.model import Model, field_of, structure_of
 from .._optimise.fit import Outcome
@@ -72,11 +73,10 @@ def conclude(
         flags = imprecise, timed_out, bool(trial.subset), lawless < candidate.score + TIE
         circumstances = Circumstances(*map(np.bool_, flags))
         shared = fitter.finish(polished, _support(search, trial), circumstances, single)
-        if (negative := _wrongly_negative(fitter, shared["model"], polished)).any():
-            held = fitter.starting_at_zero(negative)
-            again = held.fit(trial.subset, polished.start, _WINNER_STEPS, polish=True)
+        if (strict := _stricter(fitter, shared, polished)) is not fitter:
+            again = strict.fit(trial.subset, polished.start, _WINNER_STEPS, polish=True)
             if again.fit.converged:
-                shared = held.finish(again, _support(search, trial), circumstances, single)
+                shared = strict.finish(again, _support(search, trial), circumstances, single)
         anchors = [structure_of(fitter.template).unknowns[k] for k in fitter.library.anchors]
         shared = with_anchors(shared, anchors) if anchors else shared
         details, cut = shared["_details"], lambda table: table[..., :rows, :]
@@ -123,6 +123,13 @@ def _polished(fitter: Fitter, trial: Trial, steps: int) -> Trial:
         return polished
     outcome: Any = np.int32(Outcome.STALLED if trial.is_solution else Outcome.GAPS_OPEN)
     return trial._replace(fit=trial.fit._replace(outcome=outcome))
+
+
+def _stricter(fitter: Fitter, fields: dict[str, Any], trial: Trial) -> Fitter:
+    """Return a fitter that mends a failed audit and a negative start, or else this one."""
+    negative = _wrongly_negative(fitter, fields["model"], trial)
+    fitter = fitter.starting_at_zero(negative) if negative.any() else fitter
+    return fitter.careful() if code_of(fields["status"]) == Code.INACCURATE else fitter
 
 
 def _wrongly_negative(fitter: Fitter, model: Model, trial: Trial) -> np.ndarray:

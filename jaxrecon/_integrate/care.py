@@ -58,7 +58,7 @@ def allowed_in_traces(
     increment: Callable[[Array], Array],
     applies: Bool[Array, "..."],
 ) -> Float[Array, " n *points"]:
-    """Return the error allowed in a step: at most the share `relative` of each state, however small.
+    """Return the error allowed in a step: at most a share of each state, however small it is.
 
     There are two exceptions, in which that could never be met. A state that starts at zero has no
     digits yet. And one whose slope is a difference of larger numbers, like the velocity of a
@@ -82,7 +82,7 @@ def allowed_in_traces(
         shares = _ULPS * float(limits.eps) * (1 + np.sqrt(2) * np.arange(len(before)) % 1)
         factors = np.stack([np.ones(len(before)), 1 + shares]).astype(before.dtype)
         factors = factors.reshape(*factors.shape, *[1] * (before.ndim - 1))
-        here, moved = jax.vmap(increment)(factors * before[None])
+        here, moved = jax.vmap(increment)(before[None] * factors)
         return abs(moved - here)
 
     is_deep = any_in_batch(applies & (wanted < _DEEP * ordinary))

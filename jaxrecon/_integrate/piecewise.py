@@ -166,7 +166,7 @@ class Controller(diffrax.PIDController):
             (t0, t1, y0, y1, args, self.rtol, self.atol)
         )
         assert args.care is not None
-        ordinary = atol + rtol * jnp.maximum(abs(y0), abs(y1))
+        ordinary = jnp.maximum(abs(y0), abs(y1)) * rtol + atol
         increment = lambda z: (t1 - t0) * args.piece(t0).slope(t0, z)
         applies = args.care.is_on & (t1 - t0 > _SHORTEST_FOR_TRACES)
         allowed = allowed_in_traces(ordinary, args.care.relative, y0, y1, increment, applies)

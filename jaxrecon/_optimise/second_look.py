@@ -26,7 +26,7 @@ _FIRST_SAMPLES = 4
 # The least share of the samples in the first window.
 _LEAST_WINDOW = 1 / 256
 # The most steps of the optimiser on one window.
-_WINDOW_STEPS = 12
+_WINDOW_STEPS = 30
 # No further start begins after so many times `max_steps` in all.
 _PATIENCE = 4
 # What one unit of `haste` adds to minus twice the log likelihood when two fits are compared.
@@ -90,6 +90,7 @@ def with_second_look(
         is_solution = fit.objective < UNSOLVED
         onward = choose(is_solution, fit.point.unknowns, state.start.unknowns)
         # Gaps that stay open are the other sign of a trace that grows again.
+        assert fit.strays is not None
         is_suspect = fit.strays | is_first & (fit.objective == UNSOLVED)
         repeats = is_whole & is_suspect & ~state.is_careful
         same_start = state._replace(
@@ -119,6 +120,7 @@ def with_second_look(
 
 def _is_doubtful(problem: Problem, fit: Fit) -> Bool[Array, ""]:
     """Return whether the fit has a solution that is poor, too hasty, or failed its audit."""
+    assert fit.penalty is not None
     is_poor = fit.settle(problem).poor(fit.point).any()
     return (fit.objective < UNSOLVED) & (is_poor | (fit.penalty > 0))
 

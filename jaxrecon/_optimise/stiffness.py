@@ -15,20 +15,21 @@ from .._problem.problem import Problem
 from .fit import UNSOLVED, Fit
 
 
-def sparingly(optimise: Callable[[Problem], Fit], posed: Posed) -> Fit:
-    """The fit of this problem, by explicit steps alone if those get to an optimum."""
+def sparingly(optimise: Callable[[Problem], Fit], posed: Posed) -> tuple[Posed, Fit]:
+    """Return the problem as it was solved, and its fit: by explicit steps if those suffice."""
     problem, solver = posed.problem, posed.problem.solver
     if type(solver) is not Automatic or under_trace() or posed.starts_stiff:
-        return optimise(problem)
-    fit = optimise(dataclasses.replace(problem, solver=diffrax.Tsit5()))
+        return posed, optimise(problem)
+    explicit = dataclasses.replace(problem, solver=diffrax.Tsit5())
+    fit = optimise(explicit)
     if (
         fit.converged
         or posed.hopeless
         or fit.objective < UNSOLVED
         and not _ends_stiff(problem, fit.point)
     ):
-        return fit
-    return optimise(problem)
+        return posed._replace(problem=explicit), fit
+    return posed, optimise(problem)
 
 
 _ends_stiff = compiled_lightly(Problem.looks_stiff)

@@ -11,9 +11,11 @@ from jaxtyping import Array, Bool, Float
 from .._base.arrays import ratio, safe_sqrt
 from .._data.schedule import Intervals
 from .._integrate.flow import MAX_STEPS, Control, advance
+from .._integrate.sweep import sweep
 from .._integrate.tolerance import Tolerance
 from .problem import Point, Problem
 from .shooting import FINE
+from .swept import study_of
 
 # At each knot the second solution may be pulled towards the fit by so many errors of one step.
 _PULL = 250
@@ -21,6 +23,10 @@ _PULL = 250
 _SHARE_OF_NOISE = 0.3
 # Or else by at most this share of its column's scale, which is what exact data can ask for.
 _SHARE_OF_SCALE = {"float64": 1e-5, "float32": 2e-3}
+# The relative error of a step, when a study is solved again.
+_SWEEP_ERROR = 1e-9
+# The most steps for each of its runs.
+_SWEEP_STEPS = 200_000
 # The step of a finite difference, as a share of each unknown and of each state.
 _DIFFERENCE = {"float64": 1e-5, "float32": 4e-3}
 # The error of an integration step within that difference, as a share of the state's scale.
@@ -36,13 +42,35 @@ _OFTEN = 0.4
 
 
 def strays(problem: Problem, point: Point, is_wanted: Array | bool = True) -> Bool[Array, ""]:
-    """Return whether the fitted states are no solution of the fitted model.
-
-    Each run is solved again, carefully and in one go, from its initial state. In chaos no two
-    solutions stay together, so at each knot this one is pulled towards the fit by a few
-    integration errors. The pull is in proportion to the state, so it cannot refill a trace.
-    """
+    """Return whether the fitted states are no solution of the fitted model."""
     problem, point = lax.stop_gradient((problem, point))
+    solve = _solved_again if problem.study is None else _swept_again
+    states, failed = solve(problem, point, is_wanted)
+    own, second = problem.compare(point), problem.compare(point._replace(states=states))
+    allowed = _SHARE_OF_NOISE * problem.noise.working(own, point.levels).deviations
+    allowed += _SHARE_OF_SCALE[states.dtype.name] * problem.noise.scale[None, None]
+    agrees = (abs(second.predicted - own.predicted) <= allowed) | ~problem.measurements.measured
+    return is_wanted & (failed | ~agrees.all())
+
+
+def _swept_again(
+    problem: Problem, point: Point, is_wanted: Array | bool
+) -> tuple[Float[Array, "m r n"], Bool[Array, ""]]:
+    """Return a study's states at a far finer tolerance than a fit's, and whether that failed."""
+    system, steps = problem.system_at(point.unknowns), jnp.where(is_wanted, _SWEEP_STEPS, 0)
+    none = jnp.zeros((0, len(system.field.parameters)), problem.scale.dtype)
+    path = sweep(system, problem.schedule, study_of(problem).settling, none, _SWEEP_ERROR, steps)
+    return path.states, path.failed
+
+
+def _solved_again(
+    problem: Problem, point: Point, is_wanted: Array | bool
+) -> tuple[Float[Array, "m r n"], Bool[Array, ""]]:
+    """Return the states of a careful solution of each run in one go, and whether that failed.
+
+    In chaos no two solutions stay together, so at each knot this one is pulled towards the fit by
+    a few integration errors. The pull is in proportion to the state, so it cannot refill a trace.
+    """
     system, box = problem.system_at(point.unknowns), problem.layout.per_run
     careful = dataclasses.replace(problem, is_careful=jnp.array(True))
     tolerance = careful.tolerance(problem.state_units(point.levels), FINE)
@@ -61,11 +89,7 @@ def strays(problem: Problem, point: Point, is_wanted: Array | bool = True) -> Bo
     intervals = problem.schedule.intervals
     first = initial, jnp.ones_like(intervals.length[0]), ~jnp.asarray(is_wanted)
     (*_, failed), states = lax.scan(step, first, (intervals.by_knot(), point.states))
-    own, second = problem.compare(point), problem.compare(point._replace(states=states))
-    allowed = _SHARE_OF_NOISE * problem.noise.working(own, point.levels).deviations
-    allowed += _SHARE_OF_SCALE[states.dtype.name] * problem.noise.scale[None, None]
-    agrees = (abs(second.predicted - own.predicted) <= allowed) | ~problem.measurements.measured
-    return is_wanted & (failed | ~agrees.all())
+    return states, failed
 
 
 def has_wrong_derivative(problem: Problem, point: Point) -> Bool[Array, ""]:

@@ -67,19 +67,21 @@ class Comparison(NamedTuple):
         (products, _), _ = lax.scan(step, (zeros, zeros), (values, self.measurements.measured))
         return ratio(products.sum(0), jnp.sum(values**2, (0, 1)))
 
-    def poor(self, tolerance: Any = TOLERANCE) -> Bool[Array, " c"]:
+    def poor(self, tolerance: Any = TOLERANCE, is_pooled: Any = False) -> Bool[Array, " c"]:
         """Return the columns whose course the predictions miss. Every stage means this by "poor".
 
-        With e the unexplained share of the variance, and s the most of it that can be scatter, a
+        With e the unexplained share of the variance, and s the part of it that can be scatter, a
         column is poor if e − s > tolerance · (1 − s). Errors as large as the data's `sigma` count
-        as scatter in any case.
+        as scatter in any case. If the noise `is_pooled`, the scatter of all columns does too.
         """
         data, error = self.measurements, self.unexplained()
         residuals = ratio(self.residuals, self.errors()[None, None])
-        scatter = error * share_of_scatter(residuals, data.measured, error)
-        if data.sigma is not None:
-            given = self._share(data.sigma) * (1 + 2 * by_chance(jnp.maximum(data.counts, 1)))
-            scatter = jnp.maximum(scatter, given)
+        shares = share_of_scatter(residuals, data.measured, error)
+        common = ratio(jnp.sum(shares * data.counts * self.errors() ** 2), data.counts.sum())
+        pooled = jnp.full_like(residuals, jnp.where(is_pooled, safe_sqrt(common), 0))
+        given = self._share(pooled if data.sigma is None else data.sigma)
+        given *= 1 + 2 * by_chance(jnp.maximum(data.counts, 1))
+        scatter = jnp.maximum(error * shares, given)
         explained = error - scatter <= tolerance * jnp.maximum(1 - scatter, 0)
         return (data.counts > 0) & ~explained
 

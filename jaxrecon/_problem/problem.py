@@ -108,9 +108,10 @@ class Problem(eqx.Module):
         return compare(system, self.experiments, point.states)
 
     def poor(self, point: Point) -> Bool[Array, " c"]:
-        """Return the columns whose course is missed, apart from outliers that the noise explains."""
+        """Return the columns whose course is missed, apart from outliers that the noise allows."""
         problem, point = lax.stop_gradient((self, point))
-        return problem.noise.tamed(problem.compare(point), point.levels).poor()
+        tamed = problem.noise.tamed(problem.compare(point), point.levels)
+        return tamed.poor(is_pooled=problem.noise.pooled)
 
     def costs(self, point: Point) -> Costs:
         return self.noise.costs(self.compare(point), point.levels)

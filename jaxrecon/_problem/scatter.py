@@ -1,7 +1,7 @@
 """How much of a column's residuals is mere scatter, rather than a course that the model misses.
 
-Each of three arguments gives the most that scatter could account for, with an allowance for
-chance. The least of them counts.
+Each of three arguments gives the share that scatter could account for, and counts only if it
+refutes pure noise beyond chance. The least of those shares is the answer.
 """
 
 from typing import NamedTuple
@@ -13,14 +13,17 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import ratio
 
-# Each allowance spans so many standard errors, which pure noise exceeds about once in 500 times.
-_ERRORS = 3.0
+# Evidence is beyond chance from so many standard errors on. Pure noise then passes for a course
+# about once in a hundred times, and less often among few values.
+_ERRORS = 2.3
 # The lags at which residuals are compared. A wave of any frequency shows at one of them.
 _LAGS = 3
-# The standard error of log(mean square / roughness) for m second differences is this over √m.
+# The other two arguments are held to this many, so that they add little to that rate.
+_STRICT_ERRORS = 3.0
+# The standard error of the logarithm of the roughness is this over √m, for m second differences.
 _ROUGHNESS_ERROR = (17 / 9) ** 0.5
-# The allowance grows by this over m for the skew of that logarithm. Simulations of noise set it.
-_ROUGHNESS_SKEW = 8.0
+# Its allowance grows by this over m, for the skew of that logarithm among few values.
+_ROUGHNESS_SKEW = 4.0
 
 
 class _Sums(NamedTuple):
@@ -30,6 +33,7 @@ class _Sums(NamedTuple):
     seen: Float[Array, "r c"]  # how many values there were
     products: Float[Array, "lags r c"]  # of each value with those before it
     roughness: Float[Array, "r c"]  # the squares of the second differences
+    expected: Float[Array, "r c"]  # what independent values of these sizes would give for that
 
 
 def share_of_scatter(
@@ -37,7 +41,7 @@ def share_of_scatter(
     measured: Bool[Array, "m r c"],
     unexplained: Float[Array, " c"],
 ) -> Float[Array, " c"]:
-    """Return the greatest share of the residuals' mean square that can be independent noise.
+    """Return the share of the residuals' mean square that can be independent noise.
 
     Args:
         residuals: With a mean square of one in each column, and zero where nothing was measured.
@@ -50,33 +54,35 @@ def share_of_scatter(
     worth = jnp.minimum(ratio(3 * count, jnp.sum(residuals**4, (0, 1)), 1.0), 1)
 
     # Noise is as large in second differences as it is itself, while a smooth miss vanishes there.
-    triples = jnp.maximum(sums.seen - 2, 0).sum(0)
-    useful = jnp.maximum(worth * triples, 1)
-    allowance = _ERRORS * _ROUGHNESS_ERROR / jnp.sqrt(useful) + _ROUGHNESS_SKEW / useful
-    smooth = ratio(sums.roughness.sum(0) * jnp.exp(allowance), 6 * triples, 1.0)
+    smooth = ratio(sums.roughness.sum(0), sums.expected.sum(0), 1.0)
+    triples = jnp.maximum(worth * jnp.maximum(sums.seen - 2, 0).sum(0), 1)
+    allowance = _ERRORS * _ROUGHNESS_ERROR / jnp.sqrt(triples) + _ROUGHNESS_SKEW / triples
+    smooth = jnp.where(smooth < jnp.exp(-allowance), smooth, 1)
 
     # Noise has no autocorrelation, while a wave has one however sparsely it is sampled.
     correlation = abs(sums.products.sum(1)).max(0) / count
-    wavy = 1 - jnp.maximum(correlation - _ERRORS / jnp.sqrt(worth * count), 0)
+    wavy = jnp.where(correlation > _STRICT_ERRORS / jnp.sqrt(worth * count), 1 - correlation, 1)
 
     # Noise is part of the data's variance. The allowance is Wallace's for Student's t.
-    allowance = jnp.exp(_ERRORS**2 / jnp.maximum(count - 1.5, 0.5))
-    offset = jnp.where(count > 1, ratio(allowance, unexplained, 1.0), 1)
+    allowance = jnp.exp(_STRICT_ERRORS**2 / jnp.maximum(count - 1.5, 0.5))
+    offset = jnp.where((count > 1) & (unexplained > allowance), ratio(1, unexplained), 1)
     return jnp.minimum(jnp.minimum(smooth, wavy), offset)
 
 
 def _sums(residuals: Float[Array, "m r c"], measured: Bool[Array, "m r c"]) -> _Sums:
     def step(last: _Sums, knot: tuple[Array, Array]) -> tuple[_Sums, None]:
         value, is_measured = knot
-        second = value - 2 * last.recent[0] + last.recent[1]
+        parts = value, -2 * last.recent[0], last.recent[1]
+        in_triples = lambda x: jnp.where(is_measured & (last.seen >= 2), x, 0)
         moved_on = jnp.concatenate([value[None], last.recent[:-1]])
         return _Sums(
             recent=jnp.where(is_measured[None], moved_on, last.recent),
             seen=last.seen + is_measured,
             products=last.products + value[None] * last.recent,
-            roughness=last.roughness + jnp.where(is_measured & (last.seen >= 2), second**2, 0),
+            roughness=last.roughness + in_triples(sum(parts) ** 2),
+            expected=last.expected + in_triples(sum(part**2 for part in parts)),
         ), None
 
     zero = jnp.zeros_like(residuals[0])
     lags = zero[None] * np.zeros((_LAGS, 1, 1), zero.dtype)
-    return lax.scan(step, _Sums(lags, zero, lags, zero), (residuals, measured))[0]
+    return lax.scan(step, _Sums(lags, zero, lags, zero, zero), (residuals, measured))[0]

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._data.series import Series, first_time
+from .._data.series import Series
 from .._discovery.result import Discovery
 from .._model.model import structure_of
 from .._problem.comparison import redundancy
 from .._results.refinement import Refinement, details_of, outliers_of, task_of
 from .findings import search_caveats
 from .formatting import counted, instant, listed, number
-from .unknowns import in_run, runs_of
+from .unknowns import in_run, runs_of, start_of
 
 _NAMED = 6  # outliers
 _RISING = 8  # empirical: so many counts that never fall look like running totals
@@ -26,31 +26,16 @@ def caveats(result: Any) -> list[str]:
     if names := result.at_bounds:
         found.append(f"At a bound, where the interval ends: {listed(names)}.")
     outliers = np.asarray(outliers_of(result))
-    found += _late_start(result) + _dosed_samples(result, outliers)
-    found += _correlated(result) + _beyond_sigma(result)
+    found += _dosed_samples(result, outliers)
+    # A missed course is autocorrelated too, and the status has the advice for that.
+    found += [] if np.any(details_of(result).poor) else _correlated(result)
+    found += _beyond_sigma(result)
     for column in range(len(result.columns)):
         found += _overdispersed(result, column)
     found += _widened(result) + _outliers(result, outliers)
     for column, name in enumerate(result.columns):
         found += _totals(result, column) + _gaps(result, name)
-    if not isinstance(result, Discovery):
-        advice = "Try other starting values, restarts, or another model."
-        poor = f"The fit does not explain {listed(poor_columns(result))}. {advice}"
-        return found + [poor] * bool(poor_columns(result))
-    return found + search_caveats(result)
-
-
-def _late_start(result: Refinement) -> list[str]:
-    """Who gives a model an initial state mostly means time zero, if the data begin near that."""
-    given, names = np.asarray(details_of(result).initial.values), result.model.initial_state
-    for run, values in zip(runs_of(result), given):
-        is_used = any(np.isnan(x) and name in names for name, x in zip(result.model.names, values))
-        if is_used and 0 < (first := float(first_time(run))) < np.nanmax(run.ts) / 2:
-            return [
-                f"The model's initial state is taken to hold at t = {instant(first)}, where the "
-                "data begin. If it holds at t = 0, add a row for that time, with no values."
-            ]
-    return []
+    return found + search_caveats(result) if isinstance(result, Discovery) else found
 
 
 def _dosed_samples(result: Refinement, flags: np.ndarray) -> list[str]:
@@ -121,10 +106,6 @@ def _widened(result: Refinement) -> list[str]:
     return [f"The error bars were widened by a factor of {factor}."]
 
 
-def poor_columns(result: Refinement) -> list[str]:
-    return list(itertools.compress(result.columns, details_of(result).poor))
-
-
 def _blind(group: tuple[str, ...]) -> str:
     if len(group) == 1:
         return f"Not identified: the data do not determine {group[0]}."
@@ -192,7 +173,7 @@ def _gaps(result: Refinement, name: str) -> list[str]:
         if name not in run.names:
             continue
         times, values = _column(run, name)
-        ends = np.unique(np.append(times[np.isfinite(values)], first_time(run)))
+        ends = np.unique(np.append(times[np.isfinite(values)], start_of(result, index)))
         lengths = np.diff(ends)
         for start, end in itertools.pairwise(ends):
             has_blank = np.any((start < times) & (times < end))

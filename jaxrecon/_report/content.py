@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._data.series import first_time, is_dated
+from .._data.series import is_censored, is_dated
 from .._discovery.result import TIE, Discovery
 from .._model.model import Model, structure_of
 from .._problem.continuous import Normal
@@ -14,10 +14,19 @@ from .._problem.noise_models import NoiseModel, name_of
 from .._results.refinement import Refinement, details_of, task_of
 from .._stages.reconstruct import Reconstruction
 from .._stages.verify import Verification
-from .caveats import caveats, poor_columns
+from .caveats import caveats
 from .findings import score_text, search_blocks, search_notice
 from .formatting import Table, counted, error_text, instant, listed, number, to_error
-from .unknowns import Unknown, in_run, is_finite, kick_intervals, kick_sizes, runs_of, unknowns
+from .unknowns import (
+    Unknown,
+    in_run,
+    is_finite,
+    kick_intervals,
+    kick_sizes,
+    runs_of,
+    start_of,
+    unknowns,
+)
 
 _OPTIMA = 5
 _STARTS = 24  # more values of single runs than this would bury the coefficients
@@ -69,9 +78,7 @@ def verdict(result: Any) -> str:
     if isinstance(result, Discovery):
         doubt = ", but it is not the only one that does" if result.rivals else ""
         return f"Ok. The fit converged and the model explains the data{doubt}."
-    return "Ok. The fit converged" + (
-        ", but the model fits poorly." if poor_columns(result) else "."
-    )
+    return "Ok. The fit converged."
 
 
 def _reconstruction(result: Reconstruction) -> list[Table | str]:
@@ -200,17 +207,31 @@ def _fit_sentence(result: Refinement) -> str:
     text = f"The rms error is {number(result.rms, 6)}"
     if not isinstance(result, Discovery):
         text += f" after {counted(int(result.steps), 'step')}"
-        text += f", and kappa is {number(result.kappa, 3)}" if np.isfinite(result.kappa) else ""
-    if not isinstance(result, Discovery):
+        text += f", and kappa is {number(result.kappa, 3)}" if _has_kappa(result) else ""
         fitted = number(result.log_likelihood, 6), number(result.aic, 6)
         text += ". The log likelihood is {}, and AIC {}".format(*fitted)
     if is_dated(run := runs_of(result)[0]):
         text += f". Time is in {run.units['t']}"
-    firsts = {float(first_time(run)) for run in runs_of(result)}
+    firsts = {start_of(result, index) for index in range(len(runs_of(result)))}
     if firsts == {0.0}:
         return f"{text}."
-    when = f"t = {instant(firsts.pop())}" if len(firsts) == 1 else "the first time of each run"
+    when = f"t = {instant(firsts.pop())}" if len(firsts) == 1 else "the start of each run"
     return f"{text}. (0) stands for {when}."
+
+
+def _has_kappa(result: Refinement) -> bool:
+    """Return whether kappa means what it should: how well a model suits a least-squares fit.
+
+    It is a rate of convergence, so it needs a free and unique optimum with residuals of some size.
+    """
+    setting, details = task_of(result).setting, details_of(result)
+    is_least_squares = all(x.distribution == Normal() and not x.relative for x in setting.noise)
+    is_least_squares &= not any(map(is_censored, runs_of(result)))
+    has_more = setting.kicked or setting.study is not None or task_of(result).knowledge.priors
+    is_free = not (result.at_bounds or result.unidentified)
+    has_residuals = details.uncertainty.dof > 0 and np.any(details.is_beyond_rounding)
+    is_measured = result.ok and np.isfinite(result.kappa)
+    return bool(is_least_squares and not has_more and is_free and has_residuals and is_measured)
 
 
 def _restarts(result: Refinement) -> list[Table | str]:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._data.series import Series
+from .._data.series import Series, first_time
 from .._data.stacking import listed_runs
 from .._discovery.result import Discovery
-from .._model.model import Model, structure_of
+from .._model.initial_time import value_of
+from .._model.model import Model, of_run, structure_of
 from .._results.details import Estimates
 from .._results.refinement import Refinement, details_of, task_of
 from .formatting import number
@@ -30,6 +31,15 @@ class Unknown(NamedTuple):
 
 def runs_of(result: Any) -> list[Series]:
     return listed_runs(result.data)
+
+
+def start_of(result: Any, index: int) -> float:
+    """Return the time at which the result's initial state holds in this run."""
+    if hasattr(result, "initial_time"):
+        return float(np.ravel(result.initial_time)[index])
+    if (formula := structure_of(result.model).initial_time) is not None:
+        return float(value_of(formula, of_run(result.model, index).parameters))
+    return float(first_time(runs_of(result)[index]))
 
 
 def columns_of(result: Any) -> tuple[str, ...]:

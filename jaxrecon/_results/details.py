@@ -42,7 +42,9 @@ class Details(eqx.Module):
     fitted: Float[Array, "r rows c"]
     standardised: Float[Array, "r rows c"]  # residuals; NaN where nothing was measured
     least_scatter: Float[Array, " c"]  # that they can be taken to have
+    is_beyond_rounding: Bool[Array, " c"]  # whether the residuals exceed the integrator's errors
     poor: Bool[Array, " c"]
+    is_optimum: Bool[Array, ""]  # whether nothing is wrong, except perhaps that the fit is poor
     autocorrelation: Float[Array, " c"]  # of the weighted residuals; zero where it is negligible
     spread: Growth  # of the distributions
     run_factors: Float[Array, "r c"]  # on `spread`, where `discover` found that the runs differ

@@ -145,7 +145,7 @@ def profiles(
     usual = LevenbergMarquardt()
     method = usual if task.setting.study is None else Finishing(usual.tolerance)
     options = {"method": method, "history_steps": 0, "restarts": 0}
-    fit = sparingly(lambda x: optimise(x, np.int32(method.traits.usual_steps), **options), posed)
+    _, fit = sparingly(lambda x: optimise(x, np.int32(method.traits.usual_steps), **options), posed)
     errors, threshold = _plan(posed.problem, fit, details, fit.converged & wanted, level)
     problem, fit = _frozen(posed.problem, fit)
     walks = walk(problem, fit, errors, threshold)

@@ -17,10 +17,10 @@ from jaxtyping import Array, Bool, Float
 from .._base.arrays import ratio
 from .influence import Influence
 
-# Evidence begins to count at so many standard errors, which chance exceeds once in 35 times.
-_SUGGESTIVE = 1.9
+# Evidence begins to count at so many standard errors, which chance exceeds once in 70 times.
+_SUGGESTIVE = 2.2
 # From so many standard errors on it counts in full. The ramp keeps the error bars continuous.
-_CONVINCING = 2.3
+_CONVINCING = 2.6
 # Autocorrelation below this changes an error bar by less than a twentieth, and is ignored.
 _NEGLIGIBLE = 0.05
 # A column with no more degrees of freedom than this cannot show autocorrelation.

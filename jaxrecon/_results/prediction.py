@@ -209,7 +209,7 @@ def _band(
         is_positive = np.array([[own.is_positive for own in distributions]])
         return jnp.stack([jnp.where(is_positive & (lower < 0), jnp.minimum(mean, 0), lower), upper])
     picked = np.array([-1 if place is None else place for place in places])
-    pick = lambda x, absent=0: jnp.append(x, absent)[picked][None]
+    pick = lambda x, absent=0.0: jnp.append(x, absent)[picked][None]
     constant, slope = (jnp.nan_to_num(pick(x)) for x in noise.growth)
     spread, sizes = jnp.hypot(constant, slope * mean), jnp.maximum(mean, 0)
     # What counts vary beyond Poisson's law widens the band as an error of their mean does.

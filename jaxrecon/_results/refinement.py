@@ -33,7 +33,7 @@ class Refinement(Result):
 
     Attributes:
         model: The fitted model.
-        initial_state: The state at the first time of the data.
+        initial_state: The state at the model's `initial_time`, or else at the data's first time.
         stderr: Standard errors, as `.coefficients`, `.parameters` and `.initial_state`. They are
             zero for what was held, and infinite for what the data cannot identify. They allow
             for autocorrelated residuals and for counts that vary too much.
@@ -47,9 +47,12 @@ class Refinement(Result):
             Poisson noise gives one.
         log_likelihood: Of the data at the optimum, with all constants and without priors.
         aic: Akaike's criterion. It counts all that was fitted, noise levels too.
-        kappa: The incompatibility factor. Well below one, the model suits the data.
+        kappa: The incompatibility factor. Well below one, the model suits the data. It means that
+            only for a least-squares fit that is `ok`, with no prior and no active bound, and the
+            report leaves it out otherwise.
         steps: How often the residual was evaluated.
-        status: `ok` only at a stationary point. Whether the fit is good is for `r2` to say.
+        status: It is `ok` only at an optimum that a second solve confirms, and whose solution
+            follows the course of the data.
         data: What was fitted.
 
     For a list of runs, `initial_state` and `trajectory` have a leading axis.
@@ -250,13 +253,14 @@ def task_of(result: Refinement) -> Task:
 
 
 def profiles_of(result: Refinement, level: float, wanted: Any = True) -> Profile:
-    """As `profiles` gives them. A fit that is not ok has none."""
-    if not is_traced(result.ok) and not result.ok:
+    """Return the profiles, as `profiles` gives them. Only an optimum has any, poor or not."""
+    is_optimum = result._details.is_optimum
+    if not is_traced(is_optimum) and not is_optimum:
         raise ValueError(
             f"A profile starts from an optimum, and this fit is not ok. {result.status}"
         )
     items, level = listed_runs(result.data), _checked_level(level)
-    return profiles(result.model, items, result._details, result._task, level, wanted & result.ok)
+    return profiles(result.model, items, result._details, result._task, level, wanted & is_optimum)
 
 
 def _per_run_names(model: Model) -> list[str]:

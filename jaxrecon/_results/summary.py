@@ -63,7 +63,7 @@ def summarise(
         unreached = first_of(Code.IMPOSSIBLE_FIT, noise.unreached(comparison), experiments, columns)
         verdicts = [*verdicts, unreached]
     tamed, poor = noise.tamed(comparison, levels), problem.poor(fit.point)
-    status = first_failure(
+    faults = (
         *checks,
         no_start,
         no_solution,
@@ -72,8 +72,8 @@ def summarise(
         Check(Code.STALLED, fit.outcome == Outcome.STALLED),
         Check(Code.INFEASIBLE, layout.violated(unknowns)),
         Check(Code.NOT_CONVERGED, ~fit.converged),
-        *tamed.verdicts(poor, columns),
     )
+    status = first_failure(*faults, *tamed.verdicts(poor, columns))
     blank = lambda value: jnp.where(usable, value, jnp.nan)
     own = lambda value: value[0] if single else value
 
@@ -132,7 +132,9 @@ def summarise(
                 )
             ),
             least_scatter=_least_scatter(problem, levels),
+            is_beyond_rounding=is_beyond_rounding(problem, comparison),
             poor=poor,
+            is_optimum=first_failure(*faults).ok,
             autocorrelation=_autocorrelation(problem, comparison, whitened),
             spread=Growth(spreads * noise.growth.constant, spreads * noise.growth.slope),
             run_factors=_run_factors(problem),
@@ -146,12 +148,13 @@ def summarise(
 
 
 def _audit(problem: Problem, fit: Fit) -> list[Check]:
-    """Return the checks of the fit's derivatives and, if it has converged, of its solution."""
+    """Return the checks of the fit's derivatives and, unless it was cut short, of its solution."""
     checks = [Check(Code.WRONG_DERIVATIVE, has_wrong_derivative(problem, fit.point))]
-    if problem.kicked or problem.study is not None:
+    if problem.kicked:  # its states are not meant to be a solution
         return checks
-    failed = strays(problem, fit.point, fit.converged) if fit.strays is None else fit.strays
-    return [*checks, Check(Code.INACCURATE, failed & fit.converged)]
+    has_ended = fit.converged | (fit.outcome == Outcome.STALLED)
+    failed = strays(problem, fit.point, has_ended) if fit.strays is None else fit.strays
+    return [*checks, Check(Code.INACCURATE, failed & has_ended)]
 
 
 def _log_likelihood(problem: Problem, fit: Fit) -> Float[Array, ""]:

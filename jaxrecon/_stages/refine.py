@@ -88,7 +88,7 @@ def refine(
             either side of the start. They are the same on every call, and the best fit wins.
         max_steps: The most steps of the optimiser from one start: 300 for Levenberg-Marquardt,
             100 for Gauss-Newton and 1000 for optax by default. A fit may make several attempts,
-            so its `steps` can be more.
+            and a poor one is tried from other starts, so its `steps` can be more.
         history: Whether to keep what `iteration_table` shows.
     """
     model, items = checked_model(model, "refine"), as_list(data, "refine")
@@ -138,18 +138,18 @@ def fitted(
     options = {"method": method, "history_steps": max_steps if history else 0}
     run = lambda problem: optimise(problem, steps, restarts=0, **options)
 
-    def solve(posed: Posed) -> Fit:
+    def solve(posed: Posed) -> tuple[Posed, Fit]:
         if not restarts:  # scattered starts may be stiff where the user's is not
             return sparingly(run, posed)
         if task.setting.study is None or under_trace():
-            return optimise(posed.problem, steps, restarts=restarts, **options)
-        return best_in_turn(run, posed.problem, restarts)
+            return posed, optimise(posed.problem, steps, restarts=restarts, **options)
+        return posed, best_in_turn(run, posed.problem, restarts)
 
     if task.setting.study is None and _fits_a_start(model, initial):
         takes_bounds = isinstance(method, LevenbergMarquardt | FirstOrder)
         posed, fit = _without_negative_starts(solve, posed, takes_bounds)
     else:
-        fit = solve(posed)
+        posed, fit = solve(posed)
     labels = {"columns": task.setting.columns, "history_columns": method.traits.history_columns}
     fields = _summarise(model, posed, fit, single=isinstance(data, Series), **labels)
     raise_bad_input(fields["status"])
@@ -165,7 +165,7 @@ def _fits_a_start(model: Model, initial: InitialState) -> bool:
 
 
 def _without_negative_starts(
-    solve: Callable[[Posed], Fit], posed: Posed, takes_bounds: bool
+    solve: Callable[[Posed], tuple[Posed, Fit]], posed: Posed, takes_bounds: bool
 ) -> tuple[Posed, Fit]:
     """A fit in which no start is negative if neither the data nor the model can be.
 
@@ -173,14 +173,13 @@ def _without_negative_starts(
     """
     if under_trace():
         posed = posed._replace(problem=floored(posed.problem)) if takes_bounds else posed
-        return posed, solve(posed)
-    fit = solve(posed)
+        return solve(posed)
+    solved, fit = solve(posed)
     is_negative = wrongly_negative(posed.problem, fit.point.unknowns.per_run)
     if not is_negative.any():
-        return posed, fit
+        return solved, fit
     if takes_bounds:
-        posed = posed._replace(problem=floored(posed.problem))
-        return posed, solve(posed)
+        return solve(posed._replace(problem=floored(posed.problem)))
     posed = posed._replace(problem=held_at_zero(posed.problem, is_negative))
     return _without_negative_starts(solve, posed, takes_bounds)
 

@@ -29,7 +29,7 @@ def delayed_times(
         times = np.unique(ts[rows])
         for block in np.split(rows, 1 + np.flatnonzero(np.diff(ts[rows]))):
             if len(block) > 1 and (turns := _turns(dosed[block], sampled[block])).any():
-                delayed[block] += turns * _delay(ts[block[0]], times, turns[-1])
+                delayed[block] += turns * _delay(float(ts[block[0]]), times, turns[-1])
     return delayed
 
 
@@ -69,7 +69,7 @@ def refuse_returns(
         for track in tracks if len(starts) else ():
             blocks = np.searchsorted(starts, track.within(rows).known, side="right")
             if len(set(blocks)) > 1 and (np.diff(track.ts[~np.isnan(track.ts)]) < 0).any():
-                start = starts[blocks[blocks > blocks[0]][0] - 1]
+                start = int(starts[blocks[blocks > blocks[0]][0] - 1])
                 raise ValueError(
                     f"{columns[0].cell(start)} returns after the rows of other runs. If it is a "
                     "new subject, as in NONMEM, give it a label of its own. If it is the same one, "

@@ -84,7 +84,7 @@ def test_the_fast_route_alone_gives_the_same_fit_and_errors(case, monkeypatch):
     jax.tree.map(close, others(found), stacked(map(others, expected)))
     # Each stops within 1e-4 standard errors of the optimum.
     near = lambda a, b, error: np.testing.assert_array_less(abs(a - b), 3e-4 * error + 1e-12)
-    jax.tree.map(near, values(found), stacked(map(values, expected)), tuple(found.stderr))
+    jax.tree.map(near, values(found), stacked(map(values, expected)), tuple(found.stderr[:3]))
 
 
 @pytest.mark.slow

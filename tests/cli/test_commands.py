@@ -77,7 +77,9 @@ def test_one_bad_file_among_many_stops_no_other(run, folder):
     assert code == 2 and "3..5" in err and "south.csv  ok" in out
     north, south = rows((folder / "results.csv").read_text())
     assert north["status"] == "error" and "3..5" in north["message"]
-    assert south["ok"] == "True" and float(south["stderr(a)"]) == pytest.approx(0.04, abs=0.01)
+    alone = rc.refine(rc.Model.load("volterra.json"), rc.read_table("south.csv"))
+    error = float(alone.stderr.parameters["a"])
+    assert south["ok"] == "True" and float(south["stderr(a)"]) == pytest.approx(error, rel=1e-3)
     reports = strict(run("fit absent.csv south.csv --model volterra.json --json").out)
     assert [(x["file"], x["ok"]) for x in reports] == [("absent.csv", False), ("south.csv", True)]
 

@@ -55,7 +55,7 @@ def test_a_trial_is_fitted_and_reported_in_every_form(run, trial, monkeypatch):
     )
     # To spare two compilations, wider linear intervals stand in for the profiles.
     linear = rc.Refinement.intervals
-    stand_in = lambda fit, level, method: linear(fit, {(0.95, "profile"): 0.999}[level, method])
+    stand_in = lambda fit, level, method=None: linear(fit, 0.999 if method == "profile" else level)
     monkeypatch.setattr(rc.Refinement, "intervals", stand_in)
     code, out, _ = run(f"{line} --intervals profile --json --csv row.csv --save m.json")
     report = json.loads(out)

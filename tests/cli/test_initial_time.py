@@ -28,6 +28,13 @@ def test_a_fitted_time_is_saved_and_simulated(run):
     np.testing.assert_allclose(np.ravel(ys), 100 * np.exp([-0.2, -0.5]), rtol=1e-3)
 
 
+def test_reports_say_when_the_initial_state_holds(run):
+    line = f"fit late.csv {MODEL} --parameters k=0.2 --initial-time -2"
+    assert "(0) stands for t = -2." in " ".join(run(line).out.split())
+    report = json.loads(run(line + " --json").out)
+    assert (report["initial_time"], report["initial_state"]) == (-2, [100])
+
+
 def test_the_flag_says_when_a_given_state_holds(run):
     rc.Model.from_equations({"x": "-0.1*x"}).save("m.json")
     out = run("simulate m.json --initial-state 100 --initial-time -2 --times 0,3 --json").out

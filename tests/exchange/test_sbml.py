@@ -262,12 +262,13 @@ def test_a_written_file_is_valid_and_whole(tmp_path):
     np.testing.assert_allclose(again(0.0, [1, 2, 3, 4]), [2, -4, 2, 1.5])
 
 
-@pytest.mark.parametrize(("first", "is_told"), [(0, False), (0.1, True), (1900, False)])
-def test_a_fit_says_if_the_initial_state_holds_shortly_after_zero(read, first, is_told):
-    model = read(species={"A": 1.0}, parameters={"k": 1.0}, rates={"A": "-k*A"})
-    ts = np.linspace(0, 3, 8)
-    fit = rc.refine(model, rc.Series(ts + first, np.exp(-ts) + 0.01 * np.cos(9 * ts), names=["A"]))
-    assert ("add a row for that time" in " ".join(str(fit).split())) == is_told
+@pytest.mark.parametrize("first", [0, 0.5])
+def test_the_initial_state_holds_at_zero_however_late_the_data_begin(read, first):
+    model = read(species={"A": 1.0}, parameters={"k": 0.7}, rates={"A": "-k*A"})
+    ts = first + np.linspace(0, 3, 8)
+    fit = rc.refine(model, rc.Series(ts, np.exp(-ts) + 0.001 * np.cos(9 * ts), names=["A"]))
+    assert fit.model.parameters["k"] == pytest.approx(1, abs=0.005)
+    assert "stands for" not in str(fit)
 
 
 def test_coefficients_are_written(tmp_path):

@@ -208,7 +208,7 @@ class TestDecay:
         fit = rc.refine(self.MODEL, self.data(ys), noise="robust")
         assert fit.ok and fit.log_likelihood == pytest.approx(top, abs=1e-3)
         assert fit.model.parameters["k"] == pytest.approx(best[0], rel=1e-4)
-        assert np.flatnonzero(fit.outliers).tolist() == [place] and "poorly" not in str(fit)
+        assert np.flatnonzero(fit.outliers).tolist() == [place]
 
     def test_a_normal_fit_names_its_outliers(self):
         ys = 10 * np.exp(-0.2 * self.TS) + 0.1 * normal(6, 21)
@@ -319,7 +319,8 @@ class TestLogarithmsUnderConstraints:
         data, shape = self.data(p), 1 - np.exp(-self.TS)
         fit = rc.refine(self.MODEL, data, constraints="p + q = 1", noise="equal")
         best = max(shape @ data.ys[:, 1] / (shape @ shape), 0.5)
-        assert fit.ok and fit.at_bounds == ("q",) * (p < 0.5)
+        assert fit.status.name == ("poor_fit" if p < 0.5 else "ok")
+        assert fit.at_bounds == ("q",) * (p < 0.5)
         np.testing.assert_allclose(values_of(fit, "p", "q"), [best, 1 - best], rtol=1e-5)
         assert fit.stderr.parameters["p"] == pytest.approx(
             float(fit.noise[1]) / np.linalg.norm(shape), 1e-3

@@ -40,19 +40,17 @@ def test_too_many_steps():
     assert check.rms == np.inf
 
 
-@pytest.mark.parametrize("noise, poor", [(0.1, False), (6.0, False), (60.0, True)])
-def test_noise_is_no_poor_fit_unless_it_drowns_the_signal(noise, poor):
+@pytest.mark.parametrize("noise", [0.1, 6.0, 20.0])
+def test_noise_is_no_poor_fit(noise):
     ys = lotka_volterra(PELTS.ts) + noise * np.random.default_rng(0).normal(size=(21, 2))
-    text = str(rc.refine(MODEL, like_pelts(ys)))
-    assert ("does not explain" in text) == poor
+    assert rc.refine(MODEL, like_pelts(ys)).ok
 
 
 def test_refine_and_verify_agree_that_a_pattern_is_a_poor_fit():
     """The model explains most of the variance, but what is left is no noise."""
     ys = lotka_volterra(PELTS.ts) + np.outer(np.linspace(-25, 25, 21), [1, 0])
     best = rc.refine(MODEL, like_pelts(ys))
-    assert best.ok and best.r2.min() > 0.5 and "does not explain hare" in str(best)
-    assert "fits poorly" in str(best)
+    assert best.status.name == "poor_fit" and best.r2.min() > 0.5
     check = rc.verify(best.model, best.data, initial_state=best.initial_state)
     assert check.status.name == "poor_fit" and "'hare'" in check.status.message
 

@@ -88,7 +88,7 @@ def test_runs_with_inputs_own_times_odd_names_and_a_hidden_component(check):
     ]
     starts = {
         "initial_state": np.zeros((2, 3)),
-        "initial_time": np.zeros(2),
+        "_start": np.zeros(2),
         "columns": model.names,
     }
     check = dataclasses.replace(
