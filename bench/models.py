@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxrecon as rc
-from jaxrecon._base.room import maps_allowed, maps_in_use
+from jaxrecon._compile.room import maps_allowed, maps_in_use
 
 from .common import in_new_process
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import odeint
 
 import jaxrecon as rc
-from jaxrecon._base.tracing import is_mapping
+from jaxrecon._compile.tracing import is_mapping
 
 from .common import seconds
 

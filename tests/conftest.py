@@ -5,7 +5,7 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxrecon._base.room import ROOM
+from jaxrecon._compile.room import ROOM
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -1,6 +1,5 @@
 """Small helpers for arrays that may or may not be traced."""
 
-import os
 from types import ModuleType
 from typing import Any
 
@@ -14,10 +13,6 @@ MEMORY_LIMIT = 16e9  # bytes for one problem
 
 class NeedsValues(TypeError):
     """A function that looks at its data was called under a trace."""
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def is_traced(*trees: Any) -> bool:

@@ -4,20 +4,20 @@ import itertools
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._base.arrays import NeedsValues, bucket, cores, is_traced
+from .._base.arrays import NeedsValues, bucket, is_traced
+from .._base.parallel import cores, workers
 from .._base.progress import progress_bar
 from .._base.status import Code, Status, known_status
-from .._base.tracing import under_trace
+from .._compile.kernel import Kernel, dataset_shape, kernel_for, key_maker, plain
+from .._compile.tracing import under_trace
 from .._data.series import Series, doses_of, inputs_of
 from .._data.stacking import check_series, stack_datasets, unpadded
-from .kernel import Kernel, dataset_shape, kernel_for, key_maker, plain
 
 _STREAM_BYTES = 1 << 25  # read from an iterator at a time
 _STREAM_ITEMS = 8192
@@ -118,10 +118,10 @@ def _run_blocks(kernel: Kernel, leaves: list[np.ndarray], bar: Any) -> list[np.n
     total = len(leaves[0])
     results = [np.empty((total, *x.shape), x.dtype) for x in kernel.shapes]
     alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    workers = cores() if alone else 1
+    threads = cores() if alone else 1
     # Several blocks for each core, so that a slow one delays little else.
-    share = -(-total // (8 * workers * kernel.chunk)) * kernel.chunk
-    stride = max(1, min(kernel.size, share, -(-total // workers)) if alone else kernel.size)
+    share = -(-total // (8 * threads * kernel.chunk)) * kernel.chunk
+    stride = max(1, min(kernel.size, share, -(-total // threads)) if alone else kernel.size)
 
     def work(start: int) -> int:
         count = min(stride, total - start)
@@ -131,18 +131,13 @@ def _run_blocks(kernel: Kernel, leaves: list[np.ndarray], bar: Any) -> list[np.n
             part[:count] = leaf[start : start + count]
             part[count:] = part[count - 1]  # a real dataset as filler takes no unusual branch
             block.append(part)
-        with jax.enable_x64(x64):  # the setting may be the calling thread's own
-            for result, values in zip(results, kernel.run(block, count)):
-                result[start : start + count] = values
+        for result, values in zip(results, kernel.run(block, count)):
+            result[start : start + count] = values
         return count
 
-    x64 = jax.config.read("jax_enable_x64")
-    pool = ThreadPoolExecutor(workers)
-    try:
-        for count in (pool.map if workers > 1 else map)(work, range(0, total, stride)):
+    with workers(threads) as each:
+        for count in each(work, range(0, total, stride)):
             bar.update(count)
-    finally:
-        pool.shutdown(cancel_futures=True)
     return results
 
 

@@ -4,18 +4,16 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import diffrax
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._base.arrays import NeedsValues, check_integer, cores
+from .._base import parallel
+from .._base.arrays import NeedsValues, check_integer
 from .._base.progress import progress_bar
 from .._base.status import raise_bad_input
-from .._base.tracing import under_trace
+from .._compile.tracing import under_trace
 from .._data.stacking import (
     Data,
     as_given,
@@ -103,7 +101,7 @@ def discover(
     question = Question(items, ansatz, knowledge, models, solver)
     offer = question.offer(0 if hidden is None else check_integer(hidden, "hidden", 0, _MAX_HIDDEN))
     freedom = Freedom(noise=noise is None, laws=ansatz is None, kicks=process_noise)
-    with _workers(min(offer.at_once, cores(), _MAX_WORKERS)) as each:
+    with _workers(min(offer.at_once, parallel.cores(), _MAX_WORKERS)) as each:
         raise_bad_input(status := offer.status())
         found = _search(offer, Workers(each, deadline), freedom)
         if hidden is None and ansatz is None:
@@ -126,22 +124,18 @@ def _search(offer: Offer, workers: Workers, freedom: Freedom) -> Searches:
 
 @contextlib.contextmanager
 def _workers(count: int) -> Iterator[Callable[[Callable, Sequence], list]]:
-    """A parallel map that shows its progress. Compiled kernels release Python's lock."""
-    x64, pool = jax.config.read("jax_enable_x64"), ThreadPoolExecutor(count)
+    """Give a parallel map that shows its progress."""
 
     def each(function: Callable, items: Sequence) -> list:
-        def work(item: Any) -> Any:
-            with jax.enable_x64(x64), np.errstate(all="ignore"):
-                return function(item)
-
         results = []
-        for result in pool.map(work, items):
+        for result in in_parallel(function, items):
             results.append(result)
             bar.update()
         return results
 
-    try:
-        with progress_bar("discovering", None, "fits") as bar, np.errstate(all="ignore"):
-            yield each
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with (
+        progress_bar("discovering", None, "fits") as bar,
+        np.errstate(all="ignore"),
+        parallel.workers(count) as in_parallel,
+    ):
+        yield each

@@ -77,7 +77,7 @@ class Trial(NamedTuple):
     @property
     def start(self) -> Start:
         point: Any = self.fit.point
-        return Start(self.x, point.states, point.levels, point.kicks)
+        return Start(self.x, point.states, point.levels, point.diffusion)
 
     @property
     def began(self) -> bool:
@@ -155,8 +155,8 @@ class Fitter(abc.ABC):
         """To each component but those that are held to be the integral of another."""
         held = {self.library.equations[k] for k in self.library.anchors}
         held -= set(self.library.equations[self.library.optional])
-        kicked = tuple(k not in held for k in range(len(self.seen))) * has_kicks
-        exact = dataclasses.replace(self.exact, kicked=kicked)
+        diffusing = tuple(k not in held for k in range(len(self.seen))) * has_kicks
+        exact = dataclasses.replace(self.exact, diffusing=diffusing)
         return dataclasses.replace(self, exact=exact, problem=_coarse(exact))
 
     def without_outliers(self, trial: Trial) -> Self:
@@ -177,7 +177,7 @@ class Fitter(abc.ABC):
     @functools.cached_property
     def noise_charge(self) -> float:
         """For the noise model and the kicks."""
-        kicks = kicks_charge(sum(self.exact.kicked), self.counts.sum())
+        kicks = kicks_charge(sum(self.exact.diffusing), self.counts.sum())
         return _noise_charge(self.exact.noise) - self.assumed + kicks
 
     @property
@@ -252,7 +252,7 @@ class Fitter(abc.ABC):
         follow = functools.partial(following, exact.noise, exact.measurements)
         noise = follow(start.states) if is_settled else exact.noise
         states, levels = self.real(start.states), self.real(start.levels)
-        kicks = self._first_kicks(start) if exact.kicked else None
+        kicks = self._first_kicks(start) if exact.diffusing else None
         first = np.where(exact.layout.per_run.free, states[0], exact.system.initial_state)
         point = Point(Unknowns(self.real(shared), self.real(first)), states, levels, kicks)
 
@@ -262,7 +262,7 @@ class Fitter(abc.ABC):
             return jax.device_get(kernels.fit(posed, method, point, np.int32(steps)))
 
         # States with open gaps may be anywhere, even below zero.
-        is_rough = not exact.is_direct and widths[0] > 0 and not exact.kicked
+        is_rough = not exact.is_direct and widths[0] > 0 and not exact.diffusing
         fit, diagnosis = run(noise, point, widths, is_rough)
         for _ in range(_REWEIGHTINGS if widths[1] == 0 and steps > 1 else 0):
             fresh = follow(fit.point.states) if fit.objective < UNSOLVED / 2 else noise
@@ -283,12 +283,14 @@ class Fitter(abc.ABC):
         shares = np.where(
             self.seen, start.levels / scale, np.min((start.levels / scale)[self.seen])
         )
-        return self.real(shares * scale / np.sqrt(lengths[lengths > 0].mean()) * self.exact.kicked)
+        return self.real(
+            shares * scale / np.sqrt(lengths[lengths > 0].mean()) * self.exact.diffusing
+        )
 
     def _method(self, widths: Widths, polish: bool) -> Descent | Scoring:
         (tolerance, accuracy, substeps), (first, last) = _POLISH if polish else _SEARCH, widths
         limits: Any = self.real(accuracy), np.int32(substeps)
-        if self.exact.kicked:
+        if self.exact.diffusing:
             return Scoring(self.real(tolerance), *limits)
         # Only least squares has its objective at the likeliest levels before it gets there.
         weight = 1 if polish or self.exact.noise.is_least_squares else self.counts.sum()

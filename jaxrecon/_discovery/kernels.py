@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio, safe_sqrt
 from .._base.status import Check, Code, Status, first_failure
-from .._base.tracing import compiled_at_once, compiled_lightly
+from .._compile.tracing import compiled_at_once, compiled_lightly
 from .._data.runs import Runs, data_checks, spans
 from .._data.schedule import Schedule
 from .._model.checks import definition_check, precision_check
@@ -21,7 +21,7 @@ from .._optimise.step import reduce
 from .._problem.comparison import MOSTLY
 from .._problem.initial_state import read_initial_state
 from .._problem.layout import Beliefs
-from .._problem.marginal import kicked_slack
+from .._problem.marginal import diffusion_slack
 from .._problem.posing import Setting, make_problem
 from .._problem.problem import Point, Problem
 from .._problem.shooting import initial_slack
@@ -160,7 +160,9 @@ def fit(
         unexplained=tamed.unexplained(),
         autocorrelation=comparison.autocorrelation(weighted),
         units=problem.state_units(levels),
-        slack=kicked_slack(problem, found.point) if problem.kicked else initial_slack(problem),
+        slack=diffusion_slack(problem, found.point)
+        if problem.diffusing
+        else initial_slack(problem),
     )
 
 
@@ -199,5 +201,7 @@ def _only_kicked(problem: Problem, point: Point) -> Bool[Array, " n"]:
     """The components that have no terms, and that kicks move by more than their noise."""
     field = problem.system_at(point.unknowns).field
     is_empty = jnp.all(field.coefficients == 0, 1) & np.array([x is None for x in field.known])
-    kicks = 0 if point.kicks is None else point.kicks * jnp.sqrt(problem.schedule.duration())
+    kicks = (
+        0 if point.diffusion is None else point.diffusion * jnp.sqrt(problem.schedule.duration())
+    )
     return is_empty & (kicks > problem.state_units(point.levels))

@@ -33,7 +33,7 @@ class Searches(NamedTuple):
     """Over the same components. One of them may be missing."""
 
     plain: Search | None
-    kicked: Search | None
+    diffusing: Search | None
 
     def ranked(self) -> list[Search]:
         both = [search for search in self if search is not None]
@@ -47,21 +47,21 @@ class Searches(NamedTuple):
 def completed(polynomials: TermSearch, freedom: Freedom) -> Searches:
     """From a search that has explored, with kicks and with other laws as far as they are due."""
 
-    def beyond(search: TermSearch, kicked: TermSearch | None = None) -> Search:
-        return beyond_polynomials(search, freedom.noise, kicked) if freedom.laws else search
+    def beyond(search: TermSearch, diffusing: TermSearch | None = None) -> Search:
+        return beyond_polynomials(search, freedom.noise, diffusing) if freedom.laws else search
 
     if freedom.kicks:
         return Searches(None, beyond(_kicked(polynomials, freedom)))
     is_open = freedom.kicks is None and _may_be_kicked(polynomials)
-    kicked = _kicked(polynomials, freedom) if is_open else None
-    if kicked and is_random(Searches(polynomials, kicked).best):
-        kicked = beyond(kicked)
-        return Searches(_unkicked(kicked, polynomials, freedom), kicked)
+    diffusing = _kicked(polynomials, freedom) if is_open else None
+    if diffusing and is_random(Searches(polynomials, diffusing).best):
+        diffusing = beyond(diffusing)
+        return Searches(_unkicked(diffusing, polynomials, freedom), diffusing)
     plain = settled(polynomials, freedom.noise)
-    lawful = beyond(plain, kicked)
-    if kicked and lawful is not plain and pattern(lawful.winner):
-        kicked = Searches(kicked, _kicked(lawful, freedom)).best
-    return Searches(lawful, kicked if kicked and not _are_smooth(kicked.winner) else None)
+    lawful = beyond(plain, diffusing)
+    if diffusing and lawful is not plain and pattern(lawful.winner):
+        diffusing = Searches(diffusing, _kicked(lawful, freedom)).best
+    return Searches(lawful, diffusing if diffusing and not _are_smooth(diffusing.winner) else None)
 
 
 def is_random(search: Search) -> bool:

@@ -47,7 +47,7 @@ class _Candidate(NamedTuple):
         """Whether it has kicks, and nothing else."""
         exact = self.search.fitter.exact
         is_empty = not np.any(exact.system.field.coefficients) and not any(exact.system.field.known)
-        return bool(exact.kicked) and is_empty and not self.trial.subset
+        return bool(exact.diffusing) and is_empty and not self.trial.subset
 
 
 def conclude(
@@ -108,8 +108,8 @@ def _setting(given: Setting, names: tuple[str, ...], problem: Problem) -> Settin
     """With the hidden components, and with what the search chose."""
     models = given.noise + given.noise[:1] * (len(names) - len(given.noise))
     noise = (x._replace(distribution=y) for x, y in zip(models, problem.noise.distributions))
-    kicked = tuple(itertools.compress(names, problem.kicked))
-    return given._replace(columns=names, noise=tuple(noise), kicked=kicked)
+    diffusing = tuple(itertools.compress(names, problem.diffusing))
+    return given._replace(columns=names, noise=tuple(noise), diffusing=diffusing)
 
 
 def _polished(fitter: Fitter, trial: Trial, steps: int) -> Trial:
@@ -117,7 +117,7 @@ def _polished(fitter: Fitter, trial: Trial, steps: int) -> Trial:
     polished = fitter.fit(trial.subset, trial.start, steps, polish=True)
     # Weights that follow the states make the objective that of a slightly different problem.
     noise = fitter.exact.noise
-    has_moved = noise.grows or fitter.exact.kicked and not noise.is_least_squares
+    has_moved = noise.grows or fitter.exact.diffusing and not noise.is_least_squares
     allowed = CONVINCING if has_moved and polished.fit.converged else _WORSE
     if polished.fit.objective < trial.fit.objective + allowed:
         return polished

@@ -156,7 +156,7 @@ class Search(abc.ABC, Generic[AnyFitter]):
 
         With `afresh` their states are those of the smoother.
         """
-        other, width = self._successor(fitter), self.width * bool(self.fitter.exact.kicked)
+        other, width = self._successor(fitter), self.width * bool(self.fitter.exact.diffusing)
         starts = [fitter.smooth_start(x.x) if afresh else x.start for x in trials]
         other.adopt([Proposal(x.subset, y, width, np.inf) for x, y in zip(trials, starts)])
         return other
@@ -230,7 +230,7 @@ class Search(abc.ABC, Generic[AnyFitter]):
             if trial.is_solution:
                 return trial
         trial = self.fitter.fit(subset, start, _Steps.OPEN if width else _Steps.CLOSED, (width, 0))
-        if width or trial.fit.converged or self.fitter.exact.kicked:
+        if width or trial.fit.converged or self.fitter.exact.diffusing:
             return trial
         # On chaotic data a step between two models may be too far to take with the gaps closed.
         reopened = self.fitter.fit(subset, start, _Steps.OPEN, (self.width / 3, 0))

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import choose, ratio
-from .._base.tracing import any_in_batch
+from .._compile.tracing import any_in_batch
 from .rosenbrock import MAYBE_STIFF, STIFF, between, implicit_step, time_scales
 
 PATIENCE = 24  # empirical: steps between two looks at the stiffness
@@ -61,8 +61,8 @@ class Automatic(diffrax.Tsit5):
             return time_scales(slope_for(start, still), y, length, 1 + abs(y))[0] > least
 
         def implicit() -> tuple[Array, Array, Array]:
-            end, error, bulges = implicit_step(slope_for(t0, args), y0[:, None], h)
-            return end[:, 0], error[:, 0], dense["k"].at[:3].set(bulges[..., 0])
+            end, error, dense_terms = implicit_step(slope_for(t0, args), y0[:, None], h)
+            return end[:, 0], error[:, 0], dense["k"].at[:3].set(dense_terms[..., 0])
 
         is_due = steps % PATIENCE == PATIENCE - 1
         stiff = jnp.where(is_due, lax.cond(any_in_batch(is_due), look, lambda: is_due), was_stiff)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.tracing import any_in_batch
+from .._compile.tracing import any_in_batch
 from .._system.expression import Apply, Call, Expression, nodes, switch_of, symbols
 from .._system.field import Field
 

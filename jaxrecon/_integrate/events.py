@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio
-from .course import SAME_TIME, Course
 from .regime import Regime
+from .scaled_run import SAME_TIME, ScaledRun
 
 # Empirical.
 _CELLS = 4  # of a step, at whose ends the switches are looked at
@@ -28,19 +28,19 @@ class Event(NamedTuple):
     cut: Float[Array, ""]  # where it should have ended instead; infinite if it may stand
 
 
-def rounding(course: Course) -> Float[Array, ""]:
+def rounding(run: ScaledRun) -> Float[Array, ""]:
     """How well a time is known, in terms of x.
 
     An event belongs to a step only if it comes so long before the end. One that falls on a knot is
     thus counted once, in the interval after it, however the times were rounded.
     """
-    size = 1 + abs(ratio(course.start, course.span))
+    size = 1 + abs(ratio(run.start, run.span))
     return lax.stop_gradient(2 * SAME_TIME * jnp.finfo(size.dtype).eps * size)
 
 
-def precision(course: Course, x: Float[Array, ""]) -> Float[Array, ""]:
+def precision(run: ScaledRun, x: Float[Array, ""]) -> Float[Array, ""]:
     """How far beyond an event at x a step is made to end."""
-    return lax.stop_gradient(jnp.maximum(_PRECISION * x, 4 * rounding(course)))
+    return lax.stop_gradient(jnp.maximum(_PRECISION * x, 4 * rounding(run)))
 
 
 @eqx.filter_jit  # diffrax traces a step several times

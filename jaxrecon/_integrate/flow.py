@@ -17,16 +17,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio
-from .._base.tracing import any_in_batch
+from .._compile.tracing import any_in_batch
 from .._data.schedule import Intervals
 from .._system.field import Field
 from .._system.system import System
 from . import runge_kutta, unrolled
 from .automatic import PATIENCE, Automatic
 from .care import allowed_in_traces
-from .course import Course
 from .rosenbrock import MAYBE_STIFF, STIFF, Slope, Step, implicit_step, time_scales
 from .runge_kutta import Places, Tableau
+from .scaled_run import ScaledRun
 from .solve import solve
 from .solvers import attainable, is_low_order, steps_by_tableau, suited
 from .tolerance import Tolerance
@@ -294,11 +294,11 @@ def _by_diffeqsolve(
         care = control.tolerance.care
         if care is not None and care.longest is not None:
             care = care._replace(longest=ratio(care.longest, interval.length, 1.0))
-        course = Course(
+        run = ScaledRun(
             System(moved, state[None]), interval.start, interval.length, scale, own, allowed, care
         )
         mode = diffrax.ForwardMode()
-        path = solve(course, state + shift[:size], zero + 1, relative, solver, mode, MAX_STEPS, 1.0)
+        path = solve(run, state + shift[:size], zero + 1, relative, solver, mode, MAX_STEPS, 1.0)
         return path.ys[0], (path.ys[0], path.failed, path.steps)
 
     origin = jnp.zeros(size + (0 if places is None else field.unknowns[places].size), states.dtype)

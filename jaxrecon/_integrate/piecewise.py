@@ -16,9 +16,9 @@ from jaxtyping import Array, Float, Int
 
 from .._base.arrays import choose
 from .care import allowed_in_traces
-from .course import SAME_TIME, Course
 from .events import first_event, precision, rounding
 from .regime import Mode, Regime
+from .scaled_run import SAME_TIME, ScaledRun
 
 _OVERSHOOT = 16  # times the precision of an event: several in a row are taken one step each
 # A step that is shorter than this share of the run is not shortened further for a trace. That
@@ -41,7 +41,7 @@ class _Error(NamedTuple):
 
 
 class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
-    """Takes a `Course` as `args`, and hands its solver the present piece, or a `Regime`."""
+    """Takes a `ScaledRun` as `args`, and hands its solver the present piece, or a `Regime`."""
 
     solver: diffrax.AbstractSolver
 
@@ -67,7 +67,7 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     def error_order(self, terms: Any) -> Any:
         return self.solver.error_order(terms)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Course) -> _SolverState:
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: ScaledRun) -> _SolverState:
         piece, mode = args.piece(t0), None
         if count := len(args.system.field.switches):
             blank = Regime(piece, Mode.blank(count, y0.dtype))
@@ -77,7 +77,14 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         return _SolverState(inner, jnp.int32(-1), jumps, mode)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Course, solver_state: Any, made_jump: Any
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        args: ScaledRun,
+        solver_state: Any,
+        made_jump: Any,
     ) -> Any:
         index, piece, inner = args.index_at(t0), args.piece(t0), solver_state.inner
         jumps, has_jumps = (piece.intervals.doses, piece.intervals.resets), args.intervals.has_jumps
@@ -106,7 +113,7 @@ class Piecewise(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
             cut = event.cut
         return y1, _Error(estimate, cut), dense, _SolverState(inner, index, jumps, mode), result
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Course) -> Any:
+    def func(self, terms: Any, t0: Any, y0: Any, args: ScaledRun) -> Any:
         return self.solver.func(terms, t0, y0, args.piece(t0))
 
 
@@ -124,14 +131,22 @@ class Controller(diffrax.PIDController):
     """
 
     def init(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Course, *rest: Any
+        self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: ScaledRun, *rest: Any
     ) -> Any:
         end, inner = super().init(terms, t0, t1, y0, dt0, args, *rest)
         state = _ControllerState(inner, lax.stop_gradient(end - t0), jnp.int32(0))
         return jnp.minimum(jnp.minimum(end, t0 + args.longest_step(t0)), args.next_knot(t0)), state
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Course, error: Any, order: Any, state: Any
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1: Any,
+        args: ScaledRun,
+        error: Any,
+        order: Any,
+        state: Any,
     ) -> Any:
         estimate = self._with_traces(error.estimate, t0, t1, y0, y1, args)
         accurate, start, end, _, inner, result = super().adapt_step_size(
@@ -158,7 +173,9 @@ class Controller(diffrax.PIDController):
         end = jnp.where(start + length < limit, start + length, limit)
         return keep, start, end, jumped, _ControllerState(inner, length, state.steps + 1), result
 
-    def _with_traces(self, estimate: Any, t0: Any, t1: Any, y0: Any, y1: Any, args: Course) -> Any:
+    def _with_traces(
+        self, estimate: Any, t0: Any, t1: Any, y0: Any, y1: Any, args: ScaledRun
+    ) -> Any:
         """Return the error estimate, magnified where a trace allows less than the usual error."""
         if args.care is None:
             return estimate

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.arrays import choose, ratio
 from .._numerics.linalg import matmul, solve_positive
 from .._system.expression import nodes, switches, symbols
-from .course import Course
+from .scaled_run import ScaledRun
 
 _ROUNDINGS = 100  # by which a weight may leave [0, 1]; also a ridge
 
@@ -46,7 +46,7 @@ class Mode(NamedTuple):
 class Regime(NamedTuple):
     """One interval of a course, in one mode."""
 
-    piece: Course
+    piece: ScaledRun
     mode: Mode
 
     def slope(self, x: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, " n"]:

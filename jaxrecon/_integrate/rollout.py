@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.tracing import any_in_batch
+from .._compile.tracing import any_in_batch
 from .._data.schedule import Intervals
 from .._numerics.scans import affine_scan, by_platform, delayed
 from .._system.system import System

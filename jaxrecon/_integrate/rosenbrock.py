@@ -59,7 +59,7 @@ _TIMES = [0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.42884
           1, 1, 1]
 _DRIFTS = [_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734,
            2.325825639765069, 0, 0, 0]
-_BULGES = [
+_DENSE = [
     [25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204,
      0.524948541321073, 1.1241088310450404, 0.4272876194431874, -0.17202221070155493],
     [-9.91568850695171, -0.9689944594115154, 3.0438037242978453, -24.495224566215796,
@@ -73,7 +73,7 @@ _BULGES = [
 class Step(NamedTuple):
     end: Float[Array, "n points"]
     error: Float[Array, "n points"]
-    bulges: Float[Array, "3 n points"]  # for `between`
+    dense_terms: Float[Array, "3 n points"]  # for `between`
 
 
 def implicit_step(slope: Slope, y: Float[Array, "n points"], h: Float[Array, " points"]) -> Step:
@@ -87,7 +87,7 @@ def implicit_step(slope: Slope, y: Float[Array, "n points"], h: Float[Array, " p
     solve = lambda _, right: product(inverse, right[:, None])[:, 0]
     transposed = lambda _, right: product(inverse.swapaxes(0, 1), right[:, None])[:, 0]
     # Each stage is added at once to all the sums that hold it.
-    shares = jnp.asarray(np.vstack([_POINTS, _FEEDBACK, _BULGES, np.eye(8)[-1:]]).T, y.dtype)
+    shares = jnp.asarray(np.vstack([_POINTS, _FEEDBACK, _DENSE, np.eye(8)[-1:]]).T, y.dtype)
     times, drifts = (jnp.asarray(x, y.dtype) for x in (_TIMES, _DRIFTS))
 
     def stage(index: Array, sums: Array) -> Array:
@@ -118,9 +118,9 @@ def _inverse(matrix: Float[Array, "n n points"]) -> Float[Array, "n n points"]:
     return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, identity], 1))[:, size:]
 
 
-def between(start: Array, end: Array, bulges: Array, share: Array) -> Array:
+def between(start: Array, end: Array, dense_terms: Array, share: Array) -> Array:
     """The state at this share of a step, to order four."""
-    bulge = bulges[0] + share * (bulges[1] + share * bulges[2])
+    bulge = dense_terms[0] + share * (dense_terms[1] + share * dense_terms[2])
     return start + share * (end - start + (1 - share) * bulge)
 
 

@@ -13,8 +13,8 @@ from .._base.status import Check, Code
 from .._data.schedule import Intervals, Schedule
 from .._system.system import System
 from .care import least_steps, may_pulse
-from .course import Course
 from .piecewise import Controller, Piecewise
+from .scaled_run import ScaledRun
 from .solvers import attainable, is_split, suited, with_patient_newton
 from .tolerance import Care
 
@@ -63,10 +63,10 @@ def integrate(
     steps = (_QUICK_STEPS if quick else _MAX_STEPS) + _STEPS_PER_KNOT * knots
 
     def one(y0: Array, ts: Array, schedule: Schedule) -> Path:
-        course = _course(system, y0, ts, schedule)
-        xs = (ts - ts[0]) / course.span
-        course = course if quick else _careful(course, xs, tolerance)
-        return solve(course, y0, xs, tolerance, solver, adjoint, steps)
+        run = _scaled(system, y0, ts, schedule)
+        xs = (ts - ts[0]) / run.span
+        run = run if quick else _careful(run, xs, tolerance)
+        return solve(run, y0, xs, tolerance, solver, adjoint, steps)
 
     runs = system.initial_state.T, ts, schedule
     axes: Any = Path(1, 0, 0, 0, 0)  # pyright: ignore[reportArgumentType]
@@ -76,7 +76,7 @@ def integrate(
     return Path(*map(jnp.expand_dims, path, axes))
 
 
-def _course(system: System, y0: Array, ts: Array, schedule: Schedule) -> Course:
+def _scaled(system: System, y0: Array, ts: Array, schedule: Schedule) -> ScaledRun:
     """For one run, whose axis the arguments lack."""
     size = jnp.abs(y0)
     if schedule.intervals.doses is not None:
@@ -99,16 +99,16 @@ def _course(system: System, y0: Array, ts: Array, schedule: Schedule) -> Course:
     intervals = Intervals(
         starts, intervals.length / span, intervals.inputs, intervals.input_slopes * span, *jumps
     )
-    return Course(system, schedule.origin + ts[0], span, _NEGLIGIBLE * size, intervals)
+    return ScaledRun(system, schedule.origin + ts[0], span, _NEGLIGIBLE * size, intervals)
 
 
-def _careful(course: Course, xs: Float[Array, " m"], tolerance: Array | float) -> Course:
+def _careful(run: ScaledRun, xs: Float[Array, " m"], tolerance: Array | float) -> ScaledRun:
     """Return the course with the limits that keep the digits of traces, and miss no pulse."""
-    field = course.system.field
-    relative = jnp.full_like(course.scale, tolerance**_TRACE_DIGITS)
+    field = run.system.field
+    relative = jnp.full_like(run.scale, tolerance**_TRACE_DIGITS)
     longest = jnp.asarray(1 / count, xs.dtype) if (count := least_steps(field)) else None
     samples = lax.stop_gradient(xs) if may_pulse(field) else None
-    return course._replace(care=Care(jnp.array(True), relative, longest), samples=samples)
+    return run._replace(care=Care(jnp.array(True), relative, longest), samples=samples)
 
 
 def _reversed(intervals: Intervals) -> Intervals:
@@ -123,7 +123,7 @@ def _reversed(intervals: Intervals) -> Intervals:
 
 
 def solve(
-    course: Course,
+    run: ScaledRun,
     y0: Float[Array, " n"],
     xs: Float[Array, " m"],
     tolerance: Float[Array, ""] | float,
@@ -132,7 +132,7 @@ def solve(
     max_steps: int,
     first_step: float = _FIRST_STEP,
 ) -> Path:
-    """One run at the solver's times `xs`. Errors count relative to `course.scale` + |y|."""
+    """One run at the solver's times `xs`. Errors count relative to `run.scale` + |y|."""
     terms: Any = diffrax.ODETerm(lambda x, z, piece: piece.slope(x, z))
     if is_split(solver):
         terms = diffrax.MultiTerm(diffrax.ODETerm(lambda x, z, _: jnp.zeros_like(z)), terms)
@@ -142,12 +142,12 @@ def solve(
     xs = jnp.where(usable, xs, 0)
     solution = diffrax.diffeqsolve(
         terms,
-        Piecewise(with_patient_newton(suited(solver, course.system.field))),
+        Piecewise(with_patient_newton(suited(solver, run.system.field))),
         jnp.zeros((), xs.dtype),
         xs[-1],
         jnp.asarray(first_step, xs.dtype),
-        jnp.where(usable, ratio(y0, course.scale), 0),
-        course,
+        jnp.where(usable, ratio(y0, run.scale), 0),
+        run,
         saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=xs), diffrax.SubSaveAt(t1=True)]),
         stepsize_controller=Controller(tolerance, tolerance),
         adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=_CHECKPOINTS),
@@ -156,13 +156,13 @@ def solve(
     )
     assert solution.ys is not None and solution.ts is not None
     valid = usable & jnp.isfinite(solution.ys[0]).all(1, keepdims=True)
-    ys = jnp.where(valid, solution.ys[0], 0) * course.scale[None]
-    if course.intervals.has_jumps:  # the first step begins after its own
+    ys = jnp.where(valid, solution.ys[0], 0) * run.scale[None]
+    if run.intervals.has_jumps:  # the first step begins after its own
         ys = jnp.where(xs[:, None] == 0, y0[None], ys)
     return Path(
         ys=jnp.where(valid, ys, jnp.nan),
         failed=~valid.all() | (solution.result != diffrax.RESULTS.successful),
         exhausted=solution.result == diffrax.RESULTS.max_steps_reached,
-        reached=lax.stop_gradient(course.start + course.span * solution.ts[1][0]),
+        reached=lax.stop_gradient(run.start + run.span * solution.ts[1][0]),
         steps=jnp.asarray(solution.stats["num_steps"], jnp.int32),
     )

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import as_floats, float_dtype, is_traced, namespace
 from .._base.status import Check, Code, Status, first_failure, raise_bad_input
-from .._base.tracing import compiled, compiled_lightly, under_trace
+from .._compile.tracing import compiled, compiled_lightly, under_trace
 from .._data.doses import Doses, by_component, faults, parse_doses
 from .._data.lead_in import earliest, fixed_lead_in, no_stretch, stretched_lead_in
 from .._data.runs import input_checks, inputs_at

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.arrays import float_dtype, is_traced
-from .._base.tracing import compiled_lightly
+from .._compile.tracing import compiled_lightly
 from .._numerics.quadratic import Constraints, constrained_step
 from .knowledge import constraints_of
 from .structure import Structure

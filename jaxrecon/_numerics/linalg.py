@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._base.arrays import choose, ratio
-from .._base.tracing import any_in_batch
+from .._compile.tracing import any_in_batch
 
 # Up to this size a loop of array operations beats a library call for each matrix.
 _SMALL = 16

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.tracing import any_in_batch
+from .._compile.tracing import any_in_batch
 from .linalg import small_matmul
 
 LONG = 512  # steps, from which on the depth matters

@@ -21,8 +21,8 @@ def differentiable(
     search: Callable[[Problem, Array], Fit], problem: Problem, max_steps: Array
 ) -> Fit:
     """`search(problem, max_steps)`, with the derivatives of its point, its JᵀJ and its costs."""
-    names = ("normal", "objective", "filtered") if problem.kicked else ("normal", "costs")
-    at_optimum = _marginal_conditions if problem.kicked else _conditions
+    names = ("normal", "objective", "filtered") if problem.diffusing else ("normal", "costs")
+    at_optimum = _marginal_conditions if problem.diffusing else _conditions
 
     def solve(arguments: tuple[Problem, Array]) -> tuple[Point, dict, Fit]:
         fit = search(*arguments)
@@ -56,10 +56,10 @@ def _marginal_conditions(problem: Problem, point: Point) -> tuple[tuple[Point, d
     change = _with_held(problem, point, move.unknowns)
     levels = jnp.where(jnp.array(noise.held), noise.levels, move.levels)
     states = linear.state_change(change) + move.by_variances
-    step = Point(change, states, levels - point.levels, move.kicks - point.kicks)
+    step = Point(change, states, levels - point.levels, move.diffusion - point.diffusion)
     summary = {"normal": move.normal, "objective": here.objective, "filtered": here.filtered}
-    kicks = point.kicks + linear.units / jnp.sqrt(usual_length(problem))
-    return (step, summary), _sizes(point, linear)._replace(kicks=kicks)
+    diffusion = point.diffusion + linear.units / jnp.sqrt(usual_length(problem))
+    return (step, summary), _sizes(point, linear)._replace(diffusion=diffusion)
 
 
 def _with_held(problem: Problem, point: Point, fitted: Unknowns) -> Unknowns:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._base.tracing import any_in_batch, compiled, in_lockstep, is_mapping
+from .._compile.tracing import any_in_batch, compiled, in_lockstep, is_mapping
 from .._problem.noise import Noise
 from .._problem.problem import Point, Problem
 from .derivative import differentiable
@@ -58,7 +58,7 @@ def optimise(
 
         def from_start(start: Point) -> Fit:
             arguments = problem, start, max_steps, history
-            if problem.kicked or problem.study is not None:
+            if problem.diffusing or problem.study is not None:
                 return minimise(*arguments)
             if type(method) is not LevenbergMarquardt:
                 return audited(problem, minimise(*arguments))

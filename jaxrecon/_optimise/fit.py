@@ -148,7 +148,7 @@ class Fit(NamedTuple):
         """One that has not begun."""
         outcome = jnp.int32(Outcome.NO_START)
         fit = cls.at(problem, Iterate.blank(problem), outcome, history, weights=weights)
-        return fit._replace(filtered=Filtered.blank(problem)) if problem.kicked else fit
+        return fit._replace(filtered=Filtered.blank(problem)) if problem.diffusing else fit
 
     @property
     def converged(self) -> Bool[Array, ""]:

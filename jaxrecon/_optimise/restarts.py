@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import cores
+from .._base.parallel import cores
 from .._base.progress import progress_bar
-from .._base.tracing import compiled_lightly, map_batch
+from .._compile.tracing import compiled_lightly, map_batch
 from .._problem.layout import Unknowns
 from .._problem.problem import Point, Problem
 from .fit import Ends, Fit

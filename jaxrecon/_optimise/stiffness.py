@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import diffrax
 
-from .._base.tracing import compiled_lightly, under_trace
+from .._compile.tracing import compiled_lightly, under_trace
 from .._integrate.automatic import Automatic
 from .._problem.posing import Posed
 from .._problem.problem import Problem

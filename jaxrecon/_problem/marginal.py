@@ -19,10 +19,10 @@ from .._base.arrays import ratio, safe_sqrt
 from .._integrate.flow import advance
 from .._numerics.elimination import Sensor, eliminate
 from .._numerics.linalg import matmul
-from .kicks import diffused
 from .noise import Costs
 from .normal_equations import NormalEquations, normal_equations
 from .problem import Point, Problem
+from .process_noise import diffused
 from .shooting import (
     Effort,
     Linearisation,
@@ -59,7 +59,7 @@ class Filtered(NamedTuple):
 
 class Marginal(NamedTuple):
     """Its quadratic model. The *variances* are those of each column's noise, as shares of the
-    present ones, and then each state's `kick_variances`."""
+    present ones, and then each state's `diffusion_variances`."""
 
     objective: Float[Array, ""]
     linear: Linearisation  # with the variances held
@@ -83,25 +83,25 @@ def usual_length(problem: Problem) -> Float[Array, ""]:
     return ratio(length.sum(), (length > 0).sum(dtype=length.dtype), 1.0)
 
 
-def kick_variances(problem: Problem, point: Point) -> Float[Array, " n"]:
+def diffusion_variances(problem: Problem, point: Point) -> Float[Array, " n"]:
     """Over a usual interval, in the units of the states."""
-    return (point.kicks / problem.state_units(point.levels)) ** 2 * usual_length(problem)
+    return (point.diffusion / problem.state_units(point.levels)) ** 2 * usual_length(problem)
 
 
-def kicks_for(
+def diffusion_for(
     problem: Problem, levels: Float[Array, " c"], width: Array | float
 ) -> Float[Array, " n"]:
     """Those that are like gaps of this width."""
     sizes = width * problem.state_units(levels) / jnp.sqrt(usual_length(problem))
-    return jnp.where(np.array(problem.kicked), sizes, 0)
+    return jnp.where(np.array(problem.diffusing), sizes, 0)
 
 
-def kicked_slack(problem: Problem, point: Point) -> Float[Array, "r n"]:
+def diffusion_slack(problem: Problem, point: Point) -> Float[Array, "r n"]:
     """In place of `initial_slack`: a free initial state has had its kick too.
 
     Else it could match its sample exactly, and the likelihood would favour no noise at all.
     """
-    return initial_slack(problem) * kick_variances(problem, point)[None]
+    return initial_slack(problem) * diffusion_variances(problem, point)[None]
 
 
 def marginal(
@@ -111,22 +111,24 @@ def marginal(
     size, count, columns = len(units), len(point.unknowns.shared), len(point.levels)
     horizon = jnp.ones((), units.dtype)
     flow, transitions, forcing = state_space(problem, point, horizon, effort, integrator)
-    intervals, variances = problem.schedule.intervals, kick_variances(problem, point)
+    intervals, variances = problem.schedule.intervals, diffusion_variances(problem, point)
     trace = gap_variance(problem, point, 0 * horizon, sensor_at(problem, point, units))
     held = diffused(
         problem.system_at(point.unknowns), intervals, point.states, variances, units
     ).transitions
 
     def filtered(change: Float[Array, " d"]) -> tuple[tuple, tuple]:
-        by_run, by_shared, by_noise, by_kicks = jnp.split(change, np.cumsum([size, count, columns]))
+        by_run, by_shared, by_noise, by_diffusion = jnp.split(
+            change, np.cumsum([size, count, columns])
+        )
         unknowns = point.unknowns._replace(shared=point.unknowns.shared + by_shared)
         here = Point(unknowns, point.states, varied_levels(problem, point.levels, by_noise))
         states = point.states + jnp.where(problem.constant, by_run * units, 0)[None, None]
-        system, kicks = problem.system_at(unknowns), variances + by_kicks
-        own = diffused(system, intervals, states, kicks / usual_length(problem), units)
+        system, diffusion = problem.system_at(unknowns), variances + by_diffusion
+        own = diffused(system, intervals, states, diffusion / usual_length(problem), units)
         # The integrator's transitions are exact. Only their derivatives come from `diffused`.
         steps = transitions + shifted((own.transitions - held)[:-1])
-        diagonal = jnp.concatenate([(initial_slack(problem) * kicks[None])[None], trace])
+        diagonal = jnp.concatenate([(initial_slack(problem) * diffusion[None])[None], trace])
         gaps = shifted(own.covariances[:-1]) + diagonal[..., None] * _identity(units)
         sensor = _sensor(problem, here, units)
         force = forcing[..., 0] + matmul(forcing[..., 1:], change[: size + count])
@@ -173,8 +175,8 @@ def varied_levels(
 
 
 def given_start(problem: Problem, point: Point, normal: NormalEquations) -> Float[Array, ""]:
-    """What `kicked_slack` adds to the objective, by the matrix determinant lemma."""
-    slack = kicked_slack(problem, point)
+    """What `diffusion_slack` adds to the objective, by the matrix determinant lemma."""
+    slack = diffusion_slack(problem, point)
     return -jnp.linalg.slogdet(_identity(slack[0])[0] - slack[..., None] * normal.per_run)[1].sum()
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import check_memory, is_traced
 from .._base.status import Check, Code
-from .._base.tracing import compiled_lightly
+from .._compile.tracing import compiled_lightly
 from .._data.experiments import Experiments, Measurements, arrange
 from .._data.runs import Runs, data_checks
 from .._data.series import Series
@@ -45,7 +45,7 @@ class Setting(NamedTuple):
     solver: diffrax.AbstractSolver
     is_complete: bool = True  # whether the data have every one of the columns
     study: Study | None = None
-    kicked: tuple[str, ...] = ()  # the components that take kicks
+    diffusing: tuple[str, ...] = ()  # the components that take kicks
 
 
 class Task(NamedTuple):
@@ -105,14 +105,14 @@ def make_problem(
         experiments,
         guide,
         own,
-        any((structure.knowledge.priors, study, setting.kicked)),
+        any((structure.knowledge.priors, study, setting.diffusing)),
     )
     is_direct = system.observed is None and setting.is_complete and noise.is_least_squares
     layout = make_layout(
         system.field, experiments.schedule, measured, scale, beliefs, box, initial.prior
     )
     others = len(states.names) - len(structure.names)
-    kicked = (*(name in setting.kicked for name in structure.names), *[False] * others)
+    diffusing = (*(name in setting.diffusing for name in structure.names), *[False] * others)
     return Problem(
         system=system,
         experiments=experiments,
@@ -125,7 +125,7 @@ def make_problem(
         logarithmic=is_log,
         solver=setting.solver,
         study=study,
-        kicked=kicked if setting.kicked else (),
+        diffusing=diffusing if setting.diffusing else (),
     )
 
 

@@ -37,7 +37,7 @@ class Point(NamedTuple):
     unknowns: Unknowns
     states: Float[Array, "m r n"]
     levels: Float[Array, " c"]  # of the noise
-    kicks: Float[Array, " n"] | Any = None  # their sizes, if the problem has any
+    diffusion: Float[Array, " n"] | Any = None  # their sizes, if the problem has any
 
 
 class Problem(eqx.Module):
@@ -57,7 +57,7 @@ class Problem(eqx.Module):
     solver: diffrax.AbstractSolver = eqx.field(static=True)
     study: Study | None = eqx.field(static=True, default=None)  # if so, it is `swept`
     # Which states take kicks. Unless it is empty, the objective is the `marginal` one.
-    kicked: tuple[bool, ...] = eqx.field(static=True, default=())
+    diffusing: tuple[bool, ...] = eqx.field(static=True, default=())
     unrolls: bool = eqx.field(static=True, default=False)  # as in `Control`
     # Whether traces keep their digits and no pulse is missed, which costs time. None is never.
     is_careful: Bool[Array, ""] | None = None
@@ -87,11 +87,11 @@ class Problem(eqx.Module):
 
     def start(self) -> Point:
         """The user's starting values, with the data for states."""
-        kicks = jnp.zeros_like(self.scale) if self.kicked else None
-        return Point(self.layout.read(self.system), self.anchors()[0], self.noise.levels, kicks)
+        diffusion = jnp.zeros_like(self.scale) if self.diffusing else None
+        return Point(self.layout.read(self.system), self.anchors()[0], self.noise.levels, diffusion)
 
     def unkicked(self) -> "Problem":
-        return dataclasses.replace(self, kicked=())
+        return dataclasses.replace(self, diffusing=())
 
     def at_data(self, unknowns: Unknowns) -> Point:
         """With the data for states, and the initial states where there are none."""

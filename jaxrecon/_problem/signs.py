@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.tracing import compiled_lightly
+from .._compile.tracing import compiled_lightly
 from .._data.experiments import Experiments
 from .._system.expression import symbols
 from .._system.system import System
@@ -53,7 +53,7 @@ def never_negative(problem: Problem) -> Bool[Array, " n"]:
     shows = _shown_by(system, problem.experiments, problem.moving)
     in_columns = lambda flags: jnp.any(shows & flags[None], 1)
     possible = ~in_columns(jnp.any(data.ys < 0, (0, 1))) & jnp.all(system.initial_state >= 0, 0)
-    possible &= ~np.array(problem.kicked or [False] * size)
+    possible &= ~np.array(problem.diffusing or [False] * size)
     if intervals.doses is not None:
         possible &= jnp.all(intervals.doses >= 0, (1, 2))
 

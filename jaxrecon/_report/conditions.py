@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._base.tracing import compiled
+from .._compile.tracing import compiled
 from .._data.runs import Runs
 from .._data.schedule import make_schedule
 from .._integrate.flow import MAX_STEPS

@@ -227,7 +227,7 @@ def _has_kappa(result: Refinement) -> bool:
     setting, details = task_of(result).setting, details_of(result)
     is_least_squares = all(x.distribution == Normal() and not x.relative for x in setting.noise)
     is_least_squares &= not any(map(is_censored, runs_of(result)))
-    has_more = setting.kicked or setting.study is not None or task_of(result).knowledge.priors
+    has_more = setting.diffusing or setting.study is not None or task_of(result).knowledge.priors
     is_free = not (result.at_bounds or result.unidentified)
     has_residuals = details.uncertainty.dof > 0 and np.any(details.is_beyond_rounding)
     is_measured = result.ok and np.isfinite(result.kappa)

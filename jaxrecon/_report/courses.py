@@ -90,7 +90,7 @@ class Shown:
 
 def solution(figure: Any, result: Any) -> None:
     """The data against the solution, with the band of a fit and the inputs."""
-    shown, model, kicks = Shown(result), result.model, kick_sizes(result)
+    shown, model, diffusion = Shown(result), result.model, kick_sizes(result)
     paths = [curves.solution(result, k, run, shown.names) for k, run in enumerate(shown.runs)]
     # Beside observables, a constant such as a subject's weight is not worth a panel.
     varies = lambda name: any(len(run.series.inputs[name][0]) > 1 for run in shown.runs)
@@ -102,8 +102,8 @@ def solution(figure: Any, result: Any) -> None:
         drawn = [_path(panel, x[column], shown.colour(k, BLUE)) for k, x in enumerate(paths)]
         data, outliers = shown.values(column), shown.outliers(column)
         notes = (
-            [f"kicks of {kicks[name]} per √({shown.units.get('t') or 'time'})"]
-            if name in kicks
+            [f"kicks of {diffusion[name]} per √({shown.units.get('t') or 'time'})"]
+            if name in diffusion
             else []
         )
         if not np.isfinite(data).any():

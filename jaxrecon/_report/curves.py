@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.interpolate import CubicSpline
 
-from .._base.tracing import compiled_lightly
+from .._compile.tracing import compiled_lightly
 from .._data.runs import Runs
 from .._data.series import Series, first_time
 from .._data.stacking import stack_runs

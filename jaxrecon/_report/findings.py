@@ -119,7 +119,7 @@ def _against(best: Discovery, other: Discovery) -> tuple[str, str, str]:
     is_term = lambda name: name not in (*best.model.parameters, *other.model.parameters)
     changes = [f"+{name}" for name in theirs if name not in ours and is_term(name)]
     changes += [f"-{name}" for name in ours if name not in theirs and is_term(name)]
-    is_kicked, was_kicked = (bool(task_of(item).setting.kicked) for item in (other, best))
+    is_kicked, was_kicked = (bool(task_of(item).setting.diffusing) for item in (other, best))
     changes += ["+kicks" if is_kicked else "-kicks"] * (is_kicked != was_kicked)
     ends = itertools.accumulate(len(change) + 1 for change in changes)
     room = max(sum(end <= _CHANGES for end in ends), 1)

@@ -150,4 +150,4 @@ def kick_intervals(result: Refinement) -> dict[str, str]:
 def _kick_texts(result: Refinement, values: Any) -> dict[str, str]:
     units, sizes = runs_of(result)[0].units, dict(zip(result.model.names, values))
     text = lambda name: f"{number(sizes[name], 3)} {units.get(name) or ''}".strip()
-    return {name: text(name) for name in task_of(result).setting.kicked}
+    return {name: text(name) for name in task_of(result).setting.diffusing}

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import is_traced, namespace, ratio
-from .._base.tracing import compiled_lightly
+from .._compile.tracing import compiled_lightly
 from .._data.series import Series
 from .._model.model import Model, structure_of, up_to_date
 from .._model.structure import Knowledge
@@ -25,7 +25,7 @@ from .._problem.problem import Problem
 from .conclusion import concluded
 from .details import Details, Estimates
 from .profile import walk
-from .track import kick_end
+from .track import diffusion_end
 from .uncertainty import degrees_of_freedom, profile_thresholds, quantile
 
 _BETTER = 0.05  # a fall in the objective that is more than the error of a fit
@@ -94,8 +94,8 @@ def linearised(
         found = jax.tree.map(within, found, values, bounds)
         if details.track is None:
             return found
-        kicks = kick_end(details.track, side * normal)
-        return found._replace(process_noise=kicks[: len(model.names)])
+        diffusion = diffusion_end(details.track, side * normal)
+        return found._replace(process_noise=diffusion[: len(model.names)])
 
     return end(-1), end(1)
 
@@ -188,7 +188,7 @@ def _frozen(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     """With the weights that the fit ended with, and with a given `sigma` believed."""
     problem, count = fit.settle(problem), len(fit.point.levels)
     noise = dataclasses.replace(problem.noise, relative=(False,) * count)
-    if problem.measurements.sigma is None or problem.kicked:  # kicks believe it anyway
+    if problem.measurements.sigma is None or problem.diffusing:  # kicks believe it anyway
         return dataclasses.replace(problem, noise=noise), fit
     noise = dataclasses.replace(noise, held=(True,) * count, is_absolute=True)
     problem, point = (

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.tracing import compiled_lightly
+from .._compile.tracing import compiled_lightly
 
 _FALSE_ALARM = 0.003  # the probability that each step of the test finds one in a normal column
 _MOST = 0.25  # the share of a column that can be outliers

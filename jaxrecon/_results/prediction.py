@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._base.arrays import as_floats, float_dtype, is_traced, ratio, safe_sqrt
 from .._base.status import Status
-from .._base.tracing import compiled, compiled_lightly
+from .._compile.tracing import compiled, compiled_lightly
 from .._data.series import Series, first_time, offset_in
 from .._model.initial_time import raise_refusal, value_of
 from .._model.model import (
@@ -41,7 +41,7 @@ from .._problem.noise_models import by_column
 from .._problem.posing import Setting
 from .._system.system import System
 from .details import Details
-from .scatter import Dispersion
+from .dispersion import Dispersion
 from .track import Track, onward
 from .uncertainty import Spread, propagated, quantile
 

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import choose, ratio, safe_sqrt
-from .._base.tracing import compiled_at_once, map_batch
+from .._compile.tracing import compiled_at_once, map_batch
 from .._integrate.reverse_mode import transposable_advance
 from .._optimise.fit import UNSOLVED, Fit, History
 from .._optimise.levenberg_marquardt import Descent, Scoring
@@ -147,7 +147,7 @@ def _merit_at(problem: Problem, point: Point) -> Float[Array, ""]:
     levels = jnp.where(np.array(noise.held), noise.levels, point.levels)
     point = point._replace(unknowns=unknowns, levels=levels)
     gaps, effort = Gaps.closed(point.levels.dtype), Effort.full(problem)
-    if problem.kicked:
+    if problem.diffusing:
         found = marginal(problem, point, effort, transposable_advance)
         return found.objective + layout.penalty(unknowns)
     costs = linearise(problem, point, gaps, effort, transposable_advance).costs
@@ -178,7 +178,7 @@ def _walk(problem: Problem, fit: Fit, lane: _Lane) -> _Walk:
         )
         start = here.point._replace(unknowns=held.layout.feasible(unknowns))
         method = (
-            Scoring(_TOLERANCE) if held.kicked else Descent(_TOLERANCE, Gaps.closed(goal.dtype))
+            Scoring(_TOLERANCE) if held.diffusing else Descent(_TOLERANCE, Gaps.closed(goal.dtype))
         )
         found = method.minimise(held, start, jnp.int32(_STEPS), History.empty())
         is_solved = (found.objective < UNSOLVED) & ~held.layout.violated(found.point.unknowns)

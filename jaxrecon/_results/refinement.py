@@ -98,7 +98,7 @@ class Refinement(Result):
         return (
             jnp.zeros((*self.rms.shape, size), self.rms.dtype)
             if track is None
-            else track.kicks[..., :size]
+            else track.diffusion[..., :size]
         )
 
     @property

@@ -26,8 +26,8 @@ from .._problem.problem import Problem
 from .._problem.shooting import initial_slopes
 from .conclusion import concluded, settled
 from .details import Details
+from .dispersion import NUMERICAL, is_beyond_rounding
 from .intervals import estimates
-from .scatter import NUMERICAL, is_beyond_rounding
 from .track import track_of
 from .uncertainty import Uncertainty, propagated, uncertainty
 
@@ -53,7 +53,7 @@ def summarise(
     if problem.study is not None:
         problem, fit = concluded(problem, fit)
     layout, noise, experiments = problem.layout, problem.noise, problem.experiments
-    (unknowns, states, levels, kicks), comparison = fit.point, problem.compare(fit.point)
+    (unknowns, states, levels, diffusion), comparison = fit.point, problem.compare(fit.point)
     no_start = Check(Code.NO_START, fit.outcome == Outcome.NO_START)
     # With open gaps the states follow the data whatever the model is, and must not pass for a fit.
     no_solution = Check(Code.NO_SOLUTION, fit.outcome == Outcome.GAPS_OPEN)
@@ -99,8 +99,10 @@ def summarise(
     log_likelihood = blank(_log_likelihood(problem, fit))
     track, whitened = None, standardised
     if fit.filtered is not None:
-        kicks = blank(kicks * jnp.nanmax(known.levels / levels))  # corrected as the noise is
-        track, whitened = track_of(problem, fit, kicks), fit.filtered.innovations
+        diffusion = blank(
+            diffusion * jnp.nanmax(known.levels / levels)
+        )  # corrected as the noise is
+        track, whitened = track_of(problem, fit, diffusion), fit.filtered.innovations
     model = with_field(model, system.field)
     per_run = estimates(model, errors, natural, single).parameters
     per_run = {name: per_run[name] for name in structure_of(model).per_run}
@@ -150,7 +152,7 @@ def summarise(
 def _audit(problem: Problem, fit: Fit) -> list[Check]:
     """Return the checks of the fit's derivatives and, unless it was cut short, of its solution."""
     checks = [Check(Code.WRONG_DERIVATIVE, has_wrong_derivative(problem, fit.point))]
-    if problem.kicked:  # its states are not meant to be a solution
+    if problem.diffusing:  # its states are not meant to be a solution
         return checks
     has_ended = fit.converged | (fit.outcome == Outcome.STALLED)
     failed = strays(problem, fit.point, has_ended) if fit.strays is None else fit.strays
@@ -160,7 +162,7 @@ def _audit(problem: Problem, fit: Fit) -> list[Check]:
 def _log_likelihood(problem: Problem, fit: Fit) -> Float[Array, ""]:
     """A given `sigma` is believed, though least squares may have rescaled it."""
     noise, data, levels = problem.noise, problem.measurements, fit.point.levels
-    if problem.kicked:
+    if problem.diffusing:
         return (given_start(problem, fit.point, fit.normal) - fit.objective) / 2
     if data.sigma is None:
         return -problem.objective(fit.costs, levels) / 2
@@ -178,7 +180,7 @@ def _fitted_count(problem: Problem) -> Float[Array, ""]:
     levels = jnp.sum((data.counts > 0) & ~np.array(problem.noise.held))
     return (
         count
-        + sum(problem.kicked)
+        + sum(problem.diffusing)
         + (data.sigma is None) * jnp.where(problem.noise.pooled, 1, levels)
     )
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import choose, namespace, safe_sqrt
 from .._base.status import Check, Code, Status, first_failure
-from .._base.tracing import compiled
+from .._compile.tracing import compiled
 from .._data.schedule import Intervals
 from .._integrate.flow import MAX_STEPS, Control, advance
 from .._integrate.rollout import Anchors, rollout
@@ -22,10 +22,10 @@ from .._numerics.elimination import state_covariances
 from .._numerics.linalg import matmul
 from .._optimise.fit import Fit
 from .._optimise.step import reduce
-from .._problem.kicks import diffused
 from .._problem.layout import Unknowns
-from .._problem.marginal import kicked_slack, usual_length
+from .._problem.marginal import diffusion_slack, usual_length
 from .._problem.problem import Problem
+from .._problem.process_noise import diffused
 from .._system.system import System
 from .influence import loose_inverse
 
@@ -51,7 +51,7 @@ class Track(NamedTuple):
     offsets: Float[Array, "m r"]  # from the origin of the run's times; NaN for other knots
     states: Float[Array, "m r n"]
     belief: Belief
-    kicks: Float[Array, " n"]
+    diffusion: Float[Array, " n"]
     doubts: Float[Array, " n"]  # the standard errors of their squares
     scale: Float[Array, " n"]
 
@@ -63,10 +63,10 @@ class Forecast(NamedTuple):
     status: Status
 
 
-def track_of(problem: Problem, fit: Fit, kicks: Float[Array, " n"]) -> Track:
+def track_of(problem: Problem, fit: Fit, diffusion: Float[Array, " n"]) -> Track:
     assert fit.filtered is not None
-    (transitions, gaps, sensor, _, response, *_), size = fit.filtered, len(kicks)
-    units, slack = problem.state_units(fit.point.levels), kicked_slack(problem, fit.point)
+    (transitions, gaps, sensor, _, response, *_), size = fit.filtered, len(diffusion)
+    units, slack = problem.state_units(fit.point.levels), diffusion_slack(problem, fit.point)
     by_run, shares = response[..., 1 : size + 1], units / problem.scale
     # The errors of the initial states are without their slack.
     covariance = state_covariances(transitions, gaps, sensor)
@@ -77,17 +77,17 @@ def track_of(problem: Problem, fit: Fit, kicks: Float[Array, " n"]) -> Track:
         covariance=covariance * jnp.outer(shares, shares)[None, None],
     )
     offsets = jnp.where(problem.measurements.measured.any(-1), problem.schedule.knots, jnp.nan)
-    return Track(offsets, fit.point.states, belief, kicks, _doubts(problem, fit), problem.scale)
+    return Track(offsets, fit.point.states, belief, diffusion, _doubts(problem, fit), problem.scale)
 
 
-def kick_end(track: Track, reach: Array) -> Float[Array, " n"]:
+def diffusion_end(track: Track, reach: Array) -> Float[Array, " n"]:
     """The size of the kicks so many standard errors above their estimate, or below it.
 
     The error of a variance grows with it, but does not vanish at zero. So it is the logarithm of
     the variance plus a share of its error that is taken to be normal.
     """
     xp, shift = namespace(track, reach), _SHIFT * track.doubts
-    shifted = track.kicks**2 + shift
+    shifted = track.diffusion**2 + shift
     square = shifted * xp.exp(reach * track.doubts / xp.where(shifted > 0, shifted, 1)) - shift
     return xp.where(square <= 0, 0, xp.sqrt(xp.where(square <= 0, 1, square)))
 
@@ -98,7 +98,7 @@ def _doubts(problem: Problem, fit: Fit) -> Float[Array, " n"]:
     noise, counts, layout = problem.noise, problem.measurements.counts, problem.layout
     units, size = problem.state_units(fit.point.levels), len(problem.scale)
     levels = jnp.where(noise.pooled, np.arange(len(counts)) == 0, counts > 0)
-    free = [layout.constraints.free, levels & ~np.array(noise.held), np.array(problem.kicked)]
+    free = [layout.constraints.free, levels & ~np.array(noise.held), np.array(problem.diffusing)]
     free = jnp.concatenate(free)
     information = reduce(fit.filtered.normal, layout.per_run.free).hessian
     if layout.prior is not None:
@@ -151,7 +151,7 @@ def onward(
     jacobian = jnp.moveaxis(
         advance(here, states[:, 0].T, flat, control, solver, places).jacobian, -1, 0
     )
-    rates = jnp.maximum(track.kicks**2, _UNNOTICED * track.doubts) / scale**2
+    rates = jnp.maximum(track.diffusion**2, _UNNOTICED * track.doubts) / scale**2
     gaps = diffused(here, intervals, states, rates, scale).covariances[:, 0]
     first = jax.jacfwd(lambda shift: shifted(shift).initial_state[0])(still)
     steps = Belief(jacobian[..., size:] * slopes[None, None], jacobian[..., :size], gaps)

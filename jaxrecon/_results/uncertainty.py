@@ -19,13 +19,22 @@ from jax.scipy.special import betainc, betaln, ndtri
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import is_traced, ratio, safe_sqrt
-from .._base.tracing import compiled_lightly
+from .._compile.tracing import compiled_lightly
 from .._numerics.linalg import matmul
 from .._optimise.fit import Fit
 from .._problem.layout import Layout, Unknowns
-from .._problem.marginal import kicked_slack
+from .._problem.marginal import diffusion_slack
 from .._problem.problem import Problem
 from .._problem.shooting import initial_slack
+from .dispersion import (
+    LEAST_VARIANCE,
+    Dispersion,
+    Pooled,
+    Scatter,
+    given_variance,
+    pooled_scatter,
+    scatter_of,
+)
 from .influence import (
     Influence,
     Inverses,
@@ -34,15 +43,6 @@ from .influence import (
     inverses_at,
     jacobian_at,
     loose_inverse,
-)
-from .scatter import (
-    LEAST_VARIANCE,
-    Dispersion,
-    Pooled,
-    Scatter,
-    given_variance,
-    pooled_scatter,
-    scatter_of,
 )
 
 _DRIFT = 1e-2  # along the null space, of the terms that add up to it, by which a forecast is lost
@@ -116,7 +116,7 @@ def _linearised(problem: Problem, fit: Fit) -> tuple[Inverses, Pooled, Influence
         boundless = jnp.max(_BOUNDLESS * problem.noise.scale / fit.point.levels) ** 2
         pooled = pooled._replace(variance=jnp.where(pooled.dof > 0, pooled.variance, boundless))
         inverses = inverses_at(problem, fit, pooled.variance)
-    if problem.kicked:
+    if problem.diffusing:
         return inverses, pooled, None
     return inverses, pooled, influence_of(problem, fit, jacobian_at(problem, fit), inverses)
 
@@ -171,7 +171,7 @@ def _uncertainty(
         dof=pooled.dof,
         error_dof=jnp.where(data.counts > 0, dof, jnp.inf).min(),
         # A prior is known exactly.
-        most_dof=most_dof + (jnp.inf if _has_prior(layout) and not problem.kicked else 0),
+        most_dof=most_dof + (jnp.inf if _has_prior(layout) and not problem.diffusing else 0),
         widening=widening,
     )
 
@@ -208,7 +208,7 @@ def _textbook(
 ) -> _Covariances:
     """The covariances for independent errors with this variance."""
     # The first state is the initial state without the gap that was allowed before it.
-    slack = kicked_slack(problem, fit.point) if problem.kicked else initial_slack(problem)
+    slack = diffusion_slack(problem, fit.point) if problem.diffusing else initial_slack(problem)
     own = inverses.own.inverse - slack[..., None] * jnp.eye(slack.shape[1], dtype=slack.dtype)[None]
     return _Covariances(variance * inverses.shared.inverse, inverses.regression, variance * own)
 

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio
-from .._base.tracing import any_in_batch
+from .._compile.tracing import any_in_batch
 
 FEW = 32  # up to so many samples, comparing with each beats a search, because it vectorises
 

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.arrays import ratio, safe_sqrt
-from .._base.tracing import compiled_lightly
+from .._compile.tracing import compiled_lightly
 from .._data.runs import Runs, sample_times
 from .samples import Samples, in_order, interval
 from .spline_filter import filtered, smoothed

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._base.arrays import check_integer, check_memory
 from .._base.presentation import Result, report
 from .._base.status import Check, Code, Status, code_of, first_failure, raise_bad_input
-from .._base.tracing import IS_OLDER_XLA, any_in_batch, compiled_lightly, in_lockstep, is_mapping
+from .._compile.tracing import IS_OLDER_XLA, any_in_batch, compiled_lightly, in_lockstep, is_mapping
 from .._data.runs import Runs, data_checks, spans
 from .._data.series import Series
 from .._data.stacking import (

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.arrays import check_integer, check_memory, is_traced, namespace
 from .._base.status import raise_bad_input
-from .._base.tracing import compiled_lightly, under_trace
+from .._compile.tracing import compiled_lightly, under_trace
 from .._data.series import Series
 from .._data.stacking import Data, as_given, as_list, listed_runs
 from .._integrate.solvers import checked_solver
@@ -25,9 +25,9 @@ from .._optimise.levenberg_marquardt import LevenbergMarquardt
 from .._optimise.restarts import best_in_turn
 from .._optimise.stiffness import sparingly
 from .._problem.initial_state import InitialState, read_initial_state
-from .._problem.kicks import read_process_noise
 from .._problem.noise_models import read_noise
 from .._problem.posing import Posed, Setting, Task, pose
+from .._problem.process_noise import read_process_noise
 from .._problem.signs import floored, held_at_zero, wrongly_negative
 from .._results.refinement import Refinement
 from .._results.summary import summarise
@@ -94,10 +94,10 @@ def refine(
     model, items = checked_model(model, "refine"), as_list(data, "refine")
     columns = columns_of(model, items)
     structure, models = structure_of(model), read_noise(noise, columns, items)
-    kicked = read_process_noise(process_noise, structure)
-    if kicked and structure.is_stretched:
+    diffusing = read_process_noise(process_noise, structure)
+    if diffusing and structure.is_stretched:
         raise ValueError("process_noise needs a model whose initial_time is a number.")
-    setting = Setting(columns, models, checked_solver(solver), kicked=kicked)
+    setting = Setting(columns, models, checked_solver(solver), diffusing=diffusing)
     bounds, initial_bounds = _split(bounds, model.names)
     knowledge, values = read_knowledge(structure, fixed, bounds, constraints, conserved)
     task, model = Task(structure.knowledge | knowledge, setting), with_values(model, values)
@@ -120,7 +120,7 @@ def fitted(
 ) -> Refinement:
     """`refine`, once its task is set. The last four are its options, as the user gave them."""
     method = as_method(method)
-    if task.setting.kicked and not isinstance(method, LevenbergMarquardt):
+    if task.setting.diffusing and not isinstance(method, LevenbergMarquardt):
         raise ValueError(
             "process_noise needs the default method, LevenbergMarquardt(). The others shoot each "
             "run in one go, which leaves no place for kicks."

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.arrays import float_dtype, is_traced
-from .._base.fingerprint import Fingerprint, fingerprint
-from .._base.first_calls import UserCode
+from .._compile.fingerprint import Fingerprint, fingerprint
+from .._compile.first_calls import UserCode
 
 
 class Function(UserCode):

@@ -11,7 +11,7 @@ from jax import lax
 from jax.experimental import io_callback
 
 import jaxrecon as rc
-from jaxrecon._base.tracing import in_lockstep
+from jaxrecon._compile.tracing import in_lockstep
 from jaxrecon._system.function import Function
 
 GRID, XS = np.linspace(0, 1, 2001), np.array([0.4, 0.5, 0.6])

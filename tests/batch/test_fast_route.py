@@ -8,7 +8,7 @@ from jax import lax
 from reference import GUESS, LOTKA_VOLTERRA, PELTS, like_pelts, lorenz, solve
 
 import jaxrecon as rc
-from jaxrecon._base.tracing import any_in_batch, in_lockstep
+from jaxrecon._compile.tracing import any_in_batch, in_lockstep
 from jaxrecon._optimise import driver
 
 COUNT = 3

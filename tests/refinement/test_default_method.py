@@ -413,7 +413,7 @@ def test_a_solver_without_a_tableau():
 
 
 def test_new_values_are_not_compiled_again(compilations, monkeypatch):
-    monkeypatch.setattr("jaxrecon._base.tracing.interpreted", lambda *_: None)
+    monkeypatch.setattr("jaxrecon._compile.tracing.interpreted", lambda *_: None)
     ansatz = rc.Terms(lambda hare: hare, "lynx", "hare*lynx")
     job = lambda ys: rc.refine(rc.reconstruct(like_pelts(ys), ansatz).model, like_pelts(ys)).rms
     first, count = job(PELTS.ys), len(compilations)

@@ -52,7 +52,7 @@ def with_enough_hidden(found: Searches, question: Question, freedom: Freedom) ->
     def better(own: Screening, with_laws: bool) -> Searches:
         other = with_hidden(own, freedom._replace(laws=with_laws))
         # Kicks with a pattern are no match for a component that explains the pattern.
-        are_equals = is_random(found.best) or other.best.fitter.exact.kicked
+        are_equals = is_random(found.best) or other.best.fitter.exact.diffusing
         return other if _is_better(other.best, found.best if are_equals else search) else found
 
     if not _fails(search):
@@ -69,7 +69,7 @@ def with_enough_hidden(found: Searches, question: Question, freedom: Freedom) ->
         larger = screening(following) if following and own.unexplained > _HOPELESS else None
         if larger is None or own.unexplained < _OUTDONE * larger.unexplained:
             found, before = better(own, with_laws=True), found
-            if found is before and not found.best.fitter.exact.kicked:
+            if found is before and not found.best.fitter.exact.diffusing:
                 break
     return found
 
@@ -82,7 +82,7 @@ def _unaided(found: Searches) -> Search:
 def _fails(search: Search) -> bool:
     """Whether the winner clearly misses a pattern in some measured component."""
     fitter, winner = search.fitter, search.winner
-    if fitter.exact.kicked:
+    if fitter.exact.diffusing:
         return not is_random(search)
     misses = (winner.errors > _FAR_ABOVE_NOISE * fitter.sketch.noise) & fitter.seen
     unexplained = winner.diagnosis.unexplained
@@ -101,7 +101,7 @@ def _is_forced(search: Search) -> bool:
 def _is_better(new: Search, old: Search) -> bool:
     if not (new.winner.is_solution and old.winner.is_solution):
         return new.winner.is_solution and not _fails(new)
-    if new.fitter.exact.kicked or old.fitter.exact.kicked:
+    if new.fitter.exact.diffusing or old.fitter.exact.diffusing:
         return whole_score(old, 1) - whole_score(new, 1) > _CLEARLY
     heat = min(new.temperature, old.temperature)
     gain = whole_score(old, heat) - whole_score(new, heat)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._base.tracing import compiled_lightly
+from ..._compile.tracing import compiled_lightly
 from ..._data.schedule import Intervals
 from ..._integrate.flow import Control, advance
 from ..._problem.comparison import compare

@@ -19,7 +19,7 @@ _CLEARLY = 10  # by which a law must lead where the surrogate has open gaps
 
 
 def beyond_polynomials(
-    polynomials: TermSearch, adapt_noise: bool, kicked: TermSearch | None = None
+    polynomials: TermSearch, adapt_noise: bool, diffusing: TermSearch | None = None
 ) -> TermSearch | LawSearch:
     """Nothing is compiled for other laws unless a surrogate expects one of them to compete.
 
@@ -28,7 +28,9 @@ def beyond_polynomials(
     fitter = LawFitter.beyond(polynomials.fitter)
     if polynomials.timed_out or not fitter.frame.sought:
         return polynomials
-    proposals = _nearby(polynomials) + _afresh(polynomials) + (_afresh(kicked) if kicked else [])
+    proposals = (
+        _nearby(polynomials) + _afresh(polynomials) + (_afresh(diffusing) if diffusing else [])
+    )
     if not any(factors_of(proposal.subset) for proposal in proposals) or polynomials.timed_out:
         return polynomials
     search = LawSearch(fitter, polynomials.workers)

@@ -40,7 +40,7 @@ def misses(search: Search, trial: Trial) -> bool:
 
 def reopened(fitter: Fitter, trial: Trial) -> Trial:
     """With gaps so wide that its states follow the data."""
-    if fitter.exact.kicked:
+    if fitter.exact.diffusing:
         return trial
     start, widths = fitter.smooth_start(trial.x), (_REOPENED_WIDTH, _REOPENED_WIDTH)
     opened = fitter.fit(trial.subset, start, _REOPENED_STEPS, widths)

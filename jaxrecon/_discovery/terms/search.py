@@ -86,7 +86,7 @@ class TermSearch(Search[TermFitter]):
     def around(self, trial: Trial, limit: float, is_winner: bool) -> list[Proposal]:
         jobs: list[Job] = [partial(self._nearby, trial, limit)]
         if is_winner:
-            jobs += [partial(self._with_open_gaps, trial)] * (not self.fitter.exact.kicked)
+            jobs += [partial(self._with_open_gaps, trial)] * (not self.fitter.exact.diffusing)
             jobs += [partial(self._with_parameters, trial)]
         return self.gather(jobs)
 
@@ -125,7 +125,9 @@ class TermSearch(Search[TermFitter]):
         """The prior and the widths of a ladder."""
         prior, width = (_SWEEP_PRIOR * self.fitter.natural_sizes()) ** -2, self.width
         rungs = [(max(3 * width, _WIDE_GAPS), width), (width / 3, width / 10)]
-        return prior, rungs[:1] if self.fitter.exact.kicked else rungs  # kicks set their own width
+        return prior, rungs[
+            :1
+        ] if self.fitter.exact.diffusing else rungs  # kicks set their own width
 
     def _degrees(self) -> list[int]:
         present = sorted(

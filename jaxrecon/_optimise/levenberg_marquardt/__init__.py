@@ -2,7 +2,7 @@
 
 `descent` is the loop, over the parts `acceptance`, `corners`, `damping`, `gap_schedule`,
 `outputs` and `stopping`. `attempts`, `indirect` and `hopping` start it in several ways. With
-process noise the gaps stay open: `kicked` starts it, and `scoring` takes over. `sprint` is the
+process noise the gaps stay open: `diffusing` starts it, and `scoring` takes over. `sprint` is the
 fast route, which a batch tries before all that.
 
 optimistix has a Levenberg-Marquardt, but it cannot serve here: it has no bounds and no column

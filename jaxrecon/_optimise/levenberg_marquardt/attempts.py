@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..._base.arrays import choose
-from ..._base.tracing import any_in_batch
+from ..._compile.tracing import any_in_batch
 from ..._integrate.automatic import Automatic
 from ..._integrate.flow import MAX_STEPS
 from ..._problem.problem import Point, Problem
@@ -67,7 +67,7 @@ class LevenbergMarquardt:
         """For `refine`. Each attempt may take `max_steps`."""
         if problem.study is not None:
             return hopping.minimise(problem, start, self.tolerance, max_steps, history)
-        if problem.kicked:
+        if problem.diffusing:
             return kicked.minimise(problem, start, self.tolerance, max_steps, history)
         if not problem.is_direct:
             return indirect.minimise(problem, start, self.tolerance, max_steps, history)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 
 from ..._base.arrays import choose
 from ..._problem import easing
-from ..._problem.marginal import kicks_for
+from ..._problem.marginal import diffusion_for
 from ..._problem.problem import Point, Problem
 from ..._problem.shooting import Gaps
 from ..fit import UNSOLVED, Fit, History
@@ -37,7 +37,7 @@ class _Attempt(enum.IntEnum):
 def minimise(
     problem: Problem, start: Point, tolerance: float, max_steps: Int[Array, ""], history: History
 ) -> Fit:
-    plain, start, dtype = problem.unkicked(), start._replace(kicks=None), problem.scale.dtype
+    plain, start, dtype = problem.unkicked(), start._replace(diffusion=None), problem.scale.dtype
     unkicked, count = None, _Attempt.UNKICKED + (not problem.is_direct)
     if not problem.is_direct:
         unkicked = indirect.minimise(plain, start, _TOLERANCE, max_steps, history)
@@ -60,7 +60,7 @@ def minimise(
             dataclasses.replace(plain, scale=scale), point, max_steps, best.history
         )
         own = dataclasses.replace(problem, scale=scale)
-        point = near.point._replace(kicks=kicks_for(own, near.point.levels, _WIDTH))
+        point = near.point._replace(diffusion=diffusion_for(own, near.point.levels, _WIDTH))
         steps = jnp.where(jnp.isfinite(near.objective), max_steps, 0)
         fit = Scoring(tolerance).minimise(own, point, steps, near.history)
         lead = best.merit(problem) - fit.merit(problem)

@@ -17,7 +17,13 @@ from ..._integrate.flow import MAX_STEPS
 from ..._numerics.linalg import matmul, solve_positive
 from ..._numerics.quadratic import Constraints, constrained_step
 from ..._problem.layout import Unknowns
-from ..._problem.marginal import Marginal, kick_variances, marginal, usual_length, varied_levels
+from ..._problem.marginal import (
+    Marginal,
+    diffusion_variances,
+    marginal,
+    usual_length,
+    varied_levels,
+)
 from ..._problem.normal_equations import NormalEquations
 from ..._problem.problem import Point, Problem
 from ..._problem.shooting import FINE, Effort
@@ -43,7 +49,7 @@ _TRIAL_FACTOR = 4  # on the integration steps of the current point, that a trial
 class Move(NamedTuple):
     unknowns: Unknowns  # their change
     levels: Float[Array, " c"]  # their new values
-    kicks: Float[Array, " n"]
+    diffusion: Float[Array, " n"]
     by_variances: Float[Array, "m r n"]  # the change of the states that those two bring
     gain: Float[Array, ""]  # that it promises
     normal: NormalEquations  # of the unknowns, with the variances at their best for each
@@ -69,9 +75,9 @@ class _Pace(NamedTuple):
         change = jax.tree.map(lambda x: self.share * x, move.unknowns)
         onward = moved(problem, point, here.linear, change, own)
         between = lambda old, new: old + self.share * (new - old)
-        kicks = jnp.where(move.kicks > 0, between(point.kicks, move.kicks), 0)
+        diffusion = jnp.where(move.diffusion > 0, between(point.diffusion, move.diffusion), 0)
         states = onward.states + self.share * move.by_variances
-        return Point(onward.unknowns, states, between(point.levels, move.levels), kicks)
+        return Point(onward.unknowns, states, between(point.levels, move.levels), diffusion)
 
 
 class _State(NamedTuple):
@@ -104,7 +110,13 @@ class Scoring(eqx.Module):
     ) -> Fit:
         zero, none, blank = jnp.zeros_like(start.levels[0]), jnp.int32(0), Marginal.blank(problem)
         move = Move(
-            start.unknowns, start.levels, start.kicks, start.states, zero, blank.linear.normal, zero
+            start.unknowns,
+            start.levels,
+            start.diffusion,
+            start.states,
+            zero,
+            blank.linear.normal,
+            zero,
         )
         outcome = jnp.where(max_steps > 0, jnp.int32(Outcome.RUNNING), jnp.int32(Outcome.NO_START))
         first = _State(
@@ -204,20 +216,22 @@ def scoring_step(
     coupling, own = reduced[:count, count:], reduced[count:, count:]
     own += jnp.diag((damping + 10 * ridge_for(own.dtype)) * jnp.diagonal(whole.shared)[count:])
     curvature = own - _explained(first.hessian + added, coupling, problem.layout.constraints.free)
-    variances = kick_variances(problem, point)
+    variances = diffusion_variances(problem, point)
     limits, is_interior = _limits(problem, point, here, slope)
     change = constrained_step(curvature, slope, 0 * slope, limits)
 
     gradient = whole.gradient_at(Unknowns(still.at[count:].set(change), 0 * step.per_run))
     given = linear.normal._replace(gradient=gradient._replace(shared=gradient.shared[:count]))
     second = solve_step(problem, point.unknowns, linear._replace(normal=given), damping, added)
-    by_noise, by_kicks = jnp.split(change, [len(point.levels)])
-    kicks = jnp.where(variances + by_kicks > _VANISHED * variances, variances + by_kicks, 0)
+    by_noise, by_diffusion = jnp.split(change, [len(point.levels)])
+    diffusion = jnp.where(
+        variances + by_diffusion > _VANISHED * variances, variances + by_diffusion, 0
+    )
     shared = linear.normal.shared - _explained(own, coupling.T, is_interior)
     return Move(
         unknowns=second.change,
         levels=varied_levels(problem, point.levels, by_noise),
-        kicks=linear.units * safe_sqrt(kicks / usual_length(problem)),
+        diffusion=linear.units * safe_sqrt(diffusion / usual_length(problem)),
         by_variances=linear.units[None, None] * matmul(here.by_variances, change),
         gain=first.gain - matmul(2 * slope + matmul(curvature, change), change),
         normal=linear.normal._replace(shared=shared),
@@ -226,13 +240,15 @@ def scoring_step(
 
 
 def _degrees_of_freedom(
-    curvature: Float[Array, "v v"], is_interior: Bool[Array, " v"], kicks: Float[Array, " n"]
+    curvature: Float[Array, "v v"], is_interior: Bool[Array, " v"], diffusion: Float[Array, " n"]
 ) -> Float[Array, ""]:
     """The harmonic mean of Satterthwaite's, over the variances of the kicks that are not zero."""
-    identity, size = jnp.eye(len(curvature), dtype=kicks.dtype), len(kicks)
+    identity, size = jnp.eye(len(curvature), dtype=diffusion.dtype), len(diffusion)
     errors = jnp.diagonal(_explained(curvature, identity, is_interior))[-size:]
-    shares = jnp.where(is_interior[-size:], 1 / (_LEAST_DOF + 2 * ratio(kicks**2, errors)), 0)
-    return ratio(is_interior[-size:].sum(dtype=kicks.dtype), jnp.nan_to_num(shares).sum(), jnp.inf)
+    shares = jnp.where(is_interior[-size:], 1 / (_LEAST_DOF + 2 * ratio(diffusion**2, errors)), 0)
+    return ratio(
+        is_interior[-size:].sum(dtype=diffusion.dtype), jnp.nan_to_num(shares).sum(), jnp.inf
+    )
 
 
 def _explained(
@@ -252,7 +268,7 @@ def _limits(
     noise, counts, variances = (
         problem.noise,
         problem.measurements.counts,
-        kick_variances(problem, point),
+        diffusion_variances(problem, point),
     )
     floors = jnp.maximum(
         noise.floor,
@@ -265,7 +281,7 @@ def _limits(
     kept = jnp.append(jnp.clip(least, 1 / _STRIDE, 2), jnp.where(is_slight, 0, variances / _STRIDE))
     now = jnp.append(jnp.ones_like(least), variances)
     lower, upper = kept - now, _STRIDE * now + 1
-    free = jnp.append(is_fitted & ~np.array(noise.held), np.array(problem.kicked))
+    free = jnp.append(is_fitted & ~np.array(noise.held), np.array(problem.diffusing))
     free &= (now > 0) | (slope < 0)
     identity = jnp.eye(len(now), dtype=now.dtype)
     bounds = (
@@ -284,5 +300,5 @@ def _recorded(problem: Problem, state: _State, new: Marginal, accepted: Array) -
     if not len(state.history.rows):
         return state.history.append()
     rms = jnp.where(new.linear.failed, jnp.inf, problem.compare(state.trial).rms())
-    width = safe_sqrt(kick_variances(problem, state.trial).max())
+    width = safe_sqrt(diffusion_variances(problem, state.trial).max())
     return state.history.append(rms, safe_sqrt(state.move.gain), state.damping, width, accepted)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.arrays import choose
-from ..._base.tracing import in_lockstep
+from ..._compile.tracing import in_lockstep
 from ..._integrate.automatic import Automatic
 from ..._integrate.solvers import steps_by_tableau
 from ..._problem.layout import Unknowns
@@ -62,7 +62,9 @@ def can_sprint(problem: Problem) -> bool:
     is_explicit = steps_by_tableau(solver) and isinstance(solver, diffrax.AbstractERK)
     unknowns = len(problem.layout.unit) + len(problem.scale)
     is_small = len(problem.schedule.knots) <= _KNOTS and unknowns <= _UNKNOWNS
-    return is_smooth and is_explicit and is_small and problem.study is None and not problem.kicked
+    return (
+        is_smooth and is_explicit and is_small and problem.study is None and not problem.diffusing
+    )
 
 
 def sprint(problem: Problem, tolerance: float, max_steps: Int[Array, ""], history: History) -> Fit:

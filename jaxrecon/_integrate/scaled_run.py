@@ -14,7 +14,7 @@ from .tolerance import Care
 SAME_TIME = 8  # roundings within which two times count as one
 
 
-class Course(NamedTuple):
+class ScaledRun(NamedTuple):
     """The time is start + span · x, and the state is scale · z.
 
     x rises from zero to about one. The intervals are in the order of travel, and their `start`
@@ -57,7 +57,7 @@ class Course(NamedTuple):
             longest = jnp.where(second < len(self.samples), jnp.minimum(longest, reach), longest)
         return lax.stop_gradient(jnp.where(self.care.is_on, longest, jnp.inf))
 
-    def piece(self, x: Float[Array, ""]) -> "Course":
+    def piece(self, x: Float[Array, ""]) -> "ScaledRun":
         """The course cut down to the interval of a step from x."""
         index = self.index_at(x)
         return self._replace(intervals=jax.tree.map(lambda a: a[..., index, None], self.intervals))

@@ -1,6 +1,6 @@
 """Process noise: dy = f(y) dt + kicks dW, with an independent Wiener process for each component.
 
-So `kicks` is the standard deviation that they add up to in one unit of time, were there no
+So `diffusion` is the standard deviation that they add up to in one unit of time, were there no
 dynamics. Within an interval the dynamics stretch and turn them, by the Jacobian at its middle.
 """
 

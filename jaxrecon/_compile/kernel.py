@@ -15,11 +15,11 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._base.arrays import is_key
-from .._base.fingerprint import Fingerprint, fingerprint
-from .._base.jaxprs import equations, has_callback
-from .._base.room import ROOM
-from .._base.tracing import IS_OLDER_XLA, compiler_options, is_mapping
+from .fingerprint import Fingerprint, fingerprint
+from .jaxprs import equations, has_callback
 from .lanes import has_lockstep, has_loop, map_in_lanes
+from .room import ROOM
+from .tracing import IS_OLDER_XLA, compiler_options, is_mapping
 
 # A CPU chunk's largest array should stay in the second-level cache; an accelerator wants it large.
 _CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 1 << 19, 1 << 27

@@ -18,9 +18,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._base.jaxprs import callee, cpu_branch, has_callback, opened, scanned, within
-from .._base.tracing import any_in_batch, in_lockstep
+from .jaxprs import callee, cpu_branch, has_callback, opened, scanned, within
 from .lane_rules import RULES, Value, in_lanes
+from .tracing import any_in_batch, in_lockstep
 
 
 class Lanes(NamedTuple):

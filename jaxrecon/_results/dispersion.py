@@ -134,7 +134,7 @@ def is_beyond_rounding(problem: Problem, comparison: Comparison) -> Bool[Array, 
     """The columns whose residuals are more than the error of the integrator."""
     noise = problem.noise
     is_count = np.array([own.is_count for own in noise.distributions])
-    least = jnp.where(is_count | any(problem.kicked), 0, NUMERICAL * noise.floor)
+    least = jnp.where(is_count | any(problem.diffusing), 0, NUMERICAL * noise.floor)
     return comparison.errors() > least
 
 

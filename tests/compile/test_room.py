@@ -6,17 +6,17 @@ import sys
 import jax
 import pytest
 
-from jaxrecon._base import room
+from jaxrecon._compile import room
 
 # In a process of its own, which is told that it may have few maps beyond those it starts with.
 MANY_PROGRAMS = """
 import jax, jax.numpy as jnp, numpy as np
-from jaxrecon._base import room
+from jaxrecon._compile import room
 jax.jit(jnp.sin)(1.0)
 ceiling = room.maps_in_use() + 60
 room.ROOM, room._INTERVAL = room.Room(2 * ceiling), 0
 import jaxrecon as rc
-from jaxrecon._base.tracing import compiled_at_once
+from jaxrecon._compile.tracing import compiled_at_once
 
 def work(x):
     for _ in range(5):

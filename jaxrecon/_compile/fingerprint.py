@@ -16,7 +16,7 @@ import jax.core
 import jax.extend.core as core
 import numpy as np
 
-from .arrays import is_key
+from .._base.arrays import is_key
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxrecon._base.interpreter import RULES, Allowance, interpret
-from jaxrecon._base.jaxprs import equations
-from jaxrecon._base.numpy_rules import Unsupported
-from jaxrecon._base.tracing import any_in_batch
+from jaxrecon._compile.interpreter import RULES, Allowance, interpret
+from jaxrecon._compile.jaxprs import equations
+from jaxrecon._compile.numpy_rules import Unsupported
+from jaxrecon._compile.tracing import any_in_batch
 
 FLOATS, INTEGERS = (np.float64, np.float32), (np.int64, np.int32, np.int8, np.uint32)
 TOLERANCES = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 2e-4}

@@ -14,9 +14,9 @@ from reference import GUESS, LOTKA_VOLTERRA, PELTS, lotka_volterra
 from scipy.integrate import solve_ivp
 
 import jaxrecon as rc
-from jaxrecon._base import first_calls
-from jaxrecon._base.interpreter import Allowance, Exhausted, interpret
-from jaxrecon._base.tracing import compiled
+from jaxrecon._compile import first_calls
+from jaxrecon._compile.interpreter import Allowance, Exhausted, interpret
+from jaxrecon._compile.tracing import compiled
 from jaxrecon._system.function import Function
 
 needs_tested_jax = pytest.mark.skipif(

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._numerics.linalg import UNROLLED
-
+# A product with a shared matrix is left to a library if its sums have more terms than this.
+_SHORT_SUM = 6
 _SUMMED = 1 << 15  # empirical: multiplications in a matrix product, beyond which a library wins
 _WRITTEN_OUT = 8  # empirical: terms of a sum in one pass
 
@@ -93,7 +93,7 @@ def _product(equation: Any, operands: list[Value], width: int) -> Array | None:
     if len(summed[0]) != 1 or not (is_plain and jnp.issubdtype(result.dtype, jnp.floating)):
         return None
     count = equation.invars[0].aval.shape[summed[0][0]]
-    if count > UNROLLED and not paired[0] and not all(x.varies for x in operands):
+    if count > _SHORT_SUM and not paired[0] and not all(x.varies for x in operands):
         return _shared_product(equation, operands)
     if not 0 < count * result.size <= _SUMMED:
         return None

@@ -19,7 +19,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .arrays import float_dtype, is_key
+from .._base.arrays import float_dtype, is_key
 from .interpreter import Allowance, interpret
 from .jaxprs import equations
 
