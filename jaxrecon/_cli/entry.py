@@ -1,12 +1,12 @@
 """Run a command, and turn whatever happens into an exit code."""
 
-import os
 import traceback
 import warnings
 from collections.abc import Sequence
 
 import jax
 
+from .._compile.options import set_process_options
 from . import cache, console, demo, fitting, simulate
 from .console import MISTAKES, Exit
 from .parser import make_parser
@@ -38,7 +38,6 @@ def _run(argv: Sequence[str] | None) -> Exit:
         console.show_warnings_as_notes()
         args = make_parser().parse_args(argv)
         jax.config.update("jax_enable_x64", True)
-        if jax.__version_info__ < (0, 11):  # as in `compiler_options`, but for every program
-            os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        set_process_options()
         cache.enable()
         return _COMMANDS.get(args.command, fitting.run)(args)

@@ -8,14 +8,13 @@ import signal
 from typing import Any
 
 from .._base.files import discard_unfinished
+from .._compile.environment import make_solves_cacheable
 
 INTERRUPTED = 130
 
 
 def prepare() -> None:
-    # jax 0.10 caches no program with a callback, and diffrax has one to check times that we have
-    # checked already.
-    os.environ.setdefault("EQX_ON_ERROR", "nan")
+    make_solves_cacheable()
     # Tracing makes millions of objects that live on, and looking through them costs seconds.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

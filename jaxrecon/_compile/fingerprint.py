@@ -8,6 +8,7 @@ A callback is not traced, so it is the same only if it is the same object.
 import hashlib
 import inspect
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +17,7 @@ import jax.core
 import jax.extend.core as core
 import numpy as np
 
-from .._base.arrays import is_key
+from .._base.arrays import is_key, is_traced
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,12 @@ def fingerprint(program: Any) -> Fingerprint:
         digest = hashlib.sha256(repr(_contents(program, callbacks)).encode()).hexdigest()
         _known[program] = Fingerprint(digest, tuple(callbacks))
     return _known[program]
+
+
+def fingerprint_call(function: Callable, *example: Any) -> tuple[Fingerprint, bool]:
+    """Trace a call. Return its fingerprint, and whether the function closes over traced values."""
+    program = jax.make_jaxpr(function)(*example)
+    return fingerprint(program), is_traced(program.consts)
 
 
 def _contents(program: Any, callbacks: list) -> list:

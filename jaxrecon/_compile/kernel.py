@@ -15,21 +15,25 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._base.arrays import is_key
+from .environment import is_plain
 from .fingerprint import Fingerprint, fingerprint
 from .jaxprs import equations, has_callback
 from .lanes import has_lockstep, has_loop, map_in_lanes
+from .options import compiler_options
 from .room import ROOM
-from .tracing import IS_OLDER_XLA, compiler_options, is_mapping
+from .tracing import is_mapping
 
-# A CPU chunk's largest array should stay in the second-level cache; an accelerator wants it large.
-_CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 1 << 19, 1 << 27
-# Empirical. More lanes would wait longer for their slowest, and fewer vectorise poorly.
-_LANES, _LANE_BYTES = 32, 1 << 24
-_WIDE = {"xla_cpu_prefer_vector_width": 512}  # where the processor has such vectors
-# jax 0.10 drops barriers before it fuses, which makes lanes five times slower. Its kernels for
-# small loops cannot hold one, so they must go too.
-_KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
-_BLOCK_BYTES = 1 << 21  # in and out, for one call
+# A chunk's largest array has at most this many bytes on a CPU, to stay in the second-level cache.
+_CPU_CHUNK_BYTES = 1 << 19
+# A chunk's largest array has at most this many bytes on an accelerator, which needs large arrays.
+_ACCELERATOR_CHUNK_BYTES = 1 << 27
+# A chunk has at most this many lanes (empirical). More would wait longer for their slowest, and
+# fewer vectorise poorly.
+_LANES = 32
+# A chunk's largest array has at most this many bytes in lanes (empirical).
+_LANE_BYTES = 1 << 24
+# The arguments and the results of one call of a kernel take about this many bytes.
+_BLOCK_BYTES = 1 << 21
 
 
 class Kernel(NamedTuple):
@@ -62,9 +66,9 @@ def kernel_for(fn: Callable, batch: Any) -> Kernel:
         tree, result_makers = output
         return tree.unflatten([make(x) for make, x in zip(result_makers, results)])
 
-    with is_mapping(True):
+    with is_mapping(not is_plain()):
         jaxpr = jax.make_jaxpr(single)(weights, shapes)
-    kernel = _compile(_Program(fingerprint(jaxpr), len(weights), jaxpr))
+    kernel = _compile(_Program(fingerprint(jaxpr), len(weights), is_plain(), jaxpr))
     return kernel._replace(run=functools.partial(kernel.run, weights), rebuild=rebuild)
 
 
@@ -90,6 +94,7 @@ class _Program:
 
     fingerprint: Fingerprint
     weight_count: int
+    is_plain: bool
     jaxpr: Any = dataclasses.field(compare=False)
 
 
@@ -99,7 +104,8 @@ def _compile(program: _Program) -> Kernel:
     arguments, results = list(map(as_shape, jaxpr.in_avals)), list(map(as_shape, jaxpr.out_avals))
     held, shapes = arguments[: program.weight_count], arguments[program.weight_count :]
     evaluate = core.jaxpr_as_fun(jaxpr)
-    in_lanes = jax.default_backend() == "cpu" and has_lockstep(equations(jaxpr))
+    on_cpu = jax.default_backend() == "cpu"
+    in_lanes = on_cpu and not program.is_plain and has_lockstep(equations(jaxpr))
     chunk = _chunk_size(jaxpr, in_lanes)
     traffic = sum(x.size * x.dtype.itemsize for x in (*shapes, *results))
     chunks = int(np.clip(_BLOCK_BYTES // (traffic * chunk + 1), 1, 64))
@@ -122,14 +128,12 @@ def _compile(program: _Program) -> Kernel:
         empty = [jnp.zeros((chunks * chunk, *x.shape), x.dtype) for x in results]
         return lax.fori_loop(0, (count[0] + chunk - 1) // chunk, one_chunk, empty)
 
-    options = compiler_options() | (_KEEP_BARRIERS if in_lanes and IS_OLDER_XLA else {})
     if jax.device_count() > 1:
-        run = _across_devices(block, chunks * chunk, options)
+        run = _across_devices(block, chunks * chunk, compiler_options(in_lanes=in_lanes))
         return Kernel(run, jax.device_count() * chunks * chunk, chunk, results)
     size = chunks * chunk
     blocks = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in shapes]
-    options |= _WIDE if jax.default_backend() == "cpu" else {}
-    jitted = jax.jit(block, compiler_options=options)
+    jitted = jax.jit(block, compiler_options=compiler_options(in_lanes=in_lanes, wide=True))
     compiled = jitted.lower(list(held), blocks, np.zeros(1, np.int32)).compile()
 
     def run_here(weights: list, leaves: list, count: int) -> list:

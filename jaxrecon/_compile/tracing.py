@@ -11,12 +11,15 @@ import jax.extend.core
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .environment import is_plain
 from .first_calls import interpreted
+from .options import IS_OLDER_XLA, compiler_options
 from .room import ROOM
 
-IS_OLDER_XLA = jax.__version_info__ < (0, 11)
-_FEW = 2048  # numbers in any one argument
-# Whether `map_datasets` is tracing. Unlike a plain variable, `jax.jit` looks its code up by it.
+# A call is small if none of its arguments has more numbers than this.
+_FEW = 2048
+# This is true while `map_datasets` traces, unless `JAXRECON_PLAIN=1`. It is a context of JAX's so
+# that `jax.jit` looks its code up by it.
 is_mapping = jax.make_user_context(False)
 
 
@@ -44,17 +47,19 @@ def in_lockstep(compute: Callable[[], Any]) -> Any:
     return jax.jit(in_lockstep)()
 
 
-@functools.cache
-def compiler_options() -> dict[str, bool]:
-    """On jax 0.10, XLA's older CPU emitters compile this library twice as fast, and run faster."""
-    older = jax.default_backend() == "cpu" and IS_OLDER_XLA
-    return {"xla_cpu_use_fusion_emitters": False} if older else {}
+def short_loops_in_lockstep(compute: Callable[[], Any]) -> Any:
+    """Return `compute()`, marked as `in_lockstep` does where that makes short loops faster.
+
+    The mark puts the whole program in lanes, whose short loops are slow on jax 0.10.
+    """
+    return in_lockstep(compute) if is_mapping.value and not IS_OLDER_XLA else compute()
 
 
 def compiled(function: Callable, *, is_brief: bool = False, is_hot: bool = False) -> Callable:
     """`jax.jit`, with `compiler_options` where JAX allows them: outside every transformation.
 
     Keyword arguments are static. There, the first calls on small arguments are `interpreted`.
+    Under `JAXRECON_PLAIN=1` it is `jax.jit` and nothing more.
     """
     signature = inspect.signature(function).parameters.values()
     static = [argument.name for argument in signature if argument.kind is argument.KEYWORD_ONLY]
@@ -69,7 +74,7 @@ def compiled(function: Callable, *, is_brief: bool = False, is_hot: bool = False
 
     @functools.cache
     def outermost(lightly: bool) -> Callable:
-        options = compiler_options() | ({"xla_backend_optimization_level": 0} if lightly else {})
+        options = compiler_options(lightly=lightly)
         jitted: Any = jax.jit(flat, static_argnames=static, compiler_options=options)
         ROOM.register(jitted.clear_cache)
         return jitted
@@ -79,7 +84,7 @@ def compiled(function: Callable, *, is_brief: bool = False, is_hot: bool = False
         ROOM.make()
         leaves, structure = jax.tree.flatten(args)
         kwargs["_structure"] = structure
-        if jax.default_backend() != "cpu" or under_trace():
+        if jax.default_backend() != "cpu" or under_trace() or is_plain():
             return inner(leaves, **kwargs)
         is_small = not is_hot and all(getattr(leaf, "size", 1) <= _FEW for leaf in leaves)
         jitted = outermost(is_small and is_brief)
@@ -90,12 +95,12 @@ def compiled(function: Callable, *, is_brief: bool = False, is_hot: bool = False
 
 
 def compiled_lightly(function: Callable) -> Callable:
-    """For one pass over the data. If they are few, optimising takes far longer than it saves."""
+    """Compile one pass over the data. If they are few, optimising costs more than it saves."""
     return compiled(function, is_brief=True)
 
 
 def compiled_at_once(function: Callable) -> Callable:
-    """For what runs so often, or so long, that compiling always pays."""
+    """Compile a function that runs so often, or so long, that interpreting it never pays."""
     return compiled(function, is_hot=True)
 
 

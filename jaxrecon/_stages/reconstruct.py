@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._base.arrays import check_integer, check_memory
 from .._base.presentation import Result, report
 from .._base.status import Check, Code, Status, code_of, first_failure, raise_bad_input
-from .._compile.tracing import IS_OLDER_XLA, any_in_batch, compiled_lightly, in_lockstep, is_mapping
+from .._compile.tracing import any_in_batch, compiled_lightly, short_loops_in_lockstep
 from .._data.runs import Runs, data_checks, spans
 from .._data.series import Series
 from .._data.stacking import (
@@ -137,9 +137,7 @@ def _reconstruct(
     smoother: Chebyshev | None,
     count: int | None,
 ) -> tuple[Model, Array, Array, Status]:
-    curves = lambda: sample_curves(runs, smoother, count)
-    # The mark puts the whole stage in lanes, whose short loops are slow on jax 0.10.
-    points = in_lockstep(curves) if is_mapping.value and not IS_OLDER_XLA else curves()
+    points = short_loops_in_lockstep(lambda: sample_curves(runs, smoother, count))
     field, residual, rank, converged = regress(regression, field_of(model), constraints, points)
     undefined = lambda: definition_check(model, points.ts, points.ys, points.inputs)
     defined = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(undefined))

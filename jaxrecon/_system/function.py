@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._base.arrays import float_dtype, is_traced
-from .._compile.fingerprint import Fingerprint, fingerprint
+from .._base.arrays import float_dtype
+from .._compile.fingerprint import Fingerprint, fingerprint_call
 from .._compile.first_calls import UserCode
 
 
@@ -28,11 +28,9 @@ class Function(UserCode):
         skeleton = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         call = lambda arrays, *args: _rebuild(skeleton, arrays)(*args)
         example = self.arrays, *(np.ones(shape, float_dtype()) for shape in shapes)
-        program = jax.make_jaxpr(call)(*example)
-        self._skeleton, self._shapes, self._fingerprint = skeleton, shapes, fingerprint(program)
-        converted, captured = (
-            jax.closure_convert(call, *example) if is_traced(program.consts) else (None, ())
-        )
+        self._skeleton, self._shapes = skeleton, shapes
+        self._fingerprint, holds_tracers = fingerprint_call(call, *example)
+        converted, captured = jax.closure_convert(call, *example) if holds_tracers else (None, ())
         self.captured = tuple(captured)
         # A converted function is new each time and would defeat the compilation cache.
         self._converted = converted if captured else None
