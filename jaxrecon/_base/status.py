@@ -65,8 +65,8 @@ _MESSAGES = {
         "whole and not negative, and log-normal values are positive."
     ),
     Code.NOT_MEASURED: (
-        "Component {subject} has too few measurements. Measure it or stipulate its course. In a "
-        "model that you write, giving its `initial_state` is enough."
+        "Component {subject} has too few measurements. Measure it or stipulate its trajectory. "
+        "In a model that you write, giving its `initial_state` is enough."
     ),
     Code.NO_COMMON_TIME: (
         "Component {subject} has no span of time in common with the others, so their relation "
@@ -147,8 +147,8 @@ _MESSAGES = {
         "be some, sample more densely or for longer."
     ),
     Code.NO_LAW: (
-        "No law was found: random kicks alone, as in a random walk, explain the data about as well "
-        "as any equation. A longer record, or runs from other initial states, could show one."
+        "No law was found: process noise alone, as in a random walk, explains the data about as "
+        "well as any equation. A longer record, or runs from other initial states, could show one."
     ),
     Code.ERROR: "The call raised {subject}.",
 }

@@ -183,7 +183,7 @@ def add_refinement(group: Any, *, formulas: bool) -> None:
         const=True,
         type=lambda text: values.names([text]),
         metavar="NAMES",
-        help="estimate random kicks to the state, or to only these components",
+        help="estimate process noise in the state, or in only these components",
     )
     add_initial_state(group, "where the fit of the initial state starts", formulas=formulas)
     add(

@@ -80,7 +80,7 @@ def _discover(commands: Any) -> None:
     group.add_argument(
         "--process-noise",
         action=argparse.BooleanOptionalAction,
-        help="whether the state takes random kicks (default: chosen from the data)",
+        help="whether the state has process noise (default: chosen from the data)",
     )
     flags.add_intervals(group)
     flags.add_solver(group)

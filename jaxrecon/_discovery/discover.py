@@ -73,7 +73,7 @@ def discover(
         conserved: Linear totals that stay constant.
         noise: As for `refine`. By default each component has its own level, which grows with the
             signal if the residuals clearly do, and the noise is robust if they have outliers.
-        process_noise: Whether the state takes random kicks. By default the data decide.
+        process_noise: Whether the state has process noise. By default the data decide.
         solver: A diffrax solver; `Tsit5()` by default.
         time_budget: Seconds after which the search stops and returns the best so far. Compiling
             counts against it, and the result still takes a moment to finish.

@@ -18,7 +18,7 @@ class Discovery(Refinement):
 
     Attributes:
         score: Minus twice the log likelihood, discounted if the residuals are autocorrelated, plus
-            charges for the model's terms. Lower is better. It ranks the candidates of one call,
+            penalties for the model's terms. Lower is better. It ranks the candidates of one call,
             and is no probability.
         support: In the shape of `model.coefficients`: how much the score rises if the term is
             left out, and zero for an absent term. Above 6 is strong support, above 10 very strong.

@@ -62,7 +62,7 @@ def allowed_in_traces(
 
     There are two exceptions, in which that could never be met. A state that starts at zero has no
     digits yet. And one whose slope is a difference of larger numbers, like the velocity of a
-    spring that has come to rest, has no more digits than the rounding of that difference leaves.
+    spring in its steady state, has no more digits than the rounding of that difference leaves.
 
     Args:
         ordinary: The error that would be allowed otherwise.

@@ -44,7 +44,7 @@ class Mode(NamedTuple):
 
 
 class Regime(NamedTuple):
-    """One interval of a course, in one mode."""
+    """A regime is one interval of a run, with its switches in one mode."""
 
     piece: ScaledRun
     mode: Mode

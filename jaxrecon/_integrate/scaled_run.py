@@ -58,7 +58,7 @@ class ScaledRun(NamedTuple):
         return lax.stop_gradient(jnp.where(self.care.is_on, longest, jnp.inf))
 
     def piece(self, x: Float[Array, ""]) -> "ScaledRun":
-        """The course cut down to the interval of a step from x."""
+        """Return the run, cut down to the interval of a step from x."""
         index = self.index_at(x)
         return self._replace(intervals=jax.tree.map(lambda a: a[..., index, None], self.intervals))
 

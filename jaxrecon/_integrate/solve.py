@@ -103,7 +103,7 @@ def _scaled(system: System, y0: Array, ts: Array, schedule: Schedule) -> ScaledR
 
 
 def _careful(run: ScaledRun, xs: Float[Array, " m"], tolerance: Array | float) -> ScaledRun:
-    """Return the course with the limits that keep the digits of traces, and miss no pulse."""
+    """Return the run with the limits that keep the digits of traces, and miss no pulse."""
     field = run.system.field
     relative = jnp.full_like(run.scale, tolerance**_TRACE_DIGITS)
     longest = jnp.asarray(1 / count, xs.dtype) if (count := least_steps(field)) else None

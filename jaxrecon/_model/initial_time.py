@@ -27,8 +27,8 @@ from .structure import Structure
 
 # Times that begin below this are no calendar years, however short their span is.
 _EARLIEST_CALENDAR = 100
-# At so many times from zero to the first sample, a state must stand still to count as at rest.
-_RESTING_TIMES = 17
+# A steady state must stand still at this many times between zero and the first sample.
+_STEADY_TIMES = 17
 
 _AMBIGUOUS = (
     "The times begin shortly after zero, and the model does not say when its initial_state holds. "
@@ -150,7 +150,7 @@ def ambiguity_checks(
         return []
     system, first, span, inputs = lax.stop_gradient((system, first, span, inputs))
     is_near = (first > 0) & ~(is_far(first, span) & (first >= _EARLIEST_CALENDAR))
-    return [_refusal(_AMBIGUOUS, is_near & ~_is_at_rest(system, first, inputs))]
+    return [_refusal(_AMBIGUOUS, is_near & ~_is_steady_state(system, first, inputs))]
 
 
 def raise_refusal(checks: Sequence[Check]) -> None:
@@ -168,7 +168,7 @@ def _rounding(times: Float[Array, " r"]) -> Float[Array, " r"]:
     return 4 * jnp.finfo(times.dtype).eps * abs(times)
 
 
-def _is_at_rest(
+def _is_steady_state(
     system: System, first: Float[Array, " r"], inputs: Float[Array, "k r"]
 ) -> Bool[Array, " r"]:
     """Whether what the model's formulas give stays put until `first`, whatever is fitted.
@@ -179,8 +179,8 @@ def _is_at_rest(
     is_given = jnp.logical_and(system.by_formula, is_timeless)  # pyright: ignore
     system = system.generic()
     states = system.started(first, inputs).initial_state.T
-    shares = jnp.linspace(0, 1, _RESTING_TIMES, dtype=first.dtype)[:, None]
-    repeated = lambda x: jnp.repeat(x[:, None], _RESTING_TIMES, 1)
+    shares = jnp.linspace(0, 1, _STEADY_TIMES, dtype=first.dtype)[:, None]
+    repeated = lambda x: jnp.repeat(x[:, None], _STEADY_TIMES, 1)
     slopes = system.field(shares * first[None], repeated(states), repeated(inputs))
     change = abs(slopes).max(1) * first[None]
     stays = change <= jnp.sqrt(jnp.finfo(first.dtype).eps) * abs(states)

@@ -31,7 +31,7 @@ from .simulation import Plan, required_input, simulate_from
 from .states import for_states, states_of
 from .structure import Structure
 from .symbolic import equations_as_sympy
-from .training import frozen, held_places, held_slopes, limits_of, nearest
+from .training import frozen, held_places, held_tangents, limits_of, nearest
 
 
 class Model(Printable):
@@ -52,12 +52,12 @@ class Model(Printable):
     _functions: dict[str, Function]
     _correction: Function | None
     _structure: Structure = eqx.field(static=True)
-    _held_slopes: Float[Array, " held"] | None = None  # as `held_slopes` gives them
+    _held_tangents: Float[Array, " held"] | None = None  # as `held_tangents` gives them
 
     def __post_init__(self) -> None:
         count = len(held_places(self._structure))
-        if getattr(self._held_slopes, "shape", ())[-1:] != (count,):
-            self._held_slopes = np.zeros(count) if count else None  # pyright: ignore
+        if getattr(self._held_tangents, "shape", ())[-1:] != (count,):
+            self._held_tangents = np.zeros(count) if count else None  # pyright: ignore
 
     @classmethod
     def from_equations(
@@ -302,7 +302,9 @@ def with_field(model: Model, field: Field) -> Model:
     model = Model(coefficients, parameters, field.functions, field.correction, model._structure)
     if not model._structure.knowledge.fixed:
         return model
-    return dataclasses.replace(model, _held_slopes=held_slopes(model._structure, _unknowns(model)))
+    return dataclasses.replace(
+        model, _held_tangents=held_tangents(model._structure, _unknowns(model))
+    )
 
 
 def _unknowns(model: Model) -> Float[Array, " unknowns"]:
@@ -323,7 +325,7 @@ def _for_training(model: Model) -> Model:
     structure = model._structure
     if not is_traced(model) or not (structure.terms or structure.knowledge.fixed):
         return model
-    return _with_unknowns(model, frozen(structure, _unknowns(model), model._held_slopes))
+    return _with_unknowns(model, frozen(structure, _unknowns(model), model._held_tangents))
 
 
 def system_of(

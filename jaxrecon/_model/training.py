@@ -21,7 +21,7 @@ def held_places(structure: Structure) -> np.ndarray:
     return np.array([structure.position(name) for name in names], np.int32)
 
 
-def held_slopes(structure: Structure, unknowns: Any) -> Float[Array, " held"] | None:
+def held_tangents(structure: Structure, unknowns: Any) -> Float[Array, " held"] | None:
     """Zeros that carry the derivatives of the held values; `None` if nothing is held.
 
     A held value gets no gradient as a leaf of its model. A stage's result must still be
@@ -35,14 +35,16 @@ def held_slopes(structure: Structure, unknowns: Any) -> Float[Array, " held"] | 
 
 
 def frozen(
-    structure: Structure, unknowns: Float[Array, " unknowns"], slopes: Float[Array, " held"] | None
+    structure: Structure,
+    unknowns: Float[Array, " unknowns"],
+    tangents: Float[Array, " held"] | None,
 ) -> Float[Array, " unknowns"]:
     """The same values, without a derivative by an absent term or a held value."""
     is_frozen = ~_is_free(structure, unknowns)
     unknowns = jnp.where(is_frozen, lax.stop_gradient(unknowns), unknowns)
-    if slopes is None:
+    if tangents is None:
         return unknowns
-    change = (slopes - lax.stop_gradient(slopes)).astype(unknowns.dtype)
+    change = (tangents - lax.stop_gradient(tangents)).astype(unknowns.dtype)
     return unknowns.at[held_places(structure)].add(change)
 
 

@@ -1,7 +1,7 @@
-"""Process noise: dy = f(y) dt + kicks dW, with an independent Wiener process for each component.
+"""Process noise: dy = f(y) dt + q dW, with an independent Wiener process for each component.
 
-So `diffusion` is the standard deviation that they add up to in one unit of time, were there no
-dynamics. Within an interval the dynamics stretch and turn them, by the Jacobian at its middle.
+The diffusion q is the standard deviation that the noise adds up to in one unit of time, were there
+no dynamics. Within an interval the dynamics stretch and turn it, by the Jacobian at its middle.
 """
 
 from collections.abc import Sequence
@@ -25,11 +25,14 @@ class Diffused(NamedTuple):
     """What a linear system does from each knot to the next."""
 
     transitions: Float[Array, "m r n n"]
-    covariances: Float[Array, "m r n n"]  # of the sum of the kicks
+    covariances: Float[Array, "m r n n"]  # of the process noise over each interval
 
 
 def read_process_noise(given: Any, structure: Structure) -> tuple[str, ...]:
-    """The components that take kicks. One that has its derivative among them does so through it."""
+    """Return the components that have process noise.
+
+    `True` leaves out one whose derivative is a component too, since the noise reaches it that way.
+    """
     if isinstance(given, bool):
         return tuple(
             x for x in structure.names if given and x not in structure.derivatives.values()
@@ -37,8 +40,8 @@ def read_process_noise(given: Any, structure: Structure) -> tuple[str, ...]:
     names = [given] if isinstance(given, str) else given
     if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
         raise TypeError(
-            "process_noise must be True, False, or the names of the components that take kicks, "
-            f"not {given!r}. Their size is estimated."
+            "process_noise must be True, False, or the names of the components that have it, "
+            f"not {given!r}. Its size is estimated."
         )
     if strangers := [name for name in names if name not in structure.names]:
         raise ValueError(
@@ -54,7 +57,9 @@ def diffused(
     rates: Float[Array, " n"],
     units: Float[Array, " n"],
 ) -> Diffused:
-    """Along these states. `rates` are the squared kicks, and all else is in `units` too.
+    """Return each interval's transition and covariance of process noise, along these states.
+
+    `rates` are the squared diffusions. They and the results are in `units`.
 
     A short step by the trapezoidal rule is doubled again and again. That keeps the stationary
     covariance exact, however stiff the system is.

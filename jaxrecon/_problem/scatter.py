@@ -1,4 +1,4 @@
-"""How much of a column's residuals is mere scatter, rather than a course that the model misses.
+"""How much of a column's residuals is mere scatter, rather than a signal that the model misses.
 
 Each of three arguments gives the share that scatter could account for, and counts only if it
 refutes pure noise beyond chance. The least of those shares is the answer.
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import ratio
 
-# Evidence is beyond chance from so many standard errors on. Pure noise then passes for a course
+# Evidence is beyond chance from so many standard errors on. Pure noise then passes for a signal
 # about once in a hundred times, and less often among few values.
 _ERRORS = 2.3
 # The lags at which residuals are compared. A wave of any frequency shows at one of them.

@@ -102,7 +102,7 @@ def solution(figure: Any, result: Any) -> None:
         drawn = [_path(panel, x[column], shown.colour(k, BLUE)) for k, x in enumerate(paths)]
         data, outliers = shown.values(column), shown.outliers(column)
         notes = (
-            [f"kicks of {diffusion[name]} per √({shown.units.get('t') or 'time'})"]
+            [f"process noise of {diffusion[name]} per √({shown.units.get('t') or 'time'})"]
             if name in diffusion
             else []
         )

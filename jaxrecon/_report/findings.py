@@ -23,7 +23,7 @@ _BEYOND_CHANCE, _LONG_SERIES, _FUNCTIONS = 1.5, 4, 2
 def search_notice(result: Discovery) -> str:
     """What a reader must know before the equations, if anything."""
     if result.status.name == "no_law":
-        return "No law, only kicks: the data cannot be told from a random walk."
+        return "No law, only process noise: the data cannot be told from a random walk."
     return _hidden_notice(result)
 
 
@@ -119,8 +119,9 @@ def _against(best: Discovery, other: Discovery) -> tuple[str, str, str]:
     is_term = lambda name: name not in (*best.model.parameters, *other.model.parameters)
     changes = [f"+{name}" for name in theirs if name not in ours and is_term(name)]
     changes += [f"-{name}" for name in ours if name not in theirs and is_term(name)]
-    is_kicked, was_kicked = (bool(task_of(item).setting.diffusing) for item in (other, best))
-    changes += ["+kicks" if is_kicked else "-kicks"] * (is_kicked != was_kicked)
+    diffuses, best_diffuses = (bool(task_of(item).setting.diffusing) for item in (other, best))
+    if diffuses != best_diffuses:
+        changes.append("+process noise" if diffuses else "-process noise")
     ends = itertools.accumulate(len(change) + 1 for change in changes)
     room = max(sum(end <= _CHANGES for end in ends), 1)
     shown = " ".join(changes[:room]) + f" and {len(changes) - room} more" * (len(changes) > room)

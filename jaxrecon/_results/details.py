@@ -21,8 +21,8 @@ class Estimates(NamedTuple):
         coefficients: Shaped like the model's.
         parameters: By name. One that is `per_run` has a number for each run.
         initial_state: Shaped like the fit's.
-        process_noise: In `intervals`, an end for the size of each component's kicks. It is `None`
-            in a fit without them, and in `stderr`.
+        process_noise: In `intervals`, an end for each component's diffusion. It is `None`
+            in a fit without process noise, and in `stderr`.
     """
 
     coefficients: Float[Array, "n terms"]
@@ -35,7 +35,7 @@ class Details(eqx.Module):
     """Its columns are those of the fit's `Setting`."""
 
     uncertainty: Uncertainty
-    slopes: Float[Array, " x"]  # of the model's values by the shared unknowns
+    slopes: Float[Array, " x"]  # derivatives of the model's values by the shared unknowns
     places: Int[Array, " x"]  # of the shared unknowns among the model's
     initial: InitialState  # as it was fitted; NaN where it follows a formula
     at_bound: Unknowns
@@ -49,7 +49,7 @@ class Details(eqx.Module):
     spread: Growth  # of the distributions
     run_factors: Float[Array, "r c"]  # on `spread`, where `discover` found that the runs differ
     ends: Ends | None
-    track: Track | None  # if there are kicks
+    track: Track | None  # if there is process noise
     history: History
     history_columns: tuple[str, ...] = eqx.field(static=True)
     relative: tuple[bool, ...] = eqx.field(static=True)  # of the noise

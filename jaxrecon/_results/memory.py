@@ -67,7 +67,7 @@ def memory_of(
     """From the weighted residuals that are `kept`."""
     sums = _lagged_sums(residuals, kept, influence)
     found, by_chance = sums.neighbours, sums.neighbours_by_chance
-    # Errors that stay alike for longer than a run lasts cannot be told from its course.
+    # Errors that stay alike for longer than a run lasts cannot be told from its trajectory.
     most = sums.length / (sums.length + 2)
     # An autoregression with ρ leaves about ρ + by_chance · (1 + ρ) − 2 ρ / n.
     size = (found - by_chance) / jnp.maximum(1 + by_chance - ratio(2, sums.pairs), 0.1)

@@ -93,13 +93,13 @@ def forecast(
     is_fitted = np.arange(system.initial_state.shape[1]) >= (0 if from_run else len(model.names))
     wanted = slice(int(leads), None)
 
-    def errors(slopes: Unknowns) -> Spread:
-        by_run = jnp.where(is_fitted[None, None], slopes.per_run, 0)
-        return propagated(details.uncertainty, scenario.run, slopes.shared, by_run)
+    def errors(sensitivities: Unknowns) -> Spread:
+        by_run = jnp.where(is_fitted[None, None], sensitivities.per_run, 0)
+        return propagated(details.uncertainty, scenario.run, sensitivities.shared, by_run)
 
     if details.track is not None:
         if not is_traced(times) and times[-1] < times[0]:
-            raise ValueError("ts must rise, because kicks cannot be undone.")
+            raise ValueError("ts must rise, because process noise cannot be undone.")
         track, kept = (
             _known_track(details.track, series, request, scenario),
             states_of(structure).per_run.stop,
@@ -111,11 +111,11 @@ def forecast(
         error, dof = errors(own.slopes)
         error = jnp.hypot(error, safe_sqrt(own.variance))
         return own.mean[wanted], Spread(error[wanted], dof[wanted])
-    ys, slopes, status = _with_slopes(
+    ys, sensitivities, status = _with_sensitivities(
         system, request, details.places, details.slopes, solver=setting.solver
     )
     announce(status)
-    return ys[wanted], Spread(*(x[wanted] for x in errors(slopes)))
+    return ys[wanted], Spread(*(x[wanted] for x in errors(sensitivities)))
 
 
 def _check_times(times: Float[Array, " m"], model: Model, series: Series) -> None:
@@ -132,7 +132,7 @@ def _check_times(times: Float[Array, " m"], model: Model, series: Series) -> Non
 
 
 @compiled
-def _with_slopes(
+def _with_sensitivities(
     system: System,
     request: Request,
     places: Int[Array, " x"],
@@ -140,7 +140,7 @@ def _with_slopes(
     *,
     solver: diffrax.AbstractSolver,
 ) -> tuple[Float[Array, "m c"], Unknowns, Status]:
-    """A simulation with its derivatives. `places` and `slopes` are as in `Details`."""
+    """Return a simulation and its sensitivities. `places` and `slopes` are as in `Details`."""
 
     def path(shift: Array, initial_state: Array) -> tuple[Array, tuple[Array, Status]]:
         field = system.field.with_unknowns(system.field.unknowns.at[places].add(shift * slopes))

@@ -38,7 +38,7 @@ class Refinement(Result):
             zero for what was held, and infinite for what the data cannot identify. They allow
             for autocorrelated residuals and for counts that vary too much.
         trajectory: The fitted components at the times of the data, a row for each of `ys`. With
-            process noise it is their estimate from all the data, kicks included.
+            process noise it is their estimate from all the data, that noise included.
         rms: The root mean square error over all values, unweighted (the paper's Normf). It is
             infinite if the fit ended without a solution of the model.
         r2: The share of the variance of each of the `columns` that the fit explains.
@@ -52,7 +52,7 @@ class Refinement(Result):
             report leaves it out otherwise.
         steps: How often the residual was evaluated.
         status: It is `ok` only at an optimum that a second solve confirms, and whose solution
-            follows the course of the data.
+            follows the data.
         data: What was fitted.
 
     For a list of runs, `initial_state` and `trajectory` have a leading axis.
@@ -92,8 +92,8 @@ class Refinement(Result):
 
     @property
     def process_noise(self) -> Float[Array, " n"]:
-        """The size of each component's kicks: the standard deviation that they add up to in one
-        unit of time, and √t times that in t. It is zero in a fit without them."""
+        """Each component's diffusion: the standard deviation that its process noise adds up to in
+        one unit of time, and √t times that in t. It is zero in a fit without process noise."""
         track, size = self._details.track, len(self.model.names)
         return (
             jnp.zeros((*self.rms.shape, size), self.rms.dtype)
@@ -145,8 +145,8 @@ class Refinement(Result):
     ) -> tuple[Estimates, Estimates]:
         """The lower and upper ends of each unknown's own confidence interval.
 
-        An interval ends at a bound, and is no wider than the prior's. In a fit with kicks, the
-        ends have `.process_noise` too.
+        An interval ends at a bound, and is no wider than the prior's. In a fit with process
+        noise, the ends have `.process_noise` too.
 
         Args:
             level: The probability that an interval covers.
@@ -207,8 +207,8 @@ class Refinement(Result):
         """Simulate, with a band from the linearised errors of the fit.
 
         With process noise, the solution goes on from the estimated state at the last sample before
-        each time, and the band widens with the kicks since then. Samples after `ts[0]` do not
-        count if other inputs or doses are given.
+        each time, and the band widens with the process noise since then. Samples after `ts[0]` do
+        not count if other inputs or doses are given.
 
         Args:
             ts: Rising times, none before the start of the run. An integral runs from each to the

@@ -66,7 +66,7 @@ def test_outliers_are_found_beside_given_errors_and_limits(given, slips):
 def test_clean_data_get_neither_heavy_tails_nor_kicks():
     found = discover(GROWTH + np.random.default_rng(1).normal(0, 0.5, GROWTH.shape))
     assert found.ok and terms(found) == LOGISTIC and not found.process_noise.any()
-    assert "robust" not in str(found) and "kicks" not in str(found)
+    assert not any(words in str(found) for words in ("robust", "kicks", "process noise"))
 
 
 def test_kicks_are_found_beside_the_law():
@@ -75,7 +75,7 @@ def test_kicks_are_found_beside_the_law():
     assert found.process_noise[0] == pytest.approx(2, rel=0.25)
     band = found.predict(TS[-1] + np.array([0.0, 10.0]))
     assert np.diff((band.upper - band.lower)[:, 0]) > 3  # it settles at ±1.96 · 2/√1.8
-    assert "kicks of" in found.plot().axes[0].get_title("right")
+    assert "process noise of" in found.plot().axes[0].get_title("right")
 
 
 def test_kicks_can_be_ruled_out_or_asked_for():
@@ -92,7 +92,7 @@ def test_a_random_walk_has_no_law(seed):
         20 + random.standard_normal(GROWTH.shape).cumsum(0) + random.normal(0, 0.3, GROWTH.shape)
     )
     assert found.status.name == "no_law" and not found.ok
-    assert "No law, only kicks" in str(found)
+    assert "No law, only process noise" in str(found)
 
 
 @pytest.mark.slow

@@ -229,7 +229,7 @@ def test_the_report_gives_the_kicks():
     ("options", "error", "message"),
     [
         ({"process_noise": 0.1}, TypeError, "True, False, or the names"),
-        ({"process_noise": {"x": 0.1}}, TypeError, "Their size is estimated"),
+        ({"process_noise": {"x": 0.1}}, TypeError, "Its size is estimated"),
         ({"process_noise": ["y"]}, ValueError, "names 'y'"),
         ({"method": rc.GaussNewton()}, ValueError, "needs the default method"),
         ({"method": optax.adam(0.1)}, ValueError, "needs the default method"),
