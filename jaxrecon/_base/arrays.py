@@ -8,7 +8,8 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-MEMORY_LIMIT = 16e9  # bytes for one problem
+# One problem may need at most this many bytes.
+MEMORY_LIMIT = 16e9
 
 
 class NeedsValues(TypeError):

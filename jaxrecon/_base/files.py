@@ -7,6 +7,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+# These scratch files are still being written.
 _unfinished: set[Path] = set()
 
 

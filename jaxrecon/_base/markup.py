@@ -2,7 +2,7 @@
 
 import re
 
-# The control characters, and the other code points that XML does not allow even when escaped.
+# This matches control characters, and other code points that XML does not allow even when escaped.
 _UNWRITABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 

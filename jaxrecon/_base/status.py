@@ -45,6 +45,7 @@ class Code(enum.IntEnum):
     ERROR = enum.auto()
 
 
+# This is the message of each code.
 _MESSAGES = {
     Code.OK: "Success.",
     Code.INFINITE_DATA: (
@@ -240,7 +241,7 @@ def first_failure(*checks: Check) -> Status:
     return Status(code, subject, time, labels)
 
 
-# What the caller got wrong, as opposed to how the numerics went.
+# These codes say what the caller got wrong, as opposed to how the numerics went.
 _BAD_INPUT = range(Code.INFINITE_DATA, Code.UNDEFINED_TERM + 1)
 
 

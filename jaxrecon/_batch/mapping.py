@@ -19,7 +19,9 @@ from .._compile.tracing import under_trace
 from .._data.series import Series, doses_of, inputs_of
 from .._data.stacking import check_series, stack_datasets, unpadded
 
-_STREAM_BYTES = 1 << 25  # read from an iterator at a time
+# About this many bytes are read from an iterator at a time.
+_STREAM_BYTES = 1 << 25
+# At most this many datasets are read from an iterator at a time.
 _STREAM_ITEMS = 8192
 
 

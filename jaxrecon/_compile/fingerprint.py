@@ -29,6 +29,7 @@ class Fingerprint:
     callbacks: tuple = field(compare=False, repr=False)
 
 
+# This holds the fingerprint of each jaxpr for as long as that lives.
 _known: "weakref.WeakKeyDictionary[Any, Fingerprint]" = weakref.WeakKeyDictionary()
 
 

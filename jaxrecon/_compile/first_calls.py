@@ -23,10 +23,11 @@ from .._base.arrays import float_dtype, is_key
 from .interpreter import Allowance, interpret
 from .jaxprs import equations
 
-# Empirical: how often an equation runs in half the time that it takes to compile; and the most
-# calls, each of which also costs a millisecond or two.
-_RUNS, _CALLS = 500, 20
-# The releases of JAX with which the rules have passed their comparison with XLA.
+# An equation can be interpreted this often in half the time that it takes to compile (empirical).
+_RUNS = 500
+# At most this many calls are interpreted, since each also costs a millisecond or two (empirical).
+_CALLS = 20
+# With these releases of JAX, the rules have passed their comparison with XLA.
 TESTED_JAX = (0, 10), (0, 11), (0, 12)
 # One thread interprets at a time, since the records and the garbage collector are shared.
 # Tracing and interpreting hold Python's global lock anyway.

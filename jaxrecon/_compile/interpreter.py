@@ -30,8 +30,10 @@ from .numpy_rules import (
     without_subnormals,
 )
 
+# These primitives return their operands unchanged.
 _IDENTITIES = "copy", "optimization_barrier", "stop_gradient"
-# Primitives of Equinox, within diffrax, and their parameters. Each is implemented by those of JAX.
+# These are Equinox's primitives within diffrax, with their parameters. Each is implemented by those
+# of JAX.
 _IN_JAX = {
     "maybe_set": "i_static i_treedef kwargs makes_false_steps",
     "nonbatchable": "msg allow_constant_across_batch",
@@ -39,7 +41,8 @@ _IN_JAX = {
     "vprim": "prim params __axis_size __axis_name __batch_axes",
     **dict.fromkeys(("select_if_vmap", "unvmap_all", "unvmap_any", "unvmap_max"), ""),
 }
-_ENTRIES = 1000  # empirical: of an array, that take as long as the call of an operation
+# This many entries of an array take as long as the call of an operation (empirical).
+_ENTRIES = 1000
 
 
 class Exhausted(Exception):
@@ -323,13 +326,13 @@ def _in_place(equation: Any) -> Callable:
     raise Unsupported(equation.primitive.name)
 
 
-# Control flow, whose functions take the allowance first.
+# These are the rules for control flow, whose functions take the allowance first.
 _CONTROL = {
     "cond": Rule(_cond, "branches branches_platforms"),
     "scan": Rule(_scan, "jaxpr length reverse unroll num_consts num_carry ft_in ft_out"),
     "while": Rule(_while, "cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
 }
-# The parameters of the operations that `_Writer` replaces.
+# These are the parameters of the operations that `_Writer` replaces.
 _REPLACED = {
     **dict.fromkeys(_IDENTITIES, ""),
     **_IN_JAX,
@@ -342,7 +345,7 @@ _REPLACED = {
         keep_unused inline compiler_options_kvs""",
     "platform_index": "platforms",
 }
-# Every operation that can be interpreted.
+# This has a rule for every operation that can be interpreted.
 RULES: dict[str, Rule] = {
     **ELEMENTWISE,
     **STRUCTURAL,

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.extend.core as core
 
+# These primitives do nothing but call another program.
 _CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
 
 

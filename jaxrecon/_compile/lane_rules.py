@@ -16,8 +16,10 @@ from jaxtyping import Array
 
 # A product with a shared matrix is left to a library if its sums have more terms than this.
 _SHORT_SUM = 6
-_SUMMED = 1 << 15  # empirical: multiplications in a matrix product, beyond which a library wins
-_WRITTEN_OUT = 8  # empirical: terms of a sum in one pass
+# A matrix product with more multiplications than this is left to a library (empirical).
+_SUMMED = 1 << 15
+# One pass adds up this many terms of a sum (empirical).
+_WRITTEN_OUT = 8
 
 
 class Value(NamedTuple):
@@ -139,13 +141,16 @@ def _shared_product(equation: Any, operands: list[Value]) -> Array:
     return turned.transpose(*range(first, lanes), *range(first), lanes)
 
 
+# These primitives act on each entry by itself.
 _ELEMENTWISE = """abs acos add add_any and asin atan atan2 ceil clamp convert_element_type copy cos
 cosh digamma div eq erf erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
 log2 logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square
 stop_gradient sub tan tanh xor"""
+# These primitives count their axes from the front, so that a last axis of lanes changes nothing.
 _ALONG_AXES = """argmax argmin concatenate cummax cummin cumsum nonbatchable reduce_and reduce_max
 reduce_min reduce_or reduce_prod reduce_sum rev split squeeze stack unstack"""
 
+# These rules run a primitive in lanes. Any other primitive goes through `jax.vmap`.
 RULES: dict[str, Callable] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
     **dict.fromkeys(_ALONG_AXES.split(), _along_axes),

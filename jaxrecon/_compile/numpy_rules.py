@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # which loads its parts when they are first used
 
-# The types that NumPy and XLA treat alike. They round shorter floats at different points.
+# NumPy and XLA treat these types alike. They round shorter floats at different points.
 _DTYPES = frozenset(map(np.dtype, "?" + np.typecodes["AllInteger"] + "fd"))
 # Multiplying by this rounds a subnormal number, which NumPy reports as an underflow.
 _PROBE = 1 + 2.0**-23 + 2.0**-52
@@ -185,8 +185,9 @@ def _exact(function: Callable, kinds: str = "biuf") -> Rule:
     return Rule(_always(function), kinds=kinds)
 
 
+# These functions have the same name in NumPy as in XLA.
 _SAME = "cos cosh exp2 expm1 log log1p log2 sin sinh sqrt tan tanh"
-# These broadcast their operands.
+# These rules broadcast their operands.
 ELEMENTWISE: dict[str, Rule] = {
     **{name: _arithmetic(getattr(np, name)) for name in _SAME.split()},
     **{x: _arithmetic(getattr(np, f"arc{x[1:]}")) for x in ("acos", "atan", "atan2")},
@@ -477,9 +478,9 @@ def _unstack(equation: Any) -> Callable:
     return lambda x: np.moveaxis(x, axis, 0) if axis else x
 
 
-# The parameters that `gather` and `scatter` share.
+# These are the parameters that `gather` and `scatter` share.
 _INDEXING = "dimension_numbers indices_are_sorted unique_indices mode"
-# These get operands of their full shapes.
+# These rules get operands of their full shapes.
 STRUCTURAL: dict[str, Rule] = {
     "argmax": _place_of(np.argmax),
     "argmin": _place_of(np.argmin),

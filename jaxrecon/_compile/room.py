@@ -13,7 +13,8 @@ from pathlib import Path
 
 import jax
 
-# Seconds between two counts. Counting takes milliseconds, and compiling makes few maps in a second.
+# The maps are counted at most once in this many seconds. Counting takes milliseconds, and compiling
+# makes few maps in a second.
 _INTERVAL = 1.0
 
 

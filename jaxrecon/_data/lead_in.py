@@ -14,11 +14,11 @@ from .._base.arrays import namespace
 from .doses import Doses
 from .series import Input
 
-# The nominal length of a stretched lead-in, as a share of the rest of its run.
+# The nominal length of a stretched lead-in is this share of the remainder of its run.
 _NOMINAL_SHARE = 0.125
-# How many inputs a stretched lead-in adds after the model's own.
+# A stretched lead-in adds this many inputs after the model's own.
 STRETCHING_INPUTS = 4
-# A time later than any other, which unlike infinity may be the value of an input.
+# This time is later than any other, and unlike infinity it may be the value of an input.
 _NEVER = 1e30
 
 

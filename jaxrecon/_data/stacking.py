@@ -22,7 +22,8 @@ from .units import check_units, same_unit
 
 Data = Series | Sequence[Series]
 
-_COPIES = 40  # about so many arrays of the size of the data are held by any stage
+# Any stage holds about this many arrays of the size of the data.
+_COPIES = 40
 
 
 def stack(datasets: Sequence[Series]) -> Series:

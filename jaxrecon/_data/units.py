@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Iterable, Mapping
 
+# This gives the length of each unit of time in seconds.
 SECONDS = {
     "milliseconds": 1e-3,
     "seconds": 1.0,
@@ -12,6 +13,7 @@ SECONDS = {
     "weeks": 7 * 86400.0,
     "years": 365.25 * 86400.0,
 }
+# This maps abbreviations to the keys of `SECONDS`.
 _ABBREVIATIONS = {
     "ms": "milliseconds",
     **dict.fromkeys(("s", "sec", "secs"), "seconds"),

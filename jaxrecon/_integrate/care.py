@@ -16,16 +16,18 @@ from .._compile.tracing import any_in_batch
 from .._system.expression import Apply, Call, Expression, nodes, switch_of, symbols
 from .._system.field import Field
 
-# The least number of steps in a run, if the formulas could make a pulse of the time. A bell
-# curve is then seen down to a width of about 1/5000 of the run.
+# A run takes at least this many steps if the formulas could make a pulse of the time. A bell curve
+# is then seen down to a width of about 1/5000 of the run.
 _STEPS_FOR_TIME = 512
-# The same for other formulas that are no polynomials, in which a state may act as a clock.
+# A run takes at least this many steps with other formulas that are no polynomials, in which a state
+# may act as a clock.
 _STEPS_FOR_STATES = 64
-# The operations that turn no function of the time into a pulse.
+# These operations turn no function of the time into a pulse.
 _GENTLE = ("+", "-", "*", "neg", "sin", "cos", "where")
-# The rounding error of a slope is taken to be its change when the states move by so many ulps.
+# The rounding error of a slope is taken to be its change when the states move by this many ulps.
 _ULPS = 256
-# That error is looked at only if a trace asks for less than this share of the ordinary error.
+# The rounding error of a slope counts only if a trace asks for less than this share of the ordinary
+# error.
 _DEEP = 1e-2
 
 

@@ -13,11 +13,15 @@ from .._base.arrays import ratio
 from .regime import Regime
 from .scaled_run import SAME_TIME, ScaledRun
 
-# Empirical.
-_CELLS = 4  # of a step, at whose ends the switches are looked at
-_PRECISION = 1e-9  # of an event's time, relative to the time elapsed
+# A step is cut into this many cells, at whose ends the switches are looked at (empirical).
+_CELLS = 4
+# An event's time is found to this share of the time elapsed (empirical).
+_PRECISION = 1e-9
+# The search for an event's time takes at most this many steps.
 _BISECTIONS = 64
-_RESOLVED = 0.25  # the error of the trapezoidal rule over a cell, relative to the greatest change
+# A cell resolves a switch if the trapezoidal rule errs over it by at most this share of the
+# greatest change (empirical).
+_RESOLVED = 0.25
 
 
 class Event(NamedTuple):

@@ -20,7 +20,9 @@ from .events import first_event, precision, rounding
 from .regime import Mode, Regime
 from .scaled_run import SAME_TIME, ScaledRun
 
-_OVERSHOOT = 16  # times the precision of an event: several in a row are taken one step each
+# A step may end this many times an event's precision after it, since several events in a row are
+# taken one step each.
+_OVERSHOOT = 16
 # A step that is shorter than this share of the run is not shortened further for a trace. That
 # keeps traces from using up the solver's steps.
 _SHORTEST_FOR_TRACES = 2.0**-18

@@ -24,7 +24,9 @@ from .._numerics.linalg import matmul, solve_positive
 from .._system.expression import nodes, switches, symbols
 from .scaled_run import ScaledRun
 
-_ROUNDINGS = 100  # by which a weight may leave [0, 1]; also a ridge
+# A sliding weight may leave [0, 1] by this many rounding errors. The equations for the weights get
+# a ridge of the same size.
+_ROUNDINGS = 100
 
 
 class Mode(NamedTuple):

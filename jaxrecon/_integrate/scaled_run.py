@@ -11,7 +11,8 @@ from .._data.schedule import Intervals
 from .._system.system import System
 from .tolerance import Care
 
-SAME_TIME = 8  # roundings within which two times count as one
+# Two times count as one within this many rounding errors.
+SAME_TIME = 8
 
 
 class ScaledRun(NamedTuple):

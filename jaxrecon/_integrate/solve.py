@@ -18,13 +18,27 @@ from .scaled_run import ScaledRun
 from .solvers import attainable, is_split, suited, with_patient_newton
 from .tolerance import Care
 
-# Empirical. A blow-up ends within a few hundred steps, so only a stiff model can reach a limit.
-_MAX_STEPS, _QUICK_STEPS, _STEPS_PER_KNOT = 1_000_000, 4096, 16
-_TOLERANCE, _QUICK_TOLERANCE, _FLOAT32_TOLERANCE = 1e-10, 1e-8, 1e-6
-_FIRST_STEP = 1e-3  # of the whole span
-_NEGLIGIBLE = 1e-3  # of its initial size: below it, a component's error counts absolutely
+# A solve may take this many steps (empirical). A blow-up ends within a few hundred, so only a stiff
+# model can reach a limit.
+_MAX_STEPS = 1_000_000
+# A solve inside an optimiser may take this many steps (empirical).
+_QUICK_STEPS = 4096
+# Each knot adds this many steps to either limit (empirical).
+_STEPS_PER_KNOT = 16
+# This is the tolerance of a solve in float64.
+_TOLERANCE = 1e-10
+# This is the tolerance of a solve in float64 inside an optimiser.
+_QUICK_TOLERANCE = 1e-8
+# This is the tolerance of any solve in float32.
+_FLOAT32_TOLERANCE = 1e-6
+# The first step is this share of the whole span.
+_FIRST_STEP = 1e-3
+# Below this share of its initial size, a component's error counts absolutely.
+_NEGLIGIBLE = 1e-3
+# Reverse mode keeps this many checkpoints of a solve.
 _CHECKPOINTS = 256
-_TRACE_DIGITS = 0.7  # the share of the tolerance's digits that a trace keeps, however small it is
+# A trace keeps this share of the tolerance's digits, however small it is.
+_TRACE_DIGITS = 0.7
 
 
 class Path(NamedTuple):

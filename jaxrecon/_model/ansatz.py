@@ -26,8 +26,11 @@ from .._system.function import Function
 from .._system.parser import parse
 from .parameter import Parameter, read_parameters
 
+# An ansatz may have at most this many terms.
 MAX_TERMS = 5000
-_MAX_DEGREE = 30  # beyond it monomials are indistinguishable in float64
+# A polynomial may have at most this degree, beyond which monomials are indistinguishable in
+# float64.
+_MAX_DEGREE = 30
 
 
 @dataclass(frozen=True)

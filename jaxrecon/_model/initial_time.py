@@ -30,16 +30,20 @@ _EARLIEST_CALENDAR = 100
 # A steady state must stand still at this many times between zero and the first sample.
 _STEADY_TIMES = 17
 
+# This is the message if the initial state could hold at zero or at the first sample.
 _AMBIGUOUS = (
     "The times begin shortly after zero, and the model does not say when its initial_state holds. "
     "Give the model an initial_time: 0, or the first time if that is meant. A first time of zero, "
     "in the data a row with no values, settles it too."
 )
+# This is the message if a run begins before the initial time.
 _TOO_EARLY = (
     "A time or a dose precedes the model's initial_time, at which each run begins. Leave it out, "
     "or give the model an earlier initial_time."
 )
+# This is the message if the times lead towards the initial time.
 _FALLING = "ts must lead away from the model's initial_time, at which the solution starts."
+# This is the message if the formula of the initial time puts it after a dose or a change of input.
 _OVERTAKEN = (
     "The formula of the model's initial_time gives a time after a dose, or after a change of "
     "an input that the initial state uses. Bound its parameters, or give a number."

@@ -46,11 +46,11 @@ from .initial_time import (
 from .states import for_states, states_of
 from .structure import Structure
 
-# Two times count as one within so many roundings.
+# Two times count as one within this many rounding errors.
 _SAME_TIME = 4
-# The share of a simulation's span by which the rounding of `t` may be off in a formula.
+# In a formula, the rounding of `t` may be off by this share of a simulation's span.
 _COARSEST_TIME = 1e-4
-# The same under a transformation, where the only remedy is to refuse.
+# Under a transformation it may be off by this share, since there the only remedy is to refuse.
 _COARSEST_TRACED_TIME = 1e-2
 
 

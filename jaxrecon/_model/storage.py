@@ -19,11 +19,13 @@ from .knowledge import constraints_of
 from .parameter import Parameter, check_positive, read_parameters
 from .structure import Knowledge, Structure
 
+# This marks a file as a saved model.
 _FORMAT = "jaxrecon-model"
+# Files are written in this version of the format.
 _VERSION = 3
-# What version 2 added. With these entries, a file of version 1 is one of version 2.
+# Version 2 added these entries. With them, a file of version 1 is one of version 2.
 _SINCE_2: dict = {"observables": {}, "initial_state": {}, "log": [], "per_run": [], "priors": {}}
-# What version 3 added.
+# Version 3 added these entries.
 _SINCE_3: dict = {"initial_time": None}
 
 

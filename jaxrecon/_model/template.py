@@ -18,6 +18,7 @@ from .model import Model, structure_of, up_to_date
 from .structure import Structure
 
 AnsatzLike = Ansatz | Mapping[str, Ansatz]
+# This matches the `+ ...` that ends an equation of which only a part is known.
 _REMAINDER = re.compile(r"(?:^|\+)\s*(?:\.\.\.|…)\s*$")
 
 

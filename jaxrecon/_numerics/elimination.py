@@ -30,7 +30,8 @@ from .scans import (
     predicted_covariances,
 )
 
-_CACHED = 1 << 15  # numbers in the arrays of runs that a CPU takes together, to stay in its cache
+# A CPU takes runs in groups whose arrays have about this many numbers, to stay in its cache.
+_CACHED = 1 << 15
 
 
 class Eliminated(NamedTuple):

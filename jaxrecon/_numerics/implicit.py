@@ -14,8 +14,10 @@ from jaxtyping import Array
 from .._base.arrays import choose, ratio
 from .linalg import matmul
 
+# GMRES builds a basis of at most this many vectors.
 _KRYLOV_SIZE = 40
-_USABLE = 1e-2  # the relative residual beyond which no derivative is better than a wrong one
+# From this relative residual on, GMRES returns NaN, since no derivative is better than a wrong one.
+_USABLE = 1e-2
 
 
 def optimum(search: Callable, conditions: Callable, problem: Any) -> tuple[Any, Any, Any]:

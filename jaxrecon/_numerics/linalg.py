@@ -19,7 +19,8 @@ from .._compile.tracing import any_in_batch
 
 # Up to this size a loop of array operations beats a library call for each matrix.
 _SMALL = 16
-UNROLLED = 6  # components, up to which sums beat matrix products
+# Up to this many components, written-out sums beat matrix products.
+UNROLLED = 6
 
 
 class LeastSquares(NamedTuple):

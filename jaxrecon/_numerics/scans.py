@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float
 from .._compile.tracing import any_in_batch
 from .linalg import small_matmul
 
-LONG = 512  # steps, from which on the depth matters
+# From this many steps on, an accelerator gets the form of logarithmic depth.
+LONG = 512
 
 
 def by_platform(steps: int, sequential: Callable, parallel: Callable, *arguments: Any) -> Any:

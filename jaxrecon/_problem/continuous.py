@@ -10,8 +10,11 @@ from .._base.arrays import namespace, ratio
 from .comparison import residual
 from .distribution import Distribution, Reach, Values
 
+# This is the constant in −2 log p of a normal distribution.
 _LOG_TWO_PI = math.log(2 * math.pi)
-ROUNDING = 1e-3  # it costs at most so much log likelihood for each unknown
+# The corner of a Laplace density is rounded over this share of its spread. That costs at most as
+# much log likelihood for each unknown.
+ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)

@@ -15,14 +15,22 @@ from jax.scipy.special import gammaln, logsumexp, ndtri
 from .._base.arrays import safe_sqrt
 from .distribution import Distribution, Reach, Values
 
-# Empirical: the least share of the variance that overdispersion has, which keeps its derivatives.
-_LEAST_EXCESS, _FLOAT32_LEAST_EXCESS = 1e-5, 1e-2
-_SERIES_FROM = 12  # where four terms of Stirling's series give twelve digits
+# Overdispersion has at least this share of the variance, which keeps its derivatives (empirical).
+_LEAST_EXCESS = 1e-5
+# In float32, overdispersion has at least this share of the variance (empirical).
+_FLOAT32_LEAST_EXCESS = 1e-2
+# Above this argument, four terms of Stirling's series give twelve digits.
+_SERIES_FROM = 12
+# A bisection halves its bracket this many times.
 _BISECTIONS = 48
-# The exp-sinh rule for an integral from zero to infinity (Takahasi and Mori 1974).
+# This is the step of the exp-sinh rule for an integral from zero to infinity (Takahasi and Mori
+# 1974).
 _STEP = 1 / 8
+# These are the equidistant arguments of the exp-sinh rule.
 _ARGUMENTS = np.arange(-3.5, 2.01, _STEP)
+# These are the nodes of the exp-sinh rule.
 _NODES = np.exp(np.pi / 2 * np.sinh(_ARGUMENTS))
+# These are the logarithms of the weights of the exp-sinh rule.
 _LOG_WEIGHTS = np.log(_STEP * np.pi / 2 * np.cosh(_ARGUMENTS) * _NODES)
 
 

@@ -9,11 +9,14 @@ from jaxtyping import Array, Bool
 
 from .distribution import Distribution, Values
 
-# Empirical. Below this share of its value, a prediction that must be positive counts as none.
+# Below this share of its value, a prediction that must be positive counts as none (empirical).
 _NEXT_TO_NOTHING = 1e-6
-_MOST_PROMISE = 4  # times its deviance, that a step may hope to gain from one value
-_ROUNDING = 1e-4  # of a deviance
-_LEAST_INFORMATION = 1e-12  # as a share of Fisher's
+# From one value, a step may hope to gain at most this many times its deviance.
+_MOST_PROMISE = 4
+# A deviance is taken to have this rounding error, which keeps a weight finite where it is zero.
+_ROUNDING = 1e-4
+# A value's weight is at least this share of its Fisher information.
+_LEAST_INFORMATION = 1e-12
 
 
 class Reading(NamedTuple):

@@ -18,7 +18,9 @@ from .._model.structure import Structure
 from .._numerics.linalg import small_matmul
 from .._system.system import System
 
-_DOUBLINGS = 7  # which give four digits if an interval spans two time constants
+# A short step is doubled this many times to span an interval. That gives four digits if the
+# interval spans two time constants.
+_DOUBLINGS = 7
 
 
 class Diffused(NamedTuple):

@@ -6,10 +6,13 @@ from jaxtyping import Array, Float
 
 from .._data.experiments import Experiments, Measurements
 
-# Empirical, as multiples of the smallest measured value. A zero amid other values was rounded, to
-# about the smallest. That error, 0.3 of it, equals a typical 5 % noise at six times the smallest.
-LEAST_SIZE, _LEAST_SIZE_IF_ROUNDED = 0.25, 6
-_LEAST_SHARE_OF_NEIGHBOUR = 0.25  # empirical
+# For relative noise, a value counts as at least this many times the smallest measured (empirical).
+LEAST_SIZE = 0.25
+# This replaces `LEAST_SIZE` if a zero lies amid other values (empirical). It was rounded, to about
+# the smallest value. That error, 0.3 of it, equals a typical 5 % noise at six times the smallest.
+_LEAST_SIZE_IF_ROUNDED = 6
+# A value counts as at least this share of its larger neighbour (empirical).
+_LEAST_SHARE_OF_NEIGHBOUR = 0.25
 
 
 def least_size(experiments: Experiments) -> Float[Array, " c"]:

@@ -13,16 +13,18 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import ratio
 
-# Evidence is beyond chance from so many standard errors on. Pure noise then passes for a signal
-# about once in a hundred times, and less often among few values.
+# Evidence from the roughness is beyond chance from this many standard errors on. Pure noise then
+# passes for a signal about once in a hundred times, and less often among few values.
 _ERRORS = 2.3
-# The lags at which residuals are compared. A wave of any frequency shows at one of them.
+# Residuals are compared at this many lags. A wave of any frequency shows at one of them.
 _LAGS = 3
-# The other two arguments are held to this many, so that they add little to that rate.
+# Other evidence than the roughness needs this many standard errors, so that it adds few false
+# alarms.
 _STRICT_ERRORS = 3.0
 # The standard error of the logarithm of the roughness is this over √m, for m second differences.
 _ROUGHNESS_ERROR = (17 / 9) ** 0.5
-# Its allowance grows by this over m, for the skew of that logarithm among few values.
+# The allowance for the roughness grows by this over m, for the skew of its logarithm among few
+# values.
 _ROUGHNESS_SKEW = 4.0
 
 

@@ -27,8 +27,10 @@ from .panels import (
 )
 from .unknowns import columns_of, kick_sizes
 
+# Components that are no columns get panels too, if that makes no more panels than this.
 _PANELS = 12
-_WIDE = 30  # the ratio of the largest value to the least, from which an axis may be logarithmic
+# An axis may be logarithmic if its largest value is more than this many times its least.
+_WIDE = 30
 
 
 class Shown:

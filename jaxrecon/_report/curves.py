@@ -23,9 +23,15 @@ from .._stages.verify import solver_of
 from .._system.field import Field
 from .unknowns import LEVEL, columns_of, is_finite, runs_of
 
-_POINTS = 512, 16384  # in a curve, at least and at most
-_DRIFT = 0.05  # of a component's range
-_INSTANT = 1e-5  # of a run, after which a dose has been given
+# A curve has at least this many points.
+_LEAST_POINTS = 512
+# A curve has at most this many points.
+_MOST_POINTS = 16384
+# A simulation has drifted off the fit if they differ by more than this share of a component's
+# range.
+_DRIFT = 0.05
+# A dose is drawn as given after this share of what remains of its run.
+_INSTANT = 1e-5
 
 
 class Run(NamedTuple):
@@ -182,7 +188,7 @@ def _flow(field: Field, states: Array) -> Array:
 
 def _size(samples: int) -> int:
     """A power of two, so that runs and datasets share a compilation."""
-    return int(np.clip(2 ** (4 * samples).bit_length(), *_POINTS))
+    return int(np.clip(2 ** (4 * samples).bit_length(), _LEAST_POINTS, _MOST_POINTS))
 
 
 def _grid(times: np.ndarray, series: Series) -> np.ndarray:

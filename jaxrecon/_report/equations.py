@@ -10,7 +10,8 @@ from .._model.structure import as_factor
 from .._system.expression import Apply, Expression, Number, Symbol, quote, substitute, to_text
 from .formatting import WIDTH, error_text, number, to_error
 
-_RUNS = 4  # whose values of a parameter are written out
+# A parameter's values are written out for at most this many runs.
+_RUNS = 4
 
 
 class Summand(NamedTuple):

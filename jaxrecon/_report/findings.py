@@ -13,11 +13,17 @@ from .._system.expression import symbols
 from .formatting import Table, counted, listed, number
 from .unknowns import model_unknowns, runs_of, term_count
 
+# The report lists at most this many candidates.
 _CANDIDATES = 5
-_CHANGES = 44  # characters for how a candidate differs
-# Empirical. Residuals have a pattern beyond so many times what chance allows. So many terms in one
-# variable, or so many functions of it with constants, look like a series for some other function.
-_BEYOND_CHANCE, _LONG_SERIES, _FUNCTIONS = 1.5, 4, 2
+# The report has this many characters for how a candidate differs from the best.
+_CHANGES = 44
+# Residuals have a pattern if their autocorrelation is this many times what chance allows
+# (empirical).
+_BEYOND_CHANCE = 1.5
+# This many terms in one variable look like a series for some other function (empirical).
+_LONG_SERIES = 4
+# This many functions with constants, of one variable, look like a series too (empirical).
+_FUNCTIONS = 2
 
 
 def search_notice(result: Discovery) -> str:

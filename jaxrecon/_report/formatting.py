@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+# A report's sentences are wrapped to this many characters.
 WIDTH = 100
 
 

@@ -12,10 +12,14 @@ from .formatting import counted
 from .panels import BLUE, INK, RED, finish, grid, label
 from .unknowns import LEVEL, in_run
 
+# A figure of profiles has at most this many panels, unless more shared unknowns were fitted.
 _PANELS = 16
-_ABOVE = 1.4  # times the threshold: the top of a profile's panel
-_WIDE = 100  # the ratio of two values beyond which an axis is logarithmic
-_FINE = 100  # points in a curve
+# The top of a profile's panel lies at this many times the threshold.
+_ABOVE = 1.4
+# An axis is logarithmic if its last value is more than this many times its first.
+_WIDE = 100
+# A profile's curve is drawn through this many points.
+_FINE = 100
 
 
 def profile(figure: Any, result: Refinement) -> None:

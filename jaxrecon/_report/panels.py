@@ -9,9 +9,13 @@ from matplotlib.figure import Figure
 
 from .._base.markup import writable
 
-# Okabe and Ito's palette, which stays distinct for the colour-blind.
+# This is Okabe and Ito's palette, which stays distinct for the colour-blind.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-BLUE, RED = COLOURS[:2]
+# This is the first colour of the palette.
+BLUE = COLOURS[0]
+# This is the second colour of the palette.
+RED = COLOURS[1]
+# This near black is for what has no colour of its own.
 INK = "#222222"
 
 

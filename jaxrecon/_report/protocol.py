@@ -12,6 +12,7 @@ from .equations import Summand, parameter_values, summands
 from .formatting import Table, aligned, counted
 from .unknowns import is_finite
 
+# The protocol writes this many terms on a line.
 _TERMS_PER_LINE = 3
 
 

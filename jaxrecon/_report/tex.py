@@ -6,8 +6,11 @@ import unicodedata
 
 from .._system.expression import PRECEDENCE, Apply, Call, Expression, Number, Symbol, precedence
 
+# These are the small Greek letters up to tau, by their names in TeX.
 _SMALL = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau"
+# These are the capital Greek letters that TeX has names for.
 _CAPITAL = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+# These names are set as Greek letters.
 _GREEK = f"{_SMALL} upsilon phi chi psi omega {_CAPITAL}".split()
 
 
@@ -30,7 +33,9 @@ _SYMBOLS = {
     "µ": r"{\mu}",
     "°": r"{}^{\circ}",
 }
+# This gives the TeX for each comparison.
 _COMPARISONS = {"<": "<", "<=": r"\leq", ">": ">", ">=": r"\geq"}
+# This gives the TeX for the names of functions. Any other is set upright.
 _FUNCTIONS = {
     **{word: "\\" + word for word in ("cos", "cosh", "cot", "exp", "max", "min")},
     **{word: "\\" + word for word in ("sin", "sinh", "tan", "tanh")},

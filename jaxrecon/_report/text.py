@@ -12,6 +12,7 @@ from .equations import equation_lines, parameter_values
 from .formatting import WIDTH, Table, aligned, counted, listed, number
 from .unknowns import model_unknowns, unknowns
 
+# The report of a batch has at most this many rows of values.
 _BATCH_ROWS = 40
 
 

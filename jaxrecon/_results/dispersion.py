@@ -19,15 +19,15 @@ from .._problem.problem import Problem
 from .influence import Influence
 from .memory import credence, memory_of
 
-# Residuals within so many times the noise floor are the integrator's.
+# Residuals within this many times the noise floor are the integrator's.
 NUMERICAL = 10
-# Autocorrelation leaves a column at least so many degrees of freedom, if it had them.
+# Autocorrelation leaves a column at least this many degrees of freedom, if it had them.
 _LEAST_DOF = 3
 # Beside priors, a fit through its data leaves fewer degrees of freedom than this, which are none.
 _CRUMB = 0.1
 # A column's variance is at least this share of the pooled one, lest rounding decide an error bar.
 LEAST_VARIANCE = 1e-4
-# The shares of the variance of counts that may grow as their square, at their typical size.
+# These shares of the variance of counts, at their typical size, may grow as their square.
 _GROWTHS = np.array([0, 0.3, 0.6, 0.85, 0.97])
 
 

@@ -9,7 +9,9 @@ from jaxtyping import Bool, Float
 
 from .uncertainty import Uncertainty
 
-_LINKED = 1e-3  # empirical: the cosine between two unknowns' shares of the null space
+# Two unknowns are linked if the cosine between their shares of the null space exceeds this
+# (empirical).
+_LINKED = 1e-3
 
 
 def unidentified_groups(known: Uncertainty) -> list[list[int]]:

@@ -17,17 +17,18 @@ from jaxtyping import Array, Bool, Float
 from .._base.arrays import ratio
 from .influence import Influence
 
-# Evidence begins to count at so many standard errors, which chance exceeds once in 70 times.
+# Evidence begins to count at this many standard errors, which chance exceeds once in 70 times.
 _SUGGESTIVE = 2.2
-# From so many standard errors on it counts in full. The ramp keeps the error bars continuous.
+# Evidence counts in full from this many standard errors on. The ramp keeps the error bars
+# continuous.
 _CONVINCING = 2.6
 # Autocorrelation below this changes an error bar by less than a twentieth, and is ignored.
 _NEGLIGIBLE = 0.05
 # A column with no more degrees of freedom than this cannot show autocorrelation.
 _FEW_DOF = 3
-# The weight of each lag, as a share of the one before, in the sum that shows a slow drift.
+# In the sum that shows a slow drift, each lag has this share of the weight of the one before.
 _FADING = 0.8
-# So many rounds settle the persistence and the bias that it brings.
+# The persistence and the bias that it brings are estimated in turn this many times.
 _ROUNDS = 3
 
 

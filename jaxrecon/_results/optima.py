@@ -7,9 +7,11 @@ import numpy as np
 
 from .details import Details
 
-# Two fits ended at one optimum if their objectives differ by less than the first, and no unknown by
-# more than the second, in standard errors. Mirrored solutions fit equally well, and are two.
-_SAME_OBJECTIVE, _SAME_VALUE = 0.05, 0.5
+# Two fits ended at one optimum only if their objectives differ by less than this.
+_SAME_OBJECTIVE = 0.05
+# Two fits ended at one optimum only if no unknown differs by more than this many standard errors.
+# Mirrored solutions fit equally well, and are two optima.
+_SAME_VALUE = 0.5
 
 
 class Optimum(NamedTuple):

@@ -11,9 +11,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._compile.tracing import compiled_lightly
 
-_FALSE_ALARM = 0.003  # the probability that each step of the test finds one in a normal column
-_MOST = 0.25  # the share of a column that can be outliers
-_LEAST_DEGREES = 3  # of freedom, in the scatter that is left
+# Each step of the test finds an outlier in a normal column with this probability.
+_FALSE_ALARM = 0.003
+# At most this share of a column can be outliers.
+_MOST = 0.25
+# The scatter that is left must have at least this many degrees of freedom.
+_LEAST_DEGREES = 3
 
 
 @compiled_lightly

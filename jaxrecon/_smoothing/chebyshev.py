@@ -20,6 +20,7 @@ from . import interpolation
 from .samples import distinct
 from .spline import fit_spline, measurements
 
+# These are the ways to interpolate between samples, by their names in `resample`.
 _TABLE_READERS = {
     "nearest": interpolation.nearest,
     "linear": interpolation.linear,

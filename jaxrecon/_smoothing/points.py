@@ -13,7 +13,8 @@ from .spline import fit_spline
 
 # On each interval these two points average a slope to the difference across it.
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
-_EVEN = 1.001  # the ratio within which standard deviations count as equal
+# Standard deviations count as equal within this ratio.
+_EVEN = 1.001
 
 
 class Points(NamedTuple):

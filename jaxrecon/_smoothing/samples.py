@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.arrays import ratio
 from .._compile.tracing import any_in_batch
 
-FEW = 32  # up to so many samples, comparing with each beats a search, because it vectorises
+# Up to this many samples, comparing with each beats a search, because it vectorises.
+FEW = 32
 
 
 class Samples(NamedTuple):

@@ -20,9 +20,12 @@ from .._data.runs import Runs, sample_times
 from .samples import Samples, in_order, interval
 from .spline_filter import filtered, smoothed
 
-# Bandwidths are counted in sample spacings. The smallest all but interpolates.
-_NARROWEST, _GROWTH = 0.1, 1.4
-_NEIGHBOURS = 3  # on each side, for the local spacing
+# This is the smallest bandwidth that is tried, in sample spacings. It all but interpolates.
+_NARROWEST = 0.1
+# Each bandwidth that is tried is this many times the one before.
+_GROWTH = 1.4
+# The local spacing is taken over this many neighbours on each side.
+_NEIGHBOURS = 3
 
 
 class Spline(NamedTuple):

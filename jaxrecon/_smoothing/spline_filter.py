@@ -24,8 +24,10 @@ from .._numerics.scans import (
 )
 
 Sums = tuple[Array, Array]  # of squared innovations, and of their log variances
-_ORDERS = 0, 1, 2, 1, 2, 1, 0, 2, 4  # the power of the unit of time in each entry of a state
-_HEAD = 16  # samples that are always taken in turn, since the diffuse prior would cost digits
+# These are the powers of the unit of time in the entries of a state.
+_ORDERS = 0, 1, 2, 1, 2, 1, 0, 2, 4
+# This many first samples are always taken in turn, since the diffuse prior would cost digits.
+_HEAD = 16
 
 
 def filtered(schedule: Array, intensity: Array) -> tuple[Sums, Float[Array, "m 9 ..."]]:

@@ -32,10 +32,17 @@ from .._problem.initial_state import given_states
 from .._smoothing.spline import Smoothed, smooth
 from .._system.system import System
 
-_COPIES = 20  # about so many arrays of the size of the data are held at once
-# Empirical, as shares of a signal's spread. Twins of a solution begin between the first two away
-# from it, and have left it at the third, if that is at least so many times their first distance.
-_LEAST_NUDGE, _MOST_NUDGE, _APART, _GROWTH = 0.01, 0.1, 0.2, 3
+# About this many arrays of the size of the data are held at once.
+_COPIES = 20
+# A twin of a solution begins at least this share of the signal's spread away from it (empirical).
+_LEAST_NUDGE = 0.01
+# A twin begins at most this share of the signal's spread away from the solution (empirical).
+_MOST_NUDGE = 0.1
+# A twin has left the solution only once it is this share of the signal's spread away (empirical).
+_APART = 0.2
+# A twin has left the solution only once its first distance has grown by this factor (empirical).
+_GROWTH = 3
+# The twins are solved to this share of the signal's spread.
 _TWIN_ACCURACY = 1e-6
 
 

@@ -15,6 +15,7 @@ from .expression import (
     within_limits,
 )
 
+# These functions do operations on plain numbers. Any other is looked up in `math`.
 _ON_NUMBERS: dict[str, Callable] = OPERATORS | {
     "**": math.pow,
     "abs": abs,
@@ -24,10 +25,11 @@ _ON_NUMBERS: dict[str, Callable] = OPERATORS | {
     "sign": lambda x: (x > 0) - (x < 0),
     "step": lambda x: x > 0,
 }
-_LONGEST_CHAIN = 16  # terms, beyond which a sum is halved, since evaluation recurses over its depth
-# The same for a row of operations that somebody wrote, whose form is kept for longer.
+# A sum of more terms than this is halved, since evaluation recurses over its depth.
+_LONGEST_CHAIN = 16
+# A row of operations that the user wrote keeps its form up to this length, and is halved beyond.
 _LONGEST_ROW = 100
-# What a sign becomes when its operand goes into brackets behind a minus or a slash.
+# This is what a sign becomes when its operand goes into brackets behind a minus or a slash.
 _INVERSE = {"+": "-", "-": "+", "*": "/", "/": "*"}
 
 

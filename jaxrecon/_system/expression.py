@@ -31,7 +31,8 @@ class Extent(NamedTuple):
     depth: int  # in which a `where` counts twice, as it does for the evaluator's recursion
 
 
-# Well above any real formula. Evaluation recurses over the depth, and its time grows with the rest.
+# These limits lie well above any real formula. Evaluation recurses over the depth, and its time
+# grows with the operations and the choices.
 LIMITS = Extent(operations=200_000, choices=5_000, depth=200)
 
 
@@ -75,7 +76,10 @@ class Call:
 
 
 Expression = Number | Symbol | Apply | Call
-ZERO, ONE = Number(0.0), Number(1.0)
+# This is the number zero as an expression.
+ZERO = Number(0.0)
+# This is the number one as an expression.
+ONE = Number(1.0)
 
 
 def real_power(base: Any, exponent: Any) -> Any:
@@ -85,7 +89,7 @@ def real_power(base: Any, exponent: Any) -> Any:
     return jnp.where(zero, at_zero, jnp.power(jnp.where(zero, 1.0, base), exponent))
 
 
-# Name: number of arguments, implementation.
+# This gives each function's number of arguments and its implementation, by name.
 FUNCTIONS: dict[str, tuple[int, Callable]] = {
     "abs": (1, jnp.abs),
     "acos": (1, jnp.arccos),
@@ -111,6 +115,7 @@ FUNCTIONS: dict[str, tuple[int, Callable]] = {
     "tan": (1, jnp.tan),
     "tanh": (1, jnp.tanh),
 }
+# This gives the implementation of each arithmetic operator.
 OPERATORS: dict[str, Callable] = {
     "+": operator.add,
     "-": operator.sub,
@@ -119,9 +124,13 @@ OPERATORS: dict[str, Callable] = {
     "**": operator.pow,
     "neg": operator.neg,
 }
+# This gives the implementation of each comparison.
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+# This says how tightly each operator binds. A higher number binds more tightly.
 PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "neg": 3, "**": 4}
-CONSTANTS = {"pi": math.pi}  # unless the user has a name of their own
+# A formula may use these constants, unless the user has given their names another meaning.
+CONSTANTS = {"pi": math.pi}
+# This is the precedence of what never needs brackets, such as a symbol or a call.
 _ATOM = 5
 
 

@@ -15,8 +15,10 @@ from jaxtyping import Array, Float, Int
 from .expression import Expression, Symbol, evaluator, factors, is_polynomial, switches, symbols
 from .function import Function
 
-_UNROLLED = 160  # coefficients, up to which a sum beats a matrix product
-_GATHERED = 100  # terms
+# Up to this many coefficients, a written-out sum beats a matrix product.
+_UNROLLED = 160
+# With more monomials than this, their factors are gathered from a table, which compiles faster.
+_GATHERED = 100
 
 
 class Partials(NamedTuple):

@@ -24,6 +24,7 @@ from .expression import (
     within_limits,
 )
 
+# This maps other spellings of a function's name to the library's own.
 _ALIASES = {
     "Abs": "abs",
     "Max": "max",
@@ -36,7 +37,9 @@ _ALIASES = {
     "arctanh": "atanh",
     "ln": "log",
 }
+# This maps other spellings of an operator to Python's.
 _SPELLINGS = {"^": "**", "−": "-", "·": "*", "×": "*", "≤": "<=", "≥": ">="}
+# This pattern matches a number without a sign.
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 

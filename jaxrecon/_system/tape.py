@@ -23,9 +23,12 @@ from .expression import (
 )
 from .field import Field
 
+# A tape can hold these operations on two operands.
 _BINARY = {sign: OPERATORS[sign] for sign in "+-*/"} | {"**": real_power}
+# A tape can hold these operations on one operand.
 _UNARY = {name: FUNCTIONS[name][1] for name in ("abs", "cos", "exp", "log", "sin", "sqrt", "tanh")}
 _UNARY["neg"] = OPERATORS["neg"]
+# A tape names an operation by its place in this tuple.
 _OPERATIONS = (*_BINARY, *_UNARY)
 
 
