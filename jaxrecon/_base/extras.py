@@ -6,7 +6,7 @@ from typing import Any
 
 
 class MissingExtra(ImportError):
-    """Its message says how to install it."""
+    """An optional package is not installed. The message says how to install it."""
 
 
 def from_extra(module: str, extra: str) -> Any:

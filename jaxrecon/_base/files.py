@@ -41,6 +41,6 @@ def replacing(path: str | os.PathLike) -> Iterator[Path]:
 
 
 def discard_unfinished() -> None:
-    """For a process that ends without unwinding."""
+    """Delete the files that are still being written, for a process that ends without unwinding."""
     for scratch in list(_unfinished):
         scratch.unlink(missing_ok=True)

@@ -212,13 +212,13 @@ def code_of(status: Status) -> Int[Array, "*batch"]:
 
 
 def known_status(code: Code, labels: tuple[str, ...], subject: int = 0) -> Status:
-    """For a failure that was found outside any compiled code."""
+    """Return the status of a failure that was found outside any compiled code."""
     numbers: list = [np.int32(code), np.int32(subject), np.zeros((), float_dtype())]
     return Status(*numbers, _labels=labels)
 
 
 class Check(eqx.Module):
-    """One way to fail. With `labels`, `failed` has one entry for each."""
+    """A check is one way to fail. With `labels`, `failed` has one entry for each."""
 
     code: Code = eqx.field(static=True)
     failed: Any

@@ -86,7 +86,7 @@ def map_datasets(fn: Callable[[Any], Any], batch: Any) -> Any:
 
 
 class _Results(list):
-    """One result for each dataset, as opposed to a list that `fn` returned."""
+    """This list has one result for each dataset, as opposed to a list that `fn` returned."""
 
 
 def _is_single_series(item: Any) -> bool:
@@ -198,7 +198,7 @@ def _kind(item: Any) -> tuple | None:
 
 
 def _stacked(group: Any, rows: int = 0, like: Series | None = None) -> Series:
-    """With the order of components and the units of `like`, if it has the same components."""
+    """Stack the datasets, in the order of components and the units of `like` if it has the same."""
     if like is None or set(like.names) != set(group[0].names):
         like = group[0]
     assert like is not None

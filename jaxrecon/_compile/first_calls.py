@@ -46,7 +46,7 @@ class _Call(NamedTuple):
 
 @dataclass
 class _Record:
-    """Of one program, for arguments of one kind."""
+    """This holds the interpreted calls of one program, for arguments of one kind."""
 
     calls_left: int = _CALLS
     allowance: Allowance | None = None

@@ -117,6 +117,7 @@ def _as_array(value: Any, variable: Any) -> np.ndarray:
     return array
 
 
+# This holds the programs written for each jaxpr, for as long as that lives.
 _known: "weakref.WeakKeyDictionary[Any, dict[int, _Program]]" = weakref.WeakKeyDictionary()
 
 
@@ -129,7 +130,7 @@ def _translated(program: Any, held: int = 0) -> _Program:
 
 
 class _Writer:
-    """From equations to steps, without calls, repeats or what is constant or unused.
+    """It turns equations into steps, without calls, repeats or what is constant or unused.
 
     A register may hold less than its variable's shape, if NumPy would broadcast it to that.
     """

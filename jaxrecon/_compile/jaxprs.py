@@ -10,7 +10,7 @@ _CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vma
 
 
 class Scanned(NamedTuple):
-    """Where the operands of a `scan` lie."""
+    """These slices say where the operands of a `scan` lie."""
 
     held: slice
     carried: slice
@@ -23,7 +23,7 @@ def opened(program: Any) -> Any:
 
 
 def equations(program: Any) -> Iterator[Any]:
-    """Those of a jaxpr, and of all that it calls."""
+    """Yield the equations of a jaxpr, and of all that it calls."""
     for equation in opened(program).eqns:
         yield from within(equation)
 
@@ -48,12 +48,12 @@ def has_callback(found: Iterable[Any]) -> bool:
 
 
 def cpu_branch(platforms: Any) -> int:
-    """Among those of `lax.platform_dependent`."""
+    """Return the index of the CPU's branch among those of `lax.platform_dependent`."""
     return [names is None or "cpu" in names for names in platforms].index(True)
 
 
 def scanned(equation: Any) -> Scanned:
-    """What is stacked has one axis more than the body sees."""
+    """Locate a `scan`'s operands. What is stacked has one axis more than the body sees."""
     body = opened(equation.params["jaxpr"])
     unstacked = lambda outer, inner: sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner))
     end = unstacked(equation.invars, body.invars)

@@ -90,7 +90,7 @@ def key_maker(leaf: Any) -> Callable[[Any], Any]:
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    """One dataset's computation. Its first arguments are the function's own arrays."""
+    """This is one dataset's computation. Its first arguments are the function's own arrays."""
 
     fingerprint: Fingerprint
     weight_count: int

@@ -28,7 +28,7 @@ class Value(NamedTuple):
 
 
 def in_lanes(value: Value, width: int, shape: tuple[int, ...] | None = None) -> Array:
-    """With an axis of lanes, and broadcast to one dataset's `shape`."""
+    """Return the array with an axis of lanes, and broadcast to one dataset's `shape`."""
     own = np.shape(value.array)[: -1 if value.varies else None]
     shape = own if shape is None else shape
     axes = (*range(len(own)), *[len(shape)] * value.varies)
@@ -43,7 +43,7 @@ def _elementwise(equation: Any, operands: list[Value], width: int) -> Any:
 
 
 def _along_axes(equation: Any, operands: list[Value], width: int) -> Any:
-    """Its axes are counted from the front, so that a further one changes nothing."""
+    """Apply a primitive that counts its axes from the front, so that a further one is harmless."""
     return equation.primitive.bind(*(in_lanes(x, width) for x in operands), **equation.params)
 
 
@@ -89,7 +89,7 @@ def _dynamic(equation: Any, operands: list[Value], width: int) -> Array | None:
 
 
 def _product(equation: Any, operands: list[Value], width: int) -> Array | None:
-    """Of small matrices, as a sum of elementwise products."""
+    """Multiply small matrices, as a sum of elementwise products."""
     (summed, paired), result = equation.params["dimension_numbers"], equation.outvars[0].aval
     is_plain = all(x.aval.dtype == result.dtype for x in equation.invars)
     if len(summed[0]) != 1 or not (is_plain and jnp.issubdtype(result.dtype, jnp.floating)):
@@ -126,7 +126,7 @@ def _product(equation: Any, operands: list[Value], width: int) -> Array | None:
 
 
 def _shared_product(equation: Any, operands: list[Value]) -> Array:
-    """With a matrix that all lanes share, it is one large product."""
+    """Multiply by a matrix that all lanes share, in one large product."""
     (left, right), (summed, _) = operands, equation.params["dimension_numbers"]
     product = lambda shared, own, axes: lax.dot_general(
         shared.array,

@@ -39,7 +39,7 @@ def has_lockstep(found: Any) -> bool:
 
 
 def map_in_lanes(program: Any, shared: list, stacks: list, live: Int[Array, ""]) -> list[Array]:
-    """As `jax.vmap` of a jaxpr over its last arguments. Only the first `live` results count."""
+    """Map a jaxpr over its last arguments, like `vmap`. Only the first `live` results count."""
     lanes = Lanes(len(stacks[0]), live)
     arguments = [*map(Value, shared), *(Value(jnp.moveaxis(x, 0, -1), True) for x in stacks)]
     return [jnp.moveaxis(x, -1, 0) for x in _as(evaluate(program, arguments, lanes), None, lanes)]
@@ -63,7 +63,7 @@ def evaluate(program: Any, arguments: Sequence[Value], lanes: Lanes) -> list[Val
 
 
 def _constant(value: Any, variable: Any) -> Value:
-    """One that was given in float64 may stand for a float32."""
+    """Cast a constant to its variable's type, since a float64 may stand for a float32."""
     return Value(np.asarray(value, variable.aval.dtype) if isinstance(value, np.ndarray) else value)
 
 
@@ -159,7 +159,7 @@ def _while(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
 
 
 def _kept(going: Value, new: Array, old: Array) -> Array:
-    """Under a `vmap`, the flags have its axes first."""
+    """Keep the old values in lanes that have ended. Under a `vmap`, its axes come first."""
     if not going.array.ndim:
         return new
     axes = *range(going.array.ndim - going.varies), *[new.ndim - 1] * going.varies
@@ -167,7 +167,7 @@ def _kept(going: Value, new: Array, old: Array) -> Array:
 
 
 def _as(values: list[Value], varies: list[bool] | None, lanes: Lanes) -> list[Array]:
-    """Their arrays, with lanes where `varies` says so, or all with lanes."""
+    """Return the values' arrays, with lanes where `varies` says so, or all with lanes."""
     flags = [True] * len(values) if varies is None else varies
     return [in_lanes(x, lanes.width) if flag else x.array for x, flag in zip(values, flags)]
 

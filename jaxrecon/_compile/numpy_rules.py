@@ -248,7 +248,7 @@ def _slice(equation: Any) -> Callable:
 
 
 def _window(sizes: tuple[int, ...], shape: tuple[int, ...]) -> Callable:
-    """From where it starts to its index."""
+    """Return a function from where a window starts to its index."""
     cut = [
         (k, size, whole - size) for k, (size, whole) in enumerate(zip(sizes, shape)) if size < whole
     ]
@@ -371,8 +371,11 @@ def _clips(equation: Any) -> bool:
 
 
 def _places(equation: Any, outer: tuple[int, ...], sizes: Any, numbers: tuple) -> Callable:
-    """For `gather` and `scatter`: from their indices to the place of each entry of the `outer`
-    array, in the operand, and whether it lies within that."""
+    """Return a function of the indices of a `gather` or a `scatter`.
+
+    It gives the place in the operand of each entry of the `outer` array, and whether that lies
+    within the operand.
+    """
     window_axes, collapsed, indexed, paired, paired_indices = numbers
     shape, grid = _shape(equation), np.indices(outer, sparse=True)
     batch = [grid[axis] for axis in range(len(outer)) if axis not in window_axes]
@@ -427,7 +430,7 @@ def _check_finite(*matrices: np.ndarray) -> None:
 
 
 def _cholesky(matrices: np.ndarray) -> np.ndarray:
-    """Where LAPACK fails, XLA gives NaN for that matrix alone."""
+    """Factor each matrix. Where LAPACK fails, XLA gives NaN for that matrix alone."""
     _check_finite(matrices)
     try:
         return np.linalg.cholesky(matrices)

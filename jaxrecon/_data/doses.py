@@ -10,7 +10,7 @@ from .._base.arrays import as_floats, is_traced, namespace
 
 
 class Doses(NamedTuple):
-    """Those into one component, on times relative to the origin of its run. NaN is padding."""
+    """These are the doses into one component, timed from the origin of its run. NaN is padding."""
 
     offsets: Float[Array, "*runs doses"]
     amounts: Float[Array, "*runs doses"]
@@ -49,7 +49,7 @@ def faults(doses: Doses) -> Any:
 
 
 def by_component(doses: Mapping[str, Doses], names: tuple[str, ...]) -> tuple[Doses | None, ...]:
-    """In the order of a model's components; empty if there are no doses at all."""
+    """Return the doses in the order of a model's components, or () if there are none at all."""
     for name, given in doses.items():
         if name not in names:
             rows = [] if is_traced(given) else np.argwhere(~np.isnan(given.amounts))

@@ -88,8 +88,11 @@ class Experiments(NamedTuple):
     def by_row(
         self, states: Float[Array, "m r n"], sources: tuple[int | None, ...]
     ) -> Float[Array, "r rows n"]:
-        """As `like_data`, for states. Where columns have their own times, a state has those of
-        the column that is its source, or else those of the first."""
+        """Arrange states by the rows of the data, as `like_data` does.
+
+        Where columns have their own times, a state has those of the column that is its source, or
+        else those of the first.
+        """
         if self.knot_of.shape[-1] == 1 or sources == tuple(range(self.knot_of.shape[-1])):
             return self.like_data(states)
         knot_of = self.knot_of[..., jnp.array([column or 0 for column in sources])]

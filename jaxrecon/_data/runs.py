@@ -66,7 +66,7 @@ def extent(ts: Float[Array, "r times"]) -> tuple[Float[Array, " r"], Float[Array
 def dosed_extent(
     ts: Float[Array, "r times"], doses: tuple[Doses | None, ...]
 ) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
-    """As `extent`, but from the first dose if that is earlier."""
+    """Return the `extent`, but from the first dose if that is earlier."""
     first, last = extent(ts)
     for given in filter(None, doses):
         times = jnp.column_stack([first, given.offsets])

@@ -27,12 +27,12 @@ class Intervals(NamedTuple):
         return self.doses is not None or self.resets is not None
 
     def flattened(self) -> "Intervals":
-        """With the points on one axis."""
+        """Return the intervals with their points on one axis."""
         axes, count = self.start.ndim, self.start.size
         return jax.tree.map(lambda x: x.reshape(*x.shape[:-axes], count), self)
 
     def by_knot(self) -> "Intervals":
-        """From points `(m, r)` to a leading axis of knots, for `lax.scan`."""
+        """Turn points `(m, r)` into a leading axis of knots, for `lax.scan`."""
         return jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), self)
 
 
@@ -52,7 +52,7 @@ class Schedule(NamedTuple):
         return (self.intervals.length > 0).sum(0).max()
 
     def duration(self) -> Float[Array, ""]:
-        """Of the longest run."""
+        """The duration of the longest run."""
         return self.intervals.length.sum(0).max()
 
 

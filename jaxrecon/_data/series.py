@@ -219,7 +219,7 @@ def is_dated(series: Series) -> bool:
 
 
 def first_time(series: Series) -> Any:
-    """When a single run begins: at its first time or dose."""
+    """Return when a single run begins, which is at its first time or dose."""
     times = [series.ts.ravel(), *(times for times, _ in series.doses.values())]
     return namespace(times).nanmin(namespace(times).concatenate(times))
 
@@ -240,7 +240,7 @@ def unchecked_series(
     names: tuple[str, ...],
     units: Mapping[str, str],
 ) -> Series:
-    """From finished parts, which may have a leading axis, without the constructor's checks."""
+    """Build a `Series` from finished parts, which may have a leading axis, without any check."""
     fields = {"_origin": _split(times.origin), "_offsets": times.offsets, "ys": ys}
     fields |= {"sigma": sigma, "censored": censored, "_inputs": inputs, "_doses": doses}
     fields |= {"names": names, "_units": tuple(units.items())}

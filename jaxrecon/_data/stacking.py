@@ -44,7 +44,7 @@ def stack(datasets: Sequence[Series]) -> Series:
 def stack_datasets(
     items: Sequence[Series], names: tuple[str, ...], units: Mapping[str, str], rows: int = 0
 ) -> Series:
-    """With `rows`, the data are padded to that length, and the inputs to a usual one."""
+    """Stack datasets. With `rows`, data are padded to that length, and inputs to a usual one."""
     inputs, doses = input_names(items), _stacked_doses(items)
     runs = _stacked(items, names, inputs, rows)._replace(doses=tuple(doses.values()))
     runs = padded_inputs(runs) if rows else runs
@@ -67,7 +67,7 @@ def stack_runs(
     rows: int = 0,
     components: tuple[str, ...] | None = None,
 ) -> Runs:
-    """With these columns and inputs in this order, and at least `rows` rows.
+    """Stack runs, with these columns and inputs in this order, and at least `rows` rows.
 
     A column that a run lacks counts as not measured. Doses go into the `components`, and are left
     out without those.
@@ -111,7 +111,7 @@ def listed_runs(data: Series | list[Series]) -> list[Series]:
 
 
 def like_ys(table: Any, columns: tuple[str, ...], data: Series | list[Series]) -> Any:
-    """From `(r, rows, columns)` to the data's own columns, and without runs for one `Series`."""
+    """Put `(r, rows, columns)` in the data's own columns, and drop the runs for one `Series`."""
     own = table[..., np.array([columns.index(x) for x in component_names(listed_runs(data))])]
     return own[..., 0, :, :] if isinstance(data, Series) else own
 
@@ -142,7 +142,7 @@ def check_series(items: Sequence[Any], caller: str) -> None:
 
 
 def unpadded(series: Series) -> Series:
-    """One concrete dataset from a stack, checked, and without the rows that padded it."""
+    """Return one concrete dataset of a stack, checked, and without the rows that padded it."""
     timed = ~np.isnan(series.ts).reshape(len(series.ys), -1).all(1)
     rows = 1 + np.flatnonzero(timed).max(initial=0)
     sigma, censored = (None if x is None else x[:rows] for x in (series.sigma, series.censored))

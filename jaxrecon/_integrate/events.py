@@ -49,7 +49,7 @@ def precision(run: ScaledRun, x: Float[Array, ""]) -> Float[Array, ""]:
 
 @eqx.filter_jit  # diffrax traces a step several times
 def first_event(regime: Regime, path: diffrax.AbstractLocalInterpolation) -> Event:
-    """In the step that `path` interpolates. Nothing here may carry a derivative."""
+    """Find the first event in the step of `path`. Nothing here may carry a derivative."""
     x0, x1 = jnp.asarray(path.t0), jnp.asarray(path.t1)
     margins = lambda x: regime.margins(x, path.evaluate(x))
     shares = jnp.linspace(0, 1, _CELLS + 1, dtype=x0.dtype)
@@ -109,7 +109,7 @@ def _unresolved(
 def _dips(
     xs: Float[Array, " p"], values: Float[Array, "p q"], rates: Float[Array, "p q"]
 ) -> Float[Array, "cells q"]:
-    """Where a margin may go below zero and back within one cell, as for a short pulse.
+    """Return where a margin may go below zero and back within one cell, as for a short pulse.
 
     That is where the tangents at the cell's ends meet below zero; infinite for the other cells.
     """

@@ -41,7 +41,7 @@ class Mode(NamedTuple):
         return cls(jnp.zeros(count, dtype), jnp.zeros(count, bool), jnp.eye(count, dtype=bool))
 
     def following(self, leaders: Bool[Array, " q"]) -> Bool[Array, " q"]:
-        """These switches, and those that change sides with them."""
+        """Return these switches, and those that change sides with them."""
         return jnp.any(leaders[:, None] & self.together, 0)
 
 
@@ -55,14 +55,14 @@ class Regime(NamedTuple):
         return self._mixture(x, z)[0]
 
     def margins(self, x: Float[Array, ""], z: Float[Array, " n"]) -> Float[Array, " q"]:
-        """For each switch, a function that turns negative at its next event."""
+        """Return for each switch a margin that turns negative at its next event."""
         values, weights = self.piece.switch_values(x, z, self.mode.sides), self._mixture(x, z)[1]
         held = jnp.where(self.mode.sides == 0, -abs(values), self.mode.sides * values)
         held = jnp.where(self.mode.following(self.mode.sliding), 1, held)
         return jnp.where(self.mode.sliding, _inside(weights), held)
 
     def reread(self, x: Array, z: Array, which: Bool[Array | np.ndarray, " q"]) -> "Regime":
-        """With the sides of these switches taken from their values, which may have jumped."""
+        """Take the sides of these switches from their values, which may have jumped."""
         sides = self.mode.sides
         for _ in range(1 + self.nested().sum()):
             values = lax.stop_gradient(self.piece.switch_values(x, z, sides))

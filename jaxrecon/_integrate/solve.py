@@ -91,7 +91,7 @@ def integrate(
 
 
 def _scaled(system: System, y0: Array, ts: Array, schedule: Schedule) -> ScaledRun:
-    """For one run, whose axis the arguments lack."""
+    """Scale one run, whose axis the arguments lack."""
     size = jnp.abs(y0)
     if schedule.intervals.doses is not None:
         size = jnp.maximum(size, jnp.abs(schedule.intervals.doses).max(1))
@@ -146,7 +146,7 @@ def solve(
     max_steps: int,
     first_step: float = _FIRST_STEP,
 ) -> Path:
-    """One run at the solver's times `xs`. Errors count relative to `run.scale` + |y|."""
+    """Solve one run at the solver's times `xs`. Errors count relative to `run.scale` + |y|."""
     terms: Any = diffrax.ODETerm(lambda x, z, piece: piece.slope(x, z))
     if is_split(solver):
         terms = diffrax.MultiTerm(diffrax.ODETerm(lambda x, z, _: jnp.zeros_like(z)), terms)

@@ -43,7 +43,7 @@ def structure_from(
     observables: Mapping[str, Expression],
     parameters: Mapping[str, object],
 ) -> Structure:
-    """With those of the `parameters` that it uses. Any other symbol is an input."""
+    """Return a network's structure, with the `parameters` it uses. Other symbols are inputs."""
     names = tuple(map(network.own_name, network.states))
     known = tuple(map(network.slope, network.states))
     used = symbols(*known, *initial.values(), *observables.values()) - {*names, "t"}

@@ -56,7 +56,7 @@ def as_texts(given: Any, option: str) -> tuple[str, ...]:
 
 @functools.lru_cache(maxsize=64)
 def constraints_of(structure: Structure) -> Constraints:
-    """On the shared unknowns. The bounds of one that is fitted as a logarithm are on that."""
+    """Return the constraints on the shared unknowns, or their logarithms where those are fitted."""
     knowledge, size = structure.knowledge, len(structure.unknowns)
     free = np.ones(size, bool)
     free[[structure.position(x) for x in knowledge.fixed if x not in structure.per_run]] = False
@@ -104,7 +104,7 @@ def _constraint_row(structure: Structure, text: str) -> np.ndarray:
 
 
 def _conservation_rows(structure: Structure, text: str) -> list[np.ndarray]:
-    """One equality for each term of the total's derivative."""
+    """Return one equality for each term of the total's derivative."""
     import sympy
 
     what = f"The conserved total {text!r}"

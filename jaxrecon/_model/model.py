@@ -123,7 +123,7 @@ class Model(Printable):
 
     @property
     def initial_time(self) -> float | str | None:
-        """When the initial state holds: a number, a formula as text, or `None` if not given."""
+        """The time of the initial state: a number, a formula as text, or `None` if not given."""
         formula = self._structure.initial_time
         return formula.value if isinstance(formula, Number) else formula and to_text(formula)
 
@@ -281,7 +281,7 @@ def structure_of(model: Model) -> Structure:
 
 
 def field_of(model: Model) -> Field:
-    """Over all of the model's `States`."""
+    """Return the right-hand side over all of the model's `States`."""
     if model.coefficients.ndim != 2:
         raise ValueError(
             "This is a batch of models. Map over it with jax.vmap, or pick one with "
@@ -331,7 +331,7 @@ def _for_training(model: Model) -> Model:
 def system_of(
     model: Model, given: Float[Array, "r components"], columns: tuple[str, ...]
 ) -> System:
-    """Where `given` is NaN, the initial state follows the model's formula, if it has one."""
+    """Return the model's system. Where `given` is NaN, it starts by the model's formula, if any."""
     states, initial = states_of(model._structure), extended(model, given)
     observed = states.observed(columns)
     system = System(field_of(model), initial, observed=observed)
@@ -346,7 +346,7 @@ def system_of(
 
 
 def extended(model: Model, components: Float[Array, "r components"]) -> Float[Array, "r n"]:
-    """With the further states that the model's `States` have at the start of each run."""
+    """Append the further states that the model's `States` have at the start of each run."""
     structure, runs = model._structure, len(components)
     count = len(states_of(structure).names)
     if count == len(model.names):
@@ -362,7 +362,7 @@ def extended(model: Model, components: Float[Array, "r components"]) -> Float[Ar
 
 
 def of_run(model: Model, run: int | None) -> Model:
-    """With one value of each per-run parameter."""
+    """Return the model with one run's value of each per-run parameter."""
     parameters = dict(model.parameters)
     for name in model._structure.per_run:
         if count := np.ndim(parameters[name]) and len(parameters[name]):
@@ -376,7 +376,7 @@ def of_run(model: Model, run: int | None) -> Model:
 
 
 def up_to_date(model: Model) -> Model:
-    """With its Python terms and its correction as they compute now. For compiled code."""
+    """Return the model with its Python terms and correction as they compute now, to compile it."""
     if not model._functions and model._correction is None:
         return model
     functions = {name: function.up_to_date() for name, function in model._functions.items()}

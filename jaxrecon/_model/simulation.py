@@ -55,7 +55,7 @@ _COARSEST_TRACED_TIME = 1e-2
 
 
 class Windows(NamedTuple):
-    """When the integrals of the observables begin anew."""
+    """These are the times at which the integrals of the observables begin anew."""
 
     offsets: Float[Array, " w"]
     resets: Bool[Array, "w n"]
@@ -266,7 +266,7 @@ def simulation(
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint | None,
 ) -> tuple[Array, Status]:
-    """As `simulate`, with a status that is still to be announced."""
+    """Do what `simulate` does, and return a status that is still to be announced."""
     (origin, ts), inputs = tree.map(lambda x: x[None], (request.times, request.inputs))
     schedule, _, checks = planned(request, jnp.stack([ts[0, 0], ts[0, -1]]))
     times, values = ts.T + origin[None], inputs_at(inputs, ts)[0].swapaxes(1, 2)
@@ -279,7 +279,7 @@ def simulation(
 def planned(
     request: Request, offsets: Float[Array, " times"]
 ) -> tuple[Schedule, Int[Array, "1 m"], list[Check]]:
-    """As `make_schedule`, with knots at these times too; and what is wrong with the request."""
+    """Return what `make_schedule` does, with knots at `offsets` too, and the request's checks."""
     parts = request.times, request.inputs, request.doses, request.windows
     (origin, ts), inputs, doses, windows = tree.map(lambda x: x[None], parts)
     knots, resets = offsets[None], None

@@ -14,7 +14,10 @@ from .structure import Structure
 
 
 class States(NamedTuple):
-    """Its expressions call symbols by position. A state with `log` holds the logarithm."""
+    """These are the states of a model as the integrator sees them.
+
+    The expressions call symbols by position. A state with `log` holds the logarithm.
+    """
 
     names: tuple[str, ...]  # an integral has that of its observable
     per_run: slice
@@ -25,12 +28,12 @@ class States(NamedTuple):
     outputs: dict[str, Expression]  # of the components and the observables
 
     def observed(self, columns: tuple[str, ...]) -> tuple[Expression, ...] | None:
-        """As `System` has it."""
+        """Return the formulas of these columns, or None if they are just the states."""
         formulas = tuple(self.outputs[name] for name in columns)
         return None if formulas == tuple(map(_state, range(len(self.names)))) else formulas
 
     def reset_by(self, columns: tuple[str, ...]) -> tuple[int | None, ...]:
-        """For each state, the column at whose samples it begins anew: that of an integral."""
+        """Return for each integral the column at whose samples it begins anew, and else None."""
         own = (columns.index(x) if x in columns else None for x in self.names[self.per_run.stop :])
         return (*[None] * self.per_run.stop, *own)
 

@@ -36,7 +36,7 @@ class Knowledge:
     priors: tuple[tuple[str, float, float], ...] = ()  # centre and spread, as in `Parameter`
 
     def __or__(self, other: "Knowledge") -> "Knowledge":
-        """Both together. Where both bound one unknown, `other` counts."""
+        """Return both together. Where both bound one unknown, `other` counts."""
         bounds = {entry[0]: entry for entry in self.bounds + other.bounds}
         return Knowledge(
             tuple(dict.fromkeys(self.fixed + other.fixed)),
@@ -124,7 +124,7 @@ class Structure:
         }
 
     def knowing(self, knowledge: Knowledge) -> "Structure":
-        """With this knowledge in place of its own. If that is no change, its caches are kept."""
+        """Return the structure with this knowledge instead. Without a change, its caches stay."""
         is_same = knowledge == self.knowledge
         return self if is_same else dataclasses.replace(self, knowledge=knowledge)
 
@@ -145,7 +145,7 @@ class Structure:
         return (*(f"{name}[{text}]" for name in self.names for text in texts), *self.shared)
 
     def position(self, label: str) -> int:
-        """Where an unknown stands in `unknowns`. The factors of a term may come in any order."""
+        """Return an unknown's place in `unknowns`. A term's factors may come in any order."""
         if label in self.per_run:
             raise ValueError(f"{label!r} has a value for each run, so no constraint can hold it.")
         if label in self.parameters:

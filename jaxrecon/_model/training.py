@@ -16,7 +16,7 @@ from .structure import Structure
 
 
 def held_places(structure: Structure) -> np.ndarray:
-    """Where the held values stand among the model's unknowns."""
+    """Return where the held values stand among the model's unknowns."""
     names = (name for name in structure.knowledge.fixed if name not in structure.per_run)
     return np.array([structure.position(name) for name in names], np.int32)
 

@@ -105,7 +105,10 @@ def _in_groups(
 def state_covariances(
     transitions: Float[Array, "m r n n"], gaps: Float[Array, "m r n n"], sensor: Sensor
 ) -> Float[Array, "m r n n"]:
-    """Of the states given all measurements, with the unknowns held (section 4.4.3)."""
+    """Return the states' covariances given all measurements, with the unknowns held.
+
+    The formulas are those of Durbin and Koopman (2012), section 4.4.3.
+    """
     identity = jnp.broadcast_to(jnp.eye(gaps.shape[-1], dtype=gaps.dtype), gaps.shape[1:])
     between = lambda outer, inner: matmul(outer.mT, matmul(inner, outer))
 
@@ -186,7 +189,7 @@ def _in_parallel(
 
 
 def _formulas(size: int, sensor: Sensor) -> tuple[Callable, Callable]:
-    """For the measurements at a knot, in the filter and in the smoother."""
+    """Return the filter's and the smoother's functions for the measurements at a knot."""
     is_small = max(size, sensor.weights.shape[-1]) <= UNROLLED
     return (_in_turn, _undo_in_turn) if is_small else (_together, _undo_together)
 
@@ -196,7 +199,7 @@ def _as_matrices(gap: Float[Array, "r n"] | Float[Array, "r n n"]) -> Float[Arra
 
 
 def _widened(sensor: Sensor, width: int) -> Sensor:
-    """With all directions in the offset of one knot."""
+    """Return the sensor with all directions in the offset of one knot."""
     if sensor.offset.ndim == 3:
         return sensor
     constant = jnp.arange(width)[None, None] == 0
@@ -204,7 +207,7 @@ def _widened(sensor: Sensor, width: int) -> Sensor:
 
 
 def _in_turn(belief: _Belief, sensor: Sensor) -> tuple[_Belief, _Update]:
-    """One measurement at a time, which needs no factorisation."""
+    """Take in one measurement at a time, which needs no factorisation."""
     (mean, covariance), (by_state, offset, weights), updates = belief, sensor, []
     for i in range(weights.shape[1]):
         seen = functools.partial(_seen, by_state, i)

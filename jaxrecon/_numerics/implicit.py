@@ -73,7 +73,10 @@ def _no_change(value: Array) -> Any:
 
 
 class _Krylov(NamedTuple):
-    """In the basis, the images of its vectors are the columns of rotationᵀ @ triangle."""
+    """This is the state of GMRES.
+
+    In the basis, the images of its vectors are the columns of rotationᵀ @ triangle.
+    """
 
     size: Array
     basis: Array
@@ -84,7 +87,7 @@ class _Krylov(NamedTuple):
 
 
 def _gmres(linear: Callable, right: Array) -> Array:
-    """One cycle of GMRES. JAX's own would compile `linear` several times over."""
+    """Solve by one cycle of GMRES. JAX's own would compile `linear` several times over."""
     size, eps = min(len(right), _KRYLOV_SIZE), jnp.finfo(right.dtype).eps
     length, identity = jnp.linalg.norm(right), jnp.eye(size + 1, dtype=right.dtype)
 

@@ -27,13 +27,13 @@ class Constraints(eqx.Module):
         return eqx.tree_at(lambda tree: tree.free, self, self.free & free)
 
     def picked(self, places: Int[Array, " chosen"]) -> "Constraints":
-        """On these entries alone, when all others are zero."""
+        """Return the constraints on these entries alone, when all others are zero."""
         free, lower, upper = self.free[places], self.lower[places], self.upper[places]
         equalities, inequalities = self.equalities[:, places], self.inequalities[:, places]
         return Constraints(free, lower, upper, equalities, self.targets, inequalities, self.limits)
 
     def in_units(self, unit: Float[Array, " x"]) -> "Constraints":
-        """On x / unit."""
+        """Return the constraints on x / unit."""
         equalities, inequalities = self.equalities * unit[None], self.inequalities * unit[None]
         lower, upper = self.lower / unit, self.upper / unit
         return Constraints(

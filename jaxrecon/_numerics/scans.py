@@ -66,8 +66,9 @@ def predicted_covariances(
     noises: Float[Array, "m *batch n n"],
     informations: Float[Array, "m *batch n n"],
 ) -> Float[Array, "m *batch n n"]:
-    """Of a Kalman filter, before each measurement (Särkkä and García-Fernández 2021).
+    """Return a Kalman filter's covariance before each measurement.
 
+    The method is that of Särkkä and García-Fernández (2021).
     Entry k of the first two leads to step k, and `informations` are those of the measurements.
     """
     identity = jnp.eye(noises.shape[-1], dtype=noises.dtype)[(None,) * (noises.ndim - 2)]

@@ -100,7 +100,7 @@ class Poisson(Distribution):
     def _log_smaller_tail(
         self, count: Values, mean: Values, spread: Values, is_lower: Values
     ) -> Values:
-        """Of P(at most `count`) if `is_lower`, and else of the rest.
+        """Return log P(at most `count`) if `is_lower`, and else log P(more than `count`).
 
         P(at most k) falls with the mean m at the rate p(k; m) (1 + αk) / (1 + αm). That is
         integrated over log m, away from its peak at m = k + 1.

@@ -49,7 +49,7 @@ class Distribution(abc.ABC):
 
     @abc.abstractmethod
     def deviation(self, predicted: Values, spread: Values) -> Values:
-        """One over the root of the Fisher information that a value holds on its prediction.
+        """Return one over the root of the Fisher information of a value on its prediction.
 
         It is the standard deviation of the normal value that tells as much, in the data's units.
         """
@@ -76,12 +76,12 @@ class Distribution(abc.ABC):
         raise ValueError(f"The distribution {type(self).__name__} cannot take censored values.")
 
     def band(self, mean: Values, error: Values, spread: Values, reach: Reach) -> Values:
-        """Its two ends, stacked, for a new value whose prediction has this standard `error`."""
+        """Stack the two ends of the band of a new value whose prediction has this `error`."""
         half = reach.factor * jnp.hypot(error, self.deviation(mean, spread))
         return jnp.stack([mean - half, mean + half])
 
     def exact(self) -> "Distribution":
-        """Without whatever makes it easier to fit."""
+        """Return the distribution without whatever makes it easier to fit."""
         return self
 
     def impossible(self, observed: Values, side: Values) -> Bool[Array, "*values"]:

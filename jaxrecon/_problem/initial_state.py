@@ -29,7 +29,7 @@ class InitialState(NamedTuple):
 def read_initial_state(
     structure: Structure, runs: int, given: Any = None, fit: Any = True, bounds: Bounds = None
 ) -> InitialState:
-    """From a stage's options, whose `bounds` name only components, and the model's knowledge."""
+    """Combine the model's knowledge with a stage's options, whose `bounds` name only components."""
     names, knowledge = structure.names, structure.knowledge
     is_flag = isinstance(fit, bool | np.bool_)
     fitted = (names if fit else ()) if is_flag else as_texts(fit, "fit_initial_state")
@@ -60,7 +60,7 @@ def read_initial_state(
 
 
 def prior_of(structure: Structure, names: Any) -> Prior | None:
-    """On these unknowns, or their logarithms; None if none of them has one."""
+    """Return the prior on these unknowns or their logarithms, or None if none of them has one."""
     priors = {name: pair for name, *pair in structure.knowledge.priors}
     if not priors.keys() & set(names):
         return None

@@ -46,7 +46,7 @@ def local(distribution: Distribution, reading: Reading, predicted: Values) -> Lo
 
 
 def deviance(distribution: Distribution, reading: Reading, predicted: Values) -> Values:
-    """That of a censored value is all of its −2 log p."""
+    """Return each value's deviance. That of a censored value is all of its −2 log p."""
     observed, side, spread = reading
     predicted = _admissible(distribution, reading, predicted)
     if side is None:

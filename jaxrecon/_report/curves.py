@@ -47,7 +47,7 @@ class Run(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """Of one component or observable."""
+    """This is the curve of one component or observable."""
 
     ts: np.ndarray
     ys: np.ndarray
@@ -92,7 +92,7 @@ def measured(result: Any, names: tuple[str, ...]) -> list[Run]:
 
 
 def solution(result: Any, index: int, run: Run, names: tuple[str, ...]) -> list[Curve]:
-    """On a fine grid, with the bands of a fit. An integral has values only at its samples."""
+    """Return curves on a fine grid, with a fit's bands. An integral has values only at samples."""
     times = np.unique(np.append(run.series.ts, first_time(run.series)))
     times = times[np.isfinite(times)]
     if not np.isfinite(run.fitted).any() or not is_finite(result.model):
@@ -156,7 +156,7 @@ def _at_samples(result: Any, index: int, run: Run, column: int, name: str) -> Cu
 
 
 def smoothed(result: Reconstruction) -> list[Smoothed]:
-    """For each run, over the span that its components share."""
+    """Return the smoothed curves of each run, over the span that its components share."""
     model = result.model
     runs = stack_runs(runs_of(result), model.names, model.inputs)
     count = _size(runs.ys.shape[1])
@@ -202,7 +202,10 @@ def _grid(times: np.ndarray, series: Series) -> np.ndarray:
 
 
 def _drifts(curves: list[Curve], run: Run) -> bool:
-    """In chaos, rounding alone takes a simulation off a trajectory that was fitted piecewise."""
+    """Say whether a simulation has left the fitted trajectory.
+
+    In chaos, rounding alone takes it off a trajectory that was fitted piecewise.
+    """
     for ts, fitted, curve in zip(run.ts.T, run.fitted.T, curves):
         if (known := np.isfinite(fitted) & np.isin(ts, curve.ts)).any():
             gap = abs(curve.ys[np.searchsorted(curve.ts, ts[known])] - fitted[known]).max()

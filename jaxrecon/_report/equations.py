@@ -40,7 +40,7 @@ def signed(known: str | None, parts: list[tuple[bool, str]]) -> list[str]:
 
 
 def shown_equations(model: Model) -> list[int]:
-    """Their places. That of `x` goes without saying beside one for `x''`."""
+    """Return the places of the equations to show. One for `x''` implies that of `x`."""
     structure, is_plain = structure_of(model), ~np.any(np.asarray(model.coefficients) != 0, 1)
     implied = structure.derivatives.values() if model.correction is None else ()
     return [k for k, name in enumerate(model.names) if not (name in implied and is_plain[k])]
@@ -94,7 +94,7 @@ def parameter_values(model: Model) -> str:
 
 
 def value_text(value: Any, digits: int) -> str:
-    """Of a parameter, which may have one for each run."""
+    """Write the value of a parameter, which may have one for each run."""
     if not np.ndim(value):
         return number(value, digits)
     shown = [number(x, digits) for x in value[:_RUNS]] + ["..."] * (len(value) > _RUNS)

@@ -100,7 +100,7 @@ def _approximation(result: Discovery) -> list[str]:
 
 
 def _series_variable(model: Model) -> str | None:
-    """One in which an equation has many terms that are otherwise the same."""
+    """Return a variable in which an equation has many terms that are otherwise the same."""
     structure, constants = structure_of(model), set(model.parameters)
     commonest = lambda terms: max(Counter(x - constants for x in terms).values(), default=0)
     for row, name in itertools.product(model.coefficients, (*model.names, *model.inputs)):

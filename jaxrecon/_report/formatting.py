@@ -16,7 +16,7 @@ class Table(NamedTuple):
 
 
 def number(value: Any, digits: int = 4) -> str:
-    """To significant digits, so that nothing rounds to zero."""
+    """Write a number to significant digits, so that nothing rounds to zero."""
     value = float(value)
     if 10**digits <= abs(value) < 1e7:
         return f"{value:.0f}"

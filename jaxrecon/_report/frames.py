@@ -11,7 +11,7 @@ from .unknowns import columns, unknowns
 
 
 def to_pandas(result: Any) -> Any:
-    """One row per unknown, or for a batch one row per dataset. Absent terms are left out."""
+    """Return a row for each unknown, or for each dataset of a batch. Absent terms are left out."""
     import pandas as pd
 
     result = jax.device_get(result)

@@ -17,7 +17,7 @@ _TERMS_PER_LINE = 3
 
 
 def protocol(result: Reconstruction, threshold: float) -> str:
-    """One block for each equation. Monomials are in y0, y1, …, and any other terms by name."""
+    """Write a block for each equation. Monomials are in y0, y1, …, and other terms by name."""
     if not 0 <= threshold <= 100:
         raise ValueError(f"threshold is a percentage from 0 to 100, not {threshold}.")
     result = single(result, "protocol")

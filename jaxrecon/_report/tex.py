@@ -60,7 +60,7 @@ def name(text: str) -> str:
 
 
 def number(text: str) -> str:
-    """From the text that Python writes."""
+    """Return the TeX for a number, from the text that Python writes."""
     if text.lstrip("-") in ("inf", "nan"):
         return text.replace("inf", r"\infty").replace("nan", r"\text{NaN}")
     mantissa, _, exponent = text.partition("e")
@@ -68,7 +68,7 @@ def number(text: str) -> str:
 
 
 def expression(node: Expression, at_least: int = 0) -> str:
-    """In brackets if it binds less tightly than `at_least`."""
+    """Return the TeX for an expression, in brackets if it binds less tightly than `at_least`."""
     own = precedence(node)
     match node:
         case Number(value):
@@ -101,7 +101,7 @@ def expression(node: Expression, at_least: int = 0) -> str:
 
 
 def factor(node: Expression) -> str:
-    """As it may follow a sign or another factor."""
+    """Return the TeX for an expression as it may follow a sign or another factor."""
     text = expression(node, PRECEDENCE["*"])
     return bracketed(text) if text.startswith("-") else text
 

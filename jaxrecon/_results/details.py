@@ -15,7 +15,7 @@ from .uncertainty import Uncertainty
 
 
 class Estimates(NamedTuple):
-    """One number for each unknown: a fit's `stderr`, or one end of its `intervals`.
+    """This has one number for each unknown: a fit's `stderr`, or one end of its `intervals`.
 
     Attributes:
         coefficients: Shaped like the model's.
@@ -32,7 +32,7 @@ class Estimates(NamedTuple):
 
 
 class Details(eqx.Module):
-    """Its columns are those of the fit's `Setting`."""
+    """This is what a fit keeps for its methods. The columns are those of the fit's `Setting`."""
 
     uncertainty: Uncertainty
     slopes: Float[Array, " x"]  # derivatives of the model's values by the shared unknowns
@@ -58,6 +58,6 @@ class Details(eqx.Module):
         return self.spread._replace(constant=self.spread.constant * self.run_factors[run])
 
     def spread_at(self, values: Float[Array, "times c"], run: int) -> Any:
-        """That of a new measurement."""
+        """Return the spread of a new measurement of these values."""
         constant, slope = self.spread_in(run)
         return namespace(self, values).hypot(constant[None], slope[None] * values)

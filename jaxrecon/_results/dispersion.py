@@ -73,7 +73,7 @@ def given_variance(problem: Problem, fit: Fit) -> Float[Array, ""]:
 
 
 def pooled_scatter(problem: Problem, fit: Fit, spent: Float[Array, ""]) -> Pooled:
-    """That of the weighted residuals, with so many degrees of freedom `spent` on unknowns."""
+    """Return the scatter of the weighted residuals, with `spent` degrees of freedom taken off."""
     data, noise = problem.measurements, problem.noise
     counts = data.uncensored_counts
     count = counts.sum(dtype=spent.dtype)
@@ -146,7 +146,10 @@ class _Level(NamedTuple):
 
 
 def _credence_of_excess(excess: Float[Array, " c"], dof: Float[Array, " c"]) -> Float[Array, " c"]:
-    """For a variance that is so many times the expected one. Its cube root is nearly normal."""
+    """Return how far to believe that a variance exceeds the expected one.
+
+    `excess` is their ratio, whose cube root is nearly normal.
+    """
     variance = 2 / (9 * jnp.maximum(dof, 1))
     evidence = (jnp.maximum(excess, 1) ** (1 / 3) - 1 + variance) / jnp.sqrt(variance)
     return jnp.where((dof >= 1) & (excess > 1), credence(evidence), 0)

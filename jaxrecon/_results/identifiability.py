@@ -15,7 +15,10 @@ _LINKED = 1e-3
 
 
 def unidentified_groups(known: Uncertainty) -> list[list[int]]:
-    """As indices into the shared unknowns followed by the components, each for all runs."""
+    """Return the groups of unknowns that the data cannot tell apart.
+
+    The indices count the shared unknowns and then the components, each for all runs.
+    """
     from scipy.sparse.csgraph import connected_components
 
     shared, per_run = (np.isinf(errors) for errors in known.errors)

@@ -41,7 +41,7 @@ class Memory(NamedTuple):
 
     @property
     def autocorrelation(self) -> Float[Array, " c"]:
-        """That between neighbours."""
+        """The correlation between neighbouring errors."""
         return self.share * self.persistence
 
     def times(
@@ -65,7 +65,7 @@ def credence(evidence: Float[Array, " c"]) -> Float[Array, " c"]:
 def memory_of(
     residuals: Float[Array, "m r c"], kept: Bool[Array, "m r c"], influence: Influence
 ) -> Memory:
-    """From the weighted residuals that are `kept`."""
+    """Estimate the autocorrelation of the errors from the weighted residuals that are `kept`."""
     sums = _lagged_sums(residuals, kept, influence)
     found, by_chance = sums.neighbours, sums.neighbours_by_chance
     # Errors that stay alike for longer than a run lasts cannot be told from its trajectory.
@@ -77,7 +77,7 @@ def memory_of(
     believed *= jnp.clip(size / _NEGLIGIBLE - 1, 0, 1) * (sums.dof > _FEW_DOF)
 
     def unbiased(neighbours: Array, persistence: Array) -> tuple[Array, Array]:
-        """Both sums of the errors themselves, if those have about this correlation."""
+        """Return both sums for the errors themselves, if those have about this correlation."""
         redundancy = 1 + 2 * neighbours / (1 - persistence)
         left = jnp.clip(1 + redundancy * by_chance, 0.5, 1)
         lacking = ratio(1 - left, -by_chance)

@@ -15,7 +15,7 @@ _SAME_VALUE = 0.5
 
 
 class Optimum(NamedTuple):
-    """Where some of the `restarts` of a fit ended: an entry of `Refinement.optima`.
+    """This is where some of the `restarts` of a fit ended: an entry of `Refinement.optima`.
 
     Attributes:
         log_likelihood: Of the data there.
@@ -29,7 +29,7 @@ class Optimum(NamedTuple):
 
 
 def distinct_optima(details: Details, unknowns: Sequence[str]) -> tuple[Optimum, ...]:
-    """From the best to the worst."""
+    """Return the optima at which the restarts ended, from the best to the worst."""
     if details.ends is None:
         return ()
     objectives, merits, converged, values = map(np.asarray, details.ends)

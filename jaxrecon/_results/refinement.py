@@ -114,12 +114,15 @@ class Refinement(Result):
 
     @property
     def covariance(self) -> Float[Array, "unknowns unknowns"]:
-        """Of `unknowns`. An unidentified one has infinite variance, and NaN with the others."""
+        """The covariance of `unknowns`.
+
+        An unidentified one has infinite variance, and NaN with the others.
+        """
         return _over_batch(lambda x: _covariance(x, len(self.unknowns)), self)(self._details)
 
     @property
     def correlation(self) -> Float[Array, "unknowns unknowns"]:
-        """Of `unknowns`."""
+        """The correlation matrix of `unknowns`."""
         covariance = self.covariance
         errors = safe_sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
         return ratio(covariance, errors[..., None] * errors[..., None, :])
@@ -233,7 +236,7 @@ class Refinement(Result):
         return banded(mean, error, names, details, run, setting, level, with_noise)
 
     def iteration_table(self) -> str:
-        """One line for each step of the optimiser. It needs `refine(..., history=True)`."""
+        """Return a line for each step of the optimiser. It needs `refine(..., history=True)`."""
         return report("protocol").iteration_table(self)
 
     def _checked_run(self, run: int) -> int:
@@ -268,7 +271,7 @@ def _per_run_names(model: Model) -> list[str]:
 
 
 def outliers_of(result: Refinement) -> Bool[Array, "*batch r rows c"]:
-    """In the fit's own columns."""
+    """Return which values are outliers, in the fit's own columns."""
     details = result._details
     find = _over_batch(find_outliers, result)
     return find(details.standardised, details.least_scatter, details.uncertainty.dof)

@@ -110,7 +110,7 @@ def chebyshev_curves(
 
 @functools.lru_cache(maxsize=16)
 def _transforms(order: int, degree: int, points: int) -> tuple[Any, Any]:
-    """From the nodes to the cut series of the curve and of its slope; and from a series on."""
+    """Return the maps from nodes to the cut series of curve and slope, and from those to points."""
     series = coefficients(np.eye(order + 1))
     to_series = truncate(series, degree), truncate(derivative(series), degree)
     return to_series, evaluate(np.eye(degree + 1), np.linspace(-1, 1, points))

@@ -62,7 +62,7 @@ def weight_checks(runs: Runs, smoother: Chebyshev | None, names: tuple[str, ...]
 
 
 def sample_curves(runs: Runs, smoother: Chebyshev | None, count: int | None) -> Points:
-    """At `count` equidistant times per run, or else twice between neighbouring samples."""
+    """Sample the curves at `count` equidistant times per run, or else twice between samples."""
     start, length = window(runs)
     if count is None:
         end = (start + length)[:, None]

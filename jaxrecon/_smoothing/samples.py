@@ -42,7 +42,7 @@ def distinct(
     weights: Float[Array, " m"],
     measured: Bool[Array, " m"],
 ) -> Samples:
-    """In order, with replicates replaced by their weighted mean."""
+    """Return the samples in order, with replicates replaced by their weighted mean."""
 
     def merged() -> Samples:
         samples = in_order(ts, ys, weights, measured)
@@ -59,7 +59,7 @@ def distinct(
 
 
 def interval(samples: Samples, ts: Float[Array, " p"]) -> Int[Array, " p"]:
-    """For each time, the sample that starts its interval; the outer intervals extend."""
+    """Return for each time the sample that starts its interval. The outer intervals extend."""
     if len(samples.ts) <= FEW:
         passed = sum((knot <= ts).astype(jnp.int32) for knot in samples.ts)
     else:

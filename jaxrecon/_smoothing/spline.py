@@ -116,8 +116,11 @@ def _time_units(widths: Float[Array, "r n m"]) -> Float[Array, "2 r n m"]:
 
 
 def _schedule(ys: Array, weights: Array, widths: Array, units: Array) -> Float[Array, "m 6 2 r n"]:
-    """Per sample: value, weight, the next interval in its unit, the ratio of the next unit to this
-    one, whether it informs the likelihood, and the number of distinct times in its run."""
+    """Return what the filter needs of each sample.
+
+    That is its value, its weight, the next interval in its unit, the ratio of the next unit to this
+    one, whether it informs the likelihood, and the number of distinct times in its run.
+    """
     is_new = (weights > 0) & (
         jnp.pad(widths[..., :-1], ((0, 0), (0, 0), (1, 0)), constant_values=1) > 0
     )

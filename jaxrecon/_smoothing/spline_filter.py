@@ -95,7 +95,7 @@ def _sample(state: Array, row: Array, intensity: Array) -> tuple[Array, Sums]:
 
 
 def _rescaled(state: Array, row: Array) -> Array:
-    """In the next interval's unit of time."""
+    """Return the state in the next interval's unit of time."""
     return state * jnp.stack([row[3] ** k for k in _ORDERS])
 
 
@@ -113,7 +113,7 @@ def _filter(schedule: Array, intensity: Array) -> tuple[Sums, Array]:
 def _filter_in_parallel(
     schedule: Array, intensity: Array
 ) -> tuple[tuple[Sums, Array], Bool[Array, ""]]:
-    """Also whether each state follows from the one before it, as it does in `_filter`."""
+    """Filter as `_filter` does, and say whether each state follows from the one before it."""
     head_sums, head = _filter(schedule[:_HEAD], intensity)
     prior, schedule = _rescaled(head[-1], schedule[_HEAD - 1]), schedule[_HEAD:]
     y, weight, step, growth, _, _ = schedule.swapaxes(0, 1)
@@ -154,7 +154,7 @@ def _factors(covariance: Float[Array, "*batch 3 3"]) -> list[Array]:
 
 
 def _piece(following: Array, row: Array, state: Array, intensity: Array) -> tuple[Array, Array]:
-    """From the smoothed mean at the next sample: that at this one, and the polynomial between."""
+    """From the next sample's smoothed mean, compute this one's and the polynomial between."""
     _, _, step, growth, _, _ = row
     end = [following[0], following[1] / growth, following[2] / growth**2]
     l10, l20, l21, d0, d1, d2 = state[3:]

@@ -79,7 +79,7 @@ class Verification(Result):
 
     @property
     def initial_time(self) -> Float[Array, "*runs"]:
-        """When the solution starts."""
+        """The time at which the solution starts."""
         origins = [times_of(run).origin for run in listed_runs(self.data)]
         times = as_floats(self._start, "ts") + namespace(origins).stack(origins, -1)
         return times[..., 0] if isinstance(self.data, Series) else times
@@ -152,7 +152,7 @@ def _arrange(runs: Runs, *, reset_by: tuple[int | None, ...]) -> Experiments:
 
 
 class _Solved(NamedTuple):
-    """One solution for each run."""
+    """This holds one solution for each run."""
 
     system: System
     experiments: Experiments  # without the measurements before the initial time

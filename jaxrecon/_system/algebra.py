@@ -98,7 +98,7 @@ def where(condition: Apply, first: Expression, second: Expression) -> Expression
 
 
 def derivative(expression: Expression, slope_of: Callable[[str], Expression]) -> Expression:
-    """By the chain rule, from the derivative of each symbol."""
+    """Differentiate an expression by the chain rule, given the derivative of each symbol."""
     inner = lambda part: derivative(part, slope_of)
     times = lambda *parts: joined("*", parts)
     match expression:
@@ -135,6 +135,6 @@ def derivative(expression: Expression, slope_of: Callable[[str], Expression]) ->
 
 
 def _operands(parts: Sequence[Expression]) -> list[Expression]:
-    """With a comparison's own two in its place."""
+    """Return the parts, with each comparison replaced by its own two operands."""
     is_comparison = lambda part: isinstance(part, Apply) and part.operation in COMPARISONS
     return [x for part in parts for x in (part.arguments if is_comparison(part) else [part])]  # type: ignore[union-attr]

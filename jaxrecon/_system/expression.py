@@ -83,7 +83,7 @@ ONE = Number(1.0)
 
 
 def real_power(base: Any, exponent: Any) -> Any:
-    """With a slope of zero, not infinity, at a base of exactly zero, where many runs start."""
+    """Return the power. Its derivative is zero, not infinite, at zero, where many runs start."""
     zero = jnp.asarray(base) == 0
     at_zero = jnp.power(0.0, jax.lax.stop_gradient(exponent))
     return jnp.where(zero, at_zero, jnp.power(jnp.where(zero, 1.0, base), exponent))
@@ -159,7 +159,7 @@ def evaluator(
 
     def guarded(values: Mapping[str, Any]) -> Callable[[Expression], Any]:
         def branch(node: Expression, taken: Any) -> Any:
-            """Where it is not taken it may be undefined, and must not spoil a gradient."""
+            """Evaluate a branch, which must spoil no gradient where it is untaken and undefined."""
             guard = lambda x: jnp.where(taken, x, jax.lax.stop_gradient(x))
             own = {name: guard(values[name]) for name in sorted(symbols(node) & values.keys())}
             return guarded(own)(node)

@@ -71,7 +71,7 @@ class Field(eqx.Module):
         u: Float[Array, " k"],
         sides: Float[Array, " q"] | None,
     ) -> Float[Array, " q"]:
-        """At one point. The `sides` matter only to a switch that has others within it."""
+        """Evaluate the switches at one point. `sides` matter only to one with others within it."""
         evaluate = self._evaluator(t, y, u, sides)
         return _stacked([evaluate(switch) for switch in self.switches], y)
 
@@ -82,7 +82,7 @@ class Field(eqx.Module):
         y: Float[Array, " n *points"],
         u: Float[Array, " k *points"],
     ) -> Float[Array, " formulas *points"]:
-        """Of other formulas in the same symbols. None counts as zero."""
+        """Evaluate other formulas in the same symbols. None counts as zero."""
         evaluate = self._evaluator(t, y, u, None)
         return _stacked([0.0 if part is None else evaluate(part) for part in formulas], y)
 
@@ -115,7 +115,7 @@ class Field(eqx.Module):
         u: Float[Array, " k *points"],
         sides: Float[Array, " q"] | None = None,
     ) -> Float[Array, " n *points"]:
-        """With `sides`, the switches are held at those signs, which makes it smooth."""
+        """Return the slopes. With `sides`, the switches keep those signs, which makes it smooth."""
         if sides is None and _monomials(self.terms, len(y)) is not None:
             values, rest = self.parts(t, y, u)
             return rest + jnp.tensordot(self.coefficients, values, 1, precision="highest")
@@ -134,7 +134,7 @@ class Field(eqx.Module):
     def partials(
         self, t: Float[Array, " points"], y: Float[Array, "n points"], u: Float[Array, "k points"]
     ) -> Partials:
-        """For a field that `is_written_out`."""
+        """Return the partial derivatives of a field that `is_written_out`."""
         given = {name: jnp.broadcast_to(x, t.shape) for name, x in self._symbols(t, y, u).items()}
         columns = {name: {} for name in given if name[0] in "yp"}
 
@@ -215,7 +215,7 @@ def _stacked(rows: list[Any], y: Array) -> Array:
 
 
 def slots(names: Sequence[str], inputs: Sequence[str], parameters: Sequence[str]) -> dict[str, str]:
-    """From the user's names to those of a `Field`."""
+    """Map the user's names to those of a `Field`."""
     groups = (("y", names), ("u", inputs), ("p", parameters))
     return {
         name: f"{prefix}{index}" for prefix, group in groups for index, name in enumerate(group)

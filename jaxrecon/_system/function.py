@@ -37,11 +37,11 @@ class Function(UserCode):
 
     @property
     def argument_size(self) -> int:
-        """Of a function of one vector."""
+        """The length of the argument, for a function of one vector."""
         return self._shapes[0][0]
 
     def up_to_date(self) -> "Function":
-        """With the present values of what it closes over."""
+        """Return the function with the present values of what it closes over."""
         return self if self.captured else Function(self.unwrap(), *self._shapes)
 
     def __call__(self, *args: Array) -> Array:
