@@ -1,4 +1,4 @@
-"""Outliers, kicks and random walks: what `discover` finds, and whether intervals still cover."""
+"""Outliers, process noise and random walks: what `discover` finds, and whether intervals cover."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -28,39 +28,44 @@ def coverage(seed: int) -> Iterator[str]:
             [0.1, 0.1],
         ),
     }
-    for name, (equations, truth, start, kicks) in cases.items():
+    for name, (equations, truth, start, diffusion) in cases.items():
         ts, sides = 0.3 * np.arange(155), [sympy.sympify(x).subs(truth) for x in equations.values()]
         starts = np.tile(np.array(start, float), (DRAWS, 1))
-        paths = _kicked(
-            sympy.lambdify(sympy.symbols("x y"), sides), starts, ts, np.array(kicks), random
+        paths = _disturbed(
+            sympy.lambdify(sympy.symbols("x y"), sides), starts, ts, np.array(diffusion), random
         )
         model = rc.Model.from_equations(equations, parameters={k: 2 * x for k, x in truth.items()})
         draws = paths[:, :150] + 0.1 * random.standard_normal((DRAWS, 150, 2)), paths[:, -1]
-        for has_kicks in (True, False):
+        for is_allowed_for in (True, False):
 
             def covers(
-                draw: tuple, model=model, truth=truth, ts=ts, has_kicks=has_kicks, kicks=kicks
+                draw: tuple,
+                model=model,
+                truth=truth,
+                ts=ts,
+                is_allowed_for=is_allowed_for,
+                diffusion=diffusion,
             ) -> tuple:
                 ys, future = draw
                 fit = rc.refine(
-                    model, rc.Series(ts[:150], ys, names=["x", "y"]), process_noise=has_kicks
+                    model, rc.Series(ts[:150], ys, names=["x", "y"]), process_noise=is_allowed_for
                 )
                 (lower, upper), band = fit.intervals(), fit.predict(ts[-1:])
                 inside = [
                     (lower.parameters[k] < x) & (x < upper.parameters[k]) for k, x in truth.items()
                 ]
                 inside += list(((band.lower < future[None]) & (future[None] < band.upper))[0])
-                if has_kicks:
-                    sizes = np.array(kicks)
+                if is_allowed_for:
+                    sizes = np.array(diffusion)
                     inside += list((lower.process_noise <= sizes) & (sizes <= upper.process_noise))
                 return fit.ok, inside
 
             ok, covered = rc.map_datasets(
-                covers, tuple(x[: DRAWS if has_kicks else 100] for x in draws)
+                covers, tuple(x[: DRAWS if is_allowed_for else 100] for x in draws)
             )
-            labels = *truth, "forecast of x", "of y", "kicks to x", "to y"
+            labels = *truth, "forecast of x", "of y", "process noise in x", "in y"
             shares = ", ".join(f"{k} {np.mean(x & ok):.1%}" for k, x in zip(labels, covered))
-            label = name if has_kicks else "  the first 100, with the kicks ignored"
+            label = name if is_allowed_for else "  the first 100, with the process noise ignored"
             yield f"{label}: {shares}; {ok.mean():.1%} ok"
 
 
@@ -72,7 +77,7 @@ def recovery(seed: int) -> Iterator[str]:
         [(x.name, _with_outliers(x, next(randoms)), is_true(x)) for x in SYSTEMS],
     )
     yield from _summary(
-        "kicks (one run of 400 samples and thrice the length, 5 % noise)",
+        "process noise (one run of 400 samples and thrice the length, 5 % noise)",
         [
             (x.name, _disturbed(x, next(randoms)), is_true(x))
             for x in SYSTEMS
@@ -96,19 +101,19 @@ def _summary(label: str, cases: list[tuple[str, list[rc.Series], Callable]]) -> 
     yield f"  missed: {', '.join(missed) or 'none'}"
 
 
-def _kicked(
+def _disturbed(
     field: Callable,
     starts: np.ndarray,
     ts: np.ndarray,
-    kicks: np.ndarray,
+    diffusion: np.ndarray,
     random: np.random.Generator,
 ) -> np.ndarray:
     """Paths `(starts, ts, components)` by Heun's method, in many steps between samples."""
     step, path = ts[1] / _SUBSTEPS, [starts]
     slope = lambda y: np.stack(np.broadcast_arrays(*field(*y.T)), -1)
     for _ in range(_SUBSTEPS * (len(ts) - 1)):
-        y, kick = path[-1], kicks * step**0.5 * random.standard_normal(starts.shape)
-        path.append(y + step / 2 * (slope(y) + slope(y + step * slope(y) + kick)) + kick)
+        y, push = path[-1], diffusion * step**0.5 * random.standard_normal(starts.shape)
+        path.append(y + step / 2 * (slope(y) + slope(y + step * slope(y) + push)) + push)
     return np.stack(path[::_SUBSTEPS], 1)
 
 
@@ -122,12 +127,12 @@ def _with_outliers(system: System, random: np.random.Generator) -> list[rc.Serie
 
 
 def _disturbed(system: System, random: np.random.Generator) -> list[rc.Series]:
-    """Over a tenth of the run, the kicks add up to a tenth of each component's deviation."""
+    """Over a tenth of the run, process noise adds a tenth of each component's deviation."""
     ts, names = np.linspace(0, 3 * system.duration, 400), list(system.equations)
     sizes = system.solve(system.starts[0], ts).std(0)
     field = sympy.lambdify(sympy.symbols(names), list(system.symbolic().values()))
-    start, kicks = np.array(system.starts[:1], float), 0.1 * sizes * np.sqrt(10 / ts[-1])
-    path = _kicked(field, start, ts, kicks, random)[0]
+    start, diffusion = np.array(system.starts[:1], float), 0.1 * sizes * np.sqrt(10 / ts[-1])
+    path = _disturbed(field, start, ts, diffusion, random)[0]
     return [rc.Series(ts, path + 0.05 * sizes * random.standard_normal(path.shape), names=names)]
 
 

@@ -8,6 +8,8 @@ import numpy as np
 
 import jaxrecon as rc
 
+from .starts import Problem
+
 # So many fits are made for each kind of start.
 DRAWS = 100
 _SAMPLES = 81
@@ -24,6 +26,16 @@ def _fitted(parameters: dict, ts: np.ndarray, ys: np.ndarray) -> tuple:
     model = dataclasses.replace(_MODEL, parameters=parameters)
     fit = rc.refine(model, rc.Series(ts, ys, names="x"))
     return fit.ok, abs(fit.model.parameters["w"])
+
+
+def problem(seed: int) -> Problem:
+    """Return one forced decay, with ten samples in a period."""
+    truth, ts = np.array([2.0, 1.5, 0.4]), np.arange(_SAMPLES) * 2 * np.pi / 15
+    ys = _solution(ts, 1.0, *truth) + 0.05 * np.random.default_rng(seed).normal(size=_SAMPLES)
+    model = lambda start: dataclasses.replace(_MODEL, parameters=dict(zip("Awk", start)))
+    return Problem(
+        "a forced decay", lambda x: rc.refine(model(x), rc.Series(ts, ys, names="x")), truth
+    )
 
 
 def wrong_frequencies(seed: int) -> Iterator[str]:

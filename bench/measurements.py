@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 import jaxrecon as rc
 
 from .common import seconds
+from .starts import Problem
 
 STARTS, DRAWS = 200, 1000
 
@@ -73,39 +74,48 @@ CASES = [
 ]
 
 
-def _starts(case: Case, seed: int) -> str:
-    field, observe = (
-        case.function(", ".join(case.equations).join("()")),
-        case.function(case.observable),
-    )
-    random, truth = np.random.default_rng(seed), np.array(list(case.truth.values()))
+def _curve(case: Case, unknowns: np.ndarray) -> np.ndarray:
+    """Return the observable for these rates and, if it is fitted, this initial state."""
+    field = case.function(", ".join(case.equations).join("()"))
+    rates, y0 = unknowns[: len(case.truth)].tolist(), unknowns[len(case.truth) :]
+    y0 = y0 if case.fits_start else case.start
+    ys = odeint(lambda y, t: field(*y, *rates), y0, case.ts, rtol=1e-8, atol=1e-10)
+    return case.function(case.observable)(*ys.T, *rates)
 
-    def curve(unknowns: np.ndarray) -> np.ndarray:
-        rates, y0 = unknowns[: len(truth)].tolist(), unknowns[len(truth) :]
-        y0 = y0 if case.fits_start else case.start
-        ys = odeint(lambda y, t: field(*y, *rates), y0, case.ts, rtol=1e-8, atol=1e-10)
-        return observe(*ys.T, *rates)
 
-    own = case.start if case.fits_start else ()
-    clean = curve(np.append(truth, own))
-    ys = clean + 0.03 * clean.std() * random.standard_normal(len(clean))
+def _data(case: Case, random: np.random.Generator) -> np.ndarray:
+    clean = _curve(case, np.array([*case.truth.values(), *case.start]))
+    return clean + 0.03 * clean.std() * random.standard_normal(len(clean))
 
-    def by_scipy(start: np.ndarray) -> float:
-        residual = lambda p: np.clip(np.nan_to_num(curve(p) - ys, nan=1e6), -1e6, 1e6)
-        options = {"x_scale": "jac", "diff_step": 1e-5, "max_nfev": 100}
-        return np.sqrt(np.mean(least_squares(residual, np.append(start, own), **options).fun ** 2))
 
-    def by_jaxrecon(start: np.ndarray) -> tuple:
-        initial = dict(zip("xy", case.start))
+def problem(case: Case, seed: int) -> Problem:
+    data = rc.Series(case.ts, _data(case, np.random.default_rng(seed)), names=["z"])
+    initial = dict(zip("xy", case.start))
+
+    def fit(start: np.ndarray) -> rc.Refinement:
         model = rc.Model.from_equations(
             dict(zip("xy", case.equations)),
             parameters=dict(zip(case.truth, start)),
             observables={"z": case.observable},
             initial_state=None if case.fits_start else initial,
         )
-        data = rc.Series(case.ts, ys, names=["z"])
-        fit = rc.refine(model, data, initial_state=initial if case.fits_start else None)
-        return fit.ok, fit.rms
+        return rc.refine(model, data, initial_state=initial if case.fits_start else None)
+
+    return Problem(case.name, fit, np.array(list(case.truth.values())))
+
+
+def _starts(case: Case, seed: int) -> str:
+    random, (_, fit, truth) = np.random.default_rng(seed), problem(case, seed)
+    ys, own = _data(case, random), case.start if case.fits_start else ()
+
+    def by_scipy(start: np.ndarray) -> float:
+        residual = lambda p: np.clip(np.nan_to_num(_curve(case, p) - ys, nan=1e6), -1e6, 1e6)
+        options = {"x_scale": "jac", "diff_step": 1e-5, "max_nfev": 100}
+        return np.sqrt(np.mean(least_squares(residual, np.append(start, own), **options).fun ** 2))
+
+    def by_jaxrecon(start: np.ndarray) -> tuple:
+        found = fit(start)
+        return found.ok, found.rms
 
     starts = truth * 10 ** random.uniform(-1, 1, (STARTS, len(truth)))
     (ok, rms), peer = rc.map_datasets(by_jaxrecon, starts), np.array(list(map(by_scipy, starts)))

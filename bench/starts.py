@@ -1,6 +1,7 @@
 """How often a fit reaches the optimum from a start that is off by up to ten times."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import odeint
@@ -36,29 +37,41 @@ def by_scipy(field, start: np.ndarray, data: rc.Series) -> float:
     return float(np.sqrt(np.mean(found.fun**2)))
 
 
-def compare(name: str, equations: dict, truth: dict, field, data: rc.Series, seed: int) -> str:
-    def by_jaxrecon(values: np.ndarray) -> rc.Refinement:
+class Problem(NamedTuple):
+    """A fit as a function of its starting values, and the true ones."""
+
+    name: str
+    fit: Callable[[np.ndarray], rc.Refinement]
+    truth: np.ndarray
+
+
+def _problem(name: str, equations: dict, truth: dict, data: rc.Series) -> Problem:
+    def fit(values: np.ndarray) -> rc.Refinement:
         model = rc.Model.from_equations(equations, parameters=dict(zip(truth, values)))
         return rc.refine(model, data, noise="equal")
 
-    values = np.array(list(truth.values()))
-    starts = values * 10 ** np.random.default_rng(seed).uniform(-1, 1, (COUNT, len(truth)))
-    fits = rc.map_datasets(by_jaxrecon, np.vstack([values, starts]))
-    peer = np.array([by_scipy(field, start, data) for start in starts])
-    optimum = 1.001 * min(fits.rms[0], peer.min())
-    reached = fits.ok[1:] & (fits.rms[1:] < optimum)
-    return f"{name}: jaxrecon {reached.mean():.0%}, SciPy {np.mean(peer < optimum):.0%} of {COUNT}"
+    return Problem(name, fit, np.array(list(truth.values())))
+
+
+def _lorenz_data(seed: int) -> rc.Series:
+    ts, noise = np.linspace(0, 10, 201), np.random.default_rng(seed).standard_normal((201, 3))
+    return rc.Series(ts, LORENZ.solve(LORENZ.starts[0], ts) + 0.4 * noise)
+
+
+def problems(seed: int) -> Iterator[Problem]:
+    equations = {"hare": "a*hare - b*hare*lynx", "lynx": "d*hare*lynx - c*lynx"}
+    truth = {"a": 0.48, "b": 0.025, "c": 0.93, "d": 0.028}
+    yield _problem("hare and lynx", equations, truth, PELTS)
+    equations = {"y0": "s*(y1 - y0)", "y1": "y0*(r - y2) - y1", "y2": "y0*y1 - b*y2"}
+    yield _problem("Lorenz", equations, {"s": 10, "r": 28, "b": 8 / 3}, _lorenz_data(seed))
 
 
 def random_starts(seed: int) -> Iterator[str]:
-    equations = {"hare": "a*hare - b*hare*lynx", "lynx": "d*hare*lynx - c*lynx"}
-    truth = {"a": 0.48, "b": 0.025, "c": 0.93, "d": 0.028}
-    yield compare("hare and lynx", equations, truth, lotka_volterra, PELTS, seed)
-    ts = np.linspace(0, 10, 201)
-    ys = LORENZ.solve(LORENZ.starts[0], ts) + 0.4 * np.random.default_rng(seed).standard_normal(
-        (201, 3)
-    )
-    equations = {"y0": "s*(y1 - y0)", "y1": "y0*(r - y2) - y1", "y2": "y0*y1 - b*y2"}
-    yield compare(
-        "Lorenz", equations, {"s": 10, "r": 28, "b": 8 / 3}, lorenz, rc.Series(ts, ys), seed
-    )
+    peers = (lotka_volterra, PELTS), (lorenz, _lorenz_data(seed))
+    for (name, fit, truth), (field, data) in zip(problems(seed), peers):
+        starts = truth * 10 ** np.random.default_rng(seed).uniform(-1, 1, (COUNT, len(truth)))
+        fits = rc.map_datasets(fit, np.vstack([truth, starts]))
+        peer = np.array([by_scipy(field, start, data) for start in starts])
+        optimum = 1.001 * min(fits.rms[0], peer.min())
+        reached = np.mean(fits.ok[1:] & (fits.rms[1:] < optimum))
+        yield f"{name}: jaxrecon {reached:.0%}, SciPy {np.mean(peer < optimum):.0%} of {COUNT}"

@@ -11,8 +11,8 @@ from ._discovery.result import Discovery
 from ._model.ansatz import Polynomial, Terms
 from ._model.model import Model
 from ._model.parameter import Parameter
+from ._optimise.continuation import LevenbergMarquardt
 from ._optimise.gauss_newton import GaussNewton
-from ._optimise.levenberg_marquardt import LevenbergMarquardt
 from ._petab import PetabProblem, read_petab
 from ._results.details import Estimates
 from ._results.intervals import Profile

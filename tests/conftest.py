@@ -5,13 +5,13 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxrecon._compile.options import set_process_options
 from jaxrecon._compile.room import ROOM
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("agg")
-if jax.__version_info__ < (0, 11):  # as in `compiler_options`, which cannot reach a test's own jit
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+set_process_options()  # which reach a test's own `jit` too
 
 settings.register_profile(
     "quick",
@@ -22,6 +22,14 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """Let the workers, later runs and any subprocesses share what has been compiled."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and hasattr(config, "cache"):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("jax"))
+    jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture

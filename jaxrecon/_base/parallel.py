@@ -38,4 +38,4 @@ def workers(count: int) -> Iterator[ParallelMap]:
     try:
         yield each
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)

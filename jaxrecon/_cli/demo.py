@@ -40,7 +40,7 @@ def run(args: Namespace) -> Exit:
     path = outputs.path_for(args.plot)
     assert path is not None
     outputs.check([], [path], [])
-    # The search goes on beside the examples. Kicks would cost a compilation, to the same end.
+    # The search goes on beside the examples. Process noise would only cost a compilation.
     pool = ThreadPoolExecutor(1)
     try:
         search = pool.submit(discover, datasets.hare_lynx(), process_noise=False)

@@ -124,8 +124,8 @@ def _stages(job: Job, task: _Task, args: Namespace) -> tuple[Stages, list[str]]:
     """With a label for each run."""
     if petab.is_problem(task.files[0]):
         stages = job(read_petab(task.files[0]))
-        study: Any = task_of(stages.results[-1]).setting.study
-        return stages, list(study.runs)
+        labels: Any = task_of(stages.results[-1]).labels
+        return stages, list(labels.runs)
     labels, runs = [], []
     options = given(args, *TABLE_OPTIONS) | {"doses": doses.columns(args.doses)}
     for file in task.files:

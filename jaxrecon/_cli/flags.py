@@ -6,8 +6,8 @@ from typing import Any
 
 import diffrax
 
+from .._optimise.continuation import LevenbergMarquardt
 from .._optimise.gauss_newton import GaussNewton
-from .._optimise.levenberg_marquardt import LevenbergMarquardt
 from .._problem.noise_models import NOISE_MODELS
 from . import doses, values
 

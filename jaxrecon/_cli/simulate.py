@@ -49,7 +49,7 @@ def run(args: Namespace) -> Exit:
         outputs.write_table(rows, save, units)
     if plot is not None:
         curve, points = _curve(model, ts, ys, solve), _measured(model, data)
-        draw = report("courses").simulation
+        draw = report("trajectories").simulation
         outputs.write_figure(lambda x: draw(x, _names(model), *curve, points, units), plot)
     if failure:
         console.tell(f"not ok: {failure}")

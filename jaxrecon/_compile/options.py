@@ -15,9 +15,11 @@ _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _LIGHT = {"xla_backend_optimization_level": 0}
 # This asks for vectors of 512 bits, where the processor has them.
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
+# These passes take a third of the time of compiling a fit, whose loops are deeply nested.
+_LOOP_PASSES = "while-loop-invariant-code-motion", "simplify-while-loops"
 # jax 0.10 drops barriers before it fuses, which makes lanes five times slower. Its kernels for
 # small loops cannot hold one, so they must go too.
-_KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
+_BARRIER_PASSES = "cse_barrier_expander", "small-while-loop-hoisting"
 
 
 def compiler_options(
@@ -35,8 +37,10 @@ def compiler_options(
         return options
     if IS_OLDER_XLA:
         options |= _OLDER_EMITTERS
-    if IS_OLDER_XLA and in_lanes:
-        options |= _KEEP_BARRIERS
+    # A block of datasets runs long enough to repay every pass.
+    skipped = _LOOP_PASSES if not wide and not in_lanes else ()
+    skipped += _BARRIER_PASSES if IS_OLDER_XLA and in_lanes else ()
+    options["xla_disable_hlo_passes"] = ",".join(skipped)
     if lightly:
         options |= _LIGHT
     if wide:
@@ -45,9 +49,11 @@ def compiler_options(
 
 
 def set_process_options() -> None:
-    """Choose the emitters for every program of this process. Call it before JAX computes anything.
+    """Set the usual options for all programs of this process, before JAX computes anything.
 
     `compiler_options` reach only the programs that the library itself compiles.
     """
-    if IS_OLDER_XLA and not is_plain():
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    if not is_plain():
+        flags = [f"--xla_disable_hlo_passes={','.join(_LOOP_PASSES)}"]
+        flags += ["--xla_cpu_use_fusion_emitters=false"] if IS_OLDER_XLA else []
+        os.environ.setdefault("XLA_FLAGS", " ".join(flags))

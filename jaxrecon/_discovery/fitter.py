@@ -11,13 +11,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._data.runs import Runs
+from .._formulations.linearisation import Gaps
 from .._model.model import Model
-from .._optimise.fit import UNSOLVED, Fit, Outcome
-from .._optimise.levenberg_marquardt import Descent, LevenbergMarquardt, Scoring
+from .._numerics.objective import Outcome
+from .._optimise.continuation import LevenbergMarquardt
+from .._optimise.fit import UNSOLVED, Fit
+from .._optimise.fitting import Descent
 from .._problem.layout import Layout, Unknowns
 from .._problem.noise import Noise
-from .._problem.problem import Point, Problem
-from .._problem.shooting import FINE, Gaps
+from .._problem.problem import FINE, Point, Problem
 from .._problem.signs import held_at_zero
 from .._smoothing.spline import smooth
 from . import kernels
@@ -262,7 +264,8 @@ class Fitter(abc.ABC):
             return jax.device_get(kernels.fit(posed, method, point, np.int32(steps)))
 
         # States with open gaps may be anywhere, even below zero.
-        is_rough = not exact.is_direct and widths[0] > 0 and not exact.diffusing
+        is_positive = any(own.is_positive for own in exact.noise.distributions)
+        is_rough = is_positive and widths[0] > 0 and not exact.diffusing
         fit, diagnosis = run(noise, point, widths, is_rough)
         for _ in range(_REWEIGHTINGS if widths[1] == 0 and steps > 1 else 0):
             fresh = follow(fit.point.states) if fit.objective < UNSOLVED / 2 else noise
@@ -287,11 +290,11 @@ class Fitter(abc.ABC):
             shares * scale / np.sqrt(lengths[lengths > 0].mean()) * self.exact.diffusing
         )
 
-    def _method(self, widths: Widths, polish: bool) -> Descent | Scoring:
+    def _method(self, widths: Widths, polish: bool) -> Descent:
         (tolerance, accuracy, substeps), (first, last) = _POLISH if polish else _SEARCH, widths
         limits: Any = self.real(accuracy), np.int32(substeps)
-        if self.exact.diffusing:
-            return Scoring(self.real(tolerance), *limits)
+        if self.exact.diffusing:  # which sets the width itself
+            first = last = 0
         # Only least squares has its objective at the likeliest levels before it gets there.
         weight = 1 if polish or self.exact.noise.is_least_squares else self.counts.sum()
         gaps = Gaps(self.real(first), self.real(1))

@@ -12,19 +12,22 @@ from .._base.status import Check, Code, Status, first_failure
 from .._compile.tracing import compiled_at_once, compiled_lightly
 from .._data.runs import Runs, data_checks, spans
 from .._data.schedule import Schedule
+from .._formulations.choice import formulations_of
+from .._formulations.linearisation import Effort, Gaps
+from .._formulations.step import reduce
+from .._integrate.flow import MAX_STEPS
 from .._model.checks import definition_check, precision_check
 from .._model.model import Model, structure_of
 from .._numerics.quadratic import Constraints
-from .._optimise.fit import Fit, History
-from .._optimise.method import Method
-from .._optimise.step import reduce
+from .._optimise.fit import Fit
+from .._optimise.fitting import Descent
+from .._optimise.history import History
 from .._problem.comparison import MOSTLY
 from .._problem.initial_state import read_initial_state
 from .._problem.layout import Beliefs
-from .._problem.marginal import diffusion_slack
 from .._problem.posing import Setting, make_problem
 from .._problem.problem import Point, Problem
-from .._problem.shooting import initial_slack
+from .._problem.verdict import Verdict
 from .._results.summary import summarise
 from .._smoothing.points import span_checks
 from .._smoothing.spline import Smoothed
@@ -77,8 +80,9 @@ def pose(
     initial = initial._replace(values=np.asarray(initial.values, runs.ys.dtype))
     problem = _make_problem(model, runs, initial, Beliefs(constraints), setting=setting)
     # Values that may have either sign can stand for the states, whatever their noise is.
-    is_direct = not any(own.is_positive for own in problem.noise.distributions)
-    return dataclasses.replace(problem, shoots=None) if is_direct else problem
+    if any(own.is_positive for own in problem.noise.distributions):
+        return problem
+    return dataclasses.replace(problem, depth=np.ones((), problem.scale.dtype))
 
 
 _make_problem = compiled_lightly(make_problem)
@@ -136,10 +140,12 @@ def check(model: Model, runs: Runs, problem: Problem, states: Array, *, hidden: 
 
 @compiled_at_once
 def fit(
-    problem: Problem, method: Method, start: Point, max_steps: Int[Array, ""]
+    problem: Problem, descent: Descent, start: Point, max_steps: Int[Array, ""]
 ) -> tuple[Fit, Diagnosis]:
     start = start._replace(unknowns=problem.layout.feasible(start.unknowns))
-    found = method.minimise(problem, start, max_steps, History.empty())
+    formulation = formulations_of(problem).exact
+    found = descent.minimise(problem, formulation, start, max_steps, History.empty())
+    found = found._replace(response=None)  # too large to keep for each candidate
     unknowns, comparison = found.point.unknowns, problem.compare(found.point)
     infeasible = problem.layout.violated(unknowns)
     reduced = reduce(found.normal, problem.layout.per_run.free)
@@ -160,9 +166,7 @@ def fit(
         unexplained=tamed.unexplained(),
         autocorrelation=comparison.autocorrelation(weighted),
         units=problem.state_units(levels),
-        slack=diffusion_slack(problem, found.point)
-        if problem.diffusing
-        else initial_slack(problem),
+        slack=found.slack,
     )
 
 
@@ -176,9 +180,12 @@ def finish(
     single: bool,
 ) -> dict[str, Any]:
     """The fields that a `Discovery` shares with a `Refinement`, but its data."""
-    comparison = problem.noise.tamed(problem.compare(found.point), found.point.levels)
-    data = comparison.measurements
-    poor, shares = problem.poor(found.point), comparison.unexplained()
+    steps = jnp.where(found.is_solution, MAX_STEPS, 0).astype(jnp.int32)
+    gaps, effort = Gaps.closed(problem.scale.dtype), Effort.full(problem)._replace(steps=steps)
+    linear = formulations_of(problem).exact.linearise(problem, found.point, gaps, effort)
+    found, verdict = found._replace(response=linear.response), Verdict.at(problem, found.point)
+    comparison, data = verdict.comparison, verdict.comparison.measurements
+    poor, shares = verdict.poor(), comparison.unexplained()
     worst = poor & (jnp.arange(len(poor)) == jnp.argmax(jnp.where(poor, shares, -1)))
     # Motion that is too fast for the sampling looks like scatter, and that excuses any model.
     # So some column must be mostly explained.

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.status import Code, code_of
 from .._data.series import Series
 from .._model.model import Model, field_of, structure_of
-from .._optimise.fit import Outcome
+from .._numerics.objective import Outcome
 from .._problem.comparison import TOLERANCE
 from .._problem.noise_models import profiled
 from .._problem.posing import Setting, Task

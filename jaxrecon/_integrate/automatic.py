@@ -11,9 +11,12 @@ from .._base.arrays import choose, ratio
 from .._compile.tracing import any_in_batch
 from .rosenbrock import MAYBE_STIFF, STIFF, between, implicit_step, time_scales
 
-PATIENCE = 24  # empirical: steps between two looks at the stiffness
-_SUSPICIOUS = 10_000  # empirical: steps after which an implicit one is worth a try
-_HEADROOM = 1 / 12  # a step may grow the state by this power of the largest number
+# So many steps pass between two looks at the stiffness (empirical).
+PATIENCE = 24
+# After so many steps an implicit one is worth a try (empirical).
+_SUSPICIOUS = 10_000
+# A step may grow the state by this power of the largest number.
+_HEADROOM = 1 / 12
 
 
 class _State(NamedTuple):
@@ -23,7 +26,7 @@ class _State(NamedTuple):
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
-    """That of the method which took the step. An implicit one keeps its bulges in `k`."""
+    """That of the method which took the step. An implicit one keeps its own terms in `k`."""
 
     t0: Float[Array, ""]
     t1: Float[Array, ""]
@@ -79,3 +82,10 @@ class Automatic(diffrax.Tsit5):
         )
         dense = {"y0": y0, "y1": y1, "k": k, "is_stiff": stiff.astype(y1.dtype)}
         return y1, error, dense, _State(inner, steps + 1, stiff), result
+
+
+class Rosenbrock(Automatic):
+    """The solver for a model that is known to be stiff, like a reaction network.
+
+    The interval stepper then takes implicit steps alone. Within diffrax it is the default solver.
+    """

@@ -1,10 +1,11 @@
-"""The solution over many short intervals at once, and its derivatives.
+"""The interval stepper: the solution over many short intervals at once, and its sensitivities.
 
-Multiple shooting solves thousands of problems of a few steps each. `diffeqsolve` under `vmap`
-spends most of that time on bookkeeping, so a Runge-Kutta solver of diffrax is stepped here from
-its own Butcher tableau, with the intervals on the last axis. That also allows two things that an
-optimiser needs: step sizes from a fixed ladder, which makes the cost smooth, and cheap derivatives
-by many terms. Any other solver, and any model with switches, goes through `diffeqsolve`.
+A fit solves thousands of problems of a few steps each. `diffeqsolve` under `vmap` spends most of
+that time on bookkeeping, so a Runge-Kutta solver of diffrax is stepped here from its own Butcher
+tableau, beside a Rosenbrock method, with the intervals on the last axis. That also allows two
+things that an optimiser needs: step sizes from a fixed ladder, which makes the cost smooth, and
+cheap sensitivities to many terms. Any other solver, and any model with switches, goes through
+`diffeqsolve`.
 """
 
 import functools
@@ -17,37 +18,45 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio
-from .._compile.tracing import any_in_batch
+from .._compile.tracing import any_in_batch, is_mapping
 from .._data.schedule import Intervals
 from .._system.field import Field
 from .._system.system import System
 from . import runge_kutta, unrolled
-from .automatic import PATIENCE, Automatic
+from .automatic import PATIENCE, Automatic, Rosenbrock
 from .care import allowed_in_traces
 from .rosenbrock import MAYBE_STIFF, STIFF, Slope, Step, implicit_step, time_scales
-from .runge_kutta import Places, Tableau
+from .runge_kutta import Places, Tableau, product
 from .scaled_run import ScaledRun
 from .solve import solve
 from .solvers import attainable, is_low_order, steps_by_tableau, suited
 from .tolerance import Tolerance
 
-MAX_STEPS = 20_000  # per interval
-# The usual limits on a change of the step, as logarithms to base two: a factor of at most 8, and a
-# safety factor of 0.9.
-_GREATEST_CHANGE, _SAFETY = 3, 0.15
-# Empirical: over a step that magnifies a change by more, the error estimate cannot be trusted. An
-# absolute tolerance would allow one next to the edge of a domain, as for a root of a trace. A
-# polynomial has no edge, and is spared the cost.
+# The most steps in one interval.
+MAX_STEPS = 20_000
+# The greatest change of the step, as a logarithm to base two.
+_GREATEST_CHANGE = 3
+# The usual safety factor of 0.9 on the step, as such a logarithm.
+_SAFETY = 0.15
+# The error estimate cannot be trusted over a step that magnifies a change by more than this
+# (empirical). That happens next to the edge of a domain, which a polynomial does not have.
 _GREATEST_GROWTH = 8
-# Empirical: so many steps of `diffeqsolve` count as one against the limits of an optimiser. It
-# spends several on each event, and a solver of low order needs far more.
-_STEP_RATIO, _LOW_ORDER_STEP_RATIO = 4, 100
-_IMPLICIT_COST = 2  # and an implicit step as so many
-# Empirical: implicit steps get so long to outpace explicit ones, and are tried on mere suspicion if
-# so many more spells of those lie ahead.
-_TRIAL_STEPS, _MANY_SPELLS = 6, 4
+# An explicit step is stable if it spans at most so many time constants of a decay.
+_STABLE = 3.3
+# So many steps of `diffeqsolve` count as one against a limit, since it spends several on an event.
+_STEP_RATIO = 4
+# That number for a solver of low order, which needs far more.
+_LOW_ORDER_STEP_RATIO = 100
+# An implicit step costs about as much as so many explicit ones.
+_IMPLICIT_COST = 2
+# After so many implicit steps, they must have become long enough to make up for that cost.
+_TRIAL_STEPS = 6
+# A mere suspicion of stiffness is followed up if so many spells of explicit steps lie ahead.
+_MANY_SPELLS = 4
 # A step that is shorter than this share of its interval is not shortened further for a trace.
 _SHORTEST_FOR_TRACES = 2.0**-11
+# Sensitivities may err by so many times more than the states.
+_SENSITIVITY_SLACK = 100
 
 
 class Control(NamedTuple):
@@ -57,7 +66,6 @@ class Control(NamedTuple):
     max_steps: Int[Array, ""]
     first_step: Float[Array, " points"]  # as a share of the interval
     implicit: Bool[Array, ""] | bool = True  # whether the default solver may take such steps
-    unrolls: bool = False  # whether speed is worth a longer compilation
 
 
 class Flow(NamedTuple):
@@ -82,22 +90,32 @@ def advance(
 ) -> Flow:
     """Integrate from the start of each interval to its end.
 
-    `places` picks the unknowns to differentiate by. `carried` are the derivatives of `states`, if
-    those follow from earlier ones; it is only for a smooth field and a solver with a tableau.
+    `places` picks the unknowns to differentiate by. `carried` are the sensitivities of `states`, if
+    those follow from earlier ones. Only the Rosenbrock solver takes them without the directions of
+    the initial states.
     """
     states, resets = system.jump(states, intervals.doses, intervals.resets), intervals.resets
     intervals, field = intervals._replace(doses=None, resets=None), system.field
-    if carried is not None:
-        carried = carried if resets is None else jnp.where(resets[:, None] > 0, 0, carried)
-        return _by_tableau(field, states, intervals, control, solver, places, carried)
+    if resets is not None and carried is not None:
+        carried = jnp.where(resets[:, None] > 0, 0, carried)
     if field.switches or not steps_by_tableau(solver):
-        flow = _by_diffeqsolve(system, states, intervals, control, solver, places)
+        flow = chained(_by_diffeqsolve(system, states, intervals, control, solver, places), carried)
     else:
-        flow = _by_tableau(field, states, intervals, control, suited(solver, field), places)
-    if resets is None or flow.jacobian is None:
+        solver = suited(solver, field)
+        flow = _by_tableau(field, states, intervals, control, solver, places, carried)
+    if resets is None or flow.jacobian is None or carried is not None:
         return flow
     forgotten = jnp.pad(resets > 0, ((0, flow.jacobian.shape[1] - len(resets)), (0, 0)))
     return flow._replace(jacobian=jnp.where(forgotten[None], 0, flow.jacobian))
+
+
+def chained(flow: Flow, carried: Float[Array, "n d points"] | None) -> Flow:
+    """Return the flow with its derivatives along those that its first states carried."""
+    if carried is None:
+        return flow
+    by_states, direct = jnp.split(flow.jacobian, [len(carried)], 1)
+    direct = jnp.pad(direct, ((0, 0), (carried.shape[1] - direct.shape[1], 0), (0, 0)))
+    return flow._replace(jacobian=product(by_states, carried) + direct)
 
 
 class _Stepping(NamedTuple):
@@ -122,7 +140,7 @@ def _by_tableau(
 ) -> Flow:
     (size, count), tableau = states.shape, Tableau.of(solver)
     eps = jnp.finfo(states.dtype).eps
-    stepper: Any = unrolled if control.unrolls and unrolled.suits(field, tableau) else runge_kutta
+    stepper: Any = unrolled if is_mapping.value and unrolled.suits(field, tableau) else runge_kutta
     care = control.tolerance.care
 
     def next_share(now: _Stepping) -> Float[Array, " points"]:
@@ -133,9 +151,17 @@ def _by_tableau(
         return jnp.where(care.is_on & (longest < share), longest, share)
 
     def settle(
-        now: _Stepping, share: Array, error: Array, end: Array, carried: Any, cost: int = 1
+        now: _Stepping,
+        share: Array,
+        error: Array,
+        end: Array,
+        carried: Any = None,
+        excess: Any = 0.0,
     ) -> _Stepping:
-        """Accept or reject steps over this `share` of the intervals."""
+        """Accept or reject steps over this `share` of the intervals.
+
+        `excess` is the error of the `carried` sensitivities, over what is allowed.
+        """
         allowed = control.tolerance.at(now.states, end) + 10 * eps * jnp.abs(now.states)
         if care is not None:
             held, own, elapsed, h = lax.stop_gradient((field, intervals, now.elapsed, share))
@@ -144,12 +170,9 @@ def _by_tableau(
             applies = (care.is_on & (h > _SHORTEST_FOR_TRACES))[None]
             relative = care.relative[:, None]
             allowed = allowed_in_traces(allowed, relative, now.states, end, increment, applies)
-        error = lax.stop_gradient(functools.reduce(jnp.maximum, error / allowed + 0 * end))
+        error = lax.stop_gradient(functools.reduce(jnp.maximum, error / allowed + 0 * end, excess))
         jacobian, accept = now.jacobian, (error <= 1) & (share * intervals.length > 0)
         if jacobian is not None:
-            if not field.is_polynomial:
-                excess = _growth(jacobian, carried) / _GREATEST_GROWTH
-                error, accept = jnp.maximum(error, excess**tableau.order), accept & (excess <= 1)
             jacobian = jnp.where(accept[None, None], carried, jacobian)
         following = _next_step(share, error, tableau.order)
         arrived = jnp.where(share == 1 - now.elapsed, 1, now.elapsed + share)
@@ -159,7 +182,7 @@ def _by_tableau(
             elapsed=jnp.where(accept, arrived, now.elapsed),
             step=following,
             first_step=jnp.where(accept & (now.elapsed == 0), following, now.first_step),
-            attempts=now.attempts + cost,
+            attempts=now.attempts + 1,
         )
 
     def attempt(now: _Stepping) -> _Stepping:
@@ -172,12 +195,24 @@ def _by_tableau(
         step = stepper.take_step(
             field, now.states, h, ts, us, tableau, control.tolerance.at(now.states)
         )
-        carried = None
-        if now.jacobian is not None:
-            carried = stepper.differentiate(
-                field, now.jacobian, step.stages, h, ts, us, tableau, places
-            )
-        return settle(now, share, step.error, step.end, carried)
+        if now.jacobian is None:
+            return settle(now, share, step.error, step.end)
+        carried, decay = stepper.differentiate(
+            field, now.jacobian, step.stages, h, ts, us, tableau, places
+        )
+        # A state that stands still shows no error, though its sensitivities may be unstable.
+        excess = 0 * h if tableau.is_implicit else jnp.fmax(h * decay, 0) / _STABLE
+        if not field.is_polynomial:
+            excess = jnp.maximum(excess, _growth(now.jacobian, carried) / _GREATEST_GROWTH)
+        return settle(now, share, step.error, step.end, carried, excess**tableau.order)
+
+    def implicit_attempt(now: _Stepping, share: Float[Array, " points"]) -> _Stepping:
+        step, change = _implicit(field, now, share, intervals, places)
+        if change is None:
+            return settle(now, share, abs(step.error), step.end)
+        parts = step.end, change.end, change.error, field.unknowns[places]
+        excess = sensitivity_excess(control.tolerance, *parts)
+        return settle(now, share, abs(step.error), step.end, change.end, excess)
 
     def moving(now: _Stepping) -> Bool[Array, " points"]:
         has_way = (now.elapsed < 1) & (now.step > 8 * eps * (now.elapsed + eps))
@@ -201,10 +236,9 @@ def _by_tableau(
             )
 
         def attempt(now: _Stepping) -> _Stepping:
-            share = jnp.where(pays(now), next_share(now), 0)
-            step, carried = _implicit(field, now, share, intervals, places)
-            after = settle(now, share, abs(step.error), step.end, carried, _IMPLICIT_COST)
-            return after._replace(step=jnp.where(pays(now), after.step, now.step))
+            after = implicit_attempt(now, jnp.where(pays(now), next_share(now), 0))
+            step = jnp.where(pays(now), after.step, now.step)
+            return after._replace(step=step, attempts=now.attempts + _IMPLICIT_COST)
 
         return lax.while_loop(lambda now: pays(now).any(), attempt, start)
 
@@ -222,7 +256,8 @@ def _by_tableau(
     elapsed = (intervals.length == 0).astype(states.dtype)
     step = lax.stop_gradient(control.first_step)
     start = _Stepping(states, jacobian, elapsed, step, step, jnp.int32(0))
-    go_on = spell if type(solver) is Automatic else attempt
+    always_implicit = lambda now: implicit_attempt(now, next_share(now))
+    go_on = {Automatic: spell, Rosenbrock: always_implicit}.get(type(solver), attempt)
     end = lax.while_loop(lambda now: moving(now).any(), go_on, start)
     return Flow(end.states, end.jacobian, end.elapsed < 1, end.attempts, end.first_step)
 
@@ -241,7 +276,7 @@ def slope_along(field: Field, intervals: Intervals, elapsed: Float[Array, " poin
 def _implicit(
     field: Field, now: _Stepping, share: Array, intervals: Intervals, places: Places | None
 ) -> tuple[Step, Any]:
-    """A linearly implicit step, and the Jacobian carried through it."""
+    """A linearly implicit step, and its derivatives along the carried directions."""
 
     def take(states: Array, unknowns: Array) -> Step:
         slope = slope_along(field.with_unknowns(unknowns), intervals, now.elapsed)
@@ -249,12 +284,24 @@ def _implicit(
 
     if now.jacobian is None:
         return take(now.states, field.unknowns), None
-    size, count = now.jacobian.shape[:2]
+    count, fitted = now.jacobian.shape[1], field.unknowns[places].size
     directions = jnp.zeros((count, len(field.unknowns)), share.dtype)
-    directions = directions.at[:, places].set(jnp.eye(count, count - size, -size, share.dtype))
+    directions = directions.at[:, places].set(jnp.eye(count, fitted, fitted - count, share.dtype))
     along = lambda *direction: jax.jvp(take, (now.states, field.unknowns), direction)
-    step, change = jax.vmap(along, (1, 0), (None, 1))(now.jacobian, directions)
-    return step, change.end
+    return jax.vmap(along, (1, 0), (None, 1))(now.jacobian, directions)
+
+
+def sensitivity_excess(
+    tolerance: Tolerance,
+    states: Float[Array, "n points"],
+    jacobian: Float[Array, "n d points"],
+    errors: Float[Array, "n d points"],
+    unknowns: Float[Array, " x"],
+) -> Float[Array, " points"]:
+    """Return the greatest error of a sensitivity to these unknowns, over what is allowed."""
+    relative = lambda x: x[:, x.shape[1] - len(unknowns) :] * unknowns[None, :, None]
+    allowed = _SENSITIVITY_SLACK * tolerance.at(states[:, None], relative(jacobian))
+    return lax.stop_gradient(jnp.max(abs(relative(errors)) / allowed, (0, 1), initial=0))
 
 
 def _growth(before: Float[Array, "n d points"], after: Float[Array, "n d points"]) -> Array:
@@ -279,7 +326,7 @@ def _by_diffeqsolve(
     places: Places | None,
 ) -> Flow:
     field, size = system.field, len(states)
-    relative, absolute = lax.stop_gradient(control.tolerance.mixed(states))
+    relative, absolute = lax.stop_gradient(control.tolerance.mixed())
     relative = attainable(solver, relative)
     scale = absolute / relative
     step_ratio = _LOW_ORDER_STEP_RATIO if is_low_order(solver) else _STEP_RATIO

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._data.schedule import Intervals
 from .._system.field import Field
 from .._system.system import System
-from .flow import Control, Flow, Places, advance
+from .flow import Control, Flow, Places, advance, chained
 
 
 def transposable_advance(
@@ -28,6 +28,7 @@ def transposable_advance(
     control: Control,
     solver: diffrax.AbstractSolver,
     places: Places,
+    carried: Float[Array, "n d points"] | None = None,
 ) -> Flow:
     everything = isinstance(places, slice)
 
@@ -63,4 +64,5 @@ def transposable_advance(
             first_step=jnp.zeros_like(flow.first_step),
         )
 
-    return run(system.field, (states, intervals), control, None if everything else places)
+    flow = run(system.field, (states, intervals), control, None if everything else places)
+    return chained(flow, carried)

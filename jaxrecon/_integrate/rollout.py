@@ -13,7 +13,8 @@ from .._numerics.scans import affine_scan, by_platform, delayed
 from .._system.system import System
 from .flow import Control, advance
 
-_NEWTON_STEPS = 12  # empirical: a solution that takes more is too far from the data
+# A solution that takes more of Newton's steps than this is too far from the data (empirical).
+_NEWTON_STEPS = 12
 
 
 class Anchors(NamedTuple):

@@ -21,10 +21,13 @@ from .runge_kutta import product
 # From the time since the start of the step, and the state, to the slope.
 Slope = Callable[[Float[Array, " points"], Float[Array, "n points"]], Float[Array, "n points"]]
 
-# Empirical. A step is held back by stiffness if it spans so many of the fastest time scales: an
-# explicit one cannot span more than 3.5. At a fine tolerance, stiffness can keep it shorter still,
-# as short as on a smooth solution. Only an implicit step can then show which it is.
-STIFF, MAYBE_STIFF = 1.5, 0.1
+# A step is held back by stiffness if it spans so many of the fastest time scales. An explicit one
+# cannot span more than 3.5.
+STIFF = 1.5
+# At a fine tolerance, stiffness can keep a step as short as this, which a smooth solution does too.
+# Only an implicit step can then show which it is.
+MAYBE_STIFF = 0.1
+# The steps of the power iteration that finds the fastest time scale.
 _POWERS = 8
 
 
@@ -32,6 +35,7 @@ def _triangle(*rows: list[float]) -> np.ndarray:
     return np.array([np.pad(row, (0, 8 - len(row))) for row in ([], *rows)], float)
 
 
+# These are the coefficients of the method, as `implicit_step` and `between` use them.
 # fmt: off
 _GAMMA = 0.21193756319429014
 _LAST = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,

@@ -1,6 +1,8 @@
 """One Runge-Kutta step on many intervals at once, and its exact derivatives.
 
 The derivatives go through the stage adjoints, whose cost hardly grows with the number of terms.
+Implicit tableaus are stepped here too, because the derivative of diffrax's own implicit step raises
+an error at a value that is not finite, which any trial of a fit may reach.
 """
 
 import functools
@@ -17,8 +19,12 @@ from .._base.arrays import ratio
 from .._numerics.linalg import UNROLLED
 from .._system.field import Field
 
-_NEWTON_STEPS = 2, 8  # at least and at most
-_NEWTON_TOLERANCE = 0.01  # of the error that a step is allowed
+# An implicit stage takes at least so many of Newton's steps.
+_LEAST_NEWTON_STEPS = 2
+# It takes at most so many.
+_MOST_NEWTON_STEPS = 8
+# They end once a correction is below this share of the error that a step is allowed.
+_NEWTON_TOLERANCE = 0.01
 
 Places = Int[Array, " x"] | slice  # among a field's unknowns
 
@@ -55,6 +61,11 @@ class Step(NamedTuple):
     stages: Float[Array, "s n points"] | Any  # or a list of them
     end: Float[Array, "n points"]
     error: Float[Array, "n points"]  # with what Newton's method left unsolved
+
+
+class Carried(NamedTuple):
+    jacobian: Float[Array, "n d points"]  # at the end of a step
+    decay: Float[Array, " points"]  # the fastest rate at which a component damps itself there
 
 
 def take_step(
@@ -112,9 +123,8 @@ def _newton(
         return _Newton(y + change, jnp.abs(change), now.steps + 1)
 
     def going(now: _Newton) -> Array:
-        least, most = _NEWTON_STEPS
         unsolved = jnp.any(now.correction > _NEWTON_TOLERANCE * tolerance)
-        return (now.steps < least) | (unsolved & (now.steps < most))
+        return (now.steps < _LEAST_NEWTON_STEPS) | (unsolved & (now.steps < _MOST_NEWTON_STEPS))
 
     end = lax.while_loop(going, correct, _Newton(guess, jnp.zeros_like(guess), jnp.int32(0)))
     return end.y, end.correction
@@ -134,7 +144,7 @@ def differentiate(
     us: Float[Array, "k s points"],
     tableau: Tableau,
     places: Any,
-) -> Float[Array, "n d points"]:
+) -> Carried:
     """Carry the derivatives by the start and by the unknowns in `places` through one step."""
     count = tableau.solution_stages
     states, ts, us = states[:count].swapaxes(0, 1), ts[:count], us[:, :count]
@@ -151,9 +161,11 @@ def differentiate(
     values = jnp.where(jnp.isfinite(values), values, 0)  # an absent term may be undefined
     chain = functools.partial(_chain, tableau, places)
     parts = jacobian, jnp.moveaxis(derivative, 2, 0), values, h
+    decay = -jnp.diagonal(derivative[:, :size, 0]).min(-1)
     if size > UNROLLED:  # matrix products want the intervals first, where `vmap` leaves them
-        return jax.vmap(chain, out_axes=-1)(*(jnp.moveaxis(part, -1, 0) for part in parts))
-    return chain(*parts)
+        parts = (jnp.moveaxis(part, -1, 0) for part in parts)
+        return Carried(jax.vmap(chain, out_axes=-1)(*parts), decay)
+    return Carried(chain(*parts), decay)
 
 
 def _chain(

@@ -147,6 +147,9 @@ def solve(
     first_step: float = _FIRST_STEP,
 ) -> Path:
     """Solve one run at the solver's times `xs`. Errors count relative to `run.scale` + |y|."""
+    # A power of two scales exactly, so a state that begins on a switch does so here too.
+    exponents = jnp.frexp(lax.stop_gradient(run.scale))[1]
+    run = run._replace(scale=jnp.ldexp(jnp.ones_like(run.scale), exponents - 1))
     terms: Any = diffrax.ODETerm(lambda x, z, piece: piece.slope(x, z))
     if is_split(solver):
         terms = diffrax.MultiTerm(diffrax.ODETerm(lambda x, z, _: jnp.zeros_like(z)), terms)

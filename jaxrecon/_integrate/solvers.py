@@ -12,9 +12,12 @@ import optimistix
 from .._system.field import Field
 from .automatic import Automatic
 
-# Empirical: a solver of order two or less would need millions of steps for more digits.
-_LOW_ORDER, _LOW_ORDER_TOLERANCE = 2, 1e-7
-_SOLVED = 1e-2  # a Newton correction of this share of the tolerance is as good as none
+# A solver of at most this order would need millions of steps for many digits.
+_LOW_ORDER = 2
+# So no finer relative tolerance than this is asked of it.
+_LOW_ORDER_TOLERANCE = 1e-7
+# A Newton correction of this share of the tolerance is as good as none.
+_SOLVED = 1e-2
 
 _REFUSED_ADJOINTS = {
     diffrax.BacksolveAdjoint: "it integrates backwards, which is unstable where solutions decay, "
@@ -66,7 +69,7 @@ def is_split(solver: diffrax.AbstractSolver) -> bool:
 
 
 def steps_by_tableau(solver: diffrax.AbstractSolver) -> bool:
-    """Whether its Butcher tableau says all about it."""
+    """Return whether its Butcher tableau says all about it."""
     has_tableau = isinstance(getattr(solver, "tableau", None), diffrax.ButcherTableau)
     return has_tableau and not _has_own_newton(solver)
 

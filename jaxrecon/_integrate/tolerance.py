@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-# Empirical: the share of its scale down to which a state keeps its digits.
-_DEPTH, _FLOAT32_DEPTH = 1e-6, 1e-3
+# The share of its scale down to which a state keeps its digits, if small values matter (empirical).
+DEPTH = {"float64": 1e-6, "float32": 1e-3}
 
 
 class Care(NamedTuple):
@@ -18,31 +18,41 @@ class Care(NamedTuple):
     longest: Float[Array, ""] | None  # the longest step, in units of time
 
 
+class Proportion(NamedTuple):
+    """Where the allowed error is in proportion to a state: from `depth` times its scale up to its
+    scale, and again beyond its `size`."""
+
+    scale: Float[Array, " n"]
+    size: Float[Array, " n"]
+    depth: Float[Array, ""] | float
+
+    @classmethod
+    def of(cls, scale: Float[Array, " n"]) -> "Proportion":
+        """Return the proportion of an error that is relative for all but the smallest states."""
+        return cls(scale, scale, DEPTH[scale.dtype.name])
+
+
 class Tolerance(NamedTuple):
-    """Absolute, or with a `scale`, in proportion to a state that is smaller than that."""
+    """The error is `absolute` for a state as large as its scale."""
 
     absolute: Float[Array, " n"]
-    scale: Float[Array, " n"] | None = None
+    proportion: Proportion | None = None
     care: Care | None = None
 
-    def at(
-        self, *states: Float[Array, "n points"]
-    ) -> Float[Array, "n points"] | Float[Array, "n 1"]:
-        """For a step between these states."""
-        if self.scale is None:
-            return self.absolute[:, None]
-        size = functools.reduce(jnp.maximum, map(abs, states))
-        return self.absolute[:, None] * smallness(size / self.scale[:, None])
+    def at(self, *states: Float[Array, " n *points"]) -> Float[Array, " n *points"]:
+        """Return the error that is allowed in a step between these states."""
+        reached = functools.reduce(jnp.maximum, map(abs, states))
+        by_state = lambda values: values.reshape(-1, *[1] * (reached.ndim - 1))
+        if self.proportion is None:
+            return by_state(self.absolute)
+        scale, size, depth = self.proportion
+        factor = jnp.clip(reached / by_state(scale), depth, 1)
+        return by_state(self.absolute) * jnp.maximum(factor, reached / by_state(size))
 
-    def mixed(self, states: Float[Array, "n points"]) -> tuple[Array, Float[Array, " n"]]:
-        """As the relative and the absolute tolerance of an ordinary solver, near these states."""
-        finest = 100 * jnp.finfo(states.dtype).eps
-        if self.scale is None:
-            return jnp.asarray(finest, states.dtype), self.absolute
-        relative = jnp.min(self.absolute / jnp.maximum(self.scale, abs(states).max(1)))
-        return jnp.maximum(relative, finest), self.absolute * smallness(0 * self.scale)
-
-
-def smallness(shares: Float[Array, "*states"]) -> Float[Array, "*states"]:
-    """The factor on the error allowed in states that have these shares of their scales."""
-    return jnp.clip(shares, _DEPTH if shares.dtype == jnp.float64 else _FLOAT32_DEPTH, 1)
+    def mixed(self) -> tuple[Float[Array, ""], Float[Array, " n"]]:
+        """Return the relative and the absolute tolerance that an ordinary solver would need."""
+        finest = jnp.asarray(100 * jnp.finfo(self.absolute.dtype).eps, self.absolute.dtype)
+        if self.proportion is None:
+            return finest, self.absolute
+        _, size, depth = self.proportion
+        return jnp.maximum(jnp.min(self.absolute / size), finest), self.absolute * depth

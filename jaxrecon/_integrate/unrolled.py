@@ -16,9 +16,10 @@ from jaxtyping import Array, Float
 from .._numerics.linalg import UNROLLED
 from .._system.expression import size_of
 from .._system.field import Field
-from .runge_kutta import Places, Step, Tableau, product
+from .runge_kutta import Carried, Places, Step, Tableau, product
 
-_OPERATIONS = 200  # empirical: in the right-hand side, beyond which compiling takes too long
+# Beyond so many operations in the right-hand side, compiling takes too long (empirical).
+_OPERATIONS = 200
 _kept = lax.optimization_barrier
 
 
@@ -55,7 +56,7 @@ def differentiate(
     us: Float[Array, "k s points"],
     tableau: Tableau,
     places: Places,
-) -> Float[Array, "n d points"]:
+) -> Carried:
     """As `runge_kutta.differentiate`."""
     count, size = tableau.solution_stages, len(jacobian)
     local = [field.partials(ts[s], stages[s], us[:, s]) for s in range(count)]
@@ -81,7 +82,9 @@ def differentiate(
     direct = jnp.concatenate(direct, 1)
     if not isinstance(places, slice):
         direct = jnp.concatenate([direct[:, :size], direct[:, size + places]], 1)
-    return product(_kept(identity + _total(by_stage)), jacobian) + _kept(direct)
+    rates = (-column[row] for row, column in enumerate(local[0].by_state) if row in column)
+    decay = functools.reduce(jnp.maximum, rates, jnp.zeros_like(h))
+    return Carried(product(_kept(identity + _total(by_stage)), jacobian) + _kept(direct), decay)
 
 
 def _combined(weights: np.ndarray, parts: list[Array]) -> Array | float:

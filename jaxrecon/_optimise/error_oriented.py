@@ -15,13 +15,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import choose, ratio, safe_sqrt
 from .._numerics.linalg import matmul, pivoted_qr, truncated_inverse
+from .._numerics.objective import Outcome, first_outcome
 from .._numerics.quadratic import null_projector
-from .fit import History, Outcome, first_outcome
+from .history import History
 
 COLUMNS = ("Normf", "Normx", "damping", "Normx*", "rank", "accepted")
-# Once the damping estimate has been this far above one for so many steps, the iteration counts as
-# local, and a short simplified correction is enough to end it.
-_CONFIDENT, _LOCAL_STEPS = 10, 3
+# An estimate of the damping factor is confident if it exceeds this.
+_CONFIDENT = 10
+# After so many confident steps the iteration is local, and a short simplified correction ends it.
+_LOCAL_STEPS = 3
 
 
 class Caution(NamedTuple):

@@ -11,21 +11,29 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import choose, ratio, safe_sqrt
+from .._formulations.linearisation import Effort, Gaps
+from .._formulations.multiple import MultipleShooting
 from .._integrate.solve import integrate
 from .._numerics.linalg import matmul
+from .._numerics.objective import Outcome, first_outcome
 from .._numerics.quadratic import null_projector
 from .._problem.layout import Unknowns
 from .._problem.problem import Point, Problem
-from .._problem.shooting import Effort, Gaps, linearise
-from .fit import Fit, History, Outcome, first_outcome, weights_of, with_weights
-from .method import Traits
-from .rollouts import closing, opening
+from .fit import Fit, weights_of, with_weights
+from .history import History
+from .method import Attempt, Traits
+from .rollouts import closing, ended, opening, settled
 
-# Empirical.
-_INITIAL_STATE_UNIT = 0.3  # of the component's scale
-_FLAT = 1e-4  # the gradient by a correction's weights at which it counts as trained
-# After a blow-up steps shrink by the first factor, regrow by the second, and end at the third.
-_SHRINK, _REGROW, _LEAST_CAUTION = 0.25, 1.05, 1e-8
+# The unit of an initial value is this share of its component's scale (empirical).
+_INITIAL_STATE_UNIT = 0.3
+# A correction counts as trained when the gradient by its weights is below this.
+_FLAT = 1e-4
+# After a blow-up the steps shrink by this factor.
+_SHRINK = 0.25
+# They then grow again by this factor at each step.
+_REGROW = 1.05
+# The descent ends if they have shrunk to this share.
+_LEAST_CAUTION = 1e-8
 
 # For line searches, for second-order optimisers, for sharpness-aware ones, and for the others.
 _EXTRA_ARGUMENTS = ("value", "grad", "value_fn"), ("obj_fn",), ("grad_fn",), ()
@@ -50,7 +58,8 @@ class _Coordinates(NamedTuple):
 
     @classmethod
     def around(cls, problem: Problem, point: Point) -> "_Coordinates":
-        linear = linearise(problem, point, Gaps.closed(problem.scale.dtype), Effort.full(problem))
+        gaps, effort = Gaps.closed(problem.scale.dtype), Effort.full(problem)
+        linear = MultipleShooting().linearise(problem, point, gaps, effort)
         deviations = problem.noise.working(problem.compare(point), point.levels).deviations
         signal = problem.measurements.total(
             (problem.noise.scale[None, None] / deviations) ** 2
@@ -97,15 +106,18 @@ class FirstOrder:
     optimiser: Any
     traits = Traits(1000, ("rms", "gradient"), trains_correction=True)
 
-    def minimise(
-        self, problem: Problem, start: Point, max_steps: Int[Array, ""], history: History
-    ) -> Fit:
+    def minimise(self, problem: Problem, attempt: Attempt, history: History) -> Fit:
         if problem.layout.is_curved:
             raise ValueError(
                 "An optax optimiser cannot keep to constraints where a parameter has log=True. "
                 "Use the default method."
             )
-        problem, point, _ = opening(problem, start)
+        return settled(self._train, problem, attempt, history, weights=weights_of(problem))
+
+    def _train(
+        self, problem: Problem, start: Point, max_steps: Int[Array, ""], history: History
+    ) -> Fit:
+        problem, point = opening(problem, start)
         coordinates = _Coordinates.around(problem, point)
         variables = _Variables(jax.tree.map(jnp.zeros_like, point.unknowns), weights_of(problem))
         update = _updater(self.optimiser, variables)
@@ -129,7 +141,7 @@ class FirstOrder:
             (stationary & (weight_slope < _FLAT), Outcome.CONVERGED),
             (jnp.array(True), Outcome.OUT_OF_STEPS),
         )
-        return Fit.at(trained, last, outcome, end.history, weights=weights)
+        return ended(trained, last, outcome, end.history)._replace(weights=weights)
 
 
 def _updater(given: Any, variables: _Variables) -> Callable:

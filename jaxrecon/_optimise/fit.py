@@ -1,81 +1,25 @@
 """What every method returns: where it stands, how it ended, and its steps."""
 
 import dataclasses
-import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import namespace
-from .._problem.marginal import Filtered
+from .._formulations.interface import Formulation, Summary
+from .._formulations.linearisation import Linearisation
+from .._numerics.objective import Outcome
 from .._problem.noise import Costs
 from .._problem.normal_equations import NormalEquations
 from .._problem.problem import Point, Problem
-from .._problem.shooting import Gaps, Linearisation
+from .history import History
 
-UNSOLVED = 1e30  # the objective of states that are no solution of the model
-_UNCONVERGED = 0.1  # added to the objective, so that a converged fit wins a tie
-
-
-class Outcome(enum.IntEnum):
-    RUNNING = 0
-    CONVERGED = enum.auto()
-    OUT_OF_STEPS = enum.auto()
-    STALLED = enum.auto()
-    NO_START = enum.auto()  # the first point could not be integrated
-    GAPS_OPEN = enum.auto()  # it ended with states that are no solution of the model
-
-
-def first_outcome(*cases: tuple[Array, Outcome]) -> Int[Array, ""]:
-    """The outcome of the first condition that holds, or else RUNNING."""
-    outcome = jnp.int32(Outcome.RUNNING)
-    for condition, value in reversed(cases):
-        outcome = jnp.where(condition, jnp.int32(value), outcome)
-    return outcome
-
-
-class History(NamedTuple):
-    """The number of steps so far, and a row on each for as long as there is room."""
-
-    rows: Float[Array, "rows columns"]
-    steps: Int[Array, ""]
-
-    @classmethod
-    def empty(cls, rows: int = 0, columns: int = 0) -> "History":
-        return cls(jnp.full((rows, columns), jnp.nan), jnp.int32(0))
-
-    def append(self, *row: Array | float) -> "History":
-        if not len(self.rows):
-            return History(self.rows, self.steps + 1)
-        values = jnp.array(row, self.rows.dtype)
-        return History(self.rows.at[self.steps].set(values, mode="drop"), self.steps + 1)
-
-
-class Iterate(NamedTuple):
-    """A point that has been evaluated."""
-
-    point: Point
-    gaps: Gaps
-    linear: Linearisation
-
-    @classmethod
-    def blank(cls, problem: Problem) -> "Iterate":
-        return cls(problem.start(), Gaps.closed(problem.scale.dtype), Linearisation.blank(problem))
-
-    @property
-    def states(self) -> Float[Array, "m r n"]:
-        """After their own move."""
-        return self.point.states + self.linear.state_change()
-
-    @property
-    def moved(self) -> Point:
-        return self.point._replace(states=self.states)
-
-    @property
-    def is_solution(self) -> Bool[Array, ""]:
-        return (self.gaps.width == 0) & (self.gaps.horizon == 1) & ~self.linear.leaks
+# The objective of states that are no solution of the model.
+UNSOLVED = 1e30
+# This is added to the objective of an unconverged fit, so that a converged one wins a tie.
+_UNCONVERGED = 0.1
 
 
 class Ends(NamedTuple):
@@ -87,85 +31,106 @@ class Ends(NamedTuple):
     values: Float[Array, "starts x"]  # of the shared unknowns, in the user's units
 
 
-class Fit(NamedTuple):
-    """The result of a method. `Refinement` and `Discovery` are made from it."""
+class Audit(NamedTuple):
+    """What the checks of `_problem/audit.py` found."""
 
-    point: Point
-    normal: NormalEquations  # of the data, without the prior
-    costs: Costs
+    strays: Bool[Array, ""]
+    penalty: Float[Array, ""]  # on a solution that outruns its samples
+
+
+class Fit(NamedTuple):
+    """The result of a method. `Refinement` and `Discovery` are made from it.
+
+    Its first fields are those of a `Summary`.
+    """
+
     objective: Float[Array, ""]  # to compare fits by: infinite after a failure, or `UNSOLVED`
+    normal: NormalEquations
+    costs: Costs
+    response: Float[Array, "m r n d"]
+    slack: Float[Array, "r n"]
+    filtered: Any
+    point: Point
+    scale: Float[Array, " n"]  # now known for the components that were not measured too
     outcome: Int[Array, ""]
     kappa: Float[Array, ""]  # the incompatibility factor
     work: Int[Array, ""]  # steps of the integrator
+    load: Float[Array, ""]  # as in `Linearisation`, over all its steps
     history: History
-    scale: Float[Array, " n"]  # now known for the components that were not measured too
-    shoots: Bool[Array, ""] | None  # as the problem did at the end
     weights: tuple[Array, ...]  # of a correction that was trained; else empty
-    slopes: Float[Array, "m r n x"] | None  # for a study, of the states by the shared unknowns
+    is_single: Bool[Array, ""]  # whether it asked for single shooting
+    is_careful: Bool[Array, ""] | None  # as the problem was
+    audit: Audit | None = None
     ends: Ends | None = None  # if it is the best of several
-    filtered: Filtered | None = None  # if the problem has kicks
-    is_careful: Bool[Array, ""] | None = None  # as the problem was at the end
-    strays: Bool[Array, ""] | None = None  # whether it failed its audit; None before one
-    penalty: Float[Array, ""] | None = None  # what its audit adds to its merit
 
     @classmethod
     def at(
         cls,
         problem: Problem,
-        last: Iterate,
+        formulation: Formulation,
+        last: Linearisation,
         outcome: Array,
         history: History,
-        *,
-        kappa: Array | float = jnp.nan,
-        work: Array | int = 0,
-        weights: tuple[Array, ...] = (),
     ) -> "Fit":
-        """The fit that ended at `last`."""
-        linear, point = last.linear, last.moved
-        objective = problem.objective(linear.costs, point.levels)
-        objective += jnp.where(outcome == Outcome.CONVERGED, 0, _UNCONVERGED + linear.defect)
+        """Return the fit that ended at `last`."""
+        problem = dataclasses.replace(problem, scale=last.scale)
+        summary, is_converged = formulation.summary(problem, last), outcome == Outcome.CONVERGED
+        objective = summary.objective + jnp.where(is_converged, 0, _UNCONVERGED + last.correction)
         objective = jnp.where(last.is_solution & jnp.isfinite(objective), objective, UNSOLVED)
-        return cls(
-            point=point,
-            normal=linear.normal,
-            costs=linear.costs,
-            objective=jnp.where(linear.failed, jnp.inf, objective),
-            outcome=jnp.where(
-                last.is_solution | linear.failed, outcome, jnp.int32(Outcome.GAPS_OPEN)
-            ),
-            kappa=jnp.asarray(kappa, problem.scale.dtype),
-            work=jnp.asarray(work, jnp.int32),
-            history=history,
-            scale=problem.scale,
-            shoots=problem.shoots,
-            weights=weights,
-            slopes=None if problem.study is None else linear.by_shared,
-            is_careful=problem.is_careful,
-        )
+        summary = summary._replace(objective=jnp.where(last.failed, jnp.inf, objective))
+        is_open = ~last.is_solution & ~last.failed
+        outcome = jnp.where(is_open, jnp.int32(Outcome.GAPS_OPEN), outcome)
+        return cls._of(problem, summary, last.corrected, outcome, history)
 
     @classmethod
-    def blank(cls, problem: Problem, history: History, weights: tuple[Array, ...] = ()) -> "Fit":
-        """One that has not begun."""
-        outcome = jnp.int32(Outcome.NO_START)
-        fit = cls.at(problem, Iterate.blank(problem), outcome, history, weights=weights)
-        return fit._replace(filtered=Filtered.blank(problem)) if problem.diffusing else fit
+    def blank(cls, problem: Problem, formulation: Formulation, history: History) -> "Fit":
+        """Return one that has not begun."""
+        linear = formulation.blank(problem)
+        parts = linear.normal, linear.costs, linear.response, linear.slack, linear.filtered
+        summary = Summary(linear.cost + jnp.inf, *parts)
+        return cls._of(problem, summary, linear.point, jnp.int32(Outcome.NO_START), history)
+
+    @classmethod
+    def _of(
+        cls, problem: Problem, summary: Summary, point: Point, outcome: Array, history: History
+    ) -> "Fit":
+        zero = jnp.zeros((), problem.scale.dtype)
+        return cls(
+            *summary,
+            point=point,
+            scale=problem.scale,
+            outcome=outcome,
+            kappa=zero + jnp.nan,
+            work=jnp.int32(0),
+            load=zero,
+            history=history,
+            weights=(),
+            is_single=jnp.array(False),
+            is_careful=problem.is_careful,
+        )
 
     @property
     def converged(self) -> Bool[Array, ""]:
         return namespace(self.outcome).equal(self.outcome, Outcome.CONVERGED.value)
 
+    @property
+    def has_ended(self) -> Bool[Array, ""]:
+        """Whether it was not cut short."""
+        return self.converged | (self.outcome == Outcome.STALLED)
+
+    @property
+    def is_solution(self) -> Bool[Array, ""]:
+        return self.objective < UNSOLVED / 2
+
     def merit(self, problem: Problem) -> Float[Array, ""]:
         """Return the objective with the penalties of the prior and the audit. Lower is better."""
         merit = self.objective + jnp.nan_to_num(problem.layout.penalty(self.point.unknowns))
-        return merit if self.penalty is None else merit + self.penalty
+        return merit if self.audit is None else merit + self.audit.penalty
 
     def settle(self, problem: Problem) -> Problem:
-        """The problem as this fit leaves it: with its scales, its weights and its correction."""
-        problem = dataclasses.replace(
-            problem, scale=self.scale, shoots=self.shoots, is_careful=self.is_careful
-        )
-        problem = problem.following(self.point)
-        return with_weights(problem, self.weights)
+        """Return the problem as this fit leaves it: with its scales, weights and correction."""
+        problem = dataclasses.replace(problem, scale=self.scale, is_careful=self.is_careful)
+        return with_weights(problem.following(self.point), self.weights)
 
 
 def weights_of(problem: Problem) -> tuple[Array, ...]:

@@ -3,26 +3,33 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._base.arrays import check_memory
+from .._formulations.linearisation import Effort, Gaps
+from .._formulations.multiple import shoot, whitened
 from .._integrate.flow import MAX_STEPS
 from .._numerics.linalg import matmul
+from .._numerics.objective import Outcome
 from .._problem.layout import Unknowns
 from .._problem.problem import Point, Problem
-from .._problem.shooting import Effort, Gaps, shoot, whitened
 from .error_oriented import CAUTIONS, COLUMNS, Evaluation, gauss_newton
-from .fit import Fit, History, Outcome
-from .method import Traits
-from .rollouts import closing, opening
+from .fit import Fit
+from .history import History
+from .method import Attempt, Traits
+from .rollouts import closing, ended, opening, settled
 
-# Empirical.
-_LEAST_SCALE = 0.1  # of an unknown's typical size, below which it is measured absolutely
-_SHOOTING_ACCURACY, _JACOBIAN_ACCURACY = 1e-10, 1e-7  # in scales, and in state units
+# An unknown is measured absolutely below this share of its typical size (empirical).
+_LEAST_SCALE = 0.1
+# The error of an integration step for the residuals, as a share of each state's scale.
+_SHOOTING_ACCURACY = 1e-10
+# That error for the Jacobian, in state units.
+_JACOBIAN_ACCURACY = 1e-7
+# The most integration steps in an interval.
 _SHOOTING_STEPS = MAX_STEPS // 10
-_JACOBIANS_HELD = 8  # at once, in memory
+# So many Jacobians are held in memory at once.
+_JACOBIANS_HELD = 8
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,7 @@ class GaussNewton:
     tolerance: float = 1e-5
     nonlinearity: Literal["mild", "high", "extreme"] = "high"
     scale: float | None = None
-    traits = Traits(100, COLUMNS, holds_levels=True)
+    traits = Traits(100, COLUMNS)
 
     def __post_init__(self) -> None:
         if not 0 < self.tolerance < 1:
@@ -52,12 +59,16 @@ class GaussNewton:
         if self.scale is not None and not self.scale > 0:
             raise ValueError(f"scale must be positive, not {self.scale}.")
 
-    def minimise(
+    def minimise(self, problem: Problem, attempt: Attempt, history: History) -> Fit:
+        """Make one attempt for `refine`."""
+        _check(problem)
+        return settled(self._descend, problem, attempt, history, holds_levels=True)
+
+    def _descend(
         self, problem: Problem, start: Point, max_steps: Int[Array, ""], history: History
     ) -> Fit:
-        """For `refine`. It moves the shared and the per-run unknowns as one vector."""
-        _check(problem)
-        problem, point, _ = opening(problem, start)
+        """Move the shared and the per-run unknowns as one vector, at the given noise levels."""
+        problem, point = opening(problem, start)
         layout = problem.layout
         free = jnp.append(layout.constraints.free, layout.per_run.free)
         scales = jnp.broadcast_to(problem.scale, layout.per_run.free.shape)
@@ -78,14 +89,14 @@ class GaussNewton:
         last, stationary = closing(problem, _split(problem, best), point.levels)
         refuted = (outcome == Outcome.CONVERGED) & ~stationary
         outcome = jnp.where(refuted, jnp.int32(Outcome.STALLED), outcome)
-        return Fit.at(problem, last, outcome, history, kappa=kappa)
+        return ended(problem, last, outcome, history)._replace(kappa=kappa)
 
 
 def _check(problem: Problem) -> None:
     layout = problem.layout
     if len(layout.constraints.limits) or layout.per_run.lower is not None:
         raise ValueError("GaussNewton cannot keep to bounds. Use the default method.")
-    if layout.prior is not None or layout.run_prior is not None:
+    if layout.densities is not None or layout.run_prior is not None:
         raise ValueError("GaussNewton cannot take a prior. Use the default method.")
     if not problem.noise.is_least_squares:
         raise ValueError(
@@ -110,9 +121,8 @@ def _evaluate(problem: Problem, vector: Float[Array, " all"], levels: Array) -> 
     effort = Effort.full(problem, _JACOBIAN_ACCURACY)
     effort = effort._replace(steps=jnp.where(failed, 0, effort.steps))
     # With no slack before the first knot, the filter's rows are the plain residuals.
-    held = eqx.tree_at(lambda p: p.layout.per_run.free, problem, jnp.zeros((runs, size), bool))
     point = Point(unknowns, states, levels)
-    rows, linear = whitened(held, point, Gaps.closed(levels.dtype), effort)
+    rows, linear = whitened(problem, point, Gaps.closed(levels.dtype), effort, 0 * unknowns.per_run)
     own_run = jnp.eye(runs, dtype=vector.dtype)[:, None, :, None] / linear.units[None, None, None]
     by_run = (rows[..., None, 1 : size + 1] * own_run[None]).reshape(*rows.shape[:3], -1)
     jacobian = jnp.concatenate([rows[..., size + 1 :], by_run], -1).reshape(-1, len(vector))

@@ -2,19 +2,32 @@
 
 from typing import NamedTuple, Protocol
 
+import equinox as eqx
 from jaxtyping import Array, Int
 
-from .._problem.problem import Point, Problem
-from .fit import Fit, History
+from .._problem.problem import Problem
+from .fit import Fit
+from .history import History
+from .stages import PLAIN_STAGES, Stage
+from .starts import Origin
 
 
 class Traits(NamedTuple):
-    """What the driver must know of a method."""
+    """What the runner must know of a method."""
 
     usual_steps: int  # the default of `max_steps`
     history_columns: tuple[str, ...]
-    holds_levels: bool = False  # it leaves the update of the noise levels to the driver
+    stages: tuple[Stage, ...] = tuple(PLAIN_STAGES.values())
     trains_correction: bool = False
+
+
+class Attempt(eqx.Module):
+    """What a method is asked to try."""
+
+    stage: Stage
+    origin: Origin
+    max_steps: Int[Array, ""]
+    is_eased: bool = eqx.field(static=True)  # False if the stage is known not to be
 
 
 class Method(Protocol):
@@ -23,10 +36,8 @@ class Method(Protocol):
     @property
     def traits(self) -> Traits: ...
 
-    def minimise(
-        self, problem: Problem, start: Point, max_steps: Int[Array, ""], history: History
-    ) -> Fit:
-        """Lower the objective from `start`, and append each step to `history`.
+    def minimise(self, problem: Problem, attempt: Attempt, history: History) -> Fit:
+        """Lower the objective from the attempt's origin, and append each step to `history`.
 
         It is traced but never differentiated. It reports a numerical failure as the fit's
         outcome, and raises `ValueError` for a kind of problem that it cannot take.

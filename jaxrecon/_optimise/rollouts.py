@@ -1,60 +1,68 @@
-"""How a method begins, and how one that shoots each run in one go ends."""
+"""How a method begins and ends that shoots each run in one go, and has no formulation."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._formulations.choice import formulations_of
+from .._formulations.linearisation import Effort, Gaps, Linearisation
+from .._formulations.multiple import MultipleShooting, shoot
 from .._integrate.flow import MAX_STEPS
 from .._problem.layout import Unknowns
 from .._problem.problem import Point, Problem
-from .._problem.shooting import Effort, Gaps, linearise, shoot
-from .fit import Iterate
-from .step import solve_step
+from .descent import NEAR
+from .fit import Fit
+from .history import History
+from .method import Attempt
+from .reweighting import reweighted
 
-# Empirical. A thirtieth of a standard error, squared: near enough to the optimum where the cost is
-# too rough to go on.
-NEAR = 1e-3
-# The errors per step, in state units. A component without data has no trustworthy unit yet.
-_FIRST_ACCURACY, _FIRST_ACCURACY_UNMEASURED, _LAST_ACCURACY = 1e-3, 1e-7, 1e-6
-
-
-class Opening(NamedTuple):
-    """A first point whose states follow from its unknowns."""
-
-    problem: Problem  # with a scale for the components without data too
-    point: Point
-    failed: Bool[Array, ""]
+# The error of an integration step in the last trajectory, in state units.
+_LAST_ACCURACY = 1e-6
 
 
-def opening(
+def settled(
+    descend: Callable[[Problem, Point, Array, History], Fit],
     problem: Problem,
-    start: Point,
-    anchored: Array | bool = False,
-    max_steps: Array | int = MAX_STEPS,
-) -> Opening:
-    """Shoot from `start`. Unless the states are `anchored` to the data, adapt its noise levels."""
-    unknowns = problem.layout.feasible(start.unknowns)
-    accuracy = jnp.where(problem.seen, _FIRST_ACCURACY, _FIRST_ACCURACY_UNMEASURED)
-    tolerance = problem.tolerance(problem.state_units(start.levels), accuracy)
-    states, failed = shoot(problem, unknowns, tolerance, max_steps, anchored)
-    problem, point = problem.scaled_by(states), Point(unknowns, states, start.levels)
-    fitted = problem.updated_levels(start.levels, problem.costs(point), pooled=True)
-    levels = jnp.where(anchored | failed | ~jnp.isfinite(fitted), start.levels, fitted)
-    return Opening(problem, point._replace(levels=levels), failed)
+    attempt: Attempt,
+    history: History,
+    holds_levels: bool = False,
+    weights: tuple[Array, ...] = (),
+) -> Fit:
+    """Return the fit of `descend(problem, start, max_steps, history)`, once it is `reweighted`."""
+    if not isinstance(formulations_of(problem).exact, MultipleShooting):
+        raise ValueError(
+            "This problem needs the default method, LevenbergMarquardt(). The others do their "
+            "own shooting, so they take neither process_noise nor a steady state."
+        )
+    start = problem.start()._replace(unknowns=attempt.origin.unknowns)
+    blank = Fit.blank(problem, MultipleShooting(), history)._replace(weights=weights)
+    minimise = lambda problem, start, history: descend(problem, start, attempt.max_steps, history)
+    return reweighted(minimise, problem, start, blank, holds_levels=holds_levels)
+
+
+def opening(problem: Problem, start: Point) -> tuple[Problem, Point]:
+    """Return the problem with scales for all states, and a first point that is a solution."""
+    gaps = Gaps.closed(problem.scale.dtype)
+    point, scale, _ = MultipleShooting().trajectory(problem, start, gaps, jnp.int32(MAX_STEPS))
+    return dataclasses.replace(problem, scale=scale), point
 
 
 def closing(
     problem: Problem, unknowns: Unknowns, levels: Float[Array, " c"]
-) -> tuple[Iterate, Bool[Array, ""]]:
+) -> tuple[Linearisation, Bool[Array, ""]]:
     """Evaluate a method's last point, and whether it is stationary: its own word is not enough."""
     tolerance = problem.tolerance(problem.state_units(levels), _LAST_ACCURACY)
-    states, failed = shoot(problem, unknowns, tolerance)
+    (states, failed), formulation = shoot(problem, unknowns, tolerance), MultipleShooting()
     point, gaps = Point(unknowns, states, levels), Gaps.closed(levels.dtype)
-    linear = linearise(problem, point, gaps, Effort.full(problem))
+    linear = formulation.linearise(problem, point, gaps, Effort.full(problem))
     growth = problem.updated_levels(levels, linear.costs) / levels
     growth = jnp.average(growth, weights=problem.measurements.counts > 0)
-    distance = (abs(solve_step(problem, unknowns, linear).real_gain) + linear.defect) / growth**2
-    return Iterate(point, gaps, linear), (distance < NEAR) & ~(
-        failed | linear.failed | linear.leaks
-    )
+    distance = (abs(formulation.step(problem, linear).real_gain) + linear.correction) / growth**2
+    return linear, (distance < NEAR) & ~(failed | linear.failed | linear.leaks)
+
+
+def ended(problem: Problem, last: Linearisation, outcome: Array, history: History) -> Fit:
+    """Return the fit at a `closing`."""
+    return Fit.at(problem, MultipleShooting(), last, outcome, history)

@@ -1,4 +1,4 @@
-"""PEtab, format version 1: from its tables to a model, its runs and a `Study`."""
+"""PEtab, format version 1: from its tables to a model, its runs and an ordinary task."""
 
 from .problem import PetabProblem, read_petab
 

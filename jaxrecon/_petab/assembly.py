@@ -7,22 +7,20 @@ import numpy as np
 
 from .._data.series import Series
 from .._data.stacking import component_names
-from .._integrate.solvers import checked_solver
+from .._integrate.automatic import Rosenbrock
 from .._model.equations import traits_of
 from .._model.exchange import structure_from
 from .._model.model import Model
 from .._model.parameter import checked_limits
 from .._model.states import states_of
-from .._problem.densities import densities_of
-from .._problem.posing import Setting, Task
-from .._problem.study import Study
+from .._problem.posing import Labels, Setting, Task
 from .conditions import Conditions
 from .files import Tables
 from .lint import check_problem
 from .names import Names
 from .observables import column_names, read_rows
 from .parameters import Estimated, read_parameter_table
-from .runs import read_samples, series_of, settling_of
+from .runs import read_samples, series_of, steady_states_of
 
 
 class Assembly(NamedTuple):
@@ -69,14 +67,21 @@ def assemble(tables: Tables) -> Assembly:
         runs.append(series_of(rows, labels, inputs))
     by_name = {name: column for column, name in labels.items()}
     columns = {name: by_name[name] for name in component_names(runs)}
-    study = Study(
-        settling=settling_of(setups, conditions, network.states, structure.inputs),
-        spreads=tuple(states_of(structure).outputs.get(spreads.get(x, "")) for x in columns),
-        priors=densities_of(tuple(entry.prior for entry in fitted.values())),
-        starts=densities_of(tuple(entry.start for entry in fitted.values())),
-        runs=tuple(map(str, setups)),
-        observables=tuple(column.observable for column in columns.values()),
+    formulas = tuple(states_of(structure).outputs.get(spreads.get(x, "")) for x in columns)
+    setting = Setting(
+        columns=tuple(columns),
+        noise=tuple(column.noise for column in columns.values()),
+        solver=Rosenbrock(),
+        steady_states=steady_states_of(setups, conditions, network.states, structure.inputs),
+        spreads=formulas if any(formulas) else (),
+        trusts_sigma=True,
+        is_vetted=True,
     )
-    noise = tuple(column.noise for column in columns.values())
-    setting = Setting(tuple(columns), noise, checked_solver(None), study=study)
-    return Assembly(model, runs, Task(structure.knowledge, setting), estimated, own_names)
+    task = Task(
+        knowledge=structure.knowledge,
+        setting=setting,
+        priors=tuple((name, x.prior) for name, x in fitted.items() if x.prior.shape),
+        starts=tuple((name, x.start) for name, x in fitted.items() if x.start.shape),
+        labels=Labels(tuple(map(str, setups)), tuple(x.observable for x in columns.values())),
+    )
+    return Assembly(model, runs, task, estimated, own_names)

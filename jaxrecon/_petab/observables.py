@@ -17,7 +17,8 @@ from .files import cell, cells
 from .formulas import read_formula
 
 _DISTRIBUTIONS = {"normal": (Normal(), LogNormal()), "laplace": (Laplace(), LogLaplace())}
-_FOREVER = Number(1e30)  # the time in a formula that is measured at a steady state
+# This is the time in a formula that is measured at a steady state.
+_FOREVER = Number(1e30)
 
 
 class Column(NamedTuple):
@@ -65,7 +66,7 @@ def column_names(readings: list[Reading]) -> dict[Column, str]:
 
 
 def _reading(
-    observables: Any, value: Callable, name: str, own: tuple, of_noise: tuple, at_rest: bool
+    observables: Any, value: Callable, name: str, own: tuple, of_noise: tuple, is_steady: bool
 ) -> Reading:
     row = observables.loc[name]
 
@@ -86,7 +87,7 @@ def _reading(
 
     formula = read_formula(row["observableFormula"], meaning)
     spread = read_formula(row["noiseFormula"], in_noise)
-    if at_rest:
+    if is_steady:
         formula, spread = (substitute(x, {Symbol("t"): _FOREVER}) for x in (formula, spread))
     scale, kind = cell(row.get("observableTransformation"), "lin"), row.get("noiseDistribution")
     noise = NoiseModel(_DISTRIBUTIONS[str(cell(kind, "normal"))][scale != "lin"])

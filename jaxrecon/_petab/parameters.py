@@ -49,7 +49,8 @@ def _estimated(row: Any) -> Estimated:
     if isinstance(value, str) or not math.isfinite(value):
         raise ValueError("it needs a finite number for its nominalValue, or else finite bounds")
     parameter = Parameter(value, log=is_log, bounds=(lower, upper))
-    return Estimated(parameter, prior, _density(row, "initialization"))
+    start = _density(row, "initialization")
+    return Estimated(parameter, prior, start if start.shape or is_log else Density(Shape.EVEN))
 
 
 def _density(row: Any, purpose: str) -> Density:

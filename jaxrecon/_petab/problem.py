@@ -6,20 +6,18 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.arrays import as_floats, float_dtype, is_traced, namespace
 from .._base.presentation import single
 from .._compile.tracing import compiled_at_once
+from .._formulations.single import log_likelihood
 from .._model.knowledge import Bounds, Fixed, Texts, as_texts, read_knowledge
 from .._model.model import Model, structure_of
 from .._model.template import with_values
-from .._optimise.levenberg_marquardt import LevenbergMarquardt
-from .._problem import swept
+from .._optimise.continuation import LevenbergMarquardt
 from .._problem.initial_state import InitialState, read_initial_state
 from .._problem.posing import pose
 from .._results.refinement import Refinement, task_of
@@ -27,7 +25,7 @@ from .._stages.refine import fitted
 from .assembly import assemble
 from .files import Tables, read_tables
 
-_log_likelihood = compiled_at_once(swept.log_likelihood)
+_log_likelihood = compiled_at_once(log_likelihood)
 
 
 def read_petab(path: str | os.PathLike) -> "PetabProblem":
@@ -87,12 +85,13 @@ class PetabProblem:
         """Maximise the likelihood, times the priors, within the bounds.
 
         From a start that is near a good fit it goes straight there. From any other it searches
-        more widely first. The options are those of `jaxrecon.refine`.
+        more widely first. The options are those of `jaxrecon.refine`, and as there, the result
+        can be differentiated by the values that are `fixed`.
 
         Args:
             parameters: Where to start, for some of `self.parameters`. It is moved into the bounds.
             restarts: Further starts, from the initialization priors or else all over the bounds.
-            max_steps: Of the last descent. The length of a search is in proportion to it.
+            max_steps: Of one descent. The length of a search is in proportion to it.
         """
         if method is not None and not isinstance(method, LevenbergMarquardt):
             raise TypeError(f"A PEtab problem is fitted by LevenbergMarquardt, not by {method!r}.")
@@ -114,7 +113,6 @@ class PetabProblem:
         }
         starts = {name: _within(model.parameters[name], *ends) for name, ends in limits.items()}
         model, runs = with_values(model, starts | values), self._assembly.runs
-        model = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, model)
         return fitted(model, runs, self._initial(), task, method, restarts, max_steps, history)
 
     def parameter_table(self, fit: Refinement) -> Any:

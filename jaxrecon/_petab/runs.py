@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.series import Series, Times, parse_inputs, unchecked_series
-from .._data.settling import Beginning, Rest, Settling
+from .._data.steady_states import Equilibration
 from .conditions import Conditions
 from .files import cell
 from .observables import Column, Reading
@@ -19,11 +19,11 @@ class Setup(NamedTuple):
 
     before: str | None  # the condition of its pre-equilibration
     condition: str
-    at_rest: bool  # whether it is measured at its steady state, which is then its time zero
+    is_steady: bool  # whether it is measured at its steady state, which is then its time zero
 
     def __str__(self) -> str:
         after = f" after {self.before}" if self.before else ""
-        return self.condition + after + ", at rest" * self.at_rest
+        return self.condition + after + ", at steady state" * self.is_steady
 
 
 class Sample(NamedTuple):
@@ -44,7 +44,7 @@ def read_samples(measurements: Any) -> list[Sample]:
         before = row.get("preequilibrationConditionId")
         before = None if cell(before) is None else str(before)
         setup = Setup(before, str(row["simulationConditionId"]), time == math.inf)
-        samples.append(Sample(setup, 0.0 if setup.at_rest else time, value))
+        samples.append(Sample(setup, 0.0 if setup.is_steady else time, value))
     return samples
 
 
@@ -69,24 +69,20 @@ def series_of(
     return unchecked_series(Times(*times), ys, sigma, None, held, {}, columns, {})
 
 
-def settling_of(
+def steady_states_of(
     setups: Sequence[Setup], conditions: Conditions, states: Sequence[str], inputs: Sequence[str]
-) -> Settling:
-    """A state that a condition sets begins anew after the pre-equilibration."""
-    rests: dict[Rest, int] = {}
+) -> tuple[Equilibration, ...]:
+    """Return the pre-equilibrations, and then the steady states at which runs are measured.
 
-    def rest(condition: str, beginning: Beginning) -> int:
-        values = tuple(conditions.inputs[name][condition] for name in inputs)
-        return rests.setdefault(Rest(values, beginning), len(rests))
-
-    def beginning(setup: Setup) -> Beginning:
-        first = Beginning(-1, (False,) * len(states))
-        if setup.before is not None:
-            carried = tuple(not conditions.sets(setup.condition, name) for name in states)
-            first = Beginning(rest(setup.before, first), carried)
-        if setup.at_rest:
-            return Beginning(rest(setup.condition, first), (True,) * len(states))
-        return first
-
-    runs = tuple(map(beginning, setups))
-    return Settling(tuple(rests), runs)
+    A state that a condition sets begins anew after the pre-equilibration.
+    """
+    values = lambda condition: tuple(conditions.inputs[name][condition] for name in inputs)
+    is_kept = lambda x, name: x.before is not None and not conditions.sets(x.condition, name)
+    before = Equilibration(
+        inputs=tuple(values(setup.before or setup.condition) for setup in setups),
+        settles=tuple(setup.before is not None for setup in setups),
+        kept=tuple(tuple(is_kept(setup, name) for name in states) for setup in setups),
+    )
+    everything = ((True,) * len(states),) * len(setups)
+    measured = Equilibration(None, tuple(setup.is_steady for setup in setups), everything)
+    return tuple(phase for phase in (before, measured) if any(phase.settles))

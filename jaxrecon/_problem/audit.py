@@ -11,11 +11,9 @@ from jaxtyping import Array, Bool, Float
 from .._base.arrays import ratio, safe_sqrt
 from .._data.schedule import Intervals
 from .._integrate.flow import MAX_STEPS, Control, advance
-from .._integrate.sweep import sweep
+from .._integrate.shot import first_states
 from .._integrate.tolerance import Tolerance
-from .problem import Point, Problem
-from .shooting import FINE
-from .swept import study_of
+from .problem import FINE, Point, Problem
 
 # At each knot the second solution may be pulled towards the fit by so many errors of one step.
 _PULL = 250
@@ -23,10 +21,6 @@ _PULL = 250
 _SHARE_OF_NOISE = 0.3
 # Or else by at most this share of its column's scale, which is what exact data can ask for.
 _SHARE_OF_SCALE = {"float64": 1e-5, "float32": 2e-3}
-# The relative error of a step, when a study is solved again.
-_SWEEP_ERROR = 1e-9
-# The most steps for each of its runs.
-_SWEEP_STEPS = 200_000
 # The step of a finite difference, as a share of each unknown and of each state.
 _DIFFERENCE = {"float64": 1e-5, "float32": 4e-3}
 # The error of an integration step within that difference, as a share of the state's scale.
@@ -44,23 +38,12 @@ _OFTEN = 0.4
 def strays(problem: Problem, point: Point, is_wanted: Array | bool = True) -> Bool[Array, ""]:
     """Return whether the fitted states are no solution of the fitted model."""
     problem, point = lax.stop_gradient((problem, point))
-    solve = _solved_again if problem.study is None else _swept_again
-    states, failed = solve(problem, point, is_wanted)
+    states, failed = _solved_again(problem, point, is_wanted)
     own, second = problem.compare(point), problem.compare(point._replace(states=states))
     allowed = _SHARE_OF_NOISE * problem.noise.working(own, point.levels).deviations
     allowed += _SHARE_OF_SCALE[states.dtype.name] * problem.noise.scale[None, None]
     agrees = (abs(second.predicted - own.predicted) <= allowed) | ~problem.measurements.measured
     return is_wanted & (failed | ~agrees.all())
-
-
-def _swept_again(
-    problem: Problem, point: Point, is_wanted: Array | bool
-) -> tuple[Float[Array, "m r n"], Bool[Array, ""]]:
-    """Return a study's states at a far finer tolerance than a fit's, and whether that failed."""
-    system, steps = problem.system_at(point.unknowns), jnp.where(is_wanted, _SWEEP_STEPS, 0)
-    none = jnp.zeros((0, len(system.field.parameters)), problem.scale.dtype)
-    path = sweep(system, problem.schedule, study_of(problem).settling, none, _SWEEP_ERROR, steps)
-    return path.states, path.failed
 
 
 def _solved_again(
@@ -81,13 +64,20 @@ def _solved_again(
         reach = _PULL * tolerance.absolute[None] * shares
         pulled = states + jnp.clip(fitted - states, -reach, reach)
         steps = jnp.where(failed, jnp.int32(0), jnp.int32(2 * MAX_STEPS))
-        control = Control(tolerance, steps, first_step, unrolls=problem.unrolls)
+        control = Control(tolerance, steps, first_step)
         flow = advance(system, pulled.T, interval, control, problem.solver)
         return (flow.ends.T, flow.first_step, failed | flow.failed.any()), states
 
     initial = box.clip(jnp.where(box.free, point.states[0], system.initial_state))
     intervals = problem.schedule.intervals
-    first = initial, jnp.ones_like(intervals.length[0]), ~jnp.asarray(is_wanted)
+    first_step, is_off = jnp.ones_like(intervals.length[0]), ~jnp.asarray(is_wanted)
+    if problem.steady_states:
+        control = Control(tolerance, jnp.where(is_off, 0, jnp.int32(2 * MAX_STEPS)), first_step)
+        steady = first_states(
+            system, problem.schedule, problem.steady_states, control, problem.solver
+        )
+        initial, is_off = steady.ends.T, is_off | steady.failed.any()
+    first = initial, first_step, is_off
     (*_, failed), states = lax.scan(step, first, (intervals.by_knot(), point.states))
     return states, failed
 
@@ -107,11 +97,7 @@ def has_wrong_derivative(problem: Problem, point: Point) -> Bool[Array, ""]:
     states = point.states.reshape(len(intervals.length), -1).T
     uneven = lambda count: (1 + np.sqrt(2) * np.arange(count) % 1).astype(dtype)
     by_state = states * uneven(len(states))[:, None]
-    by_shared = (
-        point.unknowns.shared
-        if layout.logs is None
-        else jnp.where(layout.logs, 1, point.unknowns.shared)
-    )
+    by_shared = jnp.where(layout.is_log, 1, point.unknowns.shared)
     by_shared = jnp.where(by_shared == 0, 1, by_shared) * layout.constraints.free
     by_shared *= uneven(len(by_shared))
     tolerance = Tolerance(error * problem.scale)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -12,9 +13,12 @@ from .._data.experiments import Experiments, Measurements
 from .._system.system import System
 from .scatter import share_of_scatter
 
-TOLERANCE = 0.1  # the share of a signal's variance that a good fit may leave unexplained
-MOSTLY = 0.5  # a share of the variance above which it is mostly unexplained
-_COMMON = 0.4  # runs differ if they have less than this share of their squared residuals in common
+# A good fit may leave this share of a signal's variance unexplained.
+TOLERANCE = 0.1
+# Above this share, the variance is mostly unexplained.
+MOSTLY = 0.5
+# Runs differ if they have less than this share of their squared residuals in common.
+_COMMON = 0.4
 
 
 def residual(observed: Any, predicted: Any) -> Any:
@@ -26,6 +30,7 @@ class Comparison(NamedTuple):
 
     measurements: Measurements
     predicted: Float[Array, "m r c"]
+    factors: Float[Array, "m r c"] | None = None  # on the spread of each value, from its formula
 
     @property
     def residuals(self) -> Float[Array, "m r c"]:
@@ -116,7 +121,13 @@ def compare(system: System, experiments: Experiments, states: Float[Array, "m r 
     """The only way from states to residuals."""
     intervals = experiments.schedule.intervals
     predicted = system.observe(intervals.start, states, intervals.inputs)
-    return Comparison(experiments.measurements, predicted)
+    if not system.spreads:
+        return Comparison(experiments.measurements, predicted)
+    points = intervals.start, jnp.moveaxis(states, -1, 0), intervals.inputs
+    factors = jnp.moveaxis(system.field.values(system.spreads, *points), 0, -1)
+    has_formula = np.array([formula is not None for formula in system.spreads])[None, None]
+    factors = jnp.where(experiments.measurements.measured & has_formula, factors, 1)
+    return Comparison(experiments.measurements, predicted, factors)
 
 
 def redundancy(autocorrelation: float) -> float:

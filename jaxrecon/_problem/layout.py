@@ -22,10 +22,12 @@ from .._system.field import Field
 from .._system.system import System
 from .densities import Densities
 
-_FEW_COEFFICIENTS = 64  # empirical: up to so many, derivatives by absent terms cost next to nothing
-# Empirical: Newton steps onto equalities in logarithms, and the longest change of one in each.
-_PROJECTIONS, _LONGEST = 16, 2
-_STRIDES = 10  # between two bounds
+# Up to so many coefficients, the sensitivities to absent terms cost next to nothing (empirical).
+_FEW_COEFFICIENTS = 64
+# So many of Newton's steps lead onto equalities among logarithms.
+_PROJECTIONS = 16
+# In each of them a logarithm changes by at most this much.
+_LONGEST = 2
 
 
 class Unknowns(NamedTuple):
@@ -72,7 +74,8 @@ class Prior(NamedTuple):
 class Layout(eqx.Module):
     """The shared unknowns are x = field.unknowns[places] / unit, or the logarithm of that.
 
-    Their bounds and their prior are in x, and the equalities before the logarithm is taken.
+    Their bounds are in x, and the equalities before the logarithm is taken. What the user
+    believes is in `densities`. `prior` is a normal one in x, which a search may put beside that.
     """
 
     chosen: Int[Array, " x"] | None  # the places, or None for all
@@ -82,7 +85,9 @@ class Layout(eqx.Module):
     prior: Prior | None
     per_run: Box
     run_prior: Prior | None
-    densities: Densities | None = eqx.field(static=True, default=None)  # beside `prior`
+    densities: Densities | None = None
+    starts: Densities | None = None  # from which restarts are drawn, in place of the bounds
+    fits_runs: bool = eqx.field(static=True, default=True)  # False if no per-run one can be free
 
     @property
     def places(self) -> Places:
@@ -92,6 +97,11 @@ class Layout(eqx.Module):
     def is_curved(self) -> bool:
         """Whether equalities hold unknowns that may be logarithms."""
         return self.logs is not None and len(self.constraints.targets) > 0
+
+    @property
+    def is_log(self) -> Bool[Array, " x"]:
+        """The shared unknowns that are logarithms."""
+        return jnp.zeros(self.unit.shape, bool) if self.logs is None else self.logs
 
     def read(self, system: System) -> Unknowns:
         x = system.field.unknowns[self.places] / self.unit
@@ -152,16 +162,6 @@ class Layout(eqx.Module):
             slope, precision = slope + self.prior.slope(x), precision + self.prior.precision
         return Prior(x - ratio(slope, precision), precision)
 
-    def strides(self) -> Float[Array, " x"]:
-        """A notable change in each shared unknown: a factor of e, or a share of its range.
-
-        Without a range it is the size of its start, or one if that is more.
-        """
-        width = self.constraints.upper - self.constraints.lower
-        has_range = jnp.isfinite(width) & (width > 0) & self.constraints.free
-        strides = jnp.where(has_range, width / _STRIDES, jnp.maximum(1, 1 / self.unit))
-        return strides if self.logs is None else jnp.where(self.logs, 1, strides)
-
     def clip(self, unknowns: Unknowns) -> Unknowns:
         return Unknowns(self.constraints.clip(unknowns.shared), self.per_run.clip(unknowns.per_run))
 
@@ -188,10 +188,10 @@ class Layout(eqx.Module):
         """Only these places, which spares a sparse model the derivatives by its absent terms."""
         if chosen is None:
             return self
-        unit, logs, prior = jax.tree.map(lambda x: x[chosen], (self.unit, self.logs, self.prior))
+        names = "unit", "logs", "prior", "densities", "starts"
+        narrow = jax.tree.map(lambda x: x[chosen], {name: getattr(self, name) for name in names})
         constraints = self.constraints.picked(chosen)
-        narrow = {"unit": unit, "logs": logs, "constraints": constraints, "prior": prior}
-        return dataclasses.replace(self, chosen=chosen, **narrow)
+        return dataclasses.replace(self, chosen=chosen, constraints=constraints, **narrow)
 
 
 class Beliefs(NamedTuple):
@@ -199,7 +199,8 @@ class Beliefs(NamedTuple):
 
     constraints: Constraints
     logs: Bool[Array, " all"] | None = None
-    prior: Prior | None = None
+    priors: Densities | None = None
+    starts: Densities | None = None
 
 
 def make_layout(
@@ -213,10 +214,10 @@ def make_layout(
 ) -> Layout:
     """Over all of the field's unknowns. `sizes` are those of the states."""
     unit = lax.stop_gradient(_units(field, schedule, sizes, scale))
-    constraints, logs, prior = beliefs
+    constraints, logs, priors, starts = beliefs
     unit = unit if logs is None else jnp.where(logs, 1, unit)
-    prior = prior and Prior(prior.centre / unit, prior.precision * unit**2)
-    return Layout(None, unit, logs, constraints.in_units(unit), prior, per_run, run_prior)
+    constraints = constraints.in_units(unit)
+    return Layout(None, unit, logs, constraints, None, per_run, run_prior, priors, starts)
 
 
 def places_for(present: Bool[np.ndarray, "*coefficients"], parameters: int) -> np.ndarray | None:

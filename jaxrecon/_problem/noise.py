@@ -25,13 +25,20 @@ from .likelihood import Reading
 from .noise_models import NoiseModel, by_column
 from .relative_noise import guarded_sizes, least_size
 
-# Empirical.
-_FIRST_GUESS = 0.1  # of a column's scale, or of the value for relative noise
-_FLOOR, _FLOAT32_FLOOR = 1e-8, 2e-5  # of a column's size
-_SPARE_VALUES = 3  # beyond those spent on unknowns, for a column to get a level of its own
-_LARGE_DRIFT = 0.5  # in the logarithm of all levels together
-_WILD = 4  # spreads, beyond which heavy tails account for a value
-_PACES = 0.25, 8  # the least and the greatest factor by which Newton's method changes an update
+# A level is first taken to be this share of its column's scale, or of the value if it is relative.
+_FIRST_GUESS = 0.1
+# No level is below this share of its column's size.
+_FLOOR = {"float64": 1e-8, "float32": 2e-5}
+# A column gets a level of its own if it has so many values beyond those spent on unknowns.
+_SPARE_VALUES = 3
+# A common change in the logarithm of all levels matters to the tolerances if it exceeds this.
+_LARGE_DRIFT = 0.5
+# Heavy tails account for a value that lies beyond so many spreads.
+_WILD = 4
+# Newton's method shortens the update of a level by at most this factor.
+_LEAST_PACE = 0.25
+# It lengthens the update by at most this factor.
+_GREATEST_PACE = 8
 
 
 class Costs(NamedTuple):
@@ -124,6 +131,8 @@ class Noise(eqx.Module):
         if self.stand_in is None:
             return squares(self.working(comparison, levels))
         deviance = data.total(self._apply(likelihood.local, comparison, levels).deviance)
+        if comparison.factors is not None:
+            deviance += 2 * data.total(jnp.log(comparison.factors))
         scatter = data.counts * jnp.exp(2 * self._level_change(comparison, levels))
         rough = squares(_working_for(self.stand_in, comparison, levels))
         return choose(self.stand_in.is_used, rough, Costs(deviance, scatter, data.counts))
@@ -135,6 +144,17 @@ class Noise(eqx.Module):
         normaliser = self._each(likelihood.normaliser, self._reading(data, levels))
         return jnp.sum(costs.deviance + data.total(normaliser))
 
+    def log_density(self, comparison: Comparison, levels: Float[Array, " c"]) -> Float[Array, ""]:
+        """Return the log likelihood as it is, without what lets a fit return from afar."""
+
+        def both(own: Distribution, reading: Reading, predicted: Array) -> Array:
+            deviance = likelihood.deviance(own, reading, predicted)
+            if reading.side is None:
+                deviance = own.deviance(reading.observed, predicted, reading.spread)
+            return deviance + likelihood.normaliser(own, reading)
+
+        return -comparison.measurements.total(self._apply(both, comparison, levels)).sum() / 2
+
     def working(self, comparison: Comparison, levels: Float[Array, " c"]) -> Working:
         if self.stand_in is None:
             return Working(comparison.residuals, levels[None, None] * self.shape)
@@ -142,6 +162,25 @@ class Noise(eqx.Module):
         residuals = jnp.where(comparison.measurements.measured, score / weight, 0)
         rough = _working_for(self.stand_in, comparison, levels)
         return choose(self.stand_in.is_used, rough, Working(residuals, lax.rsqrt(weight)))
+
+    def working_spreads(self, comparison: Comparison, levels: Float[Array, " c"]) -> Working:
+        """Return `working` for the logarithms of the factors that formulas put on the spreads."""
+        data, factors = comparison.measurements, comparison.factors
+
+        def deviances(factors: Float[Array, "m r c"]) -> Float[Array, "m r c"]:
+            own = comparison._replace(factors=factors)
+            return self._apply(likelihood.local, own, levels).deviance
+
+        deviance, slope = jax.jvp(deviances, (factors,), (factors,))
+        # A spread that is far too small has that much more curvature than is expected.
+        weights = np.array([own.spread_information for own in self.distributions])
+        weights = (weights * jnp.maximum(data.mean(deviance), 1))[None, None]
+        residuals = jnp.where(data.measured, (slope / 2 + 1) / weights, 0)
+        return Working(residuals, jnp.broadcast_to(lax.rsqrt(weights), residuals.shape))
+
+    def exact(self) -> "Noise":
+        """Return the noise without the rounding of corners that a fit needs."""
+        return dataclasses.replace(self, distributions=tuple(x.exact() for x in self.distributions))
 
     def standardised(self, comparison: Comparison, levels: Float[Array, " c"]) -> Array:
         """The residuals, on a scale where ordinary ones are about standard normal."""
@@ -241,7 +280,10 @@ class Noise(eqx.Module):
     def _apply(self, formula: Callable, comparison: Comparison, levels: Array) -> Any:
         data = comparison.measurements
         predicted = jnp.where(data.measured, comparison.predicted, 1)
-        return self._each(formula, self._reading(data, levels), predicted)
+        reading = self._reading(data, levels)
+        if comparison.factors is not None:
+            reading = reading._replace(spread=reading.spread * comparison.factors)
+        return self._each(formula, reading, predicted)
 
     def _level_change(self, comparison: Comparison, levels: Array) -> Float[Array, " c"]:
         """In the logarithm, towards the likeliest level: an EM step, at Newton's pace near it."""
@@ -258,9 +300,11 @@ class Noise(eqx.Module):
         (falling, rising), bends = jax.jvp(slopes, (levels,), (levels / 2,))
         # A censored value counts as if it had been measured at what is expected of it.
         hidden = 0 if data.censored is None else data.total(abs(data.censored).astype(levels.dtype))
-        scatter = jnp.maximum(hidden - falling, _FLOOR**2 * data.counts)
+        scatter = jnp.maximum(hidden - falling, _FLOOR["float64"] ** 2 * data.counts)
         change = jnp.log(ratio(scatter, hidden + rising, 1.0)) / 2
-        pace = jnp.where(bends.sum(0) > 0, jnp.clip(ratio(scatter, bends.sum(0)), *_PACES), 1)
+        pace = jnp.where(
+            bends.sum(0) > 0, jnp.clip(ratio(scatter, bends.sum(0)), _LEAST_PACE, _GREATEST_PACE), 1
+        )
         return change + jnp.clip((lax.stop_gradient(pace) - 1) * change, -1, 1)
 
 
@@ -276,20 +320,22 @@ def make_noise(
     guide: Measurements,
     scale: Float[Array, " c"],
     is_absolute: bool,
+    by_formula: tuple[bool, ...] = (),
 ) -> Noise:
     """Known standard deviations take the place of the models' pooling and growth.
 
     `guide` are the data with gross outliers pulled in. `is_absolute` says that the levels matter
-    even to least squares, as they do beside a prior.
+    even to least squares, as they do beside a prior. In the columns whose spread is `by_formula`,
+    that multiplies `sigma`.
     """
     data, ones = experiments.measurements, jnp.ones_like(scale)
     distributions, is_given = tuple(model.distribution for model in models), data.sigma is not None
     each = lambda name, *xs: by_column(distributions, lambda x, *ys: getattr(x, name)(*ys), *xs)
     is_least_squares = set(distributions) == {Normal()} and data.censored is None
+    is_least_squares &= not by_formula
     is_absolute, pooled = is_absolute or not is_least_squares, models[0].pooled or is_given
     typical = lax.stop_gradient(jnp.where(guide.size() > 0, guide.mean(abs(guide.ys)), scale))
-    least = _FLOOR if scale.dtype == jnp.float64 else _FLOAT32_FLOOR
-    floor = least * jnp.maximum(guide.size(), scale)
+    floor = _FLOOR[scale.dtype.name] * jnp.maximum(guide.size(), scale)
     floor = jnp.maximum(floor, each("least_deviation", typical))
     shape, levels = jnp.ones_like(data.ys), _FIRST_GUESS * (scale.max() * ones if pooled else scale)
     has_spread = np.array([own.has_spread for own in distributions])
@@ -310,6 +356,10 @@ def make_noise(
     )
     if data.sigma is not None:
         noise = noise.given(data, data.sigma)
+    if by_formula:  # there the level only sets the units, and the shape makes up for it
+        levels = jnp.where(np.array(by_formula), _FIRST_GUESS * scale, noise.levels)
+        shape = noise.shape * (noise.spreads(noise.levels) / noise.spreads(levels))[None, None]
+        noise = dataclasses.replace(noise, levels=levels, shape=shape)
     if any(noise.relative):
         # The data stand in for the predictions until there is a fit to follow.
         noise = noise.following(data, guarded_sizes(data), least_size(experiments))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.linalg import matmul, small_matmul, solve_positive
+from .._numerics.linalg import matmul
 from .layout import Layout, Unknowns
 
 
@@ -41,19 +41,6 @@ class NormalEquations(NamedTuple):
             self.gradient.shared + matmul(self.shared, step.shared) + shared,
             self.gradient.per_run + matmul(self.coupling, step.shared) + per_run,
         )
-
-    def with_slack(self, slack: Float[Array, "r n"]) -> "NormalEquations":
-        """When a gap of this variance may lie between the per-run unknowns and the first states."""
-        size, root = slack.shape[1], jnp.sqrt(slack)
-        rows = jnp.concatenate([self.gradient.per_run[..., None], self.per_run, self.coupling], -1)
-        identity = jnp.eye(size, dtype=slack.dtype)[None]
-        stiffness = identity + root[..., None] * self.per_run * root[:, None]
-        gaps = root[..., None] * solve_positive(stiffness, root[..., None] * rows)
-        own = rows - small_matmul(self.per_run, gaps)
-        removed = small_matmul(self.coupling.mT, gaps).sum(0)
-        gradient = Unknowns(self.gradient.shared - removed[:, 0], own[..., 0])
-        shared = self.shared - removed[:, size + 1 :]
-        return NormalEquations(shared, own[..., size + 1 :], own[..., 1 : size + 1], gradient)
 
     def with_prior(
         self,

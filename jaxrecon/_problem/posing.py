@@ -1,6 +1,7 @@
 """From a model and the user's data to a `Problem`. The data go no further than this."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,24 +18,30 @@ from .._data.experiments import Experiments, Measurements, arrange
 from .._data.runs import Runs, data_checks
 from .._data.series import Series
 from .._data.stacking import component_names
+from .._data.steady_states import Equilibration
+from .._integrate.tolerance import DEPTH
 from .._model.checks import definition_check, precision_check
 from .._model.initial_time import beginning_checks, latest_start
 from .._model.knowledge import constraints_of
 from .._model.model import Model, runs_for, structure_of, system_of, with_field
 from .._model.states import states_of
 from .._model.structure import Knowledge, Structure
-from .initial_state import InitialState, completed, missing, prior_of
+from .._system.expression import Expression
+from .densities import Density, Shape, densities_of
+from .initial_state import InitialState, completed, missing
 from .layout import Beliefs, make_layout, places_for
 from .noise import make_noise
 from .noise_models import NoiseModel, by_column
 from .problem import Problem
-from .study import Study
 
-# Measured: how many arrays of the filter's size, and of the size of JᵀJ, a fit holds at once.
-_FILTER_ARRAYS, _SQUARE_ARRAYS = 9, 20
-# Empirical: a value is a gross outlier if it lies beyond the middle of the data, without this
-# share at either end, by so many times the range of that middle.
-_TRIMMED, _GROSS = 0.1, 3
+# A fit holds so many arrays of the filter's size at once (measured).
+_FILTER_ARRAYS = 9
+# It holds so many of the size of JᵀJ.
+_SQUARE_ARRAYS = 20
+# The middle of the data leaves out this share of them at either end.
+_TRIMMED = 0.1
+# A value is a gross outlier if it lies beyond that middle by so many times its range.
+_GROSS = 3
 
 
 class Setting(NamedTuple):
@@ -43,9 +50,18 @@ class Setting(NamedTuple):
     columns: tuple[str, ...]
     noise: tuple[NoiseModel, ...]
     solver: diffrax.AbstractSolver
-    is_complete: bool = True  # whether the data have every one of the columns
-    study: Study | None = None
-    diffusing: tuple[str, ...] = ()  # the components that take kicks
+    diffusing: tuple[str, ...] = ()  # the components that have process noise
+    steady_states: tuple[Equilibration, ...] = ()
+    spreads: tuple[Expression | None, ...] = ()  # as in `System`
+    trusts_sigma: bool = False  # whether it is exact, rather than known up to a factor
+    is_vetted: bool = False  # whether a reader has checked the data, by rules of its own
+
+
+class Labels(NamedTuple):
+    """The names that a file gives to the runs, and to the observable behind each column."""
+
+    runs: tuple[str, ...]
+    observables: tuple[str, ...]
 
 
 class Task(NamedTuple):
@@ -53,6 +69,9 @@ class Task(NamedTuple):
 
     knowledge: Knowledge
     setting: Setting
+    priors: tuple[tuple[str, Density], ...] = ()  # beside the normal ones of `knowledge`
+    starts: tuple[tuple[str, Density], ...] = ()  # from which restarts are drawn
+    labels: Labels | None = None
 
 
 class Posed(NamedTuple):
@@ -63,7 +82,6 @@ class Posed(NamedTuple):
     hopeless: Bool[Array, ""]  # whether one of them failed
     # Whether a term is undefined at the start. That counts only if no fit gets under way.
     undefined: Check
-    starts_stiff: Bool[Array, ""]
     latest_start: Float[Array, " r"] | None = None  # that a formula of the initial time may give
 
 
@@ -74,10 +92,10 @@ def pose(model: Model, items: Sequence[Series], initial: InitialState, task: Tas
     places = None if is_traced(present) else places_for(np.asarray(present), len(structure.shared))
     count = len(structure.unknowns if places is None else places)
     check_size(runs, count, "refine", len(states_of(structure).names))
-    setting = task.setting._replace(
-        is_complete=set(task.setting.columns) <= {*component_names(items)}
-    )
-    return _pose(model, runs, initial, _beliefs(structure), places, setting=setting)
+    is_given = len(structure.initial) == len(model.names) and not is_traced(initial.box)
+    options = {"setting": task.setting, "fits_runs": not is_given or bool(initial.box.free.any())}
+    options["has_hidden_states"] = not set(model.names) <= {*component_names(items)}
+    return _pose(model, runs, initial, _beliefs(structure, task), places, **options)
 
 
 def make_problem(
@@ -90,7 +108,9 @@ def make_problem(
     guide = _guide(data, setting.noise)
     guiding = experiments._replace(measurements=guide)
     values, box = completed(system, initial.box, guiding, len(structure.names))
-    system = dataclasses.replace(system, initial_state=values)
+    system = dataclasses.replace(system, initial_state=values, spreads=setting.spreads)
+    if setting.steady_states:  # the initial state is then only where their search begins
+        box = box._replace(free=box.free & (np.arange(len(states.names)) >= len(model.names))[None])
     first = experiments.schedule.intervals
     sizes = jnp.abs(system.started(first.start[0], first.inputs[:, 0]).initial_state).max(0)
     # A logarithm has the scale one.
@@ -99,34 +119,30 @@ def make_problem(
     measured = system.on_states(guide.size(), 0)
     scale = _scale(system.on_states(guide.spread(), 0), jnp.maximum(measured, sizes))
     own = scale if system.observed is None else _scale(guide.spread(), guide.size())
-    study = setting.study
-    noise = make_noise(
-        setting.noise,
-        experiments,
-        guide,
-        own,
-        any((structure.knowledge.priors, study, setting.diffusing)),
-    )
-    is_direct = system.observed is None and setting.is_complete and noise.is_least_squares
+    is_absolute = any((structure.knowledge.priors, setting.trusts_sigma, setting.diffusing))
+    by_formula = tuple(formula is not None for formula in setting.spreads)
+    noise = make_noise(setting.noise, experiments, guide, own, is_absolute, by_formula)
     layout = make_layout(
         system.field, experiments.schedule, measured, scale, beliefs, box, initial.prior
     )
     others = len(states.names) - len(structure.names)
     diffusing = (*(name in setting.diffusing for name in structure.names), *[False] * others)
-    return Problem(
+    problem = Problem(
         system=system,
         experiments=experiments,
-        layout=layout if study is None else dataclasses.replace(layout, densities=study.priors),
+        layout=layout,
         noise=noise,
         scale=scale,
-        shoots=None if is_direct and study is None else jnp.array(False),
-        implicit=jnp.array(True),
         moving=len(structure.names),
         logarithmic=is_log,
         solver=setting.solver,
-        study=study,
+        depth=jnp.asarray(DEPTH[scale.dtype.name], scale.dtype),
+        implicit=jnp.array(True),
         diffusing=diffusing if setting.diffusing else (),
+        steady_states=setting.steady_states,
     )
+    # Unless the data can be taken for the states, a trace of one may matter as much as all of it.
+    return dataclasses.replace(problem, depth=jnp.where(problem.measures_states, 1, problem.depth))
 
 
 @compiled_lightly
@@ -138,17 +154,21 @@ def _pose(
     places: Any,
     *,
     setting: Setting,
+    fits_runs: bool,
+    has_hidden_states: bool,
 ) -> Posed:
     structure, present = structure_of(model), model.coefficients != 0
     problem = make_problem(model, runs, initial, beliefs, setting=setting)
     problem = problem.freeing(jnp.append(present, jnp.ones(len(structure.shared), bool)), places)
+    layout = dataclasses.replace(problem.layout, fits_runs=fits_runs)
+    problem = dataclasses.replace(problem, layout=layout, has_hidden_states=has_hidden_states)
     unknowns = problem.layout.feasible(problem.start().unknowns)
     start, given = problem.system_at(unknowns), system_of(model, initial.values, setting.columns)
     needed = np.array([name not in structure.derivatives for name in model.names])
     finite = [jnp.isfinite(x).all() for x in (model.coefficients, *model.parameters.values())]
     checks = [
-        *(data_checks(runs, model.inputs) if setting.study is None else ()),  # its reader checks
-        *(beginning_checks(given, runs, structure) if setting.study is None else ()),
+        *(() if setting.is_vetted else data_checks(runs, model.inputs)),
+        *(() if setting.is_vetted else beginning_checks(given, runs, structure)),
         *_possibility_checks(problem.experiments, setting),
         Check(
             Code.NOT_MEASURED,
@@ -164,10 +184,8 @@ def _pose(
     where = intervals.start[0], start.initial_state.T, intervals.inputs[:, 0]
     undefined = definition_check(with_field(model, start.field), *where, present.any(0))
     hopeless = jnp.stack([jnp.any(x.failed) for x in checks]).any()
-    # A sweep is always implicit.
-    is_stiff = jnp.array(True) if setting.study else problem.looks_stiff(problem.at_data(unknowns))
     latest = latest_start(given, runs.origin, runs.inputs, runs.doses)
-    return Posed(problem, checks, hopeless, undefined, is_stiff, latest)
+    return Posed(problem, checks, hopeless, undefined, latest)
 
 
 def first_of(
@@ -190,12 +208,20 @@ def check_size(runs: Runs, unknowns: int, stage: str, states: int = 0) -> int:
     return check_memory(floats, stage, "fewer terms, or fewer samples")
 
 
-def _beliefs(structure: Structure) -> Beliefs:
-    constraints = constraints_of(structure)
+def _beliefs(structure: Structure, task: Task) -> Beliefs:
+    constraints, priors = constraints_of(structure), dict(task.priors)
     logs: Any = np.array([name in structure.logs for name in structure.unknowns], bool)
     logs &= constraints.free
-    fitted = [name if free else "" for name, free in zip(structure.unknowns, constraints.free)]
-    return Beliefs(constraints, logs if logs.any() else None, prior_of(structure, fitted))
+    for name, centre, spread in structure.knowledge.priors:
+        is_log = name in structure.logs
+        priors[name] = Density(Shape.NORMAL, math.log(centre) if is_log else centre, spread, is_log)
+
+    def on_fitted(given: dict[str, Density]) -> Any:
+        fitted = zip(structure.unknowns, constraints.free)
+        return densities_of([given[x] if free and x in given else Density() for x, free in fitted])
+
+    starts = on_fitted(dict(task.starts))
+    return Beliefs(constraints, logs if logs.any() else None, on_fitted(priors), starts)
 
 
 def _possibility_checks(experiments: Experiments, setting: Setting) -> list[Check]:

@@ -13,22 +13,29 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._data.experiments import Experiments, Measurements
 from .._data.schedule import Schedule
+from .._data.steady_states import Equilibration
 from .._integrate.care import least_steps
 from .._integrate.flow import slope_along
 from .._integrate.rosenbrock import STIFF, time_scales
-from .._integrate.tolerance import Care, Tolerance
+from .._integrate.tolerance import Care, Proportion, Tolerance
 from .._system.system import System
 from .comparison import Comparison, compare
 from .layout import Layout, Unknowns
 from .noise import Costs, Noise
 from .relative_noise import least_size
-from .study import Study
 
-# Empirical.
-GREATEST_UNIT = 0.3  # of a state, as a share of its scale
-_EQUATIONS_PER_UNKNOWN = 3  # a shared unknown is taken to affect about so many columns
-_MANY_STEPS = 100  # explicit ones in an interval, beyond which implicit ones pay
-_LEAST_TOLERANCE, _FLOAT32_LEAST_TOLERANCE = 1e-11, 3e-7  # of a step's error, relative to the scale
+# The error of an integration step at an optimum, in state units (empirical).
+FINE = 4e-6
+# The unit of a state is at most this share of its scale.
+GREATEST_UNIT = 0.3
+# A shared unknown is taken to affect about so many columns.
+_EQUATIONS_PER_UNKNOWN = 3
+# Implicit steps pay if an interval would need more explicit ones than this (empirical).
+_MANY_STEPS = 100
+# No step is asked for a smaller error than this share of a state's scale.
+_LEAST_TOLERANCE = {"float64": 1e-11, "float32": 3e-7}
+# A state that is so many times larger than it should be has blown up.
+_BLOWN_UP = 100
 
 
 class Point(NamedTuple):
@@ -37,7 +44,7 @@ class Point(NamedTuple):
     unknowns: Unknowns
     states: Float[Array, "m r n"]
     levels: Float[Array, " c"]  # of the noise
-    diffusion: Float[Array, " n"] | Any = None  # their sizes, if the problem has any
+    diffusion: Float[Array, " n"] | Any = None  # the size of the process noise, if any
 
 
 class Problem(eqx.Module):
@@ -48,19 +55,17 @@ class Problem(eqx.Module):
     layout: Layout
     noise: Noise
     scale: Float[Array, " n"]  # how much each state varies
-    # Whether the states of each trial are shot from the initial ones. It is None for a *direct*
-    # problem: least squares on data that have a column for each state, and so can supply them.
-    shoots: Bool[Array, ""] | None
-    implicit: Bool[Array, ""]  # whether the default solver may take implicit steps
     moving: int = eqx.field(static=True)  # the first so many states are the components
     logarithmic: tuple[bool, ...] = eqx.field(static=True)  # the states that hold a logarithm
+    # How it is integrated.
     solver: diffrax.AbstractSolver = eqx.field(static=True)
-    study: Study | None = eqx.field(static=True, default=None)  # if so, it is `swept`
-    # Which states take kicks. Unless it is empty, the objective is the `marginal` one.
-    diffusing: tuple[bool, ...] = eqx.field(static=True, default=())
-    unrolls: bool = eqx.field(static=True, default=False)  # as in `Control`
-    # Whether traces keep their digits and no pulse is missed, which costs time. None is never.
-    is_careful: Bool[Array, ""] | None = None
+    depth: Float[Array, ""]  # the share of its scale down to which a state keeps its digits
+    implicit: Bool[Array, ""]  # whether the default solver may take implicit steps
+    is_careful: Bool[Array, ""] | None = None  # as in `Care`; None if it never is
+    # What else the model may have.
+    has_hidden_states: bool = eqx.field(static=True, default=False)  # that no column measures
+    diffusing: tuple[bool, ...] = eqx.field(static=True, default=())  # states with process noise
+    steady_states: tuple[Equilibration, ...] = eqx.field(static=True, default=())
 
     @property
     def schedule(self) -> Schedule:
@@ -71,13 +76,25 @@ class Problem(eqx.Module):
         return self.experiments.measurements
 
     @property
-    def is_direct(self) -> bool:
-        return self.shoots is None
-
-    @property
     def seen(self) -> Bool[Array, " n"]:
         """The states that are measured as they are."""
         return self.system.on_states(self.measurements.counts > 0, False)
+
+    @property
+    def measures_states(self) -> Bool[Array, ""]:
+        """Whether the data can be taken for the states: all are measured, with normal noise."""
+        return self.seen.all() & (self.system.observed is None and self.noise.is_least_squares)
+
+    @property
+    def size(self) -> Float[Array, " n"]:
+        """How large each state becomes."""
+        return jnp.maximum(self.scale, self.system.on_states(self.measurements.size(), 0))
+
+    @property
+    def dynamic(self) -> Bool[np.ndarray, " x"]:
+        """The shared unknowns that the states depend on."""
+        own = self.system.moves_states
+        return np.pad(own, (len(self.layout.unit) - len(own), 0), constant_values=True)
 
     def anchors(self) -> tuple[Float[Array, "m r n"], Bool[Array, "m r n"]]:
         """The data as states, and where there are any."""
@@ -89,9 +106,6 @@ class Problem(eqx.Module):
         """The user's starting values, with the data for states."""
         diffusion = jnp.zeros_like(self.scale) if self.diffusing else None
         return Point(self.layout.read(self.system), self.anchors()[0], self.noise.levels, diffusion)
-
-    def unkicked(self) -> "Problem":
-        return dataclasses.replace(self, diffusing=())
 
     def at_data(self, unknowns: Unknowns) -> Point:
         """With the data for states, and the initial states where there are none."""
@@ -107,18 +121,12 @@ class Problem(eqx.Module):
         system = self.layout.write(self.system, point.unknowns)
         return compare(system, self.experiments, point.states)
 
-    def poor(self, point: Point) -> Bool[Array, " c"]:
-        """Return the columns whose course is missed, apart from outliers that the noise allows."""
-        problem, point = lax.stop_gradient((self, point))
-        tamed = problem.noise.tamed(problem.compare(point), point.levels)
-        return tamed.poor(is_pooled=problem.noise.pooled)
-
     def costs(self, point: Point) -> Costs:
         return self.noise.costs(self.compare(point), point.levels)
 
     def relevelled(self, costs: Costs, point: Point, levels: Float[Array, " c"]) -> Costs:
         """The `costs` of this point at other levels. Only their deviance can be relied on."""
-        if self.study is not None:  # whose levels stay
+        if self.system.spreads:  # whose levels stay
             return costs
         if self.noise.is_least_squares:
             return costs.rescaled(levels / point.levels)
@@ -157,26 +165,29 @@ class Problem(eqx.Module):
         return lax.stop_gradient(self.scale * shares)
 
     def tolerance(self, units: Float[Array, " n"], accuracy: float | Array) -> Tolerance:
-        """The error of an integration step: `accuracy` in `units`, if that can be met.
-
-        Unless the problem is direct, a trace of a state may matter as much as all of it.
-        """
-        least = _LEAST_TOLERANCE if units.dtype == jnp.float64 else _FLOAT32_LEAST_TOLERANCE
-        absolute = jnp.maximum(accuracy * units, least * self.scale)
+        """Return the error of an integration step: `accuracy` in `units`, if that can be met."""
+        absolute = jnp.maximum(accuracy * units, _LEAST_TOLERANCE[units.dtype.name] * self.scale)
         care = None
         if self.is_careful is not None:
             count = least_steps(self.system.field)
             longest = self.schedule.duration() / count if count else None
             care = Care(self.is_careful, absolute / self.scale, longest)
-        return lax.stop_gradient(Tolerance(absolute, None if self.is_direct else self.scale, care))
+        proportion = Proportion(self.scale, self.size, self.depth)
+        return lax.stop_gradient(Tolerance(absolute, proportion, care))
+
+    def blown_up(self, states: Float[Array, "m r n"]) -> Bool[Array, "m r"]:
+        """Return where the states are far beyond all that the data and the start suggest."""
+        return ~jnp.all(abs(states) < _BLOWN_UP * self.size[None, None], -1)
 
     def looks_stiff(self, point: Point) -> Bool[Array, ""]:
-        """Whether an explicit solver would need very many steps in some interval."""
-        intervals = self.schedule.intervals.flattened()
+        """Return whether an explicit solver would need very many steps next to some knot."""
+        length, intervals = self.schedule.intervals.length, self.schedule.intervals.flattened()
         slope = slope_along(self.system_at(point.unknowns).field, intervals, 0 * intervals.length)
-        states = point.states.reshape(len(intervals.length), -1).T
-        spans = time_scales(slope, states, intervals.length, self.scale[:, None])
-        return jnp.any(spans > STIFF * _MANY_STEPS)
+        states = point.states.reshape(length.size, -1).T
+        longer = jnp.maximum(length, jnp.roll(length, 1, 0)).ravel()
+        return jnp.any(
+            time_scales(slope, states, longer, self.scale[:, None]) > STIFF * _MANY_STEPS
+        )
 
     def freeing(self, free: Bool[Array, " all"], places: Int[Array, " x"] | None) -> "Problem":
         """With only the `free` ones of the field's unknowns fitted, which lie at `places`."""

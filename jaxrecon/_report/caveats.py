@@ -14,9 +14,12 @@ from .findings import search_caveats
 from .formatting import counted, instant, listed, number
 from .unknowns import in_run, runs_of, start_of
 
-_NAMED = 6  # outliers
-_RISING = 8  # empirical: so many counts that never fall look like running totals
-_LONG = 1.5  # times the usual span of an integral
+# The report names at most so many outliers.
+_NAMED = 6
+# So many counts that never fall look like running totals (empirical).
+_RISING = 8
+# The span of an integral is long beyond so many times the usual one.
+_LONG = 1.5
 
 
 def caveats(result: Any) -> list[str]:
@@ -80,7 +83,7 @@ def _is_plain(result: Refinement) -> bool:
 
 def _beyond_sigma(result: Refinement) -> list[str]:
     setting, found = task_of(result).setting, []
-    if runs_of(result)[0].sigma is None or setting.study is not None:
+    if runs_of(result)[0].sigma is None or setting.trusts_sigma:
         return []
     if logs := [x for x, own in zip(result.columns, setting.noise) if own.distribution.is_positive]:
         found.append(
@@ -134,7 +137,7 @@ def _outliers(result: Refinement, flags: np.ndarray) -> list[str]:
     ]
     if all(kind.has_heavy_tails for kind in kinds):
         return [f"{text}. An outlier has next to no weight in the fit, but counts in R² and rms."]
-    if any(kind.is_positive for kind in kinds) or task_of(result).setting.study is not None:
+    if any(kind.is_positive for kind in kinds) or task_of(result).setting.trusts_sigma:
         return [f"{text}. An outlier pulls the fit towards it, so check the data."]
     return [f'{text}. An outlier pulls the fit towards it: check the data, or try noise="robust".']
 

@@ -19,17 +19,19 @@ from .findings import score_text, search_blocks, search_notice
 from .formatting import Table, counted, error_text, instant, listed, number, to_error
 from .unknowns import (
     Unknown,
+    diffusion_intervals,
+    diffusion_sizes,
     in_run,
     is_finite,
-    kick_intervals,
-    kick_sizes,
     runs_of,
     start_of,
     unknowns,
 )
 
+# The report names at most so many of the optima.
 _OPTIMA = 5
-_STARTS = 24  # more values of single runs than this would bury the coefficients
+# More values of single runs than this would bury the coefficients.
+_STARTS = 24
 
 
 class Content(NamedTuple):
@@ -115,9 +117,7 @@ def _refinement(result: Refinement) -> list[Table | str]:
         rows = [row for row in rows if row.name not in many]
         notes = [_over_runs(name, result.model.parameters[name]) for name in structure.per_run]
         notes.append("The table of to_pandas() has them all.")
-    priors, study = [name for name, *_ in structure.knowledge.priors], task_of(result).setting.study
-    if study is not None and study.priors is not None:
-        priors = [name for name, own in zip(structure.shared, study.priors.each) if own.shape]
+    priors = [name for name, *_ in (*structure.knowledge.priors, *task_of(result).priors)]
     if priors:
         notes.append(f"The estimates and their errors include the prior on {listed(priors)}.")
     header = ("unknown", "estimate", "std. error", "95 % interval")
@@ -127,7 +127,12 @@ def _refinement(result: Refinement) -> list[Table | str]:
         table = Table((*header, "support", ""), cells, (0, 5))
     blocks: list[Table | str] = [table] if rows else []
     blocks += [" ".join(notes)] * bool(notes)
-    blocks += [_fit_table(result), _fit_sentence(result), *_kicks(result), *_restarts(result)]
+    blocks += [
+        _fit_table(result),
+        _fit_sentence(result),
+        *_process_noise(result),
+        *_restarts(result),
+    ]
     if np.any(details_of(result).spread.slope > 0) and not any(details_of(result).relative):
         blocks.append(
             "The noise grows with the signal, and the fit is weighted accordingly. The table gives "
@@ -142,19 +147,19 @@ def _refinement(result: Refinement) -> list[Table | str]:
     return blocks
 
 
-def _kicks(result: Refinement) -> list[str]:
-    if not (sizes := kick_sizes(result)):
+def _process_noise(result: Refinement) -> list[str]:
+    if not (sizes := diffusion_sizes(result)):
         return []
-    ends = listed(f"{ends} in {name}" for name, ends in kick_intervals(result).items())
-    interval = f"The 95 % interval of their size is {ends}."
+    ends = listed(f"{ends} in {name}" for name, ends in diffusion_intervals(result).items())
+    interval = f"The 95 % interval of its size is {ends}."
     if not np.any(result.process_noise):
-        return [f"Kicks were allowed for, but the data are likeliest with none. {interval}"]
+        return [f"Process noise was allowed for, but the data are likeliest with none. {interval}"]
     unit = runs_of(result)[0].units.get("t")
     time = f"unit of time ({unit})" if unit else "unit of time"
     return [
-        f"The state takes random kicks. In one {time} they add up to a standard deviation of "
+        f"The state has process noise. In one {time} it adds up to a standard deviation of "
         f"{listed(f'{size} in {name}' for name, size in sizes.items())}, and in four to twice "
-        f"that. {interval} R² and the rms error are those of a trajectory that includes the kicks."
+        f"that. {interval} R² and the rms error are those of a trajectory that includes it."
     ]
 
 
@@ -227,7 +232,7 @@ def _has_kappa(result: Refinement) -> bool:
     setting, details = task_of(result).setting, details_of(result)
     is_least_squares = all(x.distribution == Normal() and not x.relative for x in setting.noise)
     is_least_squares &= not any(map(is_censored, runs_of(result)))
-    has_more = setting.diffusing or setting.study is not None or task_of(result).knowledge.priors
+    has_more = setting.diffusing or setting.trusts_sigma or task_of(result).knowledge.priors
     is_free = not (result.at_bounds or result.unidentified)
     has_residuals = details.uncertainty.dof > 0 and np.any(details.is_beyond_rounding)
     is_measured = result.ok and np.isfinite(result.kappa)

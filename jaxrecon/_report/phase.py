@@ -7,8 +7,8 @@ import numpy as np
 from .._model.model import Model, structure_of
 from .._system.expression import symbols
 from . import curves
-from .courses import Shown
 from .panels import BLUE, INK, dots, finish, grid, label, slope_label, view
+from .trajectories import Shown
 from .unknowns import is_finite
 
 

@@ -10,7 +10,7 @@ from .._base.presentation import single
 from .._discovery.result import Discovery
 from .._results.refinement import Refinement, task_of
 from .._stages.reconstruct import Reconstruction
-from . import conditions, courses, likelihood, phase, ranking
+from . import conditions, likelihood, phase, ranking, trajectories
 
 
 class _ShownOnce(Figure):
@@ -48,10 +48,14 @@ def draw(figure: Any, result: Any, kind: str | None = None) -> None:
 def _kinds(result: Any) -> dict[str, Callable]:
     """The first is the default."""
     if isinstance(result, Reconstruction):
-        return {"derivative": courses.derivative, "approximation": courses.approximation}
-    kinds = {"solution": courses.solution, "residuals": courses.residuals, "phase": phase.portrait}
+        return {"derivative": trajectories.derivative, "approximation": trajectories.approximation}
+    kinds = {
+        "solution": trajectories.solution,
+        "residuals": trajectories.residuals,
+        "phase": phase.portrait,
+    }
     if isinstance(result, Refinement):
-        if task_of(result).setting.study is not None:
+        if task_of(result).labels is not None:
             kinds["solution"] = conditions.conditions
         kinds |= {"profile": likelihood.profile, "waterfall": likelihood.waterfall}
     return kinds | ({"candidates": ranking.candidates} if isinstance(result, Discovery) else {})

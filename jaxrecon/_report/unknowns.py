@@ -14,6 +14,7 @@ from .._results.details import Estimates
 from .._results.refinement import Refinement, details_of, task_of
 from .formatting import number
 
+# The intervals of a report cover with this probability.
 LEVEL = 0.95
 
 
@@ -122,7 +123,7 @@ def in_run(name: str, run: int, count: int) -> str:
 
 def _starts(result: Refinement, states: Any) -> list[tuple[str, str, Any]]:
     """But for those that follow from the model's formulas, or from its steady state."""
-    if task_of(result).setting.study is not None:
+    if task_of(result).labels is not None:
         return []
     states, given = np.asarray(states), np.asarray(details_of(result).initial.values)
     states = states[..., None, :] if isinstance(result.data, Series) else states
@@ -135,19 +136,21 @@ def _starts(result: Refinement, states: Any) -> list[tuple[str, str, Any]]:
     ]
 
 
-def kick_sizes(result: Any) -> dict[str, str]:
-    """Of the components that take kicks, with their units."""
-    return _kick_texts(result, result.process_noise) if isinstance(result, Refinement) else {}
+def diffusion_sizes(result: Any) -> dict[str, str]:
+    """Return the size of the process noise in each component that has it, with its unit."""
+    return _diffusion_texts(result, result.process_noise) if isinstance(result, Refinement) else {}
 
 
-def kick_intervals(result: Refinement) -> dict[str, str]:
-    """The interval of the size of each component's kicks, in a fit that has some."""
+def diffusion_intervals(result: Refinement) -> dict[str, str]:
+    """Return the interval of each of those sizes, in a fit that has process noise."""
     lower, upper = (end.process_noise for end in result.intervals(LEVEL))
     lowest = dict(zip(result.model.names, np.asarray(lower)))
-    return {x: f"{number(lowest[x], 3)} to {end}" for x, end in _kick_texts(result, upper).items()}
+    return {
+        x: f"{number(lowest[x], 3)} to {end}" for x, end in _diffusion_texts(result, upper).items()
+    }
 
 
-def _kick_texts(result: Refinement, values: Any) -> dict[str, str]:
+def _diffusion_texts(result: Refinement, values: Any) -> dict[str, str]:
     units, sizes = runs_of(result)[0].units, dict(zip(result.model.names, values))
     text = lambda name: f"{number(sizes[name], 3)} {units.get(name) or ''}".strip()
     return {name: text(name) for name in task_of(result).setting.diffusing}

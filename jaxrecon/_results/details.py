@@ -6,7 +6,8 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import namespace
-from .._optimise.fit import Ends, History
+from .._optimise.fit import Ends
+from .._optimise.history import History
 from .._problem.initial_state import InitialState
 from .._problem.layout import Unknowns
 from .._problem.noise import Growth

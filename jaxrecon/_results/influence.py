@@ -13,19 +13,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import ratio, safe_sqrt
-from .._integrate.flow import MAX_STEPS
-from .._integrate.reverse_mode import transposable_advance
+from .._formulations.sensor import rows_of, sensor_at
+from .._formulations.step import ridge_for
 from .._numerics.linalg import matmul, small_matmul, solve_positive
 from .._numerics.quadratic import Constraints, null_projector
-from .._optimise.fit import UNSOLVED, Fit
-from .._optimise.step import ridge_for
+from .._optimise.fit import Fit
 from .._problem.problem import Problem
-from .._problem.shooting import Effort, Gaps, linearise, sensor_at
 
-# Empirical. An eigenvalue of JᵀJ, scaled to a unit diagonal, is zero below the first times its
-# size. An unknown is unidentified if its squared share in the null space exceeds the second.
-_NULL, _FLOAT32_NULL = 1e-13, 1e-6
-_SHARE, _FLOAT32_SHARE = 1e-6, 1e-3
+# An eigenvalue of JᵀJ, scaled to a unit diagonal, is zero below this times its size (empirical).
+_NULL = {"float64": 1e-13, "float32": 1e-6}
+# An unknown is unidentified if its squared share in the null space exceeds this.
+_SHARE = {"float64": 1e-6, "float32": 1e-3}
 
 
 class Inverse(NamedTuple):
@@ -49,7 +47,7 @@ class Inverses(NamedTuple):
     def dragged(self) -> Bool[Array, "r n"]:
         """Which of the runs' unknowns move along the null space of the shared ones."""
         moves = jnp.sum(matmul(self.regression, self.shared.null_space) ** 2, -1)
-        return moves * self.diagonal > _share(moves.dtype)
+        return moves * self.diagonal > _SHARE[moves.dtype.name]
 
 
 class Influence(NamedTuple):
@@ -66,7 +64,7 @@ class Influence(NamedTuple):
 
 
 def inverses_at(problem: Problem, fit: Fit, prior_weight: Array | float = 1.0) -> Inverses:
-    """Those of the whole objective, with this factor on the prior."""
+    """Return the inverses of the whole objective, with this factor on the prior."""
     layout, unknowns = problem.layout, fit.point.unknowns
     units, constraints = problem.state_units(fit.point.levels), layout.limits(unknowns)
     normal = fit.normal.with_prior(layout, unknowns, units, prior_weight)
@@ -87,13 +85,9 @@ def jacobian_at(problem: Problem, fit: Fit) -> Float[Array, "m r c d"]:
     A free initial state may give way, as in the fit. That leaves the span of the columns as it is,
     and keeps them bounded for a chaotic solution.
     """
-    units = problem.state_units(fit.point.levels)
-    response = _response(problem, fit, units)
-    by_state, offset, weights = sensor_at(problem, fit.point, units)
-    if by_state is not None:
-        response = offset[..., 1:] + small_matmul(by_state, response)
-    usable = problem.measurements.measured[..., None] & jnp.isfinite(response)
-    return jnp.where(usable, weights[..., None] * response, 0)
+    sensor = sensor_at(problem, fit.point, problem.state_units(fit.point.levels))
+    jacobian = rows_of(sensor, fit.response)[..., 1:]
+    return jnp.where(problem.measurements.measured[..., None] & jnp.isfinite(jacobian), jacobian, 0)
 
 
 def influence_of(
@@ -134,22 +128,8 @@ def loose_inverse(matrices: Float[Array, "*b k k"]) -> Float[Array, "*b k k"]:
     return jnp.where(jnp.isfinite(inverse), inverse, 0) * scales
 
 
-def _response(problem: Problem, fit: Fit, units: Float[Array, " n"]) -> Float[Array, "m r n d"]:
-    """How the states follow the unknowns, in their units."""
-    if fit.slopes is not None:  # a study has only shared unknowns
-        by_shared = fit.slopes / units[None, None, :, None]
-        return jnp.pad(by_shared, [(0, 0)] * 3 + [(len(units), 0)])
-    steps = jnp.where(fit.objective < UNSOLVED, jnp.int32(MAX_STEPS), jnp.int32(0))
-    effort, gaps = Effort.full(problem)._replace(steps=steps), Gaps.closed(units.dtype)
-    return linearise(problem, fit.point, gaps, effort, transposable_advance).response[..., 1:]
-
-
 def _equalities(constraints: Constraints) -> Float[Array, "e x"] | None:
     return constraints.equalities if len(constraints.targets) else None
-
-
-def _share(dtype: jnp.dtype) -> float:
-    return _SHARE if dtype == jnp.float64 else _FLOAT32_SHARE
 
 
 def _inverse(
@@ -158,7 +138,7 @@ def _inverse(
     free: Bool[Array, " x"],
     equalities: Float[Array, "e x"] | None,
 ) -> Inverse:
-    """Of a matrix that `diagonal` scales, within the free unknowns and the equalities."""
+    """Invert a matrix that `diagonal` scales, within the free unknowns and the equalities."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     unit = lax.stop_gradient(jnp.where(free, ratio(1, safe_sqrt(diagonal), 1.0), 0))
     along = identity * free[None]
@@ -169,7 +149,7 @@ def _inverse(
     matrix += identity - along
     finite = jnp.where(jnp.isfinite(matrix).all(), lax.stop_gradient(matrix), identity)
     values, vectors = jnp.linalg.eigh(finite) if len(matrix) else (diagonal, matrix)
-    null = values < (_NULL if matrix.dtype == jnp.float64 else _FLOAT32_NULL) * len(matrix)
+    null = values < _NULL[matrix.dtype.name] * len(matrix)
     vectors = vectors * null[None]
     projector = matmul(vectors, vectors.T)
     seen = along - projector
@@ -179,5 +159,5 @@ def _inverse(
         projector=seen * ratio(unit[:, None], unit[None]),
         null_space=vectors * unit[:, None],
         rank=jnp.round(jnp.trace(seen)),
-        lost=jnp.diagonal(projector) > _share(matrix.dtype),
+        lost=jnp.diagonal(projector) > _SHARE[matrix.dtype.name],
     )

@@ -15,10 +15,11 @@ from .._compile.tracing import compiled_lightly
 from .._data.series import Series
 from .._model.model import Model, structure_of, up_to_date
 from .._model.structure import Knowledge
+from .._optimise.continuation import LevenbergMarquardt
 from .._optimise.driver import optimise
 from .._optimise.fit import Fit
-from .._optimise.levenberg_marquardt import Finishing, LevenbergMarquardt
-from .._optimise.stiffness import sparingly
+from .._optimise.runner import Allowance
+from .._optimise.stages import Need
 from .._problem.layout import Box, Unknowns
 from .._problem.posing import Task, pose
 from .._problem.problem import Problem
@@ -28,7 +29,8 @@ from .profile import walk
 from .track import diffusion_end
 from .uncertainty import degrees_of_freedom, profile_thresholds, quantile
 
-_BETTER = 0.05  # a fall in the objective that is more than the error of a fit
+# A fall in the objective beyond this is more than the error of a fit.
+_BETTER = 0.05
 
 
 class Profile(NamedTuple):
@@ -139,16 +141,20 @@ def profiles(
 
     Those that are not `wanted`, or were held, have NaN.
     """
-    posed = pose(up_to_date(model), items, details.initial, task)
+    initial = details.initial
+    if task.setting.steady_states:  # its values are those, and not where their search began
+        initial = initial._replace(values=np.full(initial.values.shape, np.nan))
+    posed = pose(up_to_date(model), items, initial, task)
     posed = posed._replace(problem=_weighted(posed.problem, details))
     # The states at all knots are not kept. The code that `refine` compiled finds them again.
-    usual = LevenbergMarquardt()
-    method = usual if task.setting.study is None else Finishing(usual.tolerance)
-    options = {"method": method, "history_steps": 0, "restarts": 0}
-    _, fit = sparingly(lambda x: optimise(x, np.int32(method.traits.usual_steps), **options), posed)
+    method = LevenbergMarquardt()
+    allowance = Allowance(np.int32(method.traits.usual_steps))  # pyright: ignore
+    allowance = allowance.without(method, Need.WIDE, Need.DOUBTFUL)
+    fit = optimise(posed.problem, allowance, method)
     errors, threshold = _plan(posed.problem, fit, details, fit.converged & wanted, level)
     problem, fit = _frozen(posed.problem, fit)
-    walks = walk(problem, fit, errors, threshold)
+    is_single = None if is_traced(fit) else bool(fit.is_single)
+    walks = walk(problem, fit, errors, threshold, is_single=is_single)
     if not is_traced(walks):
         asked = np.asarray(wanted) & (np.append(*details.uncertainty.errors) != 0)
         asked &= details.uncertainty.dof > 0
@@ -178,6 +184,8 @@ def _weighted(problem: Problem, details: Details) -> Problem:
     """With the weights of the fit, which `discover` may have chosen."""
     noise, (constant, slope) = problem.noise, details.spread
     fitted, offset = problem.experiments.at_knots(details.fitted), ratio(constant, slope, 1.0)
+    if problem.system.spreads:
+        return problem
     grown = noise.growing(problem.measurements, fitted, offset)
     shape = jnp.where(slope[None, None] > 0, grown.shape, noise.shape * details.run_factors[None])
     return dataclasses.replace(problem, noise=dataclasses.replace(noise, shape=shape))
@@ -188,7 +196,7 @@ def _frozen(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     """With the weights that the fit ended with, and with a given `sigma` believed."""
     problem, count = fit.settle(problem), len(fit.point.levels)
     noise = dataclasses.replace(problem.noise, relative=(False,) * count)
-    if problem.measurements.sigma is None or problem.diffusing:  # kicks believe it anyway
+    if problem.measurements.sigma is None or problem.diffusing:  # which believes it anyway
         return dataclasses.replace(problem, noise=noise), fit
     noise = dataclasses.replace(noise, held=(True,) * count, is_absolute=True)
     problem, point = (
@@ -209,8 +217,7 @@ def _plan(
     problem, fit, details = jax.lax.stop_gradient((fit.settle(problem), fit, details))
     known, slopes = details.uncertainty, problem.layout.slopes(problem.start().unknowns)
     errors = jnp.append(known.errors.shared * abs(details.slopes / slopes), known.errors.per_run)
-    if problem.study is not None:
-        problem, fit = concluded(problem, fit)
+    problem, fit = concluded(problem, fit)
     return jnp.where(wanted & (known.dof > 0), errors, 0), profile_thresholds(problem, fit, level)
 
 

@@ -108,7 +108,7 @@ def forecast(
             system, request, track, details.places, details.slopes, solver=setting.solver, kept=kept
         )
         announce(own.status)
-        error, dof = errors(own.slopes)
+        error, dof = errors(own.sensitivities)
         error = jnp.hypot(error, safe_sqrt(own.variance))
         return own.mean[wanted], Spread(error[wanted], dof[wanted])
     ys, sensitivities, status = _with_sensitivities(

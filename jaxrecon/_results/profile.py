@@ -1,6 +1,6 @@
 """Profile likelihood: the best objective that is left when one unknown is held off its optimum.
 
-Each *lane* walks one unknown to one side, and fits all the others again at each step, from where
+Each *walk* takes one unknown to one side, and fits all the others again at each step, from where
 the last steps point. It steers by the *root*, the square root of the rise in the objective, which
 is a straight line where the linearised errors hold.
 """
@@ -18,23 +18,43 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import choose, ratio, safe_sqrt
 from .._compile.tracing import compiled_at_once, map_batch
+from .._formulations.choice import formulations_of
+from .._formulations.linearisation import Effort, Gaps
 from .._integrate.reverse_mode import transposable_advance
-from .._optimise.fit import UNSOLVED, Fit, History
-from .._optimise.levenberg_marquardt import Descent, Scoring
+from .._optimise.fit import Fit
+from .._optimise.fitting import Descent
+from .._optimise.history import History
 from .._problem.layout import Unknowns
-from .._problem.marginal import marginal
 from .._problem.problem import Point, Problem
-from .._problem.shooting import Effort, Gaps, linearise
 
-# Empirical.
-_TRIALS, _STEPS, _TOLERANCE = 80, 100, 3e-3  # in a lane; in each fit; of that fit
-_STRIDE, _OVERSHOOT = 0.25, 0.3  # in the root, as shares of the root at the threshold
-_FIRST_STRIDE = 0.5  # in standard errors
-_PRECISION = 1e-3  # of the root at an end
-_GROWTH, _CUT, _LONGEST_IN_LOG = 4, 3, 2.5  # of a step
-_FIRST_STEP = 0.5  # at most: in a logarithm, or as a share of the unknown's size
-_FAR, _FAR_IN_LOG = 1e5, 20  # from the optimum, where an end counts as never reached
-_STUCK = 1e-4  # a step, as a share of the way so far
+# A walk makes at most so many fits.
+_TRIALS = 80
+# Each of them takes at most so many steps.
+_STEPS = 100
+# Each stops so many standard errors from its optimum.
+_TOLERANCE = 3e-3
+# A step aims to raise the root by this share of its value at the threshold (empirical).
+_STRIDE = 0.25
+# It may overshoot by this share.
+_OVERSHOOT = 0.3
+# The first step is so many standard errors long.
+_FIRST_STRIDE = 0.5
+# It is at most this in a logarithm, or this share of the unknown's size.
+_FIRST_STEP = 0.5
+# The root at an end is found to within this.
+_PRECISION = 1e-3
+# A step is at most so many times as long as the last.
+_GROWTH = 4
+# One that is rejected is cut by this factor.
+_CUT = 3
+# No step changes a logarithm by more than this.
+_LONGEST_IN_LOG = 2.5
+# An end counts as never reached so many sizes of the unknown away from the optimum.
+_FAR = 1e5
+# For a logarithm this is that distance.
+_FAR_IN_LOG = 20
+# A walk is stuck if its step has shrunk to this share of the way so far.
+_STUCK = 1e-4
 
 
 class Walks(NamedTuple):
@@ -53,10 +73,10 @@ class _End(enum.IntEnum):
     FAILED = enum.auto()
 
 
-class _Lane(NamedTuple):
+class _Direction(NamedTuple):
     index: Int[Array, ""]
     side: Float[Array, ""]
-    error: Float[Array, ""]  # linearised; zero for a lane that is not walked
+    error: Float[Array, ""]  # linearised; zero for an unknown that is left out
     goal: Float[Array, ""]  # the root at the end of the interval
 
 
@@ -77,27 +97,37 @@ class _Walk(NamedTuple):
 
 @compiled_at_once
 def walk(
-    problem: Problem, fit: Fit, errors: Float[Array, " all"], thresholds: Float[Array, " all"]
+    problem: Problem,
+    fit: Fit,
+    errors: Float[Array, " all"],
+    thresholds: Float[Array, " all"],
+    *,
+    is_single: bool | None,
 ) -> Walks:
-    """All lanes in one batch, until the objective has risen by each unknown's threshold.
+    """Make all walks in one batch, until the objective has risen by each unknown's threshold.
 
-    `errors` are the linearised ones; an unknown whose error is zero is left out.
+    `errors` are the linearised ones; an unknown whose error is zero is left out. The fits
+    take the formulation that found the optimum. If `is_single` says which, only that is compiled.
     """
     count, dtype = len(errors), errors.dtype
     sides = jnp.tile(jnp.array([-1, 1], dtype), count)
     twice = lambda x: jnp.repeat(x, 2)
-    lanes = _Lane(twice(jnp.arange(count)), sides, twice(errors), twice(jnp.sqrt(thresholds)))
-    ends, (walks, _) = _ends(problem, *lax.stop_gradient((fit, lanes)))
-    origins = lax.stop_gradient(_flat(fit.point.unknowns))[lanes.index]
+    directions = _Direction(
+        twice(jnp.arange(count)), sides, twice(errors), twice(jnp.sqrt(thresholds))
+    )
+    ends, (walks, _) = _ends(problem, *lax.stop_gradient((fit, directions)), is_single=is_single)
+    origins = lax.stop_gradient(_flat(fit.point.unknowns))[directions.index]
     values = origins[:, None] + sides[:, None] * walks.trail[..., 0]
     by_unknown = lambda x: x.reshape(count, 2, *x.shape[1:])
     return Walks(*map(by_unknown, (ends, values, walks.trail[..., 1])))
 
 
 @eqx.filter_custom_jvp
-def _ends(problem: Problem, fit: Fit, lanes: _Lane) -> tuple[Array, tuple]:
-    problem, goal = fit.settle(problem), lanes.goal
-    walks = map_batch(lambda lane: _walk(problem, fit, lane), lanes)
+def _ends(
+    problem: Problem, fit: Fit, directions: _Direction, *, is_single: bool | None
+) -> tuple[Array, tuple]:
+    problem, goal = fit.settle(problem), directions.goal
+    walks = map_batch(lambda direction: _walk(problem, fit, direction, is_single), directions)
     before, here = walks.before, walks.here
     last = ratio((goal - here.root) * (here.distance - before.distance), here.root - before.root)
     distances = jnp.select(
@@ -105,23 +135,23 @@ def _ends(problem: Problem, fit: Fit, lanes: _Lane) -> tuple[Array, tuple]:
         [here.distance + last, here.distance, jnp.inf],
         jnp.nan,
     )
-    ends = _flat(fit.point.unknowns)[lanes.index] + lanes.side * distances
+    ends = _flat(fit.point.unknowns)[directions.index] + directions.side * distances
     return ends, (walks, walks.end == _End.CROSSED)
 
 
 @_ends.def_jvp
-def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _(primals: tuple, tangents: tuple, *, is_single: bool | None) -> tuple[tuple, tuple]:
     """An end moves so that its rise stays. By the envelope theorem, no other unknown need move."""
-    (problem, fit, lanes), change = primals, tangents[0]
-    ends, (walks, crossed) = result = _ends(*primals)
+    (problem, fit, directions), change = primals, tangents[0]
+    ends, (walks, crossed) = result = _ends(*primals, is_single=is_single)
     moving = jax.tree.map(lambda x: x is not None, change, is_leaf=lambda x: x is None)
     varied, still = eqx.partition(problem, moving, is_leaf=lambda x: x is None)
     settled = lambda varied: fit.settle(eqx.combine(varied, still))
     centre = lambda varied: _merit_at(settled(varied), fit.point)
     centre_change = jax.jvp(centre, (varied,), (change,))[1]
 
-    def shift(lane: tuple[Array, Point, Array]) -> Array:
-        index, point, is_crossed = lane
+    def shift(direction: tuple[Array, Point, Array]) -> Array:
+        index, point, is_crossed = direction
         value = _flat(point.unknowns)[index]
         merit = lambda varied, value: _merit_at(
             _holding(settled(varied).scaled_by(point.states), index, value), point
@@ -136,7 +166,10 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     zero: Any = lambda x: (
         jnp.zeros_like(x) if eqx.is_inexact_array(x) else np.zeros(x.shape, jax.dtypes.float0)
     )
-    return result, (map_batch(shift, (lanes.index, points, crossed)), jax.tree.map(zero, result[1]))
+    return result, (
+        map_batch(shift, (directions.index, points, crossed)),
+        jax.tree.map(zero, result[1]),
+    )
 
 
 def _merit_at(problem: Problem, point: Point) -> Float[Array, ""]:
@@ -147,41 +180,42 @@ def _merit_at(problem: Problem, point: Point) -> Float[Array, ""]:
     levels = jnp.where(np.array(noise.held), noise.levels, point.levels)
     point = point._replace(unknowns=unknowns, levels=levels)
     gaps, effort = Gaps.closed(point.levels.dtype), Effort.full(problem)
-    if problem.diffusing:
-        found = marginal(problem, point, effort, transposable_advance)
-        return found.objective + layout.penalty(unknowns)
-    costs = linearise(problem, point, gaps, effort, transposable_advance).costs
-    data = noise.minus_twice_log_likelihood(problem.measurements, costs, point.levels)
+    formulation = formulations_of(problem).exact
+    linear = formulation.linearise(problem, point, gaps, effort, None, transposable_advance)
+    data = linear.cost
+    if not formulation.fits_levels:
+        data = noise.minus_twice_log_likelihood(problem.measurements, linear.costs, point.levels)
     return data + layout.penalty(unknowns)
 
 
-def _walk(problem: Problem, fit: Fit, lane: _Lane) -> _Walk:
-    goal = lane.goal
-    origin, lowest = _flat(fit.point.unknowns)[lane.index], fit.merit(problem)
+def _walk(problem: Problem, fit: Fit, direction: _Direction, is_single: bool | None) -> _Walk:
+    goal, formulations = direction.goal, formulations_of(problem)
+    formulation = formulations.final or formulations.searching(
+        fit.is_single if is_single is None else is_single
+    )
+    origin, lowest = _flat(fit.point.unknowns)[direction.index], fit.merit(problem)
     logs, layout = _flat(_logs(problem)), problem.layout
-    is_log, box = logs[lane.index], layout.per_run.room(fit.point.unknowns.per_run)
+    is_log, box = logs[direction.index], layout.per_run.room(fit.point.unknowns.per_run)
     limits = layout.constraints
     shared_room = fit.point.unknowns.shared - limits.lower, limits.upper - fit.point.unknowns.shared
-    below, above = (_flat(Unknowns(*pair))[lane.index] for pair in zip(shared_room, box))
-    room = jnp.maximum(jnp.where(lane.side < 0, below, above), 0)
+    below, above = (_flat(Unknowns(*pair))[direction.index] for pair in zip(shared_room, box))
+    room = jnp.maximum(jnp.where(direction.side < 0, below, above), 0)
     units = Unknowns(jnp.ones_like(layout.unit), jnp.broadcast_to(problem.scale, box[0].shape))
-    size = jnp.where(is_log, 1, jnp.maximum(abs(origin), _flat(units)[lane.index]))
+    size = jnp.where(is_log, 1, jnp.maximum(abs(origin), _flat(units)[direction.index]))
     far = jnp.where(is_log, _FAR_IN_LOG, _FAR * size)
 
     def advance(now: _Walk) -> _Walk:
         before, here = now.before, now.here
         distance = jnp.clip(here.distance + now.step, 0, room)
-        value = origin + lane.side * distance
-        held = _holding(problem.scaled_by(here.point.states), lane.index, value)
+        value = origin + direction.side * distance
+        held = _holding(problem.scaled_by(here.point.states), direction.index, value)
         unknowns = _extrapolated(
-            before.point.unknowns, here.point.unknowns, lane.index, value, logs
+            before.point.unknowns, here.point.unknowns, direction.index, value, logs
         )
         start = here.point._replace(unknowns=held.layout.feasible(unknowns))
-        method = (
-            Scoring(_TOLERANCE) if held.diffusing else Descent(_TOLERANCE, Gaps.closed(goal.dtype))
-        )
-        found = method.minimise(held, start, jnp.int32(_STEPS), History.empty())
-        is_solved = (found.objective < UNSOLVED) & ~held.layout.violated(found.point.unknowns)
+        descent = Descent(_TOLERANCE, Gaps.closed(goal.dtype))
+        found = descent.minimise(held, formulation, start, jnp.int32(_STEPS), History.empty())
+        is_solved = found.is_solution & ~held.layout.violated(found.point.unknowns)
         rise = jnp.where(is_solved, found.merit(held) - lowest, jnp.inf)
         root, step = safe_sqrt(rise), distance - here.distance
         # Any fit shows that a value lies inside. Only a converged one, after a step that was not
@@ -223,9 +257,9 @@ def _walk(problem: Problem, fit: Fit, lane: _Lane) -> _Walk:
             ),
         )
 
-    first = jnp.minimum(_FIRST_STRIDE * lane.error, _FIRST_STEP * size)
+    first = jnp.minimum(_FIRST_STRIDE * direction.error, _FIRST_STEP * size)
     centre = _Station(0 * goal, 0 * goal, fit.point)
-    end = jnp.where(lane.error > 0, _End.WALKING, _End.FAILED).astype(jnp.int32)
+    end = jnp.where(direction.error > 0, _End.WALKING, _End.FAILED).astype(jnp.int32)
     trail = jnp.full((_TRIALS, 2), jnp.nan, goal.dtype)
     begun = _Walk(centre, centre, first, end, jnp.int32(0), trail)
     return lax.while_loop(lambda now: now.end == _End.WALKING, advance, begun)
@@ -258,8 +292,7 @@ def _holding(problem: Problem, index: Int[Array, ""], value: Float[Array, ""]) -
 
 
 def _logs(problem: Problem) -> Unknowns:
-    layout = problem.layout
-    shared = jnp.zeros(layout.unit.shape, bool) if layout.logs is None else layout.logs
+    layout, shared = problem.layout, problem.layout.is_log
     return Unknowns(
         shared, jnp.broadcast_to(jnp.array(problem.logarithmic), layout.per_run.free.shape)
     )

@@ -11,28 +11,30 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import ratio
 from .._base.status import Check, Code, first_failure
+from .._formulations.marginal import given_start
 from .._model.model import Model, structure_of, with_field
+from .._numerics.objective import Outcome
 from .._numerics.quadratic import null_projector
-from .._optimise.fit import Fit, Outcome
-from .._problem import swept
+from .._optimise.fit import Fit
 from .._problem.audit import has_wrong_derivative, strays
 from .._problem.comparison import Comparison, by_chance
 from .._problem.initial_state import InitialState
 from .._problem.layout import Unknowns
-from .._problem.marginal import given_start
 from .._problem.noise import Growth
 from .._problem.posing import first_of
 from .._problem.problem import Problem
-from .._problem.shooting import initial_slopes
-from .conclusion import concluded, settled
+from .._problem.verdict import Verdict
+from .conclusion import concluded, first_sensitivities, from_steady_states
 from .details import Details
 from .dispersion import NUMERICAL, is_beyond_rounding
 from .intervals import estimates
 from .track import track_of
 from .uncertainty import Uncertainty, propagated, uncertainty
 
-_NEGLIGIBLE = 1e-3  # of an unknown's error: a step meets a bound only up to rounding
-_LEAST_AUTOCORRELATION = 0.1  # at which error bars are a tenth too small
+# An unknown is on its bound within this share of its error, since a step meets it only roughly.
+_NEGLIGIBLE = 1e-3
+# From this autocorrelation on, error bars would be a tenth too small.
+_LEAST_AUTOCORRELATION = 0.1
 
 
 def summarise(
@@ -50,8 +52,8 @@ def summarise(
 
     If one of the `checks` failed, the fit has no numbers. The `verdicts` only change its status.
     """
-    if problem.study is not None:
-        problem, fit = concluded(problem, fit)
+    has_exact_spreads = bool(problem.system.spreads)  # their sizes are among the parameters
+    problem, fit = concluded(problem, fit)
     layout, noise, experiments = problem.layout, problem.noise, problem.experiments
     (unknowns, states, levels, diffusion), comparison = fit.point, problem.compare(fit.point)
     no_start = Check(Code.NO_START, fit.outcome == Outcome.NO_START)
@@ -62,7 +64,8 @@ def summarise(
     if any(own.is_positive for own in noise.distributions):
         unreached = first_of(Code.IMPOSSIBLE_FIT, noise.unreached(comparison), experiments, columns)
         verdicts = [*verdicts, unreached]
-    tamed, poor = noise.tamed(comparison, levels), problem.poor(fit.point)
+    verdict = Verdict.at(problem, fit.point)
+    poor = verdict.poor()
     faults = (
         *checks,
         no_start,
@@ -73,7 +76,7 @@ def summarise(
         Check(Code.INFEASIBLE, layout.violated(unknowns)),
         Check(Code.NOT_CONVERGED, ~fit.converged),
     )
-    status = first_failure(*faults, *tamed.verdicts(poor, columns))
+    status = first_failure(*faults, *verdict.comparison.verdicts(poor, columns))
     blank = lambda value: jnp.where(usable, value, jnp.nan)
     own = lambda value: value[0] if single else value
 
@@ -82,10 +85,11 @@ def summarise(
         uncertainty(problem, fit),
         layout.slopes(unknowns),
     )
-    if fit.slopes is not None:
-        # A study has its noise among its parameters, and initial states that no formula gives.
-        known = known._replace(regression=fit.slopes[0], levels=levels)
-        system = settled(system, swept.study_of(problem).settling, states[0])
+    run_errors = _per_run_errors(problem, fit, known)
+    if has_exact_spreads:
+        known = known._replace(levels=levels)
+    if problem.steady_states:
+        system, known = from_steady_states(problem, fit, known)
     errors = layout.spread_over(
         jnp.zeros_like(system.field.unknowns), known.errors.shared * abs(slopes)
     )
@@ -93,7 +97,7 @@ def summarise(
     initial, size = layout.per_run.clip(initial), len(model.names)
     is_log = np.array([problem.logarithmic])
     natural = jnp.where(is_log, jnp.exp(jnp.where(is_log, initial, 0)), initial)
-    run_errors = _per_run_errors(problem, fit, known) * jnp.where(is_log, natural, 1)
+    run_errors *= jnp.where(is_log, natural, 1)
     by_formula = False if system.by_formula is None else system.by_formula[:, :size]
     spreads, standardised = noise.spreads(known.levels), noise.standardised(comparison, levels)
     log_likelihood = blank(_log_likelihood(problem, fit))
@@ -154,16 +158,15 @@ def _audit(problem: Problem, fit: Fit) -> list[Check]:
     checks = [Check(Code.WRONG_DERIVATIVE, has_wrong_derivative(problem, fit.point))]
     if problem.diffusing:  # its states are not meant to be a solution
         return checks
-    has_ended = fit.converged | (fit.outcome == Outcome.STALLED)
-    failed = strays(problem, fit.point, has_ended) if fit.strays is None else fit.strays
-    return [*checks, Check(Code.INACCURATE, failed & has_ended)]
+    failed = strays(problem, fit.point, fit.has_ended) if fit.audit is None else fit.audit.strays
+    return [*checks, Check(Code.INACCURATE, failed)]
 
 
 def _log_likelihood(problem: Problem, fit: Fit) -> Float[Array, ""]:
     """A given `sigma` is believed, though least squares may have rescaled it."""
     noise, data, levels = problem.noise, problem.measurements, fit.point.levels
     if problem.diffusing:
-        return (given_start(problem, fit.point, fit.normal) - fit.objective) / 2
+        return (given_start(fit.slack, fit.normal) - fit.objective) / 2
     if data.sigma is None:
         return -problem.objective(fit.costs, levels) / 2
     costs = problem.relevelled(fit.costs, fit.point, noise.levels)
@@ -171,7 +174,7 @@ def _log_likelihood(problem: Problem, fit: Fit) -> Float[Array, ""]:
 
 
 def _fitted_count(problem: Problem) -> Float[Array, ""]:
-    """How many numbers were fitted: unknowns that no equality fixes, noise levels and kicks."""
+    """Return how many numbers were fitted: the unknowns that no equality fixes, and the noise."""
     constraints, data = problem.layout.constraints, problem.measurements
     count = constraints.free.sum(dtype=data.ys.dtype) + problem.layout.per_run.free.sum()
     if len(constraints.targets):
@@ -186,17 +189,15 @@ def _fitted_count(problem: Problem) -> Float[Array, ""]:
 
 
 def _per_run_errors(problem: Problem, fit: Fit, known: Uncertainty) -> Float[Array, "r n"]:
-    """An initial value that follows a formula has the error of that."""
-    by_formula = problem.system.by_formula
-    if by_formula is None:
+    """Return those of the per-run unknowns, and of the initial values that follow from others."""
+    is_derived = problem.system.by_formula
+    if problem.steady_states:
+        is_derived = (np.arange(len(problem.scale)) < problem.moving)[None]
+    if is_derived is None:
         return known.errors.per_run
-    if fit.slopes is None:
-        slopes = initial_slopes(problem, fit.point.unknowns)
-    else:
-        slopes = fit.slopes[0], jnp.zeros_like(known.run_covariance[..., 0])
-    by_shared, by_run = (x[:, None] for x in slopes)
+    by_run, by_shared = (x[:, None] for x in first_sensitivities(problem, fit))
     each = jax.vmap(propagated, (None, 0, 0, 0))(known, jnp.arange(len(by_run)), by_shared, by_run)
-    return jnp.where(by_formula, each.error[:, 0], known.errors.per_run)
+    return jnp.where(is_derived, each.error[:, 0], known.errors.per_run)
 
 
 def _run_factors(problem: Problem) -> Float[Array, "r c"]:
@@ -207,7 +208,7 @@ def _run_factors(problem: Problem) -> Float[Array, "r c"]:
 
 
 def _least_scatter(problem: Problem, levels: Float[Array, " c"]) -> Float[Array, " c"]:
-    """Of the standardised residuals. No outlier lies within `sigma` or the noise of counts."""
+    """Return that of the standardised residuals: no outlier lies within noise that is known."""
     noise = problem.noise
     if problem.measurements.sigma is not None:
         return noise.levels / levels
@@ -218,7 +219,7 @@ def _least_scatter(problem: Problem, levels: Float[Array, " c"]) -> Float[Array,
 def _autocorrelation(
     problem: Problem, comparison: Comparison, standardised: Float[Array, "m r c"]
 ) -> Float[Array, " c"]:
-    """Where it is beyond chance, and large enough to matter to the error bars."""
+    """Return it where it is beyond chance, and large enough to matter to the error bars."""
     found = comparison.autocorrelation(standardised)
     least = jnp.maximum(by_chance(problem.measurements.counts), _LEAST_AUTOCORRELATION)
     is_real = is_beyond_rounding(problem, comparison)

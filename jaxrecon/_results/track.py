@@ -1,4 +1,4 @@
-"""Where a kicked system was, and forecasts from there: the kicks add to their variance."""
+"""Where a system with process noise was, and forecasts from there, whose variance that adds to."""
 
 import dataclasses
 from typing import NamedTuple
@@ -14,27 +14,29 @@ from .._base.arrays import choose, namespace, safe_sqrt
 from .._base.status import Check, Code, Status, first_failure
 from .._compile.tracing import compiled
 from .._data.schedule import Intervals
+from .._formulations.scoring import usual_length
+from .._formulations.step import reduce
 from .._integrate.flow import MAX_STEPS, Control, advance
 from .._integrate.rollout import Anchors, rollout
-from .._integrate.tolerance import Tolerance
+from .._integrate.tolerance import Proportion, Tolerance
 from .._model.simulation import Request, planned
 from .._numerics.elimination import state_covariances
 from .._numerics.linalg import matmul
 from .._optimise.fit import Fit
-from .._optimise.step import reduce
 from .._problem.layout import Unknowns
-from .._problem.marginal import diffusion_slack, usual_length
 from .._problem.problem import Problem
 from .._problem.process_noise import diffused
 from .._system.system import System
 from .influence import loose_inverse
 
-_PIECES = 512  # into which a forecast is cut, so that the Jacobian changes little within each
-# Empirical: the share of its standard error by which the variance of kicks is shifted.
+# A forecast is cut into so many pieces, so that the Jacobian changes little within each.
+_PIECES = 512
+# The variance of process noise is shifted by this share of its standard error (empirical).
 _SHIFT = 0.6
-# Kicks with a variance of so many standard errors can go unnoticed, so a band allows for no less.
+# A variance of so many standard errors can go unnoticed, so a band allows for no less.
 _UNNOTICED = 2
-_ERROR, _FLOAT32_ERROR = 1e-9, 1e-6  # of an integration step, relative to the scale
+# The error of an integration step, relative to the scale.
+_ERROR = {"float64": 1e-9, "float32": 1e-6}
 
 
 class Belief(NamedTuple):
@@ -58,15 +60,15 @@ class Track(NamedTuple):
 
 class Forecast(NamedTuple):
     mean: Float[Array, "times c"]
-    slopes: Unknowns  # of each value
+    sensitivities: Unknowns  # of each value
     variance: Float[Array, "times c"]  # were the unknowns known
     status: Status
 
 
 def track_of(problem: Problem, fit: Fit, diffusion: Float[Array, " n"]) -> Track:
     assert fit.filtered is not None
-    (transitions, gaps, sensor, _, response, *_), size = fit.filtered, len(diffusion)
-    units, slack = problem.state_units(fit.point.levels), diffusion_slack(problem, fit.point)
+    (transitions, gaps, sensor, *_), response, size = fit.filtered, fit.response, len(diffusion)
+    units, slack = problem.state_units(fit.point.levels), fit.slack
     by_run, shares = response[..., 1 : size + 1], units / problem.scale
     # The errors of the initial states are without their slack.
     covariance = state_covariances(transitions, gaps, sensor)
@@ -81,7 +83,7 @@ def track_of(problem: Problem, fit: Fit, diffusion: Float[Array, " n"]) -> Track
 
 
 def diffusion_end(track: Track, reach: Array) -> Float[Array, " n"]:
-    """The size of the kicks so many standard errors above their estimate, or below it.
+    """Return the size of the process noise so many standard errors above its estimate, or below it.
 
     The error of a variance grows with it, but does not vanish at zero. So it is the logarithm of
     the variance plus a share of its error that is taken to be normal.
@@ -93,7 +95,7 @@ def diffusion_end(track: Track, reach: Array) -> Float[Array, " n"]:
 
 
 def _doubts(problem: Problem, fit: Fit) -> Float[Array, " n"]:
-    """From Fisher's information, with the unknowns and the noise levels fitted too."""
+    """Return them from Fisher's information, with the unknowns and noise levels fitted too."""
     assert fit.filtered is not None
     noise, counts, layout = problem.noise, problem.measurements.counts, problem.layout
     units, size = problem.state_units(fit.point.levels), len(problem.scale)
@@ -140,8 +142,8 @@ def onward(
         return own.started(intervals.start[0], intervals.inputs[:, 0])
 
     still = Unknowns(jnp.zeros_like(slopes), jnp.zeros_like(scale))
-    here, error = shifted(still), _ERROR if ts.dtype == jnp.float64 else _FLOAT32_ERROR
-    tolerance, anchors = Tolerance(error * scale, scale), track.states[sample]
+    here, error = shifted(still), _ERROR[ts.dtype.name]
+    tolerance, anchors = Tolerance(error * scale, Proportion.of(scale)), track.states[sample]
     control = Control(tolerance, jnp.int32(MAX_STEPS), jnp.ones_like(intervals.length[0]))
     states, failed = rollout(
         here, intervals, Anchors(anchors[:, None], anchored[:, None]), control, solver
@@ -174,7 +176,7 @@ def onward(
     status = first_failure(*checks, Check(Code.BLOW_UP, failed, (), request.times.origin + ts[-1]))
     return Forecast(
         mean=jnp.where(status.ok, mean, jnp.nan),
-        slopes=Unknowns(
+        sensitivities=Unknowns(
             direct + matmul(by_state, belief.by_shared), matmul(by_state, belief.by_run)
         ),
         variance=jnp.sum(matmul(scaled, belief.covariance) * scaled, -1),

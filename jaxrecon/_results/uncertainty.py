@@ -23,9 +23,7 @@ from .._compile.tracing import compiled_lightly
 from .._numerics.linalg import matmul
 from .._optimise.fit import Fit
 from .._problem.layout import Layout, Unknowns
-from .._problem.marginal import diffusion_slack
 from .._problem.problem import Problem
-from .._problem.shooting import initial_slack
 from .dispersion import (
     LEAST_VARIANCE,
     Dispersion,
@@ -45,12 +43,16 @@ from .influence import (
     loose_inverse,
 )
 
-_DRIFT = 1e-2  # along the null space, of the terms that add up to it, by which a forecast is lost
-_MANY_DEGREES = 1000  # of freedom, beyond which a series gives the t quantile
-_NEWTON_STEPS = 4  # which give the t quantile to ten digits
-# Columns whose own corrections differ from the common one by less report their levels with that.
+# A forecast is lost if it moves along the null space by this share of the terms that add up to it.
+_DRIFT = 1e-2
+# Beyond so many degrees of freedom, a series gives the quantile of Student's t.
+_MANY_DEGREES = 1000
+# So many of Newton's steps give that quantile to ten digits.
+_NEWTON_STEPS = 4
+# A column whose own correction is within this share of the common one reports its level with that.
 _ALIKE = 0.03
-_BOUNDLESS = 1e3  # times a column's scale: noise so large that its values say nothing
+# Noise of so many times a column's scale is so large that its values say nothing.
+_BOUNDLESS = 1e3
 
 
 class Widening(NamedTuple):
@@ -106,7 +108,7 @@ def uncertainty(problem: Problem, fit: Fit) -> Uncertainty:
 
 
 def _linearised(problem: Problem, fit: Fit) -> tuple[Inverses, Pooled, Influence | None]:
-    """With kicks there is no influence: their likelihood already allows for errors in a row."""
+    """With process noise there is no influence: its likelihood allows for errors in a row."""
     layout, inverses = problem.layout, inverses_at(problem, fit)
     units = problem.state_units(fit.point.levels)
     spent = inverses.shared.rank + inverses.own.rank.sum() - _left_to_prior(layout, inverses, units)
@@ -126,7 +128,7 @@ def _uncertainty(
 ) -> Uncertainty:
     layout, data, levels = problem.layout, problem.measurements, fit.point.levels
     units, ones = problem.state_units(levels), jnp.ones_like(levels)
-    usual = _textbook(problem, fit, inverses, pooled.variance)
+    usual = _textbook(fit, inverses, pooled.variance)
     if influence is None:
         assert fit.filtered is not None
         found, doubts = usual, jax.tree.map(jnp.zeros_like, usual)
@@ -203,12 +205,10 @@ def _left_to_prior(
     return count
 
 
-def _textbook(
-    problem: Problem, fit: Fit, inverses: Inverses, variance: Array | float
-) -> _Covariances:
+def _textbook(fit: Fit, inverses: Inverses, variance: Array | float) -> _Covariances:
     """The covariances for independent errors with this variance."""
     # The first state is the initial state without the gap that was allowed before it.
-    slack = diffusion_slack(problem, fit.point) if problem.diffusing else initial_slack(problem)
+    slack = fit.slack
     own = inverses.own.inverse - slack[..., None] * jnp.eye(slack.shape[1], dtype=slack.dtype)[None]
     return _Covariances(variance * inverses.shared.inverse, inverses.regression, variance * own)
 
@@ -286,7 +286,7 @@ def profile_thresholds(problem: Problem, fit: Fit, level: Array) -> Float[Array,
     known = _uncertainty(problem, fit, inverses, pooled, influence)
     units = problem.state_units(fit.point.levels)
     errors = jnp.append(known.errors.shared, known.errors.per_run / units[None])
-    curved = jnp.append(*_textbook(problem, fit, plain, variance).variances())
+    curved = jnp.append(*_textbook(fit, plain, variance).variances())
     widened = jnp.where(
         jnp.isfinite(errors), ratio(errors**2, curved, 1.0), pooled.variance / variance
     )

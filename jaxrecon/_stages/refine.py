@@ -12,18 +12,21 @@ from .._base.status import raise_bad_input
 from .._compile.tracing import compiled_lightly, under_trace
 from .._data.series import Series
 from .._data.stacking import Data, as_given, as_list, listed_runs
+from .._data.steady_states import Equilibration
 from .._integrate.solvers import checked_solver
 from .._model.initial_time import overtaken_checks, raise_refusal
 from .._model.knowledge import Bounds, Fixed, Texts, read_knowledge
 from .._model.model import Model, checked_model, columns_of, structure_of
 from .._model.parameter import check_positive
+from .._model.states import states_of
+from .._model.structure import Structure
 from .._model.template import with_values
+from .._numerics.objective import Outcome
+from .._optimise.continuation import LevenbergMarquardt
 from .._optimise.driver import as_method, optimise
 from .._optimise.first_order import FirstOrder
-from .._optimise.fit import Fit, Outcome
-from .._optimise.levenberg_marquardt import LevenbergMarquardt
-from .._optimise.restarts import best_in_turn
-from .._optimise.stiffness import sparingly
+from .._optimise.fit import Fit
+from .._optimise.runner import Allowance
 from .._problem.initial_state import InitialState, read_initial_state
 from .._problem.noise_models import read_noise
 from .._problem.posing import Posed, Setting, Task, pose
@@ -31,8 +34,6 @@ from .._problem.process_noise import read_process_noise
 from .._problem.signs import floored, held_at_zero, wrongly_negative
 from .._results.refinement import Refinement
 from .._results.summary import summarise
-
-_COPIES = 4  # of the states, that the result of each start holds
 
 
 def refine(
@@ -68,12 +69,14 @@ def refine(
             the fitted value. A `Series` with `sigma` uses that instead. The others are
             `"lognormal"`, `"robust"` (Student's t), `"poisson"` and `"negative_binomial"`. A
             mapping chooses by column.
-        process_noise: Whether the state takes random kicks between the samples, or the names of
-            the components that do. Their size is estimated by the marginal likelihood, and errors
-            and forecasts allow for them. It needs the default method.
+        process_noise: Whether the state is disturbed at random between the samples, or the names
+            of the components that are. Its size is estimated by the marginal likelihood, and errors
+            and forecasts allow for it. It needs the default method.
         initial_state: Values at the model's `initial_time`, or else at the first time, by name or
             in order, once or for each run. They override the model's own. A component that neither
-            gives starts from its data, or from zero if it is a derivative such as `x'`.
+            gives starts from its data, or from zero if it is a derivative such as `x'`. With
+            `"steady"`, each run begins at the steady state that it reaches from there under its
+            first inputs, before any dose.
         fit_initial_state: Whether the initial state is fitted, or the names of the components for
             which it is. One that is neither given nor measured at the first time always is,
             and one that the model gives never. One that is measured as zero throughout a run starts
@@ -98,6 +101,8 @@ def refine(
     if diffusing and structure.is_stretched:
         raise ValueError("process_noise needs a model whose initial_time is a number.")
     setting = Setting(columns, models, checked_solver(solver), diffusing=diffusing)
+    if isinstance(initial_state, str) and initial_state == "steady":
+        setting, initial_state = _from_steady_states(setting, structure, len(items)), None
     bounds, initial_bounds = _split(bounds, model.names)
     knowledge, values = read_knowledge(structure, fixed, bounds, constraints, conserved)
     task, model = Task(structure.knowledge | knowledge, setting), with_values(model, values)
@@ -120,11 +125,6 @@ def fitted(
 ) -> Refinement:
     """`refine`, once its task is set. The last four are its options, as the user gave them."""
     method = as_method(method)
-    if task.setting.diffusing and not isinstance(method, LevenbergMarquardt):
-        raise ValueError(
-            "process_noise needs the default method, LevenbergMarquardt(). The others shoot each "
-            "run in one go, which leaves no place for kicks."
-        )
     max_steps = method.traits.usual_steps if max_steps is None else max_steps
     max_steps = check_integer(max_steps, "max_steps", 1, 10**6)
     restarts = check_integer(restarts, "restarts", 0, 10**6)
@@ -132,20 +132,20 @@ def fitted(
         check_positive(name, model.parameters[name])
     posed = pose(model, listed_runs(as_given(data)), initial, task)
     raise_refusal(posed.checks)
-    size = posed.problem.schedule.knots.size * len(posed.problem.scale)
-    check_memory(_COPIES * restarts * size, "refine", "fewer restarts")
+    problem = posed.problem
+    size = (
+        problem.schedule.knots.size
+        * len(problem.scale)
+        * (len(problem.scale) + len(problem.layout.unit))
+    )
+    check_memory(restarts * size if under_trace() else 0, "refine", "fewer restarts")
     steps = namespace(posed.hopeless).where(posed.hopeless, np.int32(0), np.int32(max_steps))
-    options = {"method": method, "history_steps": max_steps if history else 0}
-    run = lambda problem: optimise(problem, steps, restarts=0, **options)
 
     def solve(posed: Posed) -> tuple[Posed, Fit]:
-        if not restarts:  # scattered starts may be stiff where the user's is not
-            return sparingly(run, posed)
-        if task.setting.study is None or under_trace():
-            return posed, optimise(posed.problem, steps, restarts=restarts, **options)
-        return posed, best_in_turn(run, posed.problem, restarts)
+        history_steps = max_steps if history else 0
+        return posed, optimise(posed.problem, Allowance(steps), method, history_steps, restarts)
 
-    if task.setting.study is None and _fits_a_start(model, initial):
+    if _fits_a_start(model, initial) and not task.setting.steady_states:
         takes_bounds = isinstance(method, LevenbergMarquardt | FirstOrder)
         posed, fit = _without_negative_starts(solve, posed, takes_bounds)
     else:
@@ -154,6 +154,18 @@ def fitted(
     fields = _summarise(model, posed, fit, single=isinstance(data, Series), **labels)
     raise_bad_input(fields["status"])
     return Refinement(**fields, data=as_given(data), _task=task)
+
+
+def _from_steady_states(setting: Setting, structure: Structure, runs: int) -> Setting:
+    """Return the setting in which each run begins at a steady state under its first inputs."""
+    states = states_of(structure)
+    if setting.diffusing or structure.is_stretched or len(states.names) > states.per_run.stop:
+        raise ValueError(
+            'initial_state="steady" cannot be combined with process_noise, with an initial_time '
+            "that is fitted, or with an observable that is an integral."
+        )
+    phase = Equilibration(None, (True,) * runs, ((True,) * len(states.names),) * runs)
+    return setting._replace(steady_states=(phase,))
 
 
 def _fits_a_start(model: Model, initial: InitialState) -> bool:

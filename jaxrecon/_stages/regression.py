@@ -9,16 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import choose, ratio, safe_sqrt
+from .._base.arrays import ratio, safe_sqrt
 from .._numerics.implicit import optimum
 from .._numerics.linalg import least_squares, matmul
+from .._numerics.objective import Evaluation, Objective, Progress, Trial
 from .._numerics.quadratic import Constraints, constrained_step
+from .._optimise.descent import Limits, descend
+from .._optimise.history import History
 from .._smoothing.points import Points
 from .._system.field import Field
 
-# Empirical.
+# The most steps in the parameters.
 _MAX_STEPS = 200
-_FIRST_DAMPING, _MOST_DAMPING, _RISE, _FALL = 1e-2, 1e8, 4, 5
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,10 @@ def _importance(points: Points) -> Float[Array, "n 1"]:
 def _step(
     problem: _Problem, damping: Array | float, by_parameters: bool = True
 ) -> tuple[Array, Array, Array]:
-    """The Gauss-Newton step in all unknowns, the fall in cost it promises, and JᵀJ's diagonal."""
+    """Return the step in all unknowns, the fall in cost that it promises, and JᵀJ's diagonal.
+
+    `damping` is added to that diagonal for the parameters.
+    """
     field, constraints, points = problem
     where, weights = (points.ts, points.ys, points.inputs), _importance(points)
     terms, rest = field.parts(*where)
@@ -141,53 +146,57 @@ def _step(
     hessian = jnp.block([[outer, cross], [cross.T, matmul(flat.T, flat)]])
     gradient = jnp.append(matmul(misfit * weights, gram.T), matmul(misfit.ravel(), flat))
     diagonal = jnp.diagonal(hessian)
-    ridge = 100 * jnp.finfo(misfit.dtype).eps + damping * (jnp.arange(len(diagonal)) >= count)
-    step = constrained_step(
-        hessian + jnp.diag(ridge * diagonal), gradient, field.unknowns, constraints
-    )
+    ridge = (100 * jnp.finfo(misfit.dtype).eps * diagonal).at[count:].add(damping)
+    step = constrained_step(hessian + jnp.diag(ridge), gradient, field.unknowns, constraints)
     return step, -matmul(2 * gradient + matmul(hessian, step), step), diagonal
 
 
-class _Descent(NamedTuple):
-    best: Field
-    cost: Float[Array, ""]
-    trial: Float[Array, " p"]  # the next parameters
-    damping: Float[Array, ""]
-    gain: Float[Array, ""]  # that the Gauss-Newton step promises, as a share of the cost
-    steps: Int[Array, ""]
+@dataclass
+class _Projected(Objective):
+    """The cost in the parameters alone, with the coefficients solved for at each trial.
+
+    That is variable projection. The cost is measured in its own present value.
+    """
+
+    plan: Regression
+    problem: _Problem
+
+    def evaluate(self, trial: Trial, last: Evaluation, progress: Progress) -> Evaluation:
+        (field, constraints, points), (before, old_cost) = self.problem, last.record
+        field = field.with_parameters(trial.point)
+        field, misfit, _ = _fit_coefficients(self.plan, self.problem._replace(field=field))
+        cost = jnp.sum((misfit * _importance(points)) ** 2)
+        cost += jnp.finfo(cost.dtype).eps * points.weights.sum()
+        _, gain, diagonal = _step(self.problem._replace(field=field), 0.0)
+        gain = jnp.where(constraints.violated(field.unknowns), 1, abs(gain) / cost)
+        return last._replace(
+            record=(field, cost),
+            # The start may break an equality, and then the cost has to rise.
+            fall=jnp.where(constraints.violated(before.unknowns), 1, (old_cost - cost) / cost),
+            gain=gain,
+            distance=gain,
+            scaling=diagonal[field.coefficients.size :] / cost,
+            failed=~jnp.isfinite(cost),
+            rescale=old_cost / cost,
+        )
+
+    def propose(
+        self, current: Evaluation, damping: Array, added: Float[Array, "p p"], progress: Progress
+    ) -> Trial:
+        field, cost = current.record
+        step, gain, _ = _step(self.problem._replace(field=field), cost * jnp.diagonal(added))
+        parameters = self.problem.constraints.clip(field.unknowns + step)[field.coefficients.size :]
+        return Trial.step(parameters, parameters - field.parameters, gain / cost)
 
 
 def _search(plan: Regression, problem: _Problem) -> tuple[Array, tuple, Array]:
-    """Variable projection: damped Gauss-Newton on the parameters, with the coefficients solved for
-    at each trial. It has no states and no noise levels, so needs nothing of `refine`'s methods."""
-    field, constraints, points = problem
-    count, eps = field.coefficients.size, jnp.finfo(points.ts.dtype).eps
-
-    def attempt(now: _Descent) -> _Descent:
-        trial = problem._replace(field=field.with_parameters(now.trial))
-        fitted, misfit, _ = _fit_coefficients(plan, trial)
-        trial_cost = jnp.sum((misfit * _importance(points)) ** 2)
-        better = trial_cost < now.cost
-        # The start may break an equality, and then the cost has to rise.
-        better |= constraints.violated(now.best.unknowns) & jnp.isfinite(trial_cost)
-        best, cost = choose(better, (fitted, trial_cost), (now.best, now.cost))
-        raised = jnp.maximum(_RISE * now.damping, 1 / _MOST_DAMPING)
-        damping = jnp.where(better, now.damping / _FALL, raised)
-        both = jax.vmap(_step, (None, 0))(problem._replace(field=best), jnp.stack([damping, 0]))
-        (damped, _), (_, gain), _ = both
-        gain = jnp.where(constraints.violated(best.unknowns), jnp.inf, abs(gain))
-        following = constraints.clip(best.unknowns + damped)[count:]
-        share = gain / (cost + eps * points.weights.sum())
-        return _Descent(best, cost, following, damping, share, now.steps + 1)
-
-    def going(now: _Descent) -> Array:
-        return (now.gain > 10 * eps) & (now.damping < _MOST_DAMPING) & (now.steps < _MAX_STEPS)
-
-    infinite, damping = jnp.array([jnp.inf, _FIRST_DAMPING], points.ts.dtype)
-    parameters = constraints.clip(field.unknowns)[count:]
-    first = _Descent(field, infinite, parameters, damping, infinite, jnp.int32(0))
-    end = lax.while_loop(going, attempt, first)
-    return end.best.parameters, (), end.gain < eps**0.35
+    """Return the best parameters, and whether they have converged."""
+    field, eps = problem.field, float(jnp.finfo(problem.points.ts.dtype).eps)
+    start = problem.constraints.clip(field.unknowns)[field.coefficients.size :]
+    blank = Evaluation.blank((field, jnp.ones((), start.dtype)), start)
+    limits = Limits((10 * eps) ** 0.5, _MAX_STEPS)
+    end = descend(_Projected(plan, problem), start, blank, limits, History.empty()).current
+    return end.record[0].parameters, (), ~end.failed & (end.gain < eps**0.35)
 
 
 def _conditions(plan: Regression, parameters: Array, problem: _Problem) -> tuple[tuple, Array]:

@@ -138,7 +138,7 @@ def verify(
     raise_refusal(checks)
     raise_bad_input(status)
     poor = solved.poor
-    # Most models are spared compiling the second look.
+    # Most models are spared compiling this second test.
     if is_traced(poor) or (np.asarray(poor).any() and not np.asarray(solved.path.failed).any()):
         poor = _poor_over_horizons(solved, smoothed, tolerance, solver=solver)
     shape = {"size": len(model.names), "single": isinstance(data, Series)}

@@ -23,6 +23,8 @@ class System(eqx.Module):
     formulas: tuple[Expression | None, ...] = eqx.field(static=True, default=())
     # What each column measures; None if column i measures state i.
     observed: tuple[Expression, ...] | None = eqx.field(static=True, default=None)
+    # For each column, a formula that multiplies the spread of its noise, if any column has one.
+    spreads: tuple[Expression | None, ...] = eqx.field(static=True, default=(), kw_only=True)
     # The formula of t₀, if the field is `stretched` to start then.
     initial_time: Expression | None = eqx.field(static=True, default=None)
 
@@ -47,6 +49,12 @@ class System(eqx.Module):
         # A switch at a given time is at the same place whatever the unknowns are.
         is_moving = any(name[0] in "yp" and name != "pi" for name in symbols(*self.field.switches))
         return is_moving or any(map(is_kinked, formulas))
+
+    @property
+    def moves_states(self) -> Bool[np.ndarray, " p"]:
+        """The parameters that the states depend on. The others are scales, offsets and noise."""
+        used = symbols(*self.field.terms, *filter(None, (*self.field.known, *self.formulas)))
+        return np.array([f"p{k}" in used for k in range(len(self.field.parameters))], bool)
 
     def on_states(
         self, values: Float[Array, "*points c"], otherwise: Array | float | bool

@@ -2,6 +2,7 @@ import json
 import shlex
 
 import jax
+import jax.numpy as jnp
 import networks
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from jaxrecon._model.model import structure_of
 from jaxrecon._optimise.restarts import _starts
 from jaxrecon._petab.assembly import assemble
 from jaxrecon._petab.files import read_tables
-from jaxrecon._problem.densities import Densities, Density, Shape
+from jaxrecon._problem.densities import Density, Shape, densities_of
 from jaxrecon._problem.initial_state import read_initial_state
 from jaxrecon._problem.posing import pose
 from jaxrecon._system.expression import evaluator
@@ -359,9 +360,11 @@ def test_starts_follow_their_densities():
     each = [
         Density(shape, 1.0, 0.5, of_logarithm) for shape in Shape for of_logarithm in (False, True)
     ]
-    found = Densities(tuple(each)).quantiles(np.full(len(each), 0.2))
+    found = densities_of(each).quantiles(np.full(len(each), 0.2))
     known = stats.norm(1, 0.5), stats.laplace(1, 0.5), stats.uniform(0.5, 1)
-    expected = [f(x) for x in (np.nan, *(own.ppf(0.2) for own in known)) for f in (float, np.exp)]
+    expected = [
+        f(x) for x in (np.nan, *(own.ppf(0.2) for own in known), np.nan) for f in (float, np.exp)
+    ]
     np.testing.assert_allclose(found, expected)
 
 
@@ -391,7 +394,7 @@ def test_the_command_takes_starts_and_gives_json(run, path, tmp_path):
     assert report["log_likelihood"] == pytest.approx(
         networks.log_likelihood(report["parameters"]), abs=1e-4
     )
-    assert [x["label"] for x in report["runs"]][-1] == "refill after high, at rest"
+    assert [x["label"] for x in report["runs"]][-1] == "refill after high, at steady state"
     assert {x.name for x in tmp_path.iterdir()} == {"a.tsv", "a.svg"}
 
 
@@ -411,3 +414,23 @@ def test_the_command_refuses_what_does_not_apply(run, path, tmp_path, line, mess
     code, out, err = run(line.format(path))
     assert (code, out) == (2, "") and message in err
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_the_fit_can_be_differentiated_by_a_fixed_value(tmp_path):
+    """The best gain is Σ y e / Σ e² with e = exp(−k t), whatever noise is fitted with it."""
+    ts, ys = np.array([0.5, 1, 2, 3]), np.array([1.3, 0.7, 0.3, 0.05])
+    path = networks.petab(
+        tmp_path,
+        {"species": {"x": 1.0}, "parameters": {"k": 1.0}, "rates": {"x": "-k*x"}},
+        conditions="conditionId\none",
+        observables="observableId observableFormula noiseFormula\ny gain*x sd",
+        parameters="parameterId parameterScale lowerBound upperBound nominalValue estimate\n"
+        + "\n".join(f"{name} log10 0.001 10 1 1" for name in ("k", "gain", "sd")),
+        measurements="observableId simulationConditionId time measurement\n"
+        + "\n".join(f"y one {t} {y}" for t, y in zip(ts, ys)),
+    )
+    problem = rc.read_petab(path)
+    found = lambda k: problem.refine(fixed={"k": k}).model.parameters["gain"]
+    exact = lambda k: jnp.sum(ys * jnp.exp(-k * ts)) / jnp.sum(jnp.exp(-2 * k * ts))
+    np.testing.assert_allclose(*(jax.value_and_grad(x)(0.9) for x in (found, exact)), rtol=1e-4)

@@ -70,6 +70,6 @@ def test_the_jacobian_is_that_of_the_step(solver, size, sparse):
         own = field.with_unknowns(jnp.asarray(unknowns))
         taken, ts = step(own, jnp.asarray(y), start, h, tableau)
         carried = differentiate(own, before, taken.stages, h, ts, ts[None], tableau, places)
-        return carried, jax.jacfwd(end)(jnp.zeros(width)).swapaxes(1, 2)
+        return carried.jacobian, jax.jacfwd(end)(jnp.zeros(width)).swapaxes(1, 2)
 
     np.testing.assert_allclose(*both(), atol=1e-10)

@@ -27,7 +27,7 @@ def test_the_orders_of_the_implicit_step():
     h, exact = jnp.array([0.1, 0.05]), lambda t: 1 / (1 + t**2)
     y0 = jnp.full((1, 2), exact(1.0))
     step = jax.jit(lambda h: implicit_step(lambda t, y: -2 * (1 + t[None]) * y**2, y0, h))(h)
-    middle = between(y0, step.end, step.bulges, 0.4)
+    middle = between(y0, step.end, step.dense_terms, 0.4)
     errors = step.end[0] - exact(1 + h), step.error[0], middle[0] - exact(1 + 0.4 * h)
     assert np.all(np.array([np.log2(abs(x[0] / x[1])) for x in errors]) > [5.5, 4.5, 4.5])
 
@@ -58,3 +58,13 @@ def test_a_fit_that_turns_stiff_only_after_its_start():
     assert fit.ok and [fit.model.parameters[name] for name in "ab"] == pytest.approx(
         [0.04, 1e4], 1e-4
     )
+
+
+def test_sensitivities_stay_stable_where_a_fast_state_has_come_to_rest():
+    """After the first sample x is `top`, so that is the mean, with the error of a mean."""
+    ts, ys = np.arange(9.0), np.append(0, 5 + np.random.default_rng(0).normal(0, 0.1, 8))
+    equations = {"x": "300*(top - x)"}
+    model = rc.Model.from_equations(equations, parameters={"top": 4.0}, initial_state={"x": 0})
+    fit = rc.refine(model, rc.Series(ts, ys, names="x"), noise="equal")
+    assert fit.ok and fit.model.parameters["top"] == pytest.approx(ys[1:].mean())
+    assert fit.stderr.parameters["top"] == pytest.approx(ys[1:].std() / 8**0.5, rel=1e-4)

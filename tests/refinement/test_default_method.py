@@ -350,15 +350,11 @@ def magnifying_fit(gain):
     return rc.refine(model, data, fixed="g"), np.polyval(np.polyfit(ts, np.sin(ts), 1), ts)
 
 
-@pytest.mark.parametrize("gain", [1e2, 1e3, 1e5, 1e7])
+@pytest.mark.parametrize("gain", [1e2, 1e3, 1e5, 1e7, 1e9])
 def test_closed_gaps_do_not_do_the_fitting(gain):
     best, line = magnifying_fit(gain)
     assert best.status.name == "poor_fit"
     np.testing.assert_allclose(best.trajectory[:, 1], line, atol=1e-3)
-
-
-def test_closed_gaps_that_would_do_the_fitting_give_no_solution():
-    assert magnifying_fit(1e9)[0].status.name in ("no_solution", "inaccurate")
 
 
 def test_robertsons_rates():

@@ -6,8 +6,9 @@ import pytest
 from reference import GUESS, LOTKA_VOLTERRA, PELTS, PLAIN, as_in_paper, values
 
 import jaxrecon as rc
+from jaxrecon._numerics.objective import Outcome
 from jaxrecon._optimise.error_oriented import CAUTIONS, COLUMNS, Evaluation, gauss_newton
-from jaxrecon._optimise.fit import History, Outcome
+from jaxrecon._optimise.history import History
 
 
 def run(residual, start, constraints=0):

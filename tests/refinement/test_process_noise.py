@@ -220,9 +220,9 @@ def test_robust_noise_is_not_taken_for_kicks(seed):
     np.testing.assert_allclose(robust.process_noise, normal.process_noise, rtol=0.25)
 
 
-def test_the_report_gives_the_kicks():
+def test_the_report_gives_the_process_noise():
     result = fit(measured(1))
-    assert f"{result.process_noise[1]:.3g}" in str(result) and "kicks" in str(result)
+    assert f"{result.process_noise[1]:.3g}" in str(result) and "process noise" in str(result)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxrecon as rc
-from jaxrecon._optimise.fit import History
+from jaxrecon._optimise.history import History
 
 # The figures of Dierkes's paper for hare, at degree 3.
 HARE = """\

@@ -1,0 +1,59 @@
+"""What each stage of the default method is worth: the poor starts that are lost without it."""
+
+from collections.abc import Callable, Iterator
+from unittest import mock
+
+import numpy as np
+
+import jaxrecon as rc
+from jaxrecon._optimise.runner import Allowance
+from jaxrecon._optimise.stages import STAGES
+from jaxrecon._stages import refine
+
+from . import frequencies, measurements, starts
+
+# So many starts are tried on each problem.
+COUNT = 60
+# The stages that these problems can need. The others are for wide bounds, chaos and traces.
+NAMES = [
+    "open gaps",
+    "regression",
+    "growing window",
+    "open gaps with a prior",
+    "partial regression",
+    "single shooting anyway",
+    "the same pace",
+    "4 times slower",
+    "4 times faster",
+    "16 times slower",
+    "256 times slower",
+]
+
+
+def _reached(fit: Callable, given: np.ndarray) -> np.ndarray:
+    """Return how many starts end at the best optimum: with all stages, and without each in turn."""
+
+    def without(job: tuple) -> tuple:
+        start, skipped = job
+        with mock.patch.object(refine, "Allowance", lambda steps: Allowance(steps, skipped)):
+            found = fit(start)
+        return found.ok, found.rms
+
+    masks = np.array([[name == left_out for name in STAGES] for left_out in (None, *NAMES)])
+    jobs = np.tile(given, (len(masks), 1)), np.repeat(masks, len(given), 0)
+    ok, rms = (x.reshape(len(masks), -1) for x in rc.map_datasets(without, jobs))
+    return np.sum(ok & (rms < 1.001 * rms[ok].min()), 1)
+
+
+def without_each(seed: int) -> Iterator[str]:
+    random, counts = np.random.default_rng(seed), []
+    problems = [
+        *starts.problems(seed),
+        *(measurements.problem(x, seed) for x in measurements.CASES),
+    ]
+    for name, fit, truth in (*problems, frequencies.problem(seed)):
+        counts.append(_reached(fit, truth * 10 ** random.uniform(-1, 1, (COUNT, len(truth)))))
+        yield f"{name}: {counts[-1][0]} of {COUNT} with all stages"
+    for name, found in zip(NAMES, np.transpose(counts)[1:]):
+        changes = found - np.transpose(counts)[0]
+        yield f"without {name}: {changes.sum():+d} in all, by problem {changes.tolist()}"
