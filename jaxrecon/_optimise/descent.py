@@ -157,7 +157,8 @@ def _accuracy(
     """Return that of the next evaluation, which need only be as accurate as the optimum is near."""
     is_delicate = (current.distance < NEAR) | (progress.rejections > _REJECTIONS_BEFORE_FINE)
     # In a long valley a step gains far less than there is to gain.
-    needed = jnp.where(is_delicate, 0, COARSE * jnp.fmin(current.distance, following.promise))
+    to_gain = jnp.fmin(current.distance, abs(following.promise))
+    needed = jnp.where(is_delicate, 0, COARSE * to_gain)
     needed = jnp.where(current.is_final, needed, COARSE)
     accuracy = jnp.maximum(jnp.fmin(progress.trial.accuracy, needed), limits.accuracy)
     return accuracy.astype(current.gain.dtype)

@@ -112,7 +112,7 @@ _RESCALED = _WINDOW._replace(need=Need.DOUBTFUL, **_ROUGH)
 STAGES = {
     # A start that follows the data. The first has limits that let a batch take its steps together.
     "quick": Stage(Need.UNLESS_STIFF, must_follow=True, most_steps=40, most_substeps=48),
-    "single shooting": Stage(Need.UNCONVERGED, must_follow=True),
+    "single shooting": Stage(Need.UNCONVERGED, Start.BEST, must_follow=True),
     "closed gaps": Stage(Need.SENSITIVE, is_single=False, must_follow=True),
     # Any start, if the data can be taken for the states.
     "open gaps": _OPEN,
