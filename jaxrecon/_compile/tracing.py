@@ -38,6 +38,11 @@ def _(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return any_in_batch(flag), False
 
 
+def computed_once(value: Array) -> Array:
+    """Return the value. In a batch, XLA would else compute it anew for each entry that reads it."""
+    return jax.lax.optimization_barrier(value) if is_mapping.value else value
+
+
 def in_lockstep(compute: Callable[[], Any]) -> Any:
     """`compute()`, marked for `map_datasets`: its loops take about as long for any dataset."""
 

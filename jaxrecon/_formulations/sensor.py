@@ -27,7 +27,8 @@ def rows_of(sensor: Sensor, response: Float[Array, "m r n d"]) -> Float[Array, "
     """Return each weighted residual beside its derivatives, if the states have this response."""
     by_state, offset, weights = sensor
     if by_state is None:
-        return weights[..., None] * response.at[..., 0].add(offset)
+        offset = jnp.pad(offset[..., None], [(0, 0)] * offset.ndim + [(0, response.shape[-1] - 1)])
+        return weights[..., None] * (offset + response)
     return weights[..., None] * (offset + small_matmul(by_state, response))
 
 

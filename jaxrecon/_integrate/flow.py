@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio
-from .._compile.tracing import any_in_batch, is_mapping
+from .._compile.tracing import any_in_batch, computed_once, is_mapping
 from .._data.schedule import Intervals
 from .._system.field import Field
 from .._system.system import System
@@ -171,6 +171,7 @@ def _by_tableau(
             relative = care.relative[:, None]
             allowed = allowed_in_traces(allowed, relative, now.states, end, increment, applies)
         error = lax.stop_gradient(functools.reduce(jnp.maximum, error / allowed + 0 * end, excess))
+        error = computed_once(error)
         jacobian, accept = now.jacobian, (error <= 1) & (share * intervals.length > 0)
         if jacobian is not None:
             jacobian = jnp.where(accept[None, None], carried, jacobian)

@@ -42,7 +42,7 @@ _PRIOR_STEPS = 25
 _EASED_TOLERANCE = 0.1
 # This is that distance in a rough attempt, and where another formulation takes over.
 _ROUGH_TOLERANCE = 0.3
-# Under a prior, it takes at most so many integration steps in an interval.
+# A descent under a prior takes at most so many integration steps in an interval.
 _EASED_SUBSTEPS = 1000
 
 
@@ -68,16 +68,17 @@ class LevenbergMarquardt:
         formulations = formulations_of(problem, is_wary=attempt.stage.must_follow)
         formulation, final = formulations.searching(attempt.stage.is_single), formulations.final
         if final is None:
-            return _continued(problem, formulation, attempt, self.tolerance, None, history)
-        near = _continued(problem, formulation, attempt, _ROUGH_TOLERANCE, final.width, history)
-        problem, closed = near.settle(problem), Gaps.closed(near.scale.dtype)
-        start, scale, failed = final.trajectory(problem, near.point, closed, jnp.int32(MAX_STEPS))
-        failed |= attempt.stage.must_follow & ~Verdict.at(problem, near.point).follows()
-        steps = jnp.where(jnp.isfinite(near.objective) & ~failed, attempt.max_steps, 0)
-        problem = dataclasses.replace(problem, scale=scale)
-        descent = Descent(self.tolerance, closed)
-        minimise = lambda problem, *rest: descent.minimise(problem, final, rest[0], steps, rest[1])
-        return reweighted(minimise, problem, start, Fit.blank(problem, final, near.history))
+            return _continued(problem, formulation, attempt, _Goal(self.tolerance), history)
+        goal = _Goal(_ROUGH_TOLERANCE, final.width)
+        near = _continued(problem, formulation, attempt, goal, history)
+        return _taken_over(near.settle(problem), final, attempt, near, self.tolerance)
+
+
+class _Goal(NamedTuple):
+    """Where a continuation ends."""
+
+    tolerance: float
+    width: float = 0.0  # of open gaps, if another formulation is to take over there
 
 
 class _Easing(NamedTuple):
@@ -100,16 +101,17 @@ class _State(NamedTuple):
     easing: _Easing
     is_running: Bool[Array, ""]
 
+    @property
+    def misfit(self) -> Float[Array, ""]:
+        """How far the squared residuals exceed their levels. The data count for that much less."""
+        excess = self.fit.costs.scatter.sum() / self.fit.costs.expected.sum()
+        return jnp.where(self.easing.is_first, 1, jnp.fmax(excess, 1))
+
 
 def _continued(
-    problem: Problem,
-    formulation: Formulation,
-    attempt: Attempt,
-    tolerance: float,
-    last_width: float | None,
-    history: History,
+    problem: Problem, formulation: Formulation, attempt: Attempt, goal: _Goal, history: History
 ) -> Fit:
-    """Return the fit at the end of the continuation. Open gaps narrow down to any `last_width`."""
+    """Return the fit at the end of the continuation."""
     stage, dtype = attempt.stage, problem.scale.dtype
     samples = problem.measurements.measured.any(-1).sum(0, dtype=dtype).max()
     window = jnp.clip(_FIRST_SAMPLES / samples, _LEAST_WINDOW, 1)
@@ -121,10 +123,8 @@ def _continued(
         now = state.easing
         is_open = now.is_first & stage.opens_gaps
         is_last = (now.window == 1) & jnp.isinf(now.spread) & (~is_open | problem.measures_states)
-        is_last |= is_open & (last_width is not None)
-        fit = _descended(
-            problem, formulation, attempt, state, is_last, tolerance, last_width or 0.0
-        )
+        is_last |= is_open & (goal.width > 0)
+        fit = _descended(problem, formulation, attempt, state, is_last, goal)
         fit = fit._replace(work=state.fit.work + fit.work, load=state.fit.load + fit.load)
         return _State(fit, now.lessened(stage), ~is_last & jnp.isfinite(fit.objective))
 
@@ -143,59 +143,89 @@ def _descended(
     attempt: Attempt,
     state: _State,
     is_last: Bool[Array, ""],
-    tolerance: float,
-    last_width: float,
+    goal: _Goal,
 ) -> Fit:
     """Return the fit after one descent, in the unknowns of the true problem."""
-    stage, (is_first, window, spread), last = attempt.stage, state.easing, state.fit
-    is_open, dtype = is_first & stage.opens_gaps, window.dtype
-    # Where the residuals are far larger than their noise levels, the data count for that much less.
-    misfit = jnp.where(
-        is_first, 1, jnp.fmax(last.costs.scatter.sum() / last.costs.expected.sum(), 1)
-    )
+    stage, now, last = attempt.stage, state.easing, state.fit
+    is_open = now.is_first & stage.opens_gaps
     true = dataclasses.replace(problem, scale=last.scale, noise=problem.noise.standing_in(is_open))
-    posed, start = true, last.point
-    if attempt.is_eased:
-        posed = easing.windowed(
-            easing.with_prior(true, attempt.origin, spread / misfit**0.5), window
-        )
-        is_held = is_first & stage.fits_outputs_first & problem.dynamic
-        posed = dataclasses.replace(posed, layout=posed.layout.freeing(~is_held))
-        start = easing.translated(start, true, posed)
-        start = start._replace(levels=jnp.maximum(start.levels, posed.noise.floor))
+    posed, start = _eased(true, attempt, state) if attempt.is_eased else (true, last.point)
+    descent = _descent(stage, state, is_last, goal)
+    start, scale, failed = _opening(posed, formulation, stage, now, start, descent)
 
-    horizon = jnp.where(is_open & stage.is_regression, regression_horizon(dtype), 1)
-    gaps = Gaps(jnp.asarray(is_open, dtype), horizon.astype(dtype))
-    substeps = jnp.where(jnp.isinf(spread), stage.most_substeps, _EASED_SUBSTEPS).astype(jnp.int32)
-    # Gaps that have closed keep their states, since a shot may stray from a sensitive solution.
-    keeps_states = ~is_first & stage.opens_gaps
-    shot_steps = jnp.where(is_open | stage.must_follow, jnp.minimum(BRIEF, substeps), substeps)
-    opening = formulation.trajectory(posed, start, gaps, shot_steps * ~keeps_states)
-    kept = Opening(start, posed.scaled_by(start.states).scale, jnp.array(False))
-    start, scale, failed = choose(keeps_states, kept, opening)
-
-    steps = jnp.where(
-        window < 1, _WINDOW_STEPS, jnp.where(is_open, attempt.max_steps, _PRIOR_STEPS)
-    )
+    steps = jnp.where(is_open, attempt.max_steps, _PRIOR_STEPS)
+    steps = jnp.where(now.window < 1, _WINDOW_STEPS, steps)
     steps = jnp.minimum(jnp.where(is_last | is_open, stage.most_steps, steps), attempt.max_steps)
-    tolerance = jnp.where(is_last, tolerance, _EASED_TOLERANCE)  # pyright: ignore
-    descent = Descent(
-        tolerance=jnp.where(stage.is_rough, _ROUGH_TOLERANCE * misfit**0.5, tolerance).astype(
-            dtype
-        ),
-        gaps=gaps,
-        last_width=last_width,
-        accuracy=jnp.where(is_last & (last_width == 0), stage.accuracy, COARSE).astype(dtype),
-        max_substeps=substeps,
-        must_follow=stage.must_follow,
-    )
     steps = jnp.where(failed, 0, steps).astype(jnp.int32)
 
     def minimise(posed: Problem, start: Point, history: History) -> Fit:
         return descent.minimise(posed, formulation, start, steps, history)
 
-    posed, settles = dataclasses.replace(posed, scale=scale), is_last & (last_width == 0)
-    fit = reweighted(minimise, posed, start, last, settles)
-    return (
-        fit._replace(point=easing.translated(fit.point, posed, true)) if attempt.is_eased else fit
+    posed = dataclasses.replace(posed, scale=scale)
+    fit = reweighted(minimise, posed, start, last, is_last & (goal.width == 0))
+    if not attempt.is_eased:
+        return fit
+    return fit._replace(point=easing.translated(fit.point, posed, true))
+
+
+def _eased(problem: Problem, attempt: Attempt, state: _State) -> tuple[Problem, Point]:
+    """Return the problem of the next descent, and the last point in its unknowns."""
+    is_first, window, spread = state.easing
+    eased = easing.with_prior(problem, attempt.origin, spread / state.misfit**0.5)
+    eased = easing.windowed(eased, window)
+    is_held = is_first & attempt.stage.fits_outputs_first & problem.dynamic
+    eased = dataclasses.replace(eased, layout=eased.layout.freeing(~is_held))
+    start = easing.translated(state.fit.point, problem, eased)
+    return eased, start._replace(levels=jnp.maximum(start.levels, eased.noise.floor))
+
+
+def _descent(stage: Stage, state: _State, is_last: Bool[Array, ""], goal: _Goal) -> Descent:
+    """Return the settings of the next descent."""
+    now, dtype = state.easing, state.easing.window.dtype
+    is_open = now.is_first & stage.opens_gaps
+    horizon = jnp.where(is_open & stage.is_regression, regression_horizon(dtype), 1)
+    tolerance = jnp.where(is_last, goal.tolerance, _EASED_TOLERANCE)
+    tolerance = jnp.where(stage.is_rough, _ROUGH_TOLERANCE * state.misfit**0.5, tolerance)
+    substeps = jnp.where(jnp.isinf(now.spread), stage.most_substeps, _EASED_SUBSTEPS)
+    return Descent(
+        tolerance=tolerance.astype(dtype),
+        gaps=Gaps(jnp.asarray(is_open, dtype), horizon.astype(dtype)),
+        last_width=goal.width,
+        accuracy=jnp.where(is_last & (goal.width == 0), stage.accuracy, COARSE).astype(dtype),
+        max_substeps=substeps.astype(jnp.int32),
+        must_follow=stage.must_follow,
     )
+
+
+def _opening(
+    problem: Problem,
+    formulation: Formulation,
+    stage: Stage,
+    now: _Easing,
+    start: Point,
+    descent: Descent,
+) -> Opening:
+    """Return the start with the states that the next descent begins with."""
+    # Gaps that have closed keep their states, since a shot may stray from a sensitive solution.
+    keeps_states = ~now.is_first & stage.opens_gaps
+    is_brief = (descent.gaps.width > 0) | stage.must_follow
+    steps = jnp.where(is_brief, jnp.minimum(BRIEF, descent.max_substeps), descent.max_substeps)
+    opening = formulation.trajectory(problem, start, descent.gaps, steps * ~keeps_states)
+    kept = Opening(start, problem.scaled_by(start.states).scale, jnp.array(False))
+    return choose(keeps_states, kept, opening)
+
+
+def _taken_over(
+    problem: Problem, final: Formulation, attempt: Attempt, near: Fit, tolerance: float
+) -> Fit:
+    """Return the fit that the final formulation reaches from the end of a continuation."""
+    closed = Gaps.closed(near.scale.dtype)
+    start, scale, failed = final.trajectory(problem, near.point, closed, jnp.int32(MAX_STEPS))
+    failed |= attempt.stage.must_follow & ~Verdict.at(problem, near.point).follows()
+    steps = jnp.where(jnp.isfinite(near.objective) & ~failed, attempt.max_steps, 0)
+
+    def minimise(problem: Problem, start: Point, history: History) -> Fit:
+        return Descent(tolerance, closed).minimise(problem, final, start, steps, history)
+
+    problem = dataclasses.replace(problem, scale=scale)
+    return reweighted(minimise, problem, start, Fit.blank(problem, final, near.history))

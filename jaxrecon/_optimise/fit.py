@@ -37,6 +37,10 @@ class Audit(NamedTuple):
     strays: Bool[Array, ""]
     penalty: Float[Array, ""]  # on a solution that outruns its samples
 
+    @classmethod
+    def passed(cls, like: Float[Array, ""]) -> "Audit":
+        return cls(jnp.array(False), jnp.zeros_like(like))
+
 
 class Fit(NamedTuple):
     """The result of a method. `Refinement` and `Discovery` are made from it.

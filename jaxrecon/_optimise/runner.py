@@ -6,7 +6,6 @@ Python goes down the table, so that nothing is compiled for attempts that are ne
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -27,23 +26,15 @@ from .._compile.tracing import (
 )
 from .._formulations.choice import formulations_of
 from .._integrate.automatic import Automatic, Rosenbrock
-from .._numerics.linalg import matmul
-from .._numerics.objective import Outcome
-from .._problem.audit import haste, strays
 from .._problem.layout import Unknowns
 from .._problem.problem import Problem
-from .._problem.verdict import Verdict
 from .fit import Audit, Fit, weights_of
 from .history import History
+from .judging import judged
 from .method import Attempt, Method
 from .stages import Need, Stage, Start
-from .standing import Facts, Result, Standing
-from .starts import Origin, has_wide_bounds, origin_of
-
-# A start was an optimum already if each unknown moved by about so many standard errors, or fewer.
-_NEAR_START = 2
-# This is what one unit of `haste` adds to minus twice the log likelihood when fits are compared.
-_HASTE_PENALTY = 3
+from .standing import Facts, Standing
+from .starts import Origin, displaced, has_wide_bounds
 
 
 class Allowance(NamedTuple):
@@ -87,8 +78,8 @@ def run(problem: Problem, start: Unknowns, allowance: Allowance, method: Method,
     def advance(record: _Record, form: _Form) -> _Record:
         is_single = form.is_single if _has_both(problem) else None
         fit = _attempt(*given, record, method=method, form=form._replace(is_single=is_single))
-        judged = form._replace(is_single=None, is_eased=True)
-        return _judge(*given, record, fit, method=method, form=judged)
+        integration = form._replace(is_single=None, is_eased=True)  # all that judging depends on
+        return _judge(*given, record, fit, method=method, form=integration)
 
     if not under_trace():
         while (row := int(record.standing.row)) < len(stages):
@@ -131,7 +122,7 @@ def _begin(
         point=blank.point._replace(unknowns=start),
         weights=weights_of(problem) if method.traits.trains_correction else (),
         is_careful=no,
-        audit=Audit(no, blank.load),
+        audit=Audit.passed(blank.objective),
     )
     is_stiff = jnp.array(type(problem.solver) is Rosenbrock or bool(problem.steady_states))
     if type(problem.solver) is Automatic:
@@ -166,12 +157,11 @@ def _attempt(
     stage, best = _stage_at(method, record.standing.row, problem), record.best
     # A fit that strays is still a good start. One that is only the least bad is none.
     is_usable = best.is_solution & (~stage.is_careful | record.standing.best.strays)
-    known = choose(is_usable, best.point.unknowns, start)
+    unknowns = choose(is_usable & (stage.start != Start.GIVEN), best.point.unknowns, start)
+    origin = Origin(unknowns, unknowns.shared)
     if form.is_eased:
-        origin = origin_of(problem, stage, start, known, record.standing.hops)
-    else:
-        unknowns = problem.layout.feasible(choose(stage.start == Start.GIVEN, start, known))
-        origin = Origin(unknowns, unknowns.shared)
+        origin = displaced(problem, stage, unknowns, start, record.standing.hops)
+    origin = origin._replace(unknowns=problem.layout.feasible(origin.unknowns))
     if form.is_single is not None:
         stage = stage._replace(is_single=form.is_single)
     # Under `vmap`, a dataset that is done must not hold up the others.
@@ -214,46 +204,8 @@ def _judge(
 ) -> _Record:
     """Return the record after the attempt that gave this fit."""
     stage, best = _stage_at(method, record.standing.row, problem), record.best
-    settled = fit.settle(_posed(problem, record, stage, form))
-    verdict, has_blown_up = Verdict.at(settled, fit.point), problem.blown_up(fit.point.states).any()
-    is_far = stage.must_follow & jnp.where(
-        jnp.isfinite(fit.objective), ~verdict.follows(), has_blown_up
-    )
-    outcome = jnp.where(is_far, jnp.int32(Outcome.NO_START), fit.outcome)
-    fit = fit._replace(objective=jnp.where(is_far, jnp.inf, fit.objective), outcome=outcome)
-    # States that are not meant to be a solution may follow the data whatever the model is.
-    is_meant, is_solution = formulations_of(problem).exact.solves_model, fit.is_solution
-    audit = Audit(jnp.array(False), jnp.zeros_like(fit.objective))
-    if is_meant:
-        penalty = _HASTE_PENALTY * jnp.where(is_solution, haste(settled, fit.point), 0)
-        audit = Audit(strays(settled, fit.point, is_solution & fit.has_ended), penalty)
-    fit = fit._replace(audit=audit)
-
-    is_stiff = ~fit.converged & ~stage.is_rough & ~has_blown_up & (is_solution | stage.must_follow)
-    if type(problem.solver) is Automatic:
-        is_stiff = _if_any(is_stiff, lambda: settled.looks_stiff(fit.point))
-    way, count = fit.point.unknowns.shared - start.shared, problem.layout.constraints.free.sum()
-    was_start = matmul(matmul(fit.normal.shared, way), way) <= _NEAR_START**2 * count
-    is_clean = is_solution & verdict.leaves_only_noise()
-    result = Result(
-        merit=fit.merit(problem),
-        steps=jnp.maximum(fit.history.steps - best.history.steps, fit.load),
-        is_solution=is_solution,
-        converged=fit.converged,
-        is_far=is_far,
-        is_stiff=is_stiff & (type(problem.solver) is Automatic),
-        strays=audit.strays,
-        is_hasty=audit.penalty > 0,
-        was_start=was_start & is_meant,
-        is_poor=~is_solution | _if_any(is_solution & ~is_clean, lambda: verdict.poor().any()),
-        explains=is_solution & verdict.explains(),
-        leaves_only_noise=is_clean & is_meant,
-    )
+    posed, steps = _posed(problem, record, stage, form), fit.history.steps - best.history.steps
+    fit, result = judged(posed, stage, start, fit, steps, type(problem.solver) is Automatic)
     facts = _facts(problem, allowance)
     standing, is_better = record.standing.after(method.traits.stages, stage, facts, result)
     return _Record(choose(is_better, fit, best)._replace(history=fit.history), standing)
-
-
-def _if_any(is_due: Bool[Array, ""], test: Callable[[], Array]) -> Bool[Array, ""]:
-    """Return `is_due & test()`, without the cost of the test where no dataset needs it."""
-    return is_due & lax.cond(any_in_batch(is_due), test, lambda: is_due)

@@ -94,6 +94,7 @@ class Standing(NamedTuple):
         is_better = (lead > margin) | finishes
         margin = jnp.maximum(margin, _SAME_PER_VALUE * facts.count)
         is_return = (abs(lead) <= margin) & new.is_solution & (is_rough | new.converged)
+        is_return &= jnp.logical_not(stage.must_follow)  # those go the same way as the first
         is_progress, is_stiff = (lead > margin) & ~finishes, self.is_stiff | new.is_stiff
         is_lost = ~jnp.logical_or(new.is_solution, stage.must_follow)
         standing = Standing(
@@ -104,7 +105,7 @@ class Standing(NamedTuple):
             is_far=self.is_far | new.is_far,
             is_stiff=is_stiff,
             had_trouble=self.had_trouble | is_lost | new.strays,
-            hops=self.hops + stage.fits_outputs_first,
+            hops=self.hops + ((stage.need == Need.WIDE) | (stage.need == Need.SEARCHING)),
             spent=self.spent + is_rough * new.steps,
             idle=jnp.where(is_progress, 0, self.idle + is_rough * new.steps),
         )

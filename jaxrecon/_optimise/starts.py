@@ -42,11 +42,11 @@ def has_wide_bounds(problem: Problem) -> Bool[Array, ""]:
     )
 
 
-def origin_of(
-    problem: Problem, stage: Stage, given: Unknowns, best: Unknowns, hops: Int[Array, ""]
+def displaced(
+    problem: Problem, stage: Stage, unknowns: Unknowns, given: Unknowns, hops: Int[Array, ""]
 ) -> Origin:
-    """Return where a stage begins, after so many hops. Its draws depend on the given start."""
-    layout, unknowns = problem.layout, choose(stage.start == Start.GIVEN, given, best)
+    """Return the unknowns after the stage's factor or hop. The given start seeds the draws."""
+    layout = problem.layout
     x = jnp.where(
         layout.is_log, unknowns.shared + jnp.log(stage.factor), unknowns.shared * stage.factor
     )
@@ -55,7 +55,7 @@ def origin_of(
         x, centre = choose(
             stage.start >= Start.MIDDLE, _hop(problem, stage, given, x, hops), (x, x)
         )
-    return Origin(layout.feasible(unknowns._replace(shared=x)), centre)
+    return Origin(unknowns._replace(shared=x), centre)
 
 
 def _hop(

@@ -147,15 +147,16 @@ def logistic_fit(size, time, **options):
     return rc.refine(model, data, **options)
 
 
-@pytest.mark.parametrize("size, time", [(1e9, 3600), (1e12, 1), (1, 1e9)])
-def test_a_fit_that_found_no_solution_shows_none(size, time):
+def test_a_fit_that_found_no_solution_shows_none():
     """Its states follow the data, with open gaps, and must not pass for a fit."""
-    best = logistic_fit(size, time, max_steps=8, solver=diffrax.Tsit5())
+    best = logistic_fit(1, 1e9, max_steps=8, solver=diffrax.Tsit5())
     assert best.status.name == "no_solution" and not best.ok
     assert best.rms == np.inf and np.isnan(best.trajectory).all() and "R²" not in str(best)
 
 
-@pytest.mark.parametrize("size, time, steps", [(1, 1, 2), (3, 1, 300), (1, 1e3, 300)])
+@pytest.mark.parametrize(
+    "size, time, steps", [(1, 1, 2), (3, 1, 300), (1, 1e3, 300), (1e9, 3600, 8), (1e12, 1, 8)]
+)
 def test_the_reported_error_is_that_of_the_reported_model(size, time, steps):
     best = logistic_fit(size, time, max_steps=steps)
     r, K = values(best.model.parameters, "rK")
