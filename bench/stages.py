@@ -20,7 +20,6 @@ NAMES = [
     "regression",
     "growing window",
     "open gaps with a prior",
-    "partial regression",
     "single shooting anyway",
     "the same pace",
     "4 times slower",
@@ -45,15 +44,21 @@ def _reached(fit: Callable, given: np.ndarray) -> np.ndarray:
     return np.sum(ok & (rms < 1.001 * rms[ok].min()), 1)
 
 
+def poor_starts(seed: int) -> Iterator[tuple[str, Callable, np.ndarray]]:
+    """Yield each problem's name and fit, with starts that are off by up to ten times."""
+    random = np.random.default_rng(seed)
+    observed = (measurements.problem(case, seed) for case in measurements.CASES)
+    for name, fit, truth in (*starts.problems(seed), *observed, frequencies.problem(seed)):
+        yield name, fit, truth * 10 ** random.uniform(-1, 1, (COUNT, len(truth)))
+
+
 def without_each(seed: int) -> Iterator[str]:
-    random, counts = np.random.default_rng(seed), []
-    problems = [
-        *starts.problems(seed),
-        *(measurements.problem(x, seed) for x in measurements.CASES),
-    ]
-    for name, fit, truth in (*problems, frequencies.problem(seed)):
-        counts.append(_reached(fit, truth * 10 ** random.uniform(-1, 1, (COUNT, len(truth)))))
-        yield f"{name}: {counts[-1][0]} of {COUNT} with all stages"
+    problems, counts = list(poor_starts(seed)), []
+    _, decay, near = problems[-1]
+    problems.append(("the same, 100 times too fast", decay, 100 * near[: COUNT // 3]))
+    for name, fit, given in problems:
+        counts.append(_reached(fit, given))
+        yield f"{name}: {counts[-1][0]} of {len(given)} with all stages"
     for name, found in zip(NAMES, np.transpose(counts)[1:]):
         changes = found - np.transpose(counts)[0]
         yield f"without {name}: {changes.sum():+d} in all, by problem {changes.tolist()}"

@@ -139,7 +139,6 @@ def _facts(problem: Problem, allowance: Allowance) -> Facts:
         has_single=single is not None,
         has_gaps=multiple is not None,
         is_measured=problem.measures_states,
-        is_partly_measured=problem.seen.any(),
         is_wide=has_wide_bounds(problem),
     )
 

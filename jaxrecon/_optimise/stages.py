@@ -25,7 +25,6 @@ class Need(enum.IntEnum):
     ROUGH = enum.auto()  # the best fit has not been finished
     HIDDEN = enum.auto()  # the fit is unsettled, and the data cannot be taken for the states
     HIDDEN_WITH_GAPS = enum.auto()  # the same, and the problem can have gaps
-    PARTLY_HIDDEN = enum.auto()  # the same, and some state is measured
     UNTRIED = enum.auto()  # no plain descent from the start has been made
     SUSPECT = enum.auto()  # errors of integration may be to blame
     SUSPECT_WITH_GAPS = enum.auto()
@@ -98,7 +97,10 @@ _TRUST = 2.0
 _TIGHT = 0.6
 # A prior of this spread holds nothing back.
 _LOOSE = 20.0
+# A descent that needs more steps than this is in a valley, which open gaps leave sooner.
+_BRIEF_STEPS = 40
 
+_CLOSE = Stage(Need.UNCONVERGED, Start.BEST, must_follow=True)
 _OPEN = Stage(Need.MEASURED, is_single=False, opens_gaps=True)
 _REGRESSION = _OPEN._replace(is_regression=True)
 _WINDOW = Stage(Need.HIDDEN, grows_window=True, first_spread=_TRUST)
@@ -111,12 +113,14 @@ _RESCALED = _WINDOW._replace(need=Need.DOUBTFUL, **_ROUGH)
 
 STAGES = {
     # A start that follows the data. The first has limits that let a batch take its steps together.
-    "quick": Stage(Need.UNLESS_STIFF, must_follow=True, most_steps=40, most_substeps=48),
-    "single shooting": Stage(Need.UNCONVERGED, Start.BEST, must_follow=True),
-    "closed gaps": Stage(Need.SENSITIVE, is_single=False, must_follow=True),
+    "quick": _CLOSE._replace(need=Need.UNLESS_STIFF, most_steps=_BRIEF_STEPS, most_substeps=48),
+    "single shooting": _CLOSE._replace(most_steps=_BRIEF_STEPS),
     # Any start, if the data can be taken for the states.
     "open gaps": _OPEN,
     "regression": _REGRESSION,
+    # A start that follows the data, but lies in a long valley or is chaotic.
+    "more single shooting": _CLOSE,
+    "closed gaps": _CLOSE._replace(need=Need.SENSITIVE, is_single=False),
     # Basin hopping within wide bounds. A plain descent would end where rates no longer matter.
     "hop from the start": _HOP._replace(need=Need.WIDE),
     "hop from the middle": _HOP._replace(start=Start.MIDDLE, first_spread=_TIGHT),
@@ -125,7 +129,6 @@ STAGES = {
     # Any start, if some states are hidden. Open gaps then have little to hold on to.
     "growing window": _WINDOW,
     "open gaps with a prior": _OPEN._replace(need=Need.HIDDEN_WITH_GAPS, first_spread=_TRUST),
-    "partial regression": _REGRESSION._replace(need=Need.PARTLY_HIDDEN),
     "single shooting anyway": Stage(Need.UNTRIED),
     # A trace that grows again, or a pulse between two steps.
     "careful single shooting": Stage(Need.SUSPECT, Start.BEST, is_careful=True),

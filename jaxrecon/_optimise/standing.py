@@ -39,7 +39,6 @@ class Facts(NamedTuple):
     has_single: bool  # whether it can be fitted by single shooting
     has_gaps: bool  # whether it can be by multiple shooting
     is_measured: Flag  # whether the data can be taken for the states
-    is_partly_measured: Flag  # whether some state is measured as it is
     is_wide: Flag  # whether its bounds span decades
 
 
@@ -125,7 +124,7 @@ class Standing(NamedTuple):
         best: Any = self.best
         is_measured, may_search = jnp.asarray(facts.is_measured), facts.max_steps > _FEW_STEPS
         is_wide = jnp.asarray(facts.is_wide) & may_search
-        is_close = ~best.converged & ~self.is_far
+        is_close = ~best.converged & ~self.is_far & (may_search | ~best.is_solution)
         is_sound = best.converged & ~best.is_poor
         is_good = (
             best.converged & best.leaves_only_noise | is_sound & best.explains & best.was_start
@@ -150,7 +149,6 @@ class Standing(NamedTuple):
             Need.ROUGH: self.is_rough,
             Need.HIDDEN: is_hidden,
             Need.HIDDEN_WITH_GAPS: is_hidden & facts.has_gaps,
-            Need.PARTLY_HIDDEN: is_hidden & facts.has_gaps & facts.is_partly_measured,
             Need.UNTRIED: self.is_far
             & ~(is_good | is_confirmed & is_measured | is_wide & is_sound),
             Need.SUSPECT: is_suspect,

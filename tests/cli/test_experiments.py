@@ -164,7 +164,7 @@ def test_a_mistake_is_named(run, trial, line, cause):
     "command", ["fit walk.csv --model decay.json", "discover walk.csv --degree 1"]
 )
 @pytest.mark.slow
-def test_kicks_are_asked_for_and_reported(run, folder, command):
+def test_process_noise_is_asked_for_and_reported(run, folder, command):
     random, path = np.random.default_rng(0), [10.0]
     for _ in range(199):  # dx = −0.5 x dt + 2 dW, in its exact steps
         path.append(

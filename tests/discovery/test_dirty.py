@@ -1,4 +1,4 @@
-"""Discovery past outliers and kicks, with any noise model, and where there is no law."""
+"""Discovery past outliers and process noise, with any noise model, and where there is no law."""
 
 import numpy as np
 import pytest
@@ -25,7 +25,7 @@ def discover(ys, censored=None, **options):
     )
 
 
-def kicked_growth(seed):
+def disturbed_growth(seed):
     random, path = np.random.default_rng(seed), [4.0]
     for _ in range(10 * (len(TS) - 1)):
         x, step = path[-1], TS[1] / 10
@@ -63,14 +63,14 @@ def test_outliers_are_found_beside_given_errors_and_limits(given, slips):
     np.testing.assert_allclose(found.stderr.coefficients, again.stderr.coefficients, rtol=0.02)
 
 
-def test_clean_data_get_neither_heavy_tails_nor_kicks():
+def test_clean_data_get_neither_heavy_tails_nor_process_noise():
     found = discover(GROWTH + np.random.default_rng(1).normal(0, 0.5, GROWTH.shape))
     assert found.ok and terms(found) == LOGISTIC and not found.process_noise.any()
     assert not any(words in str(found) for words in ("robust", "rocess noise"))
 
 
-def test_kicks_are_found_beside_the_law():
-    found = discover(kicked_growth(0))
+def test_process_noise_is_found_beside_the_law():
+    found = discover(disturbed_growth(0))
     assert found.ok and terms(found) == LOGISTIC
     assert found.process_noise[0] == pytest.approx(2, rel=0.25)
     band = found.predict(TS[-1] + np.array([0.0, 10.0]))
@@ -78,9 +78,9 @@ def test_kicks_are_found_beside_the_law():
     assert "process noise of" in found.plot().axes[0].get_title("right")
 
 
-def test_kicks_can_be_ruled_out_or_asked_for():
-    assert not discover(kicked_growth(0), process_noise=False).process_noise.any()
-    assert discover(kicked_growth(1), process_noise=True).process_noise[0] > 1
+def test_process_noise_can_be_ruled_out_or_asked_for():
+    assert not discover(disturbed_growth(0), process_noise=False).process_noise.any()
+    assert discover(disturbed_growth(1), process_noise=True).process_noise[0] > 1
     with pytest.raises(TypeError, match="True, False or None"):
         discover(GROWTH, process_noise="x")
 
@@ -130,25 +130,25 @@ def test_it_takes_censored_values():
 
 def test_the_first_look_at_a_walk_is_its_likelihood():
     random = np.random.default_rng(0)
-    ys, noise, kicks = (
+    ys, noise, diffusion = (
         random.standard_normal(9).cumsum(),
         random.uniform(1, 2, 9),
         random.uniform(0, 3, 9),
     )
     is_first = np.isin(np.arange(9), [0, 4])
-    steps, kicks = np.diff(ys, prepend=0) * ~is_first, kicks * ~is_first
+    steps, diffusion = np.diff(ys, prepend=0) * ~is_first, diffusion * ~is_first
     # Each run begins at its first value, whose noise counts by itself.
     differences = np.eye(9) - np.eye(9, k=-1) * ~is_first[:, None]
-    covariance = np.diag(kicks) + differences @ np.diag(noise) @ differences.T * (
+    covariance = np.diag(diffusion) + differences @ np.diag(noise) @ differences.T * (
         np.outer(~is_first, ~is_first) | np.eye(9, dtype=bool)
     )
     factor = steps @ np.linalg.solve(covariance, steps) / 9
     exact = -2 * multivariate_normal.logpdf(steps, cov=factor * covariance)
-    assert _objective(steps, kicks, noise, is_first) == pytest.approx(exact)
+    assert _objective(steps, diffusion, noise, is_first) == pytest.approx(exact)
 
 
 @pytest.mark.slow
-def test_a_component_that_only_kicks_move_is_not_explained():
+def test_a_component_that_only_process_noise_moves_is_not_explained():
     random = np.random.default_rng(5)
     ys = np.hstack([GROWTH, random.standard_normal(GROWTH.shape).cumsum(0)])
     data = rc.Series(TS, ys + random.normal(0, 0.3, ys.shape), names=["x", "w"])

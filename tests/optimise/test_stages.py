@@ -5,8 +5,8 @@ import numpy as np
 from jaxrecon._optimise.stages import STAGES
 from jaxrecon._optimise.standing import Facts, Result, Standing
 
-MEASURED = Facts(300, False, 40.0, True, True, True, True, False)
-HIDDEN = MEASURED._replace(is_measured=False, is_partly_measured=False)
+MEASURED = Facts(300, False, 40.0, True, True, True, False)
+HIDDEN = MEASURED._replace(is_measured=False)
 WIDE = HIDDEN._replace(is_wide=True)
 FAR = Result(is_far=True)
 
@@ -54,9 +54,16 @@ def test_a_far_start_goes_on_to_what_suits_its_data():
     assert walk(HIDDEN, {"quick": FAR}, good(10))[0] == ["quick", "growing window"]
 
 
-def test_a_chaotic_solution_is_left_to_closed_gaps():
-    made, kept = walk(MEASURED, {"closed gaps": good(10)})
-    assert made == ["quick", "single shooting", "closed gaps"] and kept == "closed gaps"
+def test_a_slow_descent_gives_way_to_open_gaps_where_it_can_and_else_goes_on():
+    slow = dict.fromkeys(["quick", "single shooting"], poor(50, converged=False))
+    assert walk(MEASURED, slow, good(10))[0] == [*slow, "open gaps"]
+    assert walk(WIDE, slow, good(10))[0] == [*slow, "more single shooting"]
+    assert "single shooting" not in walk(HIDDEN._replace(max_steps=5), slow)[0]
+
+
+def test_a_chaotic_solution_with_hidden_states_is_left_to_closed_gaps():
+    made, kept = walk(HIDDEN, {"closed gaps": good(10)})
+    assert made[-1] == kept == "closed gaps" and "growing window" not in made
 
 
 def test_an_attempt_that_meets_stiffness_is_made_once_more():

@@ -34,7 +34,6 @@ def test_many_runs_with_their_own_times_and_inputs(hold):
     )
 
 
-@pytest.mark.slow
 def test_gradients_use_the_full_hessian():
     """Against differences of SciPy fits, with the noise levels refitted too."""
 

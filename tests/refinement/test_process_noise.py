@@ -1,4 +1,4 @@
-"""Kicks, against an exact Kalman filter for a linear system."""
+"""Process noise, against an exact Kalman filter for a linear system."""
 
 import functools
 
@@ -17,18 +17,18 @@ START = np.array([1.0, 0.0])
 SPRING = rc.Model.from_equations({"x": "v", "v": "-k*x - c*v"}, parameters={"k": 2.0, "c": 1.0})
 
 
-def transition(k, c, kicks, length):
+def transition(k, c, diffusion, length):
     """Van Loan's (1978) transition matrix and covariance."""
     drift = np.array([[0, 1], [-k, -c]])
-    block = expm(np.block([[-drift, np.diag(np.square(kicks))], [0 * drift, drift.T]]) * length)
+    block = expm(np.block([[-drift, np.diag(np.square(diffusion))], [0 * drift, drift.T]]) * length)
     return block[2:, 2:].T, block[2:, 2:].T @ block[:2, 2:]
 
 
-def kalman(k, c, kicks, noise, ys, start=START):
+def kalman(k, c, diffusion, noise, ys, start=START):
     """The log likelihood, and the mean and covariance of the last state."""
     mean, covariance, total = np.array(start), np.zeros((2, 2)), 0.0
     for length, y in zip(np.diff(TS, prepend=TS[0]), ys):
-        step, added = transition(k, c, kicks, length)
+        step, added = transition(k, c, diffusion, length)
         mean, covariance, seen = step @ mean, step @ covariance @ step.T + added, np.isfinite(y)
         spread = (covariance + np.diag(np.square(noise)))[np.ix_(seen, seen)]
         miss, gain = (y - mean)[seen], covariance[:, seen] @ np.linalg.inv(spread)
@@ -39,10 +39,10 @@ def kalman(k, c, kicks, noise, ys, start=START):
     return total, mean, covariance
 
 
-def measured(seed, kicks=(0.15, 0.4), noise=(0.1, 0.15)):
+def measured(seed, diffusion=(0.15, 0.4), noise=(0.1, 0.15)):
     random, path = np.random.default_rng(seed), [START]
     for length in np.diff(TS):
-        step, added = transition(4.0, 0.6, kicks, length)
+        step, added = transition(4.0, 0.6, diffusion, length)
         path.append(random.multivariate_normal(step @ path[-1], added))
     return path + np.array(noise) * random.standard_normal((len(TS), 2))
 
@@ -114,12 +114,12 @@ def test_a_prediction_at_the_samples_is_the_trajectory():
     np.testing.assert_allclose(result.predict(TS).mean, result.trajectory, atol=1e-8)
 
 
-def test_from_a_given_state_only_the_kicks_and_the_parameters_widen_the_band():
+def test_from_a_given_state_only_the_process_noise_and_the_parameters_widen_the_band():
     result = fit(measured(1))
-    k, c, *kicks = values(result)[:4]
+    k, c, *diffusion = values(result)[:4]
     band, (step, added) = (
         result.predict([0, 0.5], initial_state=[0, 0]),
-        transition(k, c, kicks, 0.5),
+        transition(k, c, diffusion, 0.5),
     )
     np.testing.assert_allclose(
         band.upper, [[0, 0], reach(result) * np.sqrt(np.diagonal(added))], rtol=1e-3
@@ -139,34 +139,36 @@ def test_the_likelihood_is_that_given_a_fitted_initial_state():
     assert result.ok and result.log_likelihood == pytest.approx(exact, abs=2e-3)
 
 
-def test_without_kicks_in_the_data_it_is_the_ordinary_fit():
-    ys = measured(3, kicks=(0, 0), noise=(0.01, 0.01))
-    kicked, plain = fit(ys), fit(ys, process_noise=False)
-    assert kicked.ok and not plain.process_noise.any() and np.all(kicked.process_noise < 0.003)
-    assert -1e-3 < kicked.log_likelihood - plain.log_likelihood < 3
-    np.testing.assert_allclose(values(kicked)[:2], values(plain)[:2], rtol=3e-3)
+def test_without_process_noise_in_the_data_it_is_the_ordinary_fit():
+    ys = measured(3, diffusion=(0, 0), noise=(0.01, 0.01))
+    disturbed, plain = fit(ys), fit(ys, process_noise=False)
+    assert (
+        disturbed.ok and not plain.process_noise.any() and np.all(disturbed.process_noise < 0.003)
+    )
+    assert -1e-3 < disturbed.log_likelihood - plain.log_likelihood < 3
+    np.testing.assert_allclose(values(disturbed)[:2], values(plain)[:2], rtol=3e-3)
 
 
 @pytest.mark.slow
-def test_the_interval_of_the_kicks_is_that_of_the_exact_likelihood():
+def test_the_interval_of_the_process_noise_is_that_of_the_exact_likelihood():
     lower, upper = (end.process_noise for end in fit(measured(1)).intervals())
     best, _, errors = likeliest()
     assert np.all((lower < best[2:4]) & (best[2:4] < upper))
     np.testing.assert_allclose(upper - lower, 2 * 1.96 * errors[2:4], rtol=0.25)
 
 
-def test_kicks_of_zero_are_not_taken_for_certain():
-    result = fit(measured(3, kicks=(0, 0), noise=(0.01, 0.01)))
+def test_process_noise_of_zero_is_not_taken_for_certain():
+    result = fit(measured(3, diffusion=(0, 0), noise=(0.01, 0.01)))
     lower, upper = (end.process_noise for end in result.intervals())
     assert not lower.any() and np.all((result.process_noise < upper) & (upper < 0.02))
-    # At rest the parameters have no effect, so the band is that of the kicks alone.
+    # At rest the parameters have no effect, so the band is that of the process noise alone.
     band = result.predict([0, 1e-3], initial_state=[0, 0])
     assert np.all(band.upper[1] > 0.3 * 1.96 * upper * 1e-3**0.5)
 
 
 @pytest.mark.slow
-def test_a_second_order_equation_is_kicked_through_its_derivative():
-    ys = measured(4, kicks=(0, 0.4), noise=(0.05, np.nan))
+def test_a_second_order_equation_is_disturbed_through_its_derivative():
+    ys = measured(4, diffusion=(0, 0.4), noise=(0.05, np.nan))
     model = rc.Model.from_equations({"x''": "-k*x - c*x'"}, parameters={"k": 2.0, "c": 1.0})
     options = {"initial_state": START, "fit_initial_state": False, "process_noise": True}
     result = rc.refine(model, rc.Series(TS, ys[:, :1], names=["x"]), **options)
@@ -201,7 +203,7 @@ def test_a_profile_follows_the_exact_likelihood():
 
 
 @pytest.mark.slow
-def test_robust_noise_tells_an_outlier_from_a_kick():
+def test_robust_noise_tells_an_outlier_from_process_noise():
     ys = measured(1)
     clean, ys[60, 0] = fit(ys), 8.0
     result = fit(ys, noise="robust")
@@ -211,9 +213,9 @@ def test_robust_noise_tells_an_outlier_from_a_kick():
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.slow
-def test_robust_noise_is_not_taken_for_kicks(seed):
+def test_robust_noise_is_not_taken_for_process_noise(seed):
     """Student's t with the scale 0.83 σ is the one nearest to normal noise."""
-    ys = measured(seed, kicks=(0.25, 0.5))
+    ys = measured(seed, diffusion=(0.25, 0.5))
     normal, robust = fit(ys), fit(ys, noise="robust")
     assert robust.ok
     np.testing.assert_allclose(robust.noise, 0.83 * normal.noise, rtol=0.3)
