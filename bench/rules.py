@@ -17,18 +17,13 @@ from .stages import poor_starts
 # Each rule has a constant, and a value of it that switches the rule off or makes it plainer.
 RULES = {
     "_optimise.continuation._WINDOW_GROWTH": 2,
-    "_optimise.continuation._WINDOW_STEPS": 25,
     "_optimise.continuation._EASED_TOLERANCE": 0.3,
     "_optimise.easing._LEAST_NOISE": 0,
-    "_optimise.damping._MEMORY": 0,
-    "_optimise.damping._MOST_AFTER_REFORM": math.inf,
-    "_optimise.damping._LEAST_AFTER_REJECTION": 1e-15,
     "_optimise.descent._FAR_COARSER": math.inf,
     "_optimise.descent._REJECTIONS_BEFORE_FINE": math.inf,
     "_optimise.fitting._WORK_IF_ASTRAY": math.inf,
     "_optimise.fitting._ERROR_GROWTH": 0,
     "_optimise.gap_schedule._LEFT_TO_GAIN": 0,
-    "_optimise.gap_schedule._MOST_REJECTIONS": math.inf,
     "_optimise.gap_schedule._FAST_FALL": 0.3,
     "_optimise.judging._HASTE_PENALTY": 0,
     "_formulations.single._FIRST_CAUTION": 1,

@@ -32,12 +32,10 @@ _FIRST_SAMPLES = 2
 _LEAST_WINDOW = 1 / 512
 # Each window is so many times as long as the last (empirical).
 _WINDOW_GROWTH = 2**0.5
-# A descent on a window takes at most so many steps.
-_WINDOW_STEPS = 10
 # Each prior is so many times as wide as the last.
 _WIDENING = 10 / 3
-# A descent with closed gaps under such a prior takes at most so many steps.
-_PRIOR_STEPS = 25
+# A descent with closed gaps on an eased problem takes at most so many steps.
+_EASED_STEPS = 25
 # A descent on an eased problem stops so many standard errors from its optimum (empirical).
 _EASED_TOLERANCE = 0.1
 # This is that distance in a rough attempt, and where another formulation takes over.
@@ -153,10 +151,8 @@ def _descended(
     descent = _descent(stage, state, is_last, goal)
     start, scale, failed = _opening(posed, formulation, stage, now, start, descent)
 
-    steps = jnp.where(is_open, attempt.max_steps, _PRIOR_STEPS)
-    steps = jnp.where(now.window < 1, _WINDOW_STEPS, steps)
-    steps = jnp.minimum(jnp.where(is_last | is_open, stage.most_steps, steps), attempt.max_steps)
-    steps = jnp.where(failed, 0, steps).astype(jnp.int32)
+    steps = jnp.where(is_last | is_open, stage.most_steps, _EASED_STEPS)
+    steps = jnp.where(failed, 0, jnp.minimum(steps, attempt.max_steps)).astype(jnp.int32)
 
     def minimise(posed: Problem, start: Point, history: History) -> Fit:
         return descent.minimise(posed, formulation, start, steps, history)

@@ -15,40 +15,33 @@ from .._numerics.objective import Evaluation, Trial
 
 # A descent begins with this damping.
 _FIRST = 1e-3
-# The damping is at most this when the objective has changed its form.
-_MOST_AFTER_REFORM = 0.1
 # It is never less than this.
 _LEAST = 1e-15
-# After a rejection it is at least this.
-_LEAST_AFTER_REJECTION = 1e-7
 # A perfect step multiplies it by this factor.
 _FASTEST_FALL = 0.1
 # The gain ratio, or the fall over the promise, is taken to be this where it cannot be measured.
 _ASSUMED_RATIO = 0.8
 # It can be measured if the promise exceeds so many rounding errors.
 _SIGNIFICANT = 10
-# At each accepted step, an unknown's scaling keeps at least this share of its past size.
-_MEMORY = 0.5
 
 
 class Damping(NamedTuple):
     """A step solves (JᵀJ + factor · diag(scaling) + curvature) s = −Jᵀr."""
 
     factor: Float[Array, ""]
-    scaling: Float[Array, " x"]
     curvature: Float[Array, "x x"]
     uses_curvature: Bool[Array, ""]
     kappa: Float[Array, ""]  # the curvature along the last step, relative to JᵀJ
 
     @classmethod
     def first(cls, like: Float[Array, " x"]) -> "Damping":
-        zero, zeros = jnp.zeros((), like.dtype), jnp.zeros_like(like)
-        return cls(zero + _FIRST, zeros, jnp.diag(zeros), jnp.array(False), zero)
+        zero = jnp.zeros((), like.dtype)
+        return cls(zero + _FIRST, jnp.diag(jnp.zeros_like(like)), jnp.array(False), zero)
 
-    def added(self) -> Float[Array, "x x"]:
+    def added(self, scaling: Float[Array, " x"]) -> Float[Array, "x x"]:
         """Return what it adds to JᵀJ."""
         curvature = jnp.where(self.uses_curvature, self.curvature, 0)
-        return jnp.diag(self.factor * self.scaling) + curvature
+        return jnp.diag(self.factor * scaling) + curvature
 
     def after(
         self,
@@ -73,16 +66,13 @@ class Damping(NamedTuple):
         growth = jnp.where(accepted, lowered, 2.0 ** (2 + rejections))
         factor = jnp.where(is_step, self.factor * growth, self.factor)
         factor = jnp.where(old.failed, jnp.fmax(factor, current.first_damping), factor)
-        factor = jnp.where(is_reformed, jnp.minimum(factor, _MOST_AFTER_REFORM), factor)
 
         secant = _secant_update(curvature, change, old, current, rescale)
         has_learned = accepted & is_step & secant.is_convex & (promise > resolution)
         helps = abs(fall - curved) < abs(fall - plain)
         helps = jnp.where(is_measured & is_step, helps, self.uses_curvature)
-        remembered = jnp.where(accepted, _MEMORY, 1) * rescale * self.scaling
         return Damping(
-            factor=jnp.maximum(factor, jnp.where(accepted, _LEAST, _LEAST_AFTER_REJECTION)),
-            scaling=jnp.maximum(current.scaling, remembered),
+            factor=jnp.maximum(factor, _LEAST),
             curvature=jnp.where(
                 has_learned, secant.curvature, jnp.where(is_reformed, 0, curvature)
             ),

@@ -121,7 +121,7 @@ def _iterate(objective: Objective, limits: Limits, state: End) -> End:
         ),
         (gives_up | (progress.steps >= limits.max_steps), Outcome.OUT_OF_STEPS),
     )
-    following = objective.propose(current, damping.factor, damping.added(), progress)
+    following = objective.propose(current, damping.factor, damping.added(current.scaling), progress)
     return End(
         current=current,
         damping=damping,

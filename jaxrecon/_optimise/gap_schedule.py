@@ -11,8 +11,6 @@ from .._problem.problem import Problem
 _LEFT_TO_GAIN = 0.02
 # They also narrow after so many steps.
 _MOST_STEPS = 12
-# And they do after more rejections in a row than this.
-_MOST_REJECTIONS = 5
 # The width falls by this factor while the gaps of a whole run add up to more than the noise.
 _SLOW_FALL = 0.3
 # After that it falls by this one.
@@ -37,8 +35,7 @@ def is_last(gaps: Gaps, last_width: Array | float) -> Bool[Array, ""]:
 def is_done(linear: Linearisation, gain: Float[Array, ""], progress: Progress) -> Bool[Array, ""]:
     """Return whether further steps at the present gaps would be wasted."""
     is_near = abs(gain) + linear.correction < _LEFT_TO_GAIN * linear.cost
-    is_slow = (progress.since_reform >= _MOST_STEPS) | (progress.rejections > _MOST_REJECTIONS)
-    return is_near | is_slow
+    return is_near | (progress.since_reform >= _MOST_STEPS)
 
 
 def narrower(problem: Problem, gaps: Gaps, last_width: Array | float) -> Gaps:
