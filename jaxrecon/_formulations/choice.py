@@ -78,6 +78,15 @@ def formulations_of(
     return Formulations(single if is_cheap or problem.has_hidden_states else None, multiple)
 
 
+def check_plain_shooting(problem: Problem) -> None:
+    """Refuse a problem that a method cannot fit by shooting from the initial states alone."""
+    if not isinstance(formulations_of(problem).exact, MultipleShooting):
+        raise ValueError(
+            "This problem needs the default method, LevenbergMarquardt(). The others do their "
+            "own shooting, so they take neither process_noise nor a steady state."
+        )
+
+
 class _Either(Formulation):
     """One of two that keep the default steps, chosen at run time, so that one loop serves both."""
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._formulations.choice import formulations_of
+from .._formulations.choice import check_plain_shooting
 from .._formulations.linearisation import Effort, Gaps, Linearisation
 from .._formulations.multiple import MultipleShooting, shoot
 from .._integrate.flow import MAX_STEPS
@@ -31,11 +31,7 @@ def settled(
     weights: tuple[Array, ...] = (),
 ) -> Fit:
     """Return the fit of `descend(problem, start, max_steps, history)`, once it is `reweighted`."""
-    if not isinstance(formulations_of(problem).exact, MultipleShooting):
-        raise ValueError(
-            "This problem needs the default method, LevenbergMarquardt(). The others do their "
-            "own shooting, so they take neither process_noise nor a steady state."
-        )
+    check_plain_shooting(problem)
     start = problem.start()._replace(unknowns=attempt.origin.unknowns)
     blank = Fit.blank(problem, MultipleShooting(), history)._replace(weights=weights)
     minimise = lambda problem, start, history: descend(problem, start, attempt.max_steps, history)
