@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxrecon as rc
 
-from .stages import poor_starts
+from .stages import ablated, poor_starts
 
 # Each rule has a constant, and a value of it that switches the rule off or makes it plainer.
 RULES = {
@@ -38,20 +38,16 @@ def _counts(fit: Callable, given: np.ndarray) -> np.ndarray:
     The constants are traced, so that one compilation serves them all.
     """
 
-    def without(job: tuple) -> tuple:
-        start, is_off = job
+    def without(start: np.ndarray, is_off: np.ndarray) -> rc.Refinement:
         with contextlib.ExitStack() as stack:
             for (name, off), flag in zip(RULES.items(), is_off):
                 value = jnp.where(flag, float(off), float(pkgutil.resolve_name(f"jaxrecon.{name}")))
                 stack.enter_context(mock.patch(f"jaxrecon.{name}", value))
-            found = fit(start)
-        return found.ok, found.rms, found.steps
+            return fit(start)
 
-    masks = np.eye(len(RULES) + 1, dtype=bool)[:, 1:]
-    jobs = np.tile(given, (len(masks), 1)), np.repeat(masks, len(given), 0)
-    ok, rms, steps = (x.reshape(len(masks), -1) for x in rc.map_datasets(without, jobs))
+    counts = ablated(without, given, np.eye(len(RULES) + 1, dtype=bool)[:, 1:])
     jax.clear_caches()  # which hold the traced constants
-    return np.array([np.sum(ok & (rms < 1.001 * rms[ok].min()), 1), steps.sum(1)])
+    return counts
 
 
 def without_each(seed: int) -> Iterator[str]:

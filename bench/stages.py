@@ -29,19 +29,27 @@ NAMES = [
 ]
 
 
+def ablated(fit: Callable, given: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """Return for each mask the starts of `fit(start, mask)` that succeed, and all their steps."""
+
+    def job(arguments: tuple) -> tuple:
+        found = fit(*arguments)
+        return found.ok, found.rms, found.steps
+
+    jobs = np.tile(given, (len(masks), 1)), np.repeat(masks, len(given), 0)
+    ok, rms, steps = (x.reshape(len(masks), -1) for x in rc.map_datasets(job, jobs))
+    return np.array([np.sum(ok & (rms < 1.001 * rms[ok].min()), 1), steps.sum(1)])
+
+
 def _reached(fit: Callable, given: np.ndarray) -> np.ndarray:
     """Return how many starts end at the best optimum: with all stages, and without each in turn."""
 
-    def without(job: tuple) -> tuple:
-        start, skipped = job
+    def without(start: np.ndarray, skipped: np.ndarray) -> rc.Refinement:
         with mock.patch.object(refine, "Allowance", lambda steps: Allowance(steps, skipped)):
-            found = fit(start)
-        return found.ok, found.rms
+            return fit(start)
 
     masks = np.array([[name == left_out for name in STAGES] for left_out in (None, *NAMES)])
-    jobs = np.tile(given, (len(masks), 1)), np.repeat(masks, len(given), 0)
-    ok, rms = (x.reshape(len(masks), -1) for x in rc.map_datasets(without, jobs))
-    return np.sum(ok & (rms < 1.001 * rms[ok].min()), 1)
+    return ablated(without, given, masks)[0]
 
 
 def poor_starts(seed: int) -> Iterator[tuple[str, Callable, np.ndarray]]:

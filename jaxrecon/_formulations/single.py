@@ -114,7 +114,7 @@ def _error_units(problem: Problem, point: Point, last: Linearisation | None) -> 
     sizes = jnp.where(problem.layout.is_log, 1, point.unknowns.shared)
     curvature = jnp.where(problem.dynamic, jnp.diagonal(last.normal.shared) * sizes**2, 0)
     share = _CAUTION / safe_sqrt(curvature.max(initial=0))
-    misfit = jnp.maximum(last.costs.scatter.sum() / last.costs.expected.sum(), 1)
+    misfit = jnp.maximum(last.costs.excess, 1)
     later = jnp.sqrt(misfit) * jnp.minimum(units, share * problem.size)
     return jnp.where(last.failed, at_first, jnp.fmin(later, GREATEST_UNIT * problem.scale))
 

@@ -102,8 +102,7 @@ class _State(NamedTuple):
     @property
     def misfit(self) -> Float[Array, ""]:
         """How far the squared residuals exceed their levels. The data count for that much less."""
-        excess = self.fit.costs.scatter.sum() / self.fit.costs.expected.sum()
-        return jnp.where(self.easing.is_first, 1, jnp.fmax(excess, 1))
+        return jnp.where(self.easing.is_first, 1, jnp.fmax(self.fit.costs.excess, 1))
 
 
 def _continued(

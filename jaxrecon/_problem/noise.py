@@ -50,6 +50,11 @@ class Costs(NamedTuple):
     scatter: Float[Array, " c"]
     expected: Float[Array, " c"]
 
+    @property
+    def excess(self) -> Float[Array, ""]:
+        """The factor by which the scatter of all columns exceeds what their levels expect."""
+        return self.scatter.sum() / self.expected.sum()
+
     def rescaled(self, factor: Float[Array, " c"]) -> "Costs":
         """At the levels σ · factor, for least squares."""
         scatter = self.scatter / factor**2
