@@ -109,6 +109,11 @@ def advance(
     return flow._replace(jacobian=jnp.where(forgotten[None], 0, flow.jacobian))
 
 
+def has_costly_steps(field: Field, solver: diffrax.AbstractSolver) -> bool:
+    """Return whether a step costs so much that a few intervals gain nothing by sharing it."""
+    return type(solver) is Rosenbrock or bool(field.switches) or not steps_by_tableau(solver)
+
+
 def chained(flow: Flow, carried: Float[Array, "n d points"] | None) -> Flow:
     """Return the flow with its derivatives along those that its first states carried."""
     if carried is None:
@@ -285,9 +290,9 @@ def _implicit(
 
     if now.jacobian is None:
         return take(now.states, field.unknowns), None
-    count, fitted = now.jacobian.shape[1], field.unknowns[places].size
-    directions = jnp.zeros((count, len(field.unknowns)), share.dtype)
-    directions = directions.at[:, places].set(jnp.eye(count, fitted, fitted - count, share.dtype))
+    # A scatter here would keep XLA from compiling the loop over the steps as one kernel.
+    directions = jnp.eye(len(field.unknowns), dtype=share.dtype)[places]
+    directions = jnp.pad(directions, ((now.jacobian.shape[1] - len(directions), 0), (0, 0)))
     along = lambda *direction: jax.jvp(take, (now.states, field.unknowns), direction)
     return jax.vmap(along, (1, 0), (None, 1))(now.jacobian, directions)
 

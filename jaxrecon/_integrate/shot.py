@@ -17,12 +17,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compile.tracing import any_in_batch
+from .._compile.tracing import any_in_batch, map_batch
 from .._data.schedule import Intervals, Schedule
 from .._data.steady_states import Equilibration
 from .._system.field import Field
 from .._system.system import System
-from .flow import Control, Flow, Places, advance, sensitivity_excess
+from .flow import Control, Flow, Places, advance, has_costly_steps, sensitivity_excess
 from .runge_kutta import product
 from .tolerance import Proportion, Tolerance
 
@@ -69,6 +69,8 @@ def shot(
     integrator: Callable = advance,
 ) -> Shot:
     """Return the solution of all runs. `control` has a first step for each knot of each run."""
+    if schedule.knots.shape[1] > 1 and has_costly_steps(system.field, solver):
+        integrator = _run_by_run(integrator)
     first = first_states(system, schedule, phases, control, solver, directions, integrator)
     places, carried, size = directions and directions.places, first.jacobian, len(first.ends)
     # The steps limit their growth by the derivative of each state by its own first value.
@@ -94,6 +96,32 @@ def shot(
     (*_, failed), path = lax.scan(step, (first.ends, carried, first.failed.any()), knots)
     states, sensitivities, steps, first_step = path
     return Shot(states, sensitivities, failed, steps.at[0].add(first.steps), first_step)
+
+
+def _run_by_run(integrator: Callable) -> Callable:
+    """Return the integrator with steps of its own for each run, so that none waits for another."""
+
+    def apart(
+        system: System,
+        states: Float[Array, "n r"],
+        intervals: Intervals,
+        control: Control,
+        solver: diffrax.AbstractSolver,
+        places: Places | None,
+        carried: Float[Array, "n d r"] | None,
+    ) -> Flow:
+        def one(run: tuple) -> Flow:
+            state, interval, first_step, jacobian = jax.tree.map(lambda x: x[..., None], run)
+            own = control._replace(first_step=first_step)
+            flow = integrator(system, state, interval, own, solver, places, jacobian)
+            return jax.tree.map(lambda x: x[..., 0], flow._replace(steps=flow.steps[None]))
+
+        runs = states, intervals, control.first_step, carried
+        flows = map_batch(one, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), runs))
+        flow = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), flows)
+        return flow._replace(steps=flow.steps.max())
+
+    return apart
 
 
 def accurate_shot(

@@ -132,11 +132,14 @@ class Standing(NamedTuple):
         # Attempts can agree on a local optimum too. With hidden states, that seldom explains much.
         is_confirmed = best.converged & (self.returns > 0) & (is_measured | best.explains)
         is_unsettled = ~is_good & ~is_confirmed
-        is_hidden = is_unsettled & ~is_measured & ~(is_wide & is_sound)
+        # Within wide bounds the given start says little, and so do the failures from there.
+        is_searched = is_wide & ~best.is_poor
+        had_trouble = self.had_trouble & ~(is_wide & best.is_solution)
+        is_hidden = is_unsettled & ~is_measured & ~is_searched
         has_patience = self.idle < _PATIENCE * facts.max_steps
         has_patience &= self.spent < _LONGEST * facts.max_steps
         is_found = (self.returns >= _RETURNS) & best.leaves_only_noise
-        is_suspect = best.strays | self.had_trouble & ~is_sound
+        is_suspect = best.strays | had_trouble & ~is_sound
         is_doubtful = best.is_solution & (best.is_poor | best.is_hasty)
         return {
             Need.ALWAYS: True,
@@ -149,8 +152,7 @@ class Standing(NamedTuple):
             Need.ROUGH: self.is_rough,
             Need.HIDDEN: is_hidden,
             Need.HIDDEN_WITH_GAPS: is_hidden & facts.has_gaps,
-            Need.UNTRIED: self.is_far
-            & ~(is_good | is_confirmed & is_measured | is_wide & is_sound),
+            Need.UNTRIED: self.is_far & ~(is_good | is_confirmed & is_measured | is_searched),
             Need.SUSPECT: is_suspect,
             Need.SUSPECT_WITH_GAPS: is_suspect & facts.has_gaps,
             Need.UNSOLVED: ~best.is_solution,

@@ -103,6 +103,15 @@ def test_hops_end_after_two_returns_or_when_patience_runs_out():
     assert walk(WIDE, results, fair(10))[0].count("random hops") == 4 * 300 // 100
 
 
+def test_a_search_does_not_go_back_to_its_start_unless_its_fit_is_poor():
+    stalled = {"quick": FAR, "hop from the middle": fair(10)}
+    stalled["finish the hops"] = fair(10, converged=False)
+    assert walk(WIDE, stalled, Result(steps=100.0))[0][-1] == "finish the hops"
+    made, _ = walk(WIDE, {"quick": FAR, "hop from the middle": poor(10)}, Result(steps=100.0))
+    assert "growing window" in made and "careful single shooting" not in made
+    assert "careful single shooting" in walk(WIDE, {"quick": FAR}, Result(steps=100.0))[0]
+
+
 def test_whatever_the_results_it_ends_and_keeps_no_rough_fit_that_it_could_finish():
     random = np.random.default_rng(0)
     draw = lambda: random.choice([poor, fair, good])(random.uniform(0, 3))
