@@ -12,7 +12,7 @@ from scipy.integrate import odeint
 import jaxrecon as rc
 from jaxrecon._compile import kernel
 
-from .common import seconds
+from .common import PELTS, refine_job, seconds
 
 COUNT = 1024
 
@@ -21,6 +21,22 @@ class Case(NamedTuple):
     model: rc.Model  # some 20 % from the truth
     draw: Callable[[np.random.Generator], Any]
     options: dict[str, Any]
+
+
+def _pelts() -> Case:
+    """Return the job that the batch route was tuned on."""
+    draw = lambda random: rc.Series(PELTS.ts, PELTS.ys * random.lognormal(0, 0.03, PELTS.ys.shape))
+    return Case(refine_job()[0], draw, {"noise": "equal", "fit_initial_state": False})
+
+
+def _nerve() -> Case:
+    equations = {"x": "c*(x - x**3/3 + y)", "y": "(a - x - b*y)/c"}
+    model = rc.Model.from_equations(equations, parameters={"a": 0.25, "b": 0.3, "c": 2.7})
+    field = lambda y, t: (3 * (y[0] - y[0] ** 3 / 3 + y[1]), (0.2 - y[0] - 0.2 * y[1]) / 3)
+    ts = np.linspace(0, 10, 41)
+    ys = odeint(field, [-1, 1], ts)
+    draw = lambda random: rc.Series(ts, random.normal(ys, 0.05), names=["x", "y"])
+    return Case(model, draw, {"noise": "equal", "fit_initial_state": False})
 
 
 def _doses() -> Case:
@@ -78,6 +94,8 @@ def _pendulum() -> Case:
 
 
 CASES = {
+    "hare and lynx, ten coefficients": _pelts,
+    "FitzHugh and Nagumo": _nerve,
     "three doses, an observable, log-normal noise": _doses,
     "weekly counts of an epidemic": _epidemic,
     "Monod kinetics in three runs": _cultures,

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -17,6 +18,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most programs here run once, and optimising their machine code would double the time of compiling.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for subprocesses
+# Tracing makes millions of objects that stay, and each search for cycles would visit them all.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "quick",

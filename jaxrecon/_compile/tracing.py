@@ -77,12 +77,14 @@ def compiled(function: Callable, *, is_brief: bool = False, is_hot: bool = False
     flat.__name__ = function.__name__
     inner = jax.jit(flat, static_argnames=static)
 
+    shared: dict[bool, Callable] = {}
+
     @functools.cache
     def outermost(lightly: bool) -> Callable:
         options = compiler_options(lightly=lightly)
         jitted: Any = jax.jit(flat, static_argnames=static, compiler_options=options)
         ROOM.register(jitted.clear_cache)
-        return jitted
+        return shared.setdefault(lightly, jitted)  # threads that come at once all get the first
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

@@ -1,5 +1,6 @@
 """`discover` with components that were not measured."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -27,6 +28,14 @@ def coefficients(side):
 SPRING = runs_of(lambda t, y: [y[1], -3 * y[0] - 0.4 * y[1]], ((1, 0), (-0.3, 2)))
 HUNT = lambda t, y: [1.2 * y[0] - 0.6 * y[0] * y[1], 0.3 * y[0] * y[1] - 0.9 * y[1]]
 PREY = runs_of(HUNT, ((6, 1), (2, 3)))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def optimised():
+    """These searches run for long enough to repay the optimisation of their machine code."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="module")
