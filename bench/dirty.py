@@ -8,7 +8,8 @@ import sympy
 
 import jaxrecon as rc
 
-from .recovery import measure, support
+from .laws import Case
+from .recovery import has_terms_of, measure
 from .systems import SYSTEMS, System
 
 DRAWS, WALKS = 1000, 12
@@ -31,7 +32,7 @@ def coverage(seed: int) -> Iterator[str]:
     for name, (equations, truth, start, diffusion) in cases.items():
         ts, sides = 0.3 * np.arange(155), [sympy.sympify(x).subs(truth) for x in equations.values()]
         starts = np.tile(np.array(start, float), (DRAWS, 1))
-        paths = _disturbed(
+        paths = _paths(
             sympy.lambdify(sympy.symbols("x y"), sides), starts, ts, np.array(diffusion), random
         )
         model = rc.Model.from_equations(equations, parameters={k: 2 * x for k, x in truth.items()})
@@ -70,27 +71,29 @@ def coverage(seed: int) -> Iterator[str]:
 
 
 def recovery(seed: int) -> Iterator[str]:
-    is_true = lambda x: lambda found: support(found.model.to_sympy()) == support(x.symbolic())
-    randoms = (np.random.default_rng([seed, k]) for k in range(1000))
+    outliers, disturbed, walks = cases(seed)
     yield from _summary(
         "outliers (two runs of 50 samples, 2 % noise, one value in 20 off by 0.5 to 2 deviations)",
-        [(x.name, _with_outliers(x, next(randoms)), is_true(x)) for x in SYSTEMS],
+        outliers,
     )
     yield from _summary(
-        "process noise (one run of 400 samples and thrice the length, 5 % noise)",
-        [
-            (x.name, _disturbed(x, next(randoms)), is_true(x))
-            for x in SYSTEMS
-            if x.name in _DISTURBED
-        ],
+        "process noise (one run of 400 samples and thrice the length, 5 % noise)", disturbed
     )
-    yield from _summary(
-        "random walks (25 to 300 samples), which must not be ok",
+    yield from _summary("random walks (25 to 300 samples), which must not be ok", walks)
+
+
+def cases(seed: int) -> tuple[list[Case], list[Case], list[Case]]:
+    """Return those with outliers, those with process noise, and the random walks."""
+    randoms = (np.random.default_rng([seed, k]) for k in range(1000))
+    cycles = [x for x in SYSTEMS if x.name in _DISTURBED]
+    return (
+        [(x.name, _with_outliers(x, next(randoms)), has_terms_of(x)) for x in SYSTEMS],
+        [(x.name, _disturbed(x, next(randoms)), has_terms_of(x)) for x in cycles],
         [(f"walk {k}", _walk(k, next(randoms)), lambda found: not found.ok) for k in range(WALKS)],
     )
 
 
-def _summary(label: str, cases: list[tuple[str, list[rc.Series], Callable]]) -> Iterator[str]:
+def _summary(label: str, cases: list[Case]) -> Iterator[str]:
     missed, times = [], []
     for name, runs, is_right in cases:
         start = time.perf_counter()
@@ -101,7 +104,7 @@ def _summary(label: str, cases: list[tuple[str, list[rc.Series], Callable]]) -> 
     yield f"  missed: {', '.join(missed) or 'none'}"
 
 
-def _disturbed(
+def _paths(
     field: Callable,
     starts: np.ndarray,
     ts: np.ndarray,
@@ -132,7 +135,7 @@ def _disturbed(system: System, random: np.random.Generator) -> list[rc.Series]:
     sizes = system.solve(system.starts[0], ts).std(0)
     field = sympy.lambdify(sympy.symbols(names), list(system.symbolic().values()))
     start, diffusion = np.array(system.starts[:1], float), 0.1 * sizes * np.sqrt(10 / ts[-1])
-    path = _disturbed(field, start, ts, diffusion, random)[0]
+    path = _paths(field, start, ts, diffusion, random)[0]
     return [rc.Series(ts, path + 0.05 * sizes * random.standard_normal(path.shape), names=names)]
 
 

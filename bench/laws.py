@@ -1,7 +1,7 @@
 """How often `discover`, with no settings, finds a law beyond polynomials or a hidden component."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import sympy
@@ -15,6 +15,7 @@ from .systems import System
 
 NOISE = 0.01
 Judge = Callable[[rc.Discovery], bool]
+Case = tuple[str, list[rc.Series], Judge]
 
 
 def laws(seed: int) -> Iterator[str]:
@@ -30,13 +31,13 @@ def hidden(seed: int) -> Iterator[str]:
     yield "Two runs of 100 samples, 1 % noise. Right is a small model that matches a third run."
     for label, systems in (("tuned on", HIDDEN), ("held out", HIDDEN_HELD_OUT)):
         cases = [
-            (system.name, *_partial(system, measured, np.random.default_rng([seed, k])))
+            (system.name, *partial(system, measured, np.random.default_rng([seed, k])))
             for k, (system, measured) in enumerate(systems)
         ]
         yield from _summary(label, cases)
 
 
-def _summary(label: str, cases: Sequence[tuple[str, list[rc.Series], Judge]]) -> Iterator[str]:
+def _summary(label: str, cases: Sequence[Case]) -> Iterator[str]:
     missed, misleading, times = [], 0, []
     for name, runs, is_right in cases:
         start = time.perf_counter()
@@ -55,8 +56,8 @@ def _noisy(ts: np.ndarray, clean: np.ndarray, names: str, random: np.random.Gene
     return [rc.Series(ts, ys, names=list(names)) for ys in noisy]
 
 
-def _term_count(system: System) -> int:
-    return sum(len(sympy.Add.make_args(sympy.expand_mul(x))) for x in system.equations.values())
+def _term_count(sides: Iterable) -> int:
+    return sum(len(sympy.Add.make_args(sympy.expand_mul(x))) for x in sides)
 
 
 def whole(system: System, random: np.random.Generator) -> tuple[list[rc.Series], Judge]:
@@ -71,10 +72,9 @@ def whole(system: System, random: np.random.Generator) -> tuple[list[rc.Series],
     truth = sympy.lambdify(variables, list(system.symbolic().values()))(*points)
 
     def is_right(found: rc.Discovery) -> bool:
-        model = found.model
-        if found.hidden or not 0 < np.count_nonzero(model.coefficients) <= _term_count(system):
+        sides = sympy.Tuple(*found.model.to_sympy().values())
+        if len(sides) > len(names) or _term_count(sides) > _term_count(system.equations.values()):
             return False
-        sides = sympy.Tuple(*model.to_sympy().values())
         numbers = {x: sympy.Dummy() for x in sides.atoms(sympy.Float)}
         slopes = sympy.lambdify([*variables, *numbers.values()], list(sides.xreplace(numbers)))
         start = np.array(list(numbers), float)
@@ -85,21 +85,22 @@ def whole(system: System, random: np.random.Generator) -> tuple[list[rc.Series],
                 np.ravel([(own - true) / true.std() for own, true in pairs]), nan=99
             )
 
+        if not numbers:
+            return False
         return bool(abs(least_squares(misses, np.ones(len(start)), gtol=1e-13).fun).max() < 1e-4)
 
     return _noisy(ts, clean, names, random), is_right
 
 
-def _partial(system: System, measured: str, random: np.random.Generator) -> tuple[list, Judge]:
+def partial(system: System, measured: str, random: np.random.Generator) -> tuple[list, Judge]:
     ts, names = np.linspace(0, system.duration, 100), list(system.equations)
     columns = [names.index(name) for name in measured]
     *clean, unseen = (system.solve(start, ts)[:, columns] for start in system.starts)
-    most = _term_count(system) + 2 * (len(names) - len(measured))
+    most = _term_count(system.equations.values()) + 2 * (len(names) - len(measured))
 
     def is_right(found: rc.Discovery) -> bool:
         sides = found.model.to_sympy()
-        count = sum(len(sympy.Add.make_args(sympy.expand_mul(x))) for x in sides.values())
-        if len(sides) > len(names) or count > most:
+        if len(sides) > len(names) or _term_count(sides.values()) > most:
             return False
         field = sympy.lambdify([list(map(sympy.Symbol, sides)), "t"], list(sides.values()))
         visited = np.reshape(found.trajectory, (-1, len(sides)))

@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import sympy
@@ -30,6 +30,10 @@ def support(equations: dict) -> set[tuple]:
     return {
         (row, index) for row, p in enumerate(polynomials) for index, value in p.terms() if value
     }
+
+
+def has_terms_of(system: System) -> Callable[[rc.Discovery], bool]:
+    return lambda found: support(found.model.to_sympy()) == support(system.symbolic())
 
 
 def measure(system: System, suite: str, random: np.random.Generator) -> list[rc.Series]:
