@@ -1,0 +1,114 @@
+"""How often the search of `jaxrecon._search` is right, on the cases that measure `discover`."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxrecon as rc
+from jaxrecon._search.entry import Found, search
+from jaxrecon._search.fit import Trial
+from jaxrecon._search.queue import TIE
+
+from . import dirty, laws
+from .ablation_systems import POLYNOMIALS
+from .instruments import recorded
+from .law_systems import HIDDEN, HIDDEN_HELD_OUT, LAWS, LAWS_HELD_OUT
+from .laws import Case
+from .recovery import has_terms_of, measure
+from .systems import SYSTEMS, System
+
+
+class Result(NamedTuple):
+    """What the judges read of a `Discovery`."""
+
+    model: rc.Model
+    trajectory: np.ndarray
+    ok: bool
+
+    @classmethod
+    def of(cls, found: Found, trial: Trial) -> "Result":
+        lawless = min((x.score for x in found.trials if not x.candidate.law), default=np.inf)
+        return cls(found.model(trial), trial.states, trial.score + TIE < lawless)
+
+
+def _each(systems: list, make: Callable) -> Callable[[int], list[Case]]:
+    return lambda seed: [make(x, np.random.default_rng([seed, k])) for k, x in enumerate(systems)]
+
+
+def _polynomial(suite: str) -> Callable:
+    return lambda x, random: (x.name, measure(x, suite, random), has_terms_of(x))
+
+
+def _law(system: System, random: np.random.Generator) -> Case:
+    return system.name, *laws.whole(system, random)
+
+
+def _one_run(system: System, random: np.random.Generator) -> Case:
+    """Return the case of one run of 100 samples, with 3 % of relative noise."""
+    ts = np.linspace(0, system.duration, 100)
+    ys = system.solve(system.starts[0], ts)
+    run = rc.Series(ts, random.normal(ys, 0.03 * np.abs(ys)), names=list(system.equations))
+    return (
+        system.name,
+        [run],
+        laws.whole(system, random)[1] if system in LAWS else has_terms_of(system),
+    )
+
+
+def _few_samples(system: System, random: np.random.Generator) -> Case:
+    """Return the case of two runs of 10 samples, with 10 % of noise."""
+    ts = np.linspace(0, system.duration / 2, 10)
+    ys = np.array([system.solve(start, ts) for start in system.starts])
+    noisy = random.normal(ys, 0.1 * ys.std((0, 1)))
+    runs = [rc.Series(ts, own, names=list(system.equations)) for own in noisy]
+    return system.name, runs, has_terms_of(system)
+
+
+def _hidden(partly: tuple[System, str], random: np.random.Generator) -> Case:
+    return partly[0].name, *laws.partial(*partly, random)
+
+
+def _imperfect(system: System, random: np.random.Generator) -> Case:
+    names = "".join(system.equations)
+    return system.name, recorded(system, names, 3, random), laws.whole(system, random)[1]
+
+
+def _imperfect_hidden(partly: tuple[System, str], random: np.random.Generator) -> Case:
+    return partly[0].name, recorded(*partly, 2, random), laws.partial(*partly, random)[1]
+
+
+TUNED_ON: dict[str, Callable[[int], list[Case]]] = {
+    "sparse": _each(SYSTEMS, _polynomial("sparse")),
+    "scarce": _each(SYSTEMS, _polynomial("scarce")),
+    "few samples": _each(SYSTEMS, _few_samples),
+    "one run": _each(SYSTEMS + LAWS, _one_run),
+    "own times": _each(SYSTEMS, _polynomial("own times")),
+    "outliers": lambda seed: dirty.cases(seed)[0],
+    "process noise": lambda seed: dirty.cases(seed)[1],
+    "random walks": lambda seed: dirty.cases(seed)[2],
+    "laws": _each(LAWS, _law),
+    "hidden": _each(HIDDEN, _hidden),
+    "imperfect": _each(LAWS, _imperfect),
+    "imperfect and hidden": _each(HIDDEN, _imperfect_hidden),
+}
+HELD_OUT: dict[str, Callable[[int], list[Case]]] = {
+    "sparse, held out": _each(POLYNOMIALS, _polynomial("sparse")),
+    "laws, held out": _each(LAWS_HELD_OUT, _law),
+    "hidden, held out": _each(HIDDEN_HELD_OUT, _hidden),
+    "imperfect, held out": _each(LAWS_HELD_OUT, _imperfect),
+}
+
+
+def successes(seed: int) -> Iterator[str]:
+    for label, cases in (TUNED_ON | HELD_OUT).items():
+        missed, times = [], []
+        for name, runs, is_right in cases(seed):
+            start = time.perf_counter()
+            found = search(runs)
+            times.append(time.perf_counter() - start)
+            missed += [] if is_right(Result.of(found, found.trials[0])) else [name]  # type: ignore[arg-type]
+        right = len(times) - len(missed)
+        yield f"{label}: {right} of {len(times)}, in a median of {np.median(times):.1f} s"
+        yield f"  missed: {', '.join(missed) or 'none'}"

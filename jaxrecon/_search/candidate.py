@@ -1,0 +1,99 @@
+"""The one kind of candidate: a law, its hidden components, and whether it has process noise."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .grammar import Factor, Term, factor_values
+
+
+class Summand(NamedTuple):
+    equation: int
+    term: Term
+
+
+Law = tuple[Summand, ...]  # in order
+Constants = Mapping[Factor, Float[np.ndarray, " roles"]]  # the fitted ones
+
+
+class Candidate(NamedTuple):
+    """What the search chooses. The noise of the measurements is fitted, as the numbers are.
+
+    Attributes:
+        law: The terms whose coefficients are fitted.
+        anchors: For each hidden component, a term through which it acts. Its coefficient is held at
+            one, since the scale of the component is arbitrary.
+        diffuses: Whether the state has process noise.
+    """
+
+    law: Law
+    anchors: Law = ()
+    diffuses: bool = False
+
+
+class Numbers(NamedTuple):
+    """The values that go with a law, in the user's units."""
+
+    coefficients: Mapping[Summand, float]
+    constants: Constants
+    balances: int = 0  # so many losses are held at what the other equations gain
+
+    @property
+    def vector(self) -> Float[np.ndarray, " summands"]:
+        return np.array(list(self.coefficients.values()))
+
+
+def slopes_of(candidate: Candidate, numbers: Numbers) -> Callable[[list, tuple], np.ndarray]:
+    """Return the right-hand side, as a function of the variables and the shape of the states."""
+    coefficients = dict.fromkeys(candidate.anchors, 1.0) | dict(numbers.coefficients)
+    terms = list(dict.fromkeys(term for _, term in coefficients))
+    table = np.zeros((1 + max((row for row, _ in coefficients), default=0), len(terms)))
+    for (row, term), value in coefficients.items():
+        table[row, terms.index(term)] = value
+
+    def slopes(variables: list, shape: tuple) -> np.ndarray:
+        shapes = {x: factor_values(x, variables, own) for x, own in numbers.constants.items()}
+        values, found = np.ones((len(terms), *shape[1:])), np.zeros(shape)
+        for row, term in zip(values, terms):
+            for part in (
+                *(variables[k] for k in term.monomial),
+                *(shapes[x] for x in term.factors),
+            ):
+                row *= part
+        points = math.prod(shape[1:])
+        np.matmul(table, values.reshape(-1, points), out=found.reshape(-1, points)[: len(table)])
+        return found
+
+    return slopes
+
+
+def factors_of(law: Iterable[Summand]) -> list[Factor]:
+    """Return the distinct factors, in the order in which they appear."""
+    return list(dict.fromkeys(factor for _, term in law for factor in term.factors))
+
+
+def with_factors(summand: Summand, replacements: Mapping[Factor, Factor]) -> Summand:
+    factors = tuple(sorted(replacements.get(factor, factor) for factor in summand.term.factors))
+    return Summand(summand.equation, summand.term._replace(factors=factors))
+
+
+def unused_copy(factor: Factor, present: Sequence[Factor]) -> Factor:
+    """Return this factor with constants of its own."""
+    copies = (factor._replace(copy=k) for k in range(len(present) + 1))
+    return next(x for x in copies if x not in present or not x.roles)
+
+
+def in_order(summands: Iterable[Summand], constants: Constants) -> tuple[Law, Constants]:
+    """Count the copies of a factor as they appear, so that a law has one spelling."""
+    summands, seen, copies = set(summands), Counter(), {}
+    first = lambda factor: factor._replace(copy=0)
+    blind = lambda x: (with_factors(x, {own: first(own) for own in x.term.factors}), x)
+    for factor in factors_of(sorted(summands, key=blind)):
+        copies[factor] = factor._replace(copy=seen[first(factor)])
+        seen[first(factor)] += bool(factor.roles)
+    law = tuple(sorted({with_factors(summand, copies) for summand in summands}))
+    return law, {new: constants[old] for old, new in copies.items()}

@@ -1,0 +1,117 @@
+"""The course of a law from each knot to the next, along which any term's effect is summed up.
+
+It is integrated in NumPy, for all intervals at once. JAX would compile each law anew, and one
+program that takes any law as data was several times slower than this.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .candidate import Candidate, Numbers, slopes_of
+from .grammar import Variables
+from .recording import Recording
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+# These are Gauss's nodes as shares of an interval, and their weights.
+NODES, WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+# The third-order estimate of a step's error may be this share of a state's size.
+_ACCURACY = 3e-5
+# That size is taken to be at least this share of the state's scale.
+_LEAST_SIZE = 1e-3
+# A law that needs more steps than this from node to node is given up in that interval.
+_MOST_STEPS = 25
+# It is also given up where it moves a state by so many times its scale.
+_BLOWN_UP = 30
+# The states are moved by this share of their size, for difference quotients.
+_NUDGE = 1e-7
+
+# This gives the slopes at some offsets into the intervals of some knots.
+Slopes = Callable[[Float[np.ndarray, "n copies k"], Float[np.ndarray, " k"], Any], np.ndarray]
+
+
+class Course(NamedTuple):
+    """A law, linearised along given states. Changes of a state are in units of its `scale`."""
+
+    states: Float[np.ndarray, "knots n"]
+    scale: Float[np.ndarray, " n"]
+    gaps: Float[np.ndarray, "knots n"]  # from the end of the interval to the next state
+    transitions: Float[np.ndarray, "knots n n"]  # the derivatives of that end by the start
+    effects: Float[np.ndarray, "n n nodes knots"]  # of each equation's slope at a node, on that end
+    failed: Bool[np.ndarray, " knots"]  # where a straight line stands in for the solution
+    variables: Variables  # at the nodes, on a path that joins the states even if there are gaps
+
+
+def course_of(
+    data: Recording, candidate: Candidate, numbers: Numbers, states: Float[np.ndarray, "knots n"]
+) -> Course:
+    scale, length, field = data.scale_with(states), data.length, slopes_of(candidate, numbers)
+    slopes = lambda y, offset, knots: field([*y, *data.drivers(offset, knots)], y.shape)
+    path, jacobians, failed = [states.T], [], np.zeros(len(states), bool)
+    for begin, end in zip([0, *NODES], [*NODES, 1]):
+        spans = (end - begin) * length * ~failed
+        ends, jacobian, given_up = _leg(slopes, path[-1], begin * length, spans, scale[:, None])
+        path, jacobians, failed = [*path, ends], [*jacobians, jacobian], failed | given_up
+    failed |= ~np.all(np.abs(path[-1].T - states) < _BLOWN_UP * scale, 1)
+    path = np.where(failed, states.T, path[1:])
+    onward = np.where(failed[:, None, None], np.eye(len(scale)), jacobians)
+    for k in reversed(range(len(NODES))):
+        onward[k] = onward[k + 1] @ onward[k]
+
+    gaps = (np.roll(states, -1, 0).T - path[-1]) * data.goes_on
+    joined = path[:-1].swapaxes(0, 1) + NODES[:, None] * gaps[:, None]
+    offsets, weights = NODES[:, None] * length, WEIGHTS[:, None] * length
+    if failed.any():
+        rise = weights * np.nan_to_num(slopes(joined, offsets, np.s_[:]), posinf=0, neginf=0)
+        gaps = gaps - failed * rise.sum(1)
+    return Course(
+        states,
+        scale,
+        gaps.T / scale,
+        onward[0] * scale / scale[:, None] * data.goes_on[:, None, None],
+        np.ascontiguousarray(onward[1:].transpose(3, 2, 0, 1) * weights / scale[:, None, None]),
+        failed,
+        np.reshape([*joined, *data.drivers(offsets, np.s_[:])], (-1, offsets.size)),
+    )
+
+
+def _leg(
+    slopes: Slopes,
+    start: Float[np.ndarray, "n knots"],
+    begin: Float[np.ndarray, " knots"],
+    span: Float[np.ndarray, " knots"],
+    scale: Float[np.ndarray, "n 1"],
+) -> tuple[np.ndarray, Float[np.ndarray, "knots n n"], Bool[np.ndarray, " knots"]]:
+    """Return the ends, their derivatives by the start, and where the law was given up."""
+    nudges = _NUDGE * (np.abs(start) + _LEAST_SIZE * scale)
+    copies = start[:, None] + np.eye(len(start), len(start) + 1, 1)[..., None] * nudges[:, None]
+    left, step = span.copy(), span.copy()
+    active: Int[np.ndarray, " k"] = np.flatnonzero(span > 0)
+    for _ in range(_MOST_STEPS):
+        if not len(active):
+            break
+        old, h = copies[..., active], np.minimum(step, left)[active]
+        new, error = _runge_kutta(slopes, old, (begin + span - left)[active], h, active)
+        size = np.minimum(np.abs(old[:, 0]) + np.abs(new[:, 0]) + _LEAST_SIZE * scale, scale)
+        excess = np.max(np.abs(error) / size, 0) / _ACCURACY
+        excess = np.where(np.isfinite(new).all((0, 1)) & np.isfinite(excess), excess, np.inf)
+        copies[..., active] = np.where(excess <= 1, new, old)
+        left[active] -= h * (excess <= 1)
+        step[active] = h * np.clip(0.85 * (excess + 1e-9) ** -0.25, 0.2, 5)
+        active = active[(left[active] > 0) & (step[active] * _MOST_STEPS**2 > left[active])]
+    jacobian = (copies[:, 1:] - copies[:, :1]) / nudges
+    return copies[:, 0], jacobian.transpose(2, 0, 1), left > 0
+
+
+def _runge_kutta(
+    slopes: Slopes, y: np.ndarray, offset: np.ndarray, h: np.ndarray, knots: np.ndarray
+) -> tuple[Float[np.ndarray, "n copies k"], Float[np.ndarray, "n k"]]:
+    """Take the classical step, and estimate its error by the slope at its end."""
+    first = slopes(y, offset, knots)
+    second = slopes(y + h / 2 * first, offset + h / 2, knots)
+    third = slopes(y + h / 2 * second, offset + h / 2, knots)
+    fourth = slopes(y + h * third, offset + h, knots)
+    new = y + h / 6 * (first + 2 * (second + third) + fourth)
+    return new, h / 6 * (fourth[:, 0] - slopes(new[:, :1], offset + h, knots)[:, 0])

@@ -1,0 +1,67 @@
+"""Small changes to a law: a term fewer, or a factor varied, shared or parted."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+from .candidate import Constants, Law, Summand, factors_of, unused_copy, with_factors
+from .fit import Trial
+from .grammar import Factor
+from .offers import complements, is_canonical, variables_for, variations
+from .proposer import Proposer
+
+Edit = tuple[list[Summand], Constants]
+
+
+def edited(proposer: Proposer) -> list[Trial]:
+    law, constants = proposer.law, proposer.constants
+    fewer = ([x for x in law if x != gone] for gone in law)
+    edits = [(own, constants) for own in itertools.chain(fewer, merged(law))]
+    for factor in factors_of(law):
+        edits += _varied(proposer, factor)
+        edits += _complemented(law, constants, factor)
+        edits += _parted(law, constants, factor)
+    is_sound = lambda x: is_canonical(x.term) and proposer.allows(x)
+    return [proposer.guess(*edit) for edit in edits if all(map(is_sound, edit[0]))]
+
+
+def merged(law: Law) -> Iterator[list[Summand]]:
+    """Yield the law with one copy of a factor in place of another."""
+    for kept, gone in itertools.combinations(factors_of(law), 2):
+        if kept._replace(copy=0) == gone._replace(copy=0):
+            yield _replaced(law, gone, kept)
+
+
+def _varied(proposer: Proposer, factor: Factor) -> Iterator[Edit]:
+    law, constants, regression = proposer.law, proposer.constants, proposer.regression
+    near = variables_for({x.equation for x in _users(law, factor)}, law, proposer.frame)
+    for other, grid in variations(factor, constants[factor], near, regression.ranges):
+        other = unused_copy(other, factors_of(law))
+        own, starts = _replaced(law, factor, other), [{**constants, other: x} for x in grid]
+        yield own, min(starts, key=lambda x, own=own: regression.solved(tuple(own), x).cost)
+
+
+def _complemented(law: Law, constants: Constants, factor: Factor) -> Iterator[Edit]:
+    """Yield the law with one minus a sigmoid in its place, with and without that one."""
+    rest = lambda term: term._replace(factors=tuple(x for x in term.factors if x != factor))
+    bare = {Summand(row, rest(term)) for row, term in _users(law, factor)}
+    for other, values in complements(factor, constants[factor]):
+        other = unused_copy(other, factors_of(law))
+        turned = set(_replaced(law, factor, other))
+        for own in (turned | bare, turned - bare):
+            yield sorted(own), {**constants, other: values}
+
+
+def _parted(law: Law, constants: Constants, factor: Factor) -> Iterator[Edit]:
+    """Yield the law with constants of its own for one of the terms that share this factor."""
+    other = unused_copy(factor, factors_of(law))
+    for user in _users(law, factor)[1:] if factor.roles else ():
+        own = [with_factors(x, {factor: other}) if x == user else x for x in law]
+        yield own, {**constants, other: constants[factor]}
+
+
+def _users(law: Law, factor: Factor) -> list[Summand]:
+    return [summand for summand in law if factor in summand.term.factors]
+
+
+def _replaced(law: Iterable[Summand], old: Factor, new: Factor) -> list[Summand]:
+    return [with_factors(summand, {old: new}) for summand in law]

@@ -1,0 +1,104 @@
+"""The charge for a candidate: minus twice the log of its prior, as its length in the grammar.
+
+No charge depends on units. The charge is linear in the numbers of the `Prior`.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .candidate import Candidate, Summand, factors_of
+from .frame import Frame
+from .grammar import FAMILIES, FREE, TIME, Factor, Term
+
+_WAVES = ("sine", "cosine")
+
+
+class Prior(NamedTuple):
+    """Each fitted number also costs the log of the number of samples, as Schwarz has it."""
+
+    term: float = 4.0
+    source: float = 4.0  # for a term that has no variable
+    degree: float = 4.0  # for each degree above the first
+    partner: float = 1.5  # for each variable but the equation's own, beside the choice of it
+    repeat: float = -5.0  # for a nonlinear term that is also in another equation
+    conversion: float = -4.0  # for an amount that feeds another and itself decays
+    balance: float = -1.0  # for a loss that is just what other amounts gain, beside its number
+    cancellation: float = 0.5  # for the log of how far the terms of an equation exceed its slope
+    drain: float = 8.0  # for a term that takes from an amount even where none is left
+    function: float = 8.0  # for each factor, however many terms share it
+    constant: float = 4.0  # for each constant that is fitted inside a factor
+    wave: float = 10.0  # for a wave in time, an input or an amount, which can imitate any term
+    hidden: float = 16.0  # for each hidden component
+    diffusion: float = 10.0  # for process noise
+
+    def of(
+        self, frame: Frame, candidate: Candidate, strengths: Mapping[Summand, float], balances: int
+    ) -> float:
+        """`strengths` are the sizes of the terms beside their equations' slopes, with signs."""
+        law, anchors, diffuses = candidate
+        factors = factors_of(law)
+        count = len(law) + sum(len(factor.roles) for factor in factors) - balances
+        # This is Hurvich and Tsai's correction, for when the numbers nearly use up the data.
+        room = frame.count - count - frame.size * frame.recording.runs - 1
+        found = 2 * count * (count + 1) / max(room, 0.1)
+        found += sum(self.of_summand(frame, x) for x in (*law, *anchors))
+        found += sum(self.of_factor(frame, x) for x in factors)
+        terms = Counter(term for _, term in (*law, *anchors) if is_nonlinear(term))
+        found += self.repeat * (terms.total() - len(terms))
+        for summand in (x for x in law if is_supply(frame, x)):
+            source = Summand(min(summand.term.variables, default=TIME), summand.term)
+            is_conversion = strengths.get(source, 0) < 0 and not is_nonlinear(summand.term)
+            found += self.drain if strengths[summand] < 0 else self.conversion * is_conversion
+        totals = np.zeros(frame.size)
+        for summand in law:
+            totals[summand.equation] += abs(strengths[summand])
+        found += self.cancellation * np.log1p(totals).sum()
+        found += self.of_balance(frame) * balances
+        found += (self.hidden - _number(frame)) * len(anchors)
+        return found + diffuses * (self.diffusion + _number(frame) * (frame.size - len(anchors)))
+
+    def of_balance(self, frame: Frame) -> float:
+        return self.balance - _number(frame)
+
+    def of_summand(self, frame: Frame, summand: Summand) -> float:
+        """Return its charge without those for its factors."""
+        equation, term = summand
+        degree = len(term.monomial) + sum(x.variable != TIME for x in term.factors)
+        partners = len(term.variables - {equation, TIME})
+        choice = 2 * math.log(max(len(frame.variables) - 1, 1))
+        shape = self.source * (not term.variables) + self.degree * max(degree - 1, 0)
+        return _number(frame) + self.term + shape + partners * (self.partner + choice)
+
+    def of_factor(self, frame: Frame, factor: Factor) -> float:
+        ranks = [list(FAMILIES).index(factor.family)]
+        roles = zip(FAMILIES[factor.family].roles, factor.plain)
+        ranks += [role.plain.index(value) for role, value in roles if value != FREE]
+        choices = sum(2 * math.log(rank + 1) for rank in ranks)
+        is_wave = factor.family in _WAVES and (
+            factor.variable < 0 or factor.variable in frame.amounts
+        )
+        constants = (_number(frame) + self.constant) * len(factor.roles)
+        return self.function + choices + constants + self.wave * is_wave
+
+
+PRIOR = Prior()
+
+
+def is_nonlinear(term: Term) -> bool:
+    return len(term.monomial) > 1 or bool(term.factors)
+
+
+def is_supply(frame: Frame, summand: Summand) -> bool:
+    """Return whether the term is positive where the amount that it changes is used up."""
+    equation, term = summand
+    is_plain = not any(x.family in _WAVES for x in term.factors)
+    are_amounts = {equation, *term.variables} <= frame.amounts
+    return is_plain and are_amounts and equation not in term.bent
+
+
+def _number(frame: Frame) -> float:
+    return math.log(frame.count)

@@ -1,0 +1,149 @@
+"""The search: it makes the most promising move, fits what that proposes, and begins again."""
+
+import math
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .candidate import Candidate, Law, factors_of
+from .edits import edited
+from .fit import Trial, fitted
+from .frame import Frame
+from .grammar import TIME
+from .proposer import TRUST, Proposer, ranked
+from .regrowth import regrown
+from .seeds import first_laws, toggled, with_hidden
+
+# Scores that differ by less than this are like a likelihood ratio under 20: not enough to choose.
+TIE = 6.0
+# The search ends when every move that is left would be later than this.
+_PATIENCE = 6.5
+# With each move, new anchors keep this share of their exemption from the distance to the best.
+_YOUTH = 0.7
+# A gain makes up for at most this share of the moves that led to it.
+_RENEWAL = 0.8
+# Of a move's guesses, so many are fitted for each weight on their misfit.
+_FITTED = 3
+# A candidate is fitted only while it is expected within so much of the best of its kind.
+_MARGIN = 12.0
+
+
+class Move(NamedTuple):
+    make: Callable[[Frame, Trial], Iterable[Trial]]
+    delay: float  # by so much it is put off at first, and again whenever it brings nothing
+    applies: Callable[[Frame, Trial], bool] = lambda frame, trial: True
+    guesses: bool = True  # whether what it makes has an expected score
+
+
+def _is_lacking(frame: Frame, trial: Trial) -> bool:
+    """Return whether the law leaves a pattern, or explains it by a cause outside."""
+    is_forced = any(x.variable == TIME for x in factors_of(trial.candidate.law))
+    return trial.candidate.diffuses or is_forced or bool(trial.pattern.evidence > 2 * TIE)
+
+
+def _has_grammar(frame: Frame, trial: Trial) -> bool:
+    return frame.degree is None
+
+
+TOGGLE = Move(lambda *x: [toggled(*x)], 1.0, _is_lacking, guesses=False)
+TERMS = Move(lambda *x: regrown(Proposer(*x), with_functions=False), 1.3)
+EDIT = Move(lambda *x: edited(Proposer(*x)), 1.4)
+FUNCTIONS = Move(lambda *x: regrown(Proposer(*x), with_functions=True), 2.4, _has_grammar)
+HIDDEN = Move(with_hidden, 2.6, _is_lacking, guesses=False)
+
+
+class Search:
+    """Candidates of one *kind* have the same anchors, and all or none have process noise.
+
+    A move from a trial is the later, the further the trial is from the best, and the more often
+    that move has been made in vain for its kind. So each kind is pursued while it improves.
+    """
+
+    def __init__(self, frames: Callable[[int], Frame], most_hidden: int):
+        self.frames, self.most_hidden = frames, most_hidden
+        self.trials: dict[Candidate, Trial] = {}
+        self._made: set[tuple[Candidate, Move]] = set()
+        self._wear: dict[tuple[tuple, Move], float] = defaultdict(float)
+        self._age: Counter[Law] = Counter()  # the moves that were made with these anchors
+
+    def run(self, deadline: float = math.inf) -> list[Trial]:
+        """Return all trials, the best first. The first laws are fitted whatever the deadline."""
+        with np.errstate(all="ignore"):
+            for start in first_laws(self.frames(0)):
+                self._keep(fitted(self.frames(0), start))
+            while time.monotonic() < deadline and (task := self._next()):
+                self._make(*task)
+        return ranked(self.trials.values())
+
+    def _next(self) -> tuple[Trial, Move] | None:
+        trials, leads = ranked(self.trials.values()), {}
+        found, least = None, _PATIENCE
+        for trial in trials:
+            anchors = trial.candidate.anchors
+            lead, maturity = (
+                leads.setdefault(anchors, trial.score),
+                1 - _YOUTH ** self._age[anchors],
+            )
+            distance = _far(trial.score - lead) + maturity * _far(lead - trials[0].score)
+            moves = [TOGGLE, TERMS, EDIT, FUNCTIONS]
+            moves += [HIDDEN] * (len(anchors) < self.most_hidden and trial is trials[0])
+            for move in moves if distance < least else ():
+                lateness = distance + move.delay * (1 + self._wear[_kind(trial), move])
+                is_new = (trial.candidate, move) not in self._made
+                if lateness < least and is_new and move.applies(self._frame(trial), trial):
+                    found, least = (trial, move), lateness
+        return found
+
+    def _make(self, trial: Trial, move: Move) -> None:
+        self._made.add((trial.candidate, move))
+        self._wear[_kind(trial), move] += 1
+        self._age[trial.candidate.anchors] += move.guesses
+        try:
+            starts = list(move.make(self._frame(trial), trial))
+        except np.linalg.LinAlgError:  # the trial's last step has led to where nothing is finite
+            return
+        for start in self._promising(trial, starts) if move.guesses else starts:
+            if move is TOGGLE:
+                self._made.add((start.candidate, TOGGLE))  # that would lead straight back
+            self._keep(fitted(self._frame(start), start, self._lead(start) + _MARGIN))
+
+    def _promising(self, parent: Trial, guesses: list[Trial]) -> Iterator[Trial]:
+        for trust in TRUST:
+            new: dict[Candidate, Trial] = {}
+            for guess in ranked(guesses, trust):
+                if guess.candidate not in self.trials and len(new) < _FITTED:
+                    new.setdefault(guess.candidate, guess)
+            for guess in new.values():
+                expected = guess.score + (trust - 1) * (guess.misfit - parent.misfit)
+                if expected < self._lead(parent) + _MARGIN:
+                    yield guess
+
+    def _keep(self, trial: Trial) -> None:
+        known, gain = self.trials.get(trial.candidate), self._lead(trial) - trial.score
+        if trial.score < (known.score if known else math.inf):
+            self.trials[trial.candidate] = trial
+        # What a kind gains of its distance from the best makes up for the moves that were made.
+        if 0 < gain < math.inf:
+            behind = trial.score - min(x.score for x in self.trials.values())
+            for kind, move in self._wear:
+                if kind == _kind(trial) and move is not HIDDEN:
+                    self._wear[kind, move] *= 1 - _RENEWAL * gain / (gain + TIE + behind)
+
+    def _lead(self, trial: Trial) -> float:
+        """Return the best score of this trial's kind."""
+        own = (x.score for x in self.trials.values() if _kind(x) == _kind(trial))
+        return min(own, default=math.inf)
+
+    def _frame(self, trial: Trial) -> Frame:
+        return self.frames(len(trial.candidate.anchors))
+
+
+def _far(gap: float) -> float:
+    return math.log1p(gap / TIE)
+
+
+def _kind(trial: Trial) -> tuple:
+    return trial.candidate.anchors, trial.candidate.diffuses

@@ -1,0 +1,267 @@
+"""Any law near a given course, as a linear regression that needs no integration.
+
+From a sample, the law misses the next one by the noise of both and the process noise between them.
+So the misses have a banded covariance, and its Cholesky factor whitens them. A term changes each
+miss by its integral along the course, which gives it a column. One solution of this regression is
+a Gauss-Newton step of multiple shooting, so it both fits a law and proposes others.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # which loads its parts when they are first used
+from jaxtyping import Float
+
+from .candidate import Constants, Law, Numbers, Summand
+from .course import WEIGHTS, Course
+from .frame import Frame
+from .grammar import Factor, Term, factor_values, monomial_values
+from .noise import Noise, likeliest
+from .ranges import Ranges
+
+# To change a term by the typical slope of its equation costs so much, which tames a dense law.
+_DAMPING = 0.01
+# So many random vectors estimate how much of each noise a fit leaves in its residuals.
+_PROBES = 12
+# Constants are tuned until a step promises less than this share of the cost.
+_SETTLED = 1e-3
+# This is the step of their difference quotients.
+_NUDGE = 1e-6
+_JITTER = 1e-12
+
+Rows = Float[np.ndarray, "k rows"]
+
+
+class Solution(NamedTuple):
+    numbers: Numbers
+    residuals: Float[np.ndarray, " rows"]  # whitened
+
+    @property
+    def cost(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+
+class Regression:
+    """The misses of `law` with these `numbers` along its `course`, whitened for this `noise`."""
+
+    def __init__(self, frame: Frame, course: Course, noise: Noise, law: Law, numbers: Numbers):
+        self.frame, self.course, self.noise, self.numbers = frame, course, noise, numbers
+        data, (knots, _) = frame.recording, course.states.shape
+        self.seen = np.s_[..., : len(data.scale)]
+        self.signal = course.states[self.seen] / data.scale
+        # Over all knots together, a state that has no sample may change by about its scale.
+        self.variances = np.full(course.states.shape, float(knots))
+        own = noise.blurred(frame.blur)
+        self.variances[self.seen] = np.where(data.measured, own, knots)
+        self.offsets = np.zeros_like(self.variances)
+        self.offsets[self.seen] = data.measured * (data.ys / data.scale - self.signal)
+        self._factor = self._cholesky()
+
+        carried = np.einsum("kij,kj->ki", course.transitions, self.offsets)
+        misses = (course.gaps + np.roll(self.offsets, -1, 0) - carried) * data.goes_on[:, None]
+        self.misses = self._whitened(misses.reshape(1, -1))[0]
+        self._column = functools.cache(self._column)
+        own = self.design(law, numbers.constants)
+        self.target = self.misses + np.array([numbers.coefficients[x] for x in law]) @ own
+
+    @functools.cached_property
+    def ranges(self) -> Ranges:
+        return Ranges(self.course.variables)
+
+    @functools.cached_property
+    def slopes(self) -> Float[np.ndarray, "knots n"]:
+        """The mean slope of the states over each interval."""
+        data, states = self.frame.recording, self.course.states
+        length = np.where(data.length > 0, data.length, np.inf)
+        return (np.roll(states, -1, 0) - states) / length[:, None]
+
+    @property
+    def constant(self) -> float:
+        """What the cost lacks of minus twice the log likelihood, over all initial states."""
+        measured = self.frame.recording.measured
+        unmeasured = (self.variances.size - measured.sum()) * np.log(len(measured))
+        return (
+            2 * np.log(self._factor[0]).sum()
+            - unmeasured
+            + self.noise.surcharge(self.frame.recording)
+        )
+
+    def columns(self, equation: int, values: Float[np.ndarray, "k points"]) -> Rows:
+        """Return the columns of terms with these values. One that is undefined has zeros."""
+        effects = self.course.effects[equation]
+        if not (is_defined := np.isfinite(values).all(1, keepdims=True)).all():
+            values = np.where(is_defined, values, 0)
+        values = values.reshape(len(values), *effects.shape[1:])
+        ends = np.empty((len(values), *self.offsets.shape))
+        for row, effect in enumerate(effects):
+            np.einsum("csk,sk->ck", values, effect, out=ends[..., row])
+        return self._whitened(ends.reshape(len(values), -1))
+
+    def values(self, term: Term, constants: Constants) -> Float[np.ndarray, "*grid points"]:
+        variables = self.course.variables
+        found = monomial_values(term.monomial, variables)
+        for factor in term.factors:
+            found = found * factor_values(factor, variables, constants[factor])
+        return found
+
+    def on_grids(self, terms: Sequence[Term], grids: Constants) -> list[np.ndarray]:
+        """Return the values of each term, with a row for each point of its factors' grid."""
+        variables = self.course.variables
+        shape = functools.cache(lambda x: np.atleast_2d(factor_values(x, variables, grids[x])))
+        plain = functools.cache(lambda x: monomial_values(x, variables))
+        product = lambda x: math.prod(map(shape, x.factors), start=plain(x.monomial))
+        return [np.atleast_2d(product(x)) for x in terms]
+
+    def design(self, law: Sequence[Summand], constants: Constants) -> Rows:
+        columns = [self._kept(summand, constants)[0] for summand in law]
+        return np.reshape(columns, (-1, len(self.misses)))
+
+    def bends(self, law: Sequence[Summand], numbers: Numbers, factors: Sequence[Factor]) -> Rows:
+        """Return a column for a step of each constant of these factors."""
+        found, constants = [], numbers.constants
+        for factor in factors:
+            users = [x for x in law if factor in x.term.factors]
+            for nudge in _NUDGE * np.eye(len(factor.roles)):
+                nudged = self.ranges.limits(factor).moved(constants[factor], nudge)
+                change = lambda x, own={**constants, factor: nudged}: (
+                    self._kept(x, own)[0] - self._kept(x, constants)[0]
+                )
+                found.append(sum(numbers.coefficients[x] * change(x) for x in users) / _NUDGE)
+        return np.reshape(found, (-1, len(self.misses)))
+
+    def covariance(self, law: Law, constants: Constants) -> Float[np.ndarray, "k k"]:
+        """Return that of the coefficients, if the noise is as the regression takes it."""
+        sizes = np.array([self._kept(x, constants)[1] for x in law])
+        return _inverse(self.design(law, constants), _DAMPING * sizes**2)
+
+    def level(self, cost: float) -> float:
+        """Return the likeliest factor on all variances for this cost. The blur limits it."""
+        return max(cost / self.frame.count, self._least_level)
+
+    def solved(self, law: Law, constants: Constants) -> Solution:
+        """Return the best coefficients for these constants."""
+        design = self.design(law, constants)
+        near = np.array([self.numbers.coefficients.get(x, 0.0) for x in law])
+        values = near + self.covariance(law, constants) @ (design @ (self.target - near @ design))
+        numbers = Numbers(dict(zip(law, values.tolist())), constants)
+        return Solution(numbers, self.target - values @ design)
+
+    def tuned(
+        self, law: Law, constants: Constants, factors: Sequence[Factor], steps: int
+    ) -> Solution:
+        """Return the solution after so many steps on these factors, by variable projection."""
+        best, factors = self.solved(law, constants), [x for x in factors if x.roles]
+        ends = np.cumsum([len(factor.roles) for factor in factors])
+        for _ in range(steps if factors else 0):
+            constants = best.numbers.constants
+            design = np.concatenate(
+                [self.bends(law, best.numbers, factors), self.design(law, constants)]
+            )
+            damping = _DAMPING * (np.arange(len(design)) < ends[-1])
+            step = _inverse(design, damping) @ (design @ best.residuals)
+            if step @ design @ best.residuals < _SETTLED * min(best.cost, self.frame.count**0.5):
+                break
+            step = step[: ends[-1]] / max(1, np.abs(step[: ends[-1]]).max())
+            for share in (1, 0.3, 0.05):
+                parts = zip(factors, np.split(share * step, ends[:-1]))
+                moved = {x: self.ranges.limits(x).moved(constants[x], own) for x, own in parts}
+                if (other := self.solved(law, {**constants, **moved})).cost < best.cost:
+                    best = other
+                    break
+            else:
+                break
+        return best
+
+    def strengths(self, numbers: Numbers) -> dict[Summand, float]:
+        """Return the size of each term beside the typical slope of its equation, with its sign."""
+        pairs = numbers.coefficients.items()
+        return {x: value * self._kept(x, numbers.constants)[1] for x, value in pairs}
+
+    def errors(self, solution: Solution) -> Float[np.ndarray, "knots n"]:
+        """Return how far the samples lie from the states of this solution."""
+        return self._errors(self._pulls(solution.residuals[None]))[0]
+
+    def renewed(self, solution: Solution) -> tuple[Noise, float]:
+        """Return the noise after one of MacKay's updates, and about what that gains."""
+        data, noise = self.frame.recording, self.noise
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(self.misses)))
+        pulls = self._pulls(np.vstack([solution.residuals, probes]))
+        errors, variances = self._errors(pulls)[self.seen], self.variances[self.seen]
+        freedom = data.measured * (np.mean(errors[1:] ** 2, 0) / variances + _JITTER)
+        new = likeliest(noise, data, errors[0], freedom, self.signal, self.frame.blur)
+        gain = np.sum(freedom * np.log(new.blurred(self.frame.blur) / variances) ** 2)
+        if noise.process.any():
+            energies = np.sum(np.einsum("eisk,pki->pesk", self._shocks, pulls) ** 2, (2, 3))
+            expected = np.where(noise.process > 0, energies[1:].mean(0), 1)
+            ratios = (energies[0] / expected).clip(0.01, 100)
+            gain += expected @ np.where(noise.process > 0, ratios - 1 - np.log(ratios), 0) * 2
+            new = new._replace(process=noise.process * ratios)
+        return new, float(gain / 2)
+
+    def _kept(self, summand: Summand, constants: Constants) -> tuple[np.ndarray, float]:
+        return self._column(summand, *(tuple(constants[x].tolist()) for x in summand.term.factors))
+
+    def _column(self, summand: Summand, *constants: tuple) -> tuple[np.ndarray, float]:
+        """Return the summand's column, and its size beside the typical slope."""
+        equation, term = summand
+        values = self.values(term, dict(zip(term.factors, map(np.array, constants))))
+        size = np.sqrt(values @ values / len(values)) / self._typical[equation]
+        return self.columns(equation, values[None])[0], size if np.isfinite(size) else 0.0
+
+    @functools.cached_property
+    def _least_level(self) -> float:
+        shares = self.frame.blur / self.variances[self.seen]
+        return np.exp(np.log(shares[self.frame.recording.measured]).mean())
+
+    @functools.cached_property
+    def _typical(self) -> Float[np.ndarray, " n"]:
+        slowest = self.course.scale / self.frame.recording.length.sum()
+        return np.sqrt(np.mean(self.slopes**2, 0)) + slowest
+
+    @functools.cached_property
+    def _shocks(self) -> Float[np.ndarray, "n n nodes knots"]:
+        """The effects of independent pieces of process noise, each of variance one."""
+        length = self.frame.recording.length
+        spans = WEIGHTS[:, None] * np.where(length > 0, length, np.inf) * length.mean()
+        sizes = np.sqrt(self.noise.process) * self.course.scale
+        return sizes[:, None, None, None] * self.course.effects / np.sqrt(spans)
+
+    def _cholesky(self) -> Float[np.ndarray, "bands rows"]:
+        transitions, size = self.course.transitions, self.frame.size
+        goes_on = self.frame.recording.goes_on[:, None]
+        carried = transitions * self.variances[:, None]
+        ends = np.where(goes_on, np.roll(self.variances, -1, 0), 1)
+        own = carried @ transitions.mT + np.eye(size) * ends[:, None]
+        if self.noise.process.any():
+            own += np.einsum("eisk,ejsk->kij", self._shocks, self._shocks)
+        own *= 1 + _JITTER * np.eye(size)
+        blocks = np.concatenate([own, -np.roll(carried, -1, 0) * goes_on[..., None], 0 * own], 1)
+        bands = np.stack([blocks[:, k : k + 2 * size, k] for k in range(size)], 1)
+        return scipy.linalg.cholesky_banded(
+            bands.reshape(-1, 2 * size).T, lower=True, check_finite=False
+        )
+
+    def _whitened(self, rows: Rows, trans: str = "N") -> Rows:
+        lapack: Any = scipy.linalg.lapack
+        return lapack.dtbtrs(self._factor, rows.T, "L", trans, overwrite_b=True)[0].T
+
+    def _pulls(self, residuals: Rows) -> Float[np.ndarray, "k knots n"]:
+        """Return the misses that these residuals stand for, over their covariance."""
+        pulls = self._whitened(residuals.copy(), "T").reshape(-1, *self.offsets.shape)
+        return pulls * self.frame.recording.goes_on[:, None]
+
+    def _errors(self, pulls: Float[np.ndarray, "k knots n"]) -> Float[np.ndarray, "k knots n"]:
+        carried = (pulls.swapaxes(0, 1) @ self.course.transitions).swapaxes(0, 1)
+        return self.variances * (np.roll(pulls, 1, 1) - carried)
+
+
+def _inverse(design: Rows, damping: Float[np.ndarray, " k"]) -> Float[np.ndarray, "k k"]:
+    """Return the inverse of the damped Gram matrix. A column without a size is left out."""
+    gram = design @ design.T + np.diag(damping)
+    sizes = np.diagonal(gram)
+    unit = np.where((sizes > 1e-200) & (sizes < 1e200), sizes, np.inf) ** -0.5
+    units = np.outer(unit, unit)
+    return units * np.linalg.inv(np.where(units > 0, gram * units, 0) + _JITTER * np.eye(len(unit)))
