@@ -36,7 +36,8 @@ def pattern_of(regression: Regression, errors: Table) -> Pattern:
         variances = noise.variances[seen, j] / noise.weights[seen, j]
         shape = variances / variances.mean()
         even = errors[seen, j] / np.sqrt(shape)
-        size += np.log(np.mean(even**2) + _RESOLUTION**2) / len(noise.shapes)
+        left = np.mean(even**2) + noise.process[j]  # process noise takes errors up, and is one
+        size += np.log(left + _RESOLUTION**2) / len(noise.shapes)
         if len(even) >= 2 * _SHORTEST:
             white = _white(even, frame.recording.run[seen]) + _RESOLUTION**2 / shape
             shown = np.mean(np.minimum(1, white * shape / frame.blur[seen, j]))

@@ -1,6 +1,7 @@
 """The charge for a candidate: minus twice the log of its prior, as its length in the grammar.
 
-No charge depends on units. The charge is linear in the numbers of the `Prior`.
+Only a balance depends on units, since its amounts must share theirs.
+The charge is linear in the numbers of the `Prior`.
 """
 
 import math
@@ -18,22 +19,26 @@ _WAVES = ("sine", "cosine")
 
 
 class Prior(NamedTuple):
-    """Each fitted number also costs the log of the number of samples, as Schwarz has it."""
+    """Each fitted number also costs the log of the number of samples, as Schwarz has it.
 
-    term: float = 4.0
-    source: float = 4.0  # for a term that has no variable
-    degree: float = 4.0  # for each degree above the first
-    partner: float = 1.5  # for each variable but the equation's own, beside the choice of it
-    repeat: float = -5.0  # for a nonlinear term that is also in another equation
-    conversion: float = -4.0  # for an amount that feeds another and itself decays
-    balance: float = -1.0  # for a loss that is just what other amounts gain, beside its number
+    `python -m bench prior` fits these numbers. It finds no use for `cancellation`, which is kept
+    small to choose between spellings of one law.
+    """
+
+    term: float = 6.5
+    source: float = 4.5  # for a term that has no variable
+    degree: float = 4.5  # for each degree above the first
+    partner: float = 2.5  # for each variable but the equation's own, beside the choice of it
+    repeat: float = -5.5  # for a nonlinear term that is also in another equation
+    conversion: float = -3.5  # for an amount that feeds another and itself decays
+    balance: float = -4.0  # for a loss that is just what other amounts gain, beside its number
     cancellation: float = 0.5  # for the log of how far the terms of an equation exceed its slope
     drain: float = 8.0  # for a term that takes from an amount even where none is left
-    function: float = 8.0  # for each factor, however many terms share it
-    constant: float = 4.0  # for each constant that is fitted inside a factor
-    wave: float = 10.0  # for a wave in time, an input or an amount, which can imitate any term
+    function: float = 8.5  # for each factor, however many terms share it
+    constant: float = 4.5  # for each constant that is fitted inside a factor
+    wave: float = 9.0  # for a wave in time, an input or an amount, which can imitate any term
     hidden: float = 16.0  # for each hidden component
-    diffusion: float = 10.0  # for process noise
+    diffusion: float = 12.0  # for process noise
 
     def of(
         self, frame: Frame, candidate: Candidate, strengths: Mapping[Summand, float], balances: int
