@@ -72,14 +72,14 @@ def coverage(seed: int) -> Iterator[str]:
 
 def recovery(seed: int) -> Iterator[str]:
     outliers, disturbed, walks = cases(seed)
-    yield from _summary(
+    yield from summary(
         "outliers (two runs of 50 samples, 2 % noise, one value in 20 off by 0.5 to 2 deviations)",
         outliers,
     )
-    yield from _summary(
+    yield from summary(
         "process noise (one run of 400 samples and thrice the length, 5 % noise)", disturbed
     )
-    yield from _summary("random walks (25 to 300 samples), which must not be ok", walks)
+    yield from summary("random walks (25 to 300 samples), which must not be ok", walks)
 
 
 def cases(seed: int) -> tuple[list[Case], list[Case], list[Case]]:
@@ -93,14 +93,15 @@ def cases(seed: int) -> tuple[list[Case], list[Case], list[Case]]:
     )
 
 
-def _summary(label: str, cases: list[Case]) -> Iterator[str]:
+def summary(label: str, cases: list[Case], find: Callable = rc.discover) -> Iterator[str]:
     missed, times = [], []
     for name, runs, is_right in cases:
         start = time.perf_counter()
-        missed += [] if is_right(rc.discover(runs)) else [name]
+        found = find(runs)
         times.append(time.perf_counter() - start)
+        missed += [] if is_right(found) else [name]
     right = len(cases) - len(missed)
-    yield f"{label}: {right} of {len(cases)}, in a median of {np.median(times):.0f} s"
+    yield f"{label}: {right} of {len(cases)}, in a median of {np.median(times):.1f} s"
     yield f"  missed: {', '.join(missed) or 'none'}"
 
 

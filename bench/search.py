@@ -1,15 +1,14 @@
 """How often the search of `jaxrecon._search` is right, on the cases that measure `discover`."""
 
-import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 import jaxrecon as rc
+from jaxrecon._discovery.result import TIE
 from jaxrecon._search.entry import Found, search
 from jaxrecon._search.fit import Trial
-from jaxrecon._search.queue import TIE
 
 from . import dirty, laws
 from .ablation_systems import POLYNOMIALS
@@ -102,13 +101,9 @@ HELD_OUT: dict[str, Callable[[int], list[Case]]] = {
 
 
 def successes(seed: int) -> Iterator[str]:
+    def winner(runs: list[rc.Series]) -> Result:
+        found = search(runs)
+        return Result.of(found, found.trials[0])
+
     for label, cases in (TUNED_ON | HELD_OUT).items():
-        missed, times = [], []
-        for name, runs, is_right in cases(seed):
-            start = time.perf_counter()
-            found = search(runs)
-            times.append(time.perf_counter() - start)
-            missed += [] if is_right(Result.of(found, found.trials[0])) else [name]  # type: ignore[arg-type]
-        right = len(times) - len(missed)
-        yield f"{label}: {right} of {len(times)}, in a median of {np.median(times):.1f} s"
-        yield f"  missed: {', '.join(missed) or 'none'}"
+        yield from dirty.summary(label, cases(seed), winner)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._model.structure import Structure
 from .._numerics.quadratic import Constraints
+from .._numerics.span import Span
 from .._system.expression import Expression, Symbol, factors, symbols
 from .charges import (
     FUNCTION_DEGREE,
@@ -22,7 +23,6 @@ from .charges import (
     whole_charge,
 )
 
-_DIP = 0.05  # empirical: the share of its range by which noise may take an amount below zero
 MANY_TERMS = 1000  # beyond so many, a fit of all of them at once is dear
 
 Subset = tuple[Any, ...]  # the terms that a candidate has, each with its equation, in order
@@ -142,13 +142,9 @@ class Library:
         return None
 
 
-def is_amount(low: Any, high: Any) -> Any:
-    """Whether values in this range are never negative, but for noise."""
-    return low > -_DIP * (high - low)
-
-
 def _amounts(ys: Float[np.ndarray, "r rows n"]) -> Bool[np.ndarray, " n"]:
-    return is_amount(*(extreme.reduce(ys, (0, 1)) for extreme in (np.fmin, np.fmax)))
+    lows, highs = (extreme.reduce(ys, (0, 1)) for extreme in (np.fmin, np.fmax))
+    return np.array([Span(*ends).is_amount for ends in zip(lows, highs)])
 
 
 def degree_of(term: Expression) -> int:

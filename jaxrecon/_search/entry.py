@@ -6,8 +6,6 @@ import time
 from typing import NamedTuple
 
 import diffrax
-import numpy as np
-from jaxtyping import Float
 
 from .._data.stacking import Data, as_list, check_plain, component_names, input_names
 from .._discovery.offer import Question
@@ -52,9 +50,6 @@ class Found(NamedTuple):
 
     def model(self, trial: Trial) -> Model:
         return Model.from_equations(self.equations(trial))
-
-    def trajectories(self, trial: Trial) -> list[Float[np.ndarray, "knots n"]]:
-        return np.split(trial.states, np.flatnonzero(~self.frame.recording.goes_on)[:-1] + 1)
 
 
 def search(data: Data, degree: int | None = None, time_budget: float | None = None) -> Found:

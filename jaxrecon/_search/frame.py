@@ -7,7 +7,8 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from .grammar import Span, Term
+from .._numerics.span import Span
+from .grammar import Term
 from .noise import blur_of
 from .recording import Recording
 

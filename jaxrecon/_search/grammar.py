@@ -10,53 +10,23 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._system.algebra import apply, joined
-from .._system.expression import ONE, OPERATORS, Apply, Expression, Number, Symbol, product, symbols
+from .._numerics.span import Span
+from .._system.algebra import apply, guarded_power, joined, numpy_function
+from .._system.expression import ONE, Apply, Expression, Number, Symbol, product, symbols
 from .._system.parser import parse
 
 # This stands in place of a plain value for a constant that is fitted.
 FREE = math.inf
 # This is time as a variable.
 TIME = -1
-# Noise may take an amount below zero by this share of its range.
-_DIP = 0.05
 
 Monomial = tuple[int, ...]  # its variables in order, each as often as its power
 Variables = Float[np.ndarray, "variables points"]  # indexed as the variables are counted
-
-
-class Span(NamedTuple):
-    """The values that a variable takes."""
-
-    low: float
-    high: float
-    rhythms: tuple[float, ...] = ()  # for time: the angular frequencies that a forcing may have
-
-    @property
-    def width(self) -> float:
-        return self.high - self.low
-
-    @property
-    def size(self) -> float:
-        return max(-self.low, self.high)
-
-    @property
-    def is_amount(self) -> bool:
-        """Whether the variable is never negative, but for noise."""
-        return self.low > -_DIP * self.width
-
-    @property
-    def origin(self) -> float:
-        """A round number near the lower end if zero is far from that, and else zero."""
-        if min(abs(self.low), abs(self.high)) < self.width or self.low < 0 < self.high:
-            return 0.0
-        return round(self.low, -math.floor(math.log10(self.width)))
 
 
 class Role(NamedTuple):
@@ -223,7 +193,7 @@ def _factor_expression(
             case Apply("+", (rest, Symbol("more"))):
                 return joined("+", [written(rest), *weighted])
             case Apply("**", (base, exponent)):
-                return _power(written(base), written(exponent), guarded)
+                return guarded_power(written(base), written(exponent), guarded)
             case Apply("log", (inner,)):
                 return apply("log", guarded(written(inner)))
             case Apply("/", (left, right)) if written(left) == ONE:  # 1/x0 is not to be folded
@@ -238,20 +208,6 @@ def _factor_expression(
 _parsed: Callable = functools.cache(parse)
 
 
-def _power(base: Expression, exponent: Expression, guarded: Callable) -> Expression:
-    match exponent:
-        case Number(value) if value < 0:
-            return Apply("/", (ONE, _power(base, Number(-value), guarded)))
-        case Number(value) if value.is_integer():
-            return apply("**", base, exponent)
-        case Number(0.5):
-            return apply("sqrt", guarded(base))
-        case Number(value) if not (2 * value).is_integer():
-            ratio = Fraction(value).limit_denominator(10).as_integer_ratio()
-            exponent = Apply("/", tuple(Number(float(part)) for part in ratio))
-    return apply("**", guarded(base), exponent)
-
-
 @functools.lru_cache(maxsize=1 << 12)
 def _on_host(factor: Factor, count: int) -> Callable[[list], Any]:
     """Return a NumPy function of so many variables and then the constants.
@@ -259,15 +215,4 @@ def _on_host(factor: Factor, count: int) -> Callable[[list], Any]:
     JAX would compile each form anew.
     """
     names = [str(k) for k in range(count + len(factor.roles))]
-
-    def function(node: Any) -> Callable[[list], Any]:
-        if isinstance(node, Number):
-            return lambda _: node.value
-        if isinstance(node, Symbol):
-            position = int(node.name)
-            return lambda values: values[position]
-        outer = OPERATORS.get(node.operation) or getattr(np, node.operation)
-        parts = [function(part) for part in node.arguments]
-        return lambda values: outer(*[part(values) for part in parts])
-
-    return function(_factor_expression(factor, names[:count], names[count:], ()))
+    return numpy_function(_factor_expression(factor, names[:count], names[count:], ()))

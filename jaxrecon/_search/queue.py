@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._discovery.result import TIE
 from .candidate import Candidate, Law, factors_of
 from .edits import edited
 from .fit import Trial, fitted
@@ -17,8 +18,6 @@ from .proposer import TRUST, Proposer, ranked
 from .regrowth import regrown
 from .seeds import first_laws, toggled, with_hidden
 
-# Scores that differ by less than this are like a likelihood ratio under 20: not enough to choose.
-TIE = 6.0
 # The search ends when every move that is left would be later than this.
 _PATIENCE = 6.5
 # With each move, new anchors keep this share of their exemption from the distance to the best.

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .grammar import FREE, PARTNER, TIME, Factor, Span, Variables, monomial_values
+from .._numerics.span import Span
+from .grammar import FREE, PARTNER, TIME, Factor, Variables, monomial_values
 
 # A forcing may have the frequency of so many peaks in the spectrum of each signal.
 _PEAKS = 2

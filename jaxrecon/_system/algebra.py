@@ -2,6 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
 
 from .expression import (
     COMPARISONS,
@@ -138,3 +142,30 @@ def _operands(parts: Sequence[Expression]) -> list[Expression]:
     """Return the parts, with each comparison replaced by its own two operands."""
     is_comparison = lambda part: isinstance(part, Apply) and part.operation in COMPARISONS
     return [x for part in parts for x in (part.arguments if is_comparison(part) else [part])]  # type: ignore[union-attr]
+
+
+def guarded_power(base: Expression, exponent: Expression, guarded: Callable) -> Expression:
+    """Return the power in its usual spelling, with `guarded` around a base that needs a sign."""
+    match exponent:
+        case Number(value) if value < 0:
+            return Apply("/", (ONE, guarded_power(base, Number(-value), guarded)))
+        case Number(value) if value.is_integer():
+            return apply("**", base, exponent)
+        case Number(0.5):
+            return apply("sqrt", guarded(base))
+        case Number(value) if not (2 * value).is_integer():
+            ratio = Fraction(value).limit_denominator(10).as_integer_ratio()
+            exponent = Apply("/", tuple(Number(float(part)) for part in ratio))
+    return apply("**", guarded(base), exponent)
+
+
+def numpy_function(node: Any) -> Callable[[list], Any]:
+    """Return an expression as a function of a list of arrays, whose positions name its symbols."""
+    if isinstance(node, Number):
+        return lambda _: node.value
+    if isinstance(node, Symbol):
+        position = int(node.name)
+        return lambda values: values[position]
+    outer = OPERATORS.get(node.operation) or getattr(np, node.operation)
+    parts = [numpy_function(part) for part in node.arguments]
+    return lambda values: outer(*[part(values) for part in parts])

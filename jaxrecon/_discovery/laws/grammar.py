@@ -7,16 +7,14 @@ Variables are counted by position: the components, then the inputs.
 import functools
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..._system.algebra import apply, joined
+from ..._system.algebra import apply, guarded_power, joined, numpy_function
 from ..._system.expression import (
     ONE,
-    OPERATORS,
     Apply,
     Expression,
     Number,
@@ -224,7 +222,7 @@ def _factor_expression(
             case Apply("+", (rest, Symbol("more"))):
                 return joined("+", [written(rest), *weighted])
             case Apply("**", (base, exponent)):
-                return _power(written(base), written(exponent), guarded)
+                return guarded_power(written(base), written(exponent), guarded)
             case Apply("log", (inner,)):
                 return apply("log", guarded(written(inner)))
             case Apply("/", (left, right)) if written(left) == ONE:  # 1/x0 is not to be folded
@@ -239,33 +237,8 @@ def _factor_expression(
 _parsed: Callable = functools.cache(parse)
 
 
-def _power(base: Expression, exponent: Expression, guarded: Callable) -> Expression:
-    match exponent:
-        case Number(value) if value < 0:
-            return Apply("/", (ONE, _power(base, Number(-value), guarded)))
-        case Number(value) if value.is_integer():
-            return apply("**", base, exponent)
-        case Number(0.5):
-            return apply("sqrt", guarded(base))
-        case Number(value) if not (2 * value).is_integer():
-            ratio = Fraction(value).limit_denominator(10).as_integer_ratio()
-            exponent = Apply("/", tuple(Number(float(part)) for part in ratio))
-    return apply("**", guarded(base), exponent)
-
-
 @functools.lru_cache(maxsize=1 << 12)
 def _on_host(factor: Factor, count: int) -> Callable[[list], Any]:
     """A NumPy function of so many variables and then the constants. JAX would compile each form."""
     names = [str(k) for k in range(count + len(factor.roles))]
-
-    def function(node: Any) -> Callable[[list], Any]:
-        if isinstance(node, Number):
-            return lambda _: node.value
-        if isinstance(node, Symbol):
-            position = int(node.name)
-            return lambda values: values[position]
-        outer = OPERATORS.get(node.operation) or getattr(np, node.operation)
-        parts = [function(part) for part in node.arguments]
-        return lambda values: outer(*[part(values) for part in parts])
-
-    return function(_factor_expression(factor, names[:count], names[count:], ()))
+    return numpy_function(_factor_expression(factor, names[:count], names[count:], ()))

@@ -1,14 +1,13 @@
 """Where the constants of a factor can plausibly lie, given the values that its argument takes."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..library import is_amount
+from ..._numerics.span import Span
 from . import grammar
 from .grammar import FAMILIES, FREE, TIME, Factor, Powers, Role, Term, term_values
 
@@ -17,32 +16,6 @@ _RATES = np.array([0.7, 1.5, 3, 6, 12])  # over the whole range
 _SLOPES = np.array([4, 7, 11, 18, 30])  # the same for a sigmoid
 _LEVELS = (49, 19, 13)  # points, for one, two and more variables: fewer terms afford a finer grid
 _WEIGHTS = np.array([0.1, 0.4, 1.5, 6, 25])
-
-
-class Span(NamedTuple):
-    """The values of an argument."""
-
-    low: float
-    high: float
-
-    @property
-    def width(self) -> float:
-        return self.high - self.low
-
-    @property
-    def size(self) -> float:
-        return max(-self.low, self.high)
-
-    @property
-    def is_amount(self) -> bool:
-        return is_amount(*self)
-
-    @property
-    def origin(self) -> float:
-        """A round number near its lower end, if zero is far from it."""
-        if min(abs(self.low), abs(self.high)) < self.width or self.low < 0 < self.high:
-            return 0.0
-        return round(self.low, -math.floor(math.log10(self.width)))
 
 
 class Range(NamedTuple):
