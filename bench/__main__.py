@@ -10,6 +10,8 @@ from pathlib import Path
 
 import jax
 
+import jaxrecon
+
 from . import (
     ablation,
     collection,
@@ -36,7 +38,9 @@ SECTIONS = {
     "speed": speed.stages,
     "experts": experts.beside_experts,
     "lanes": lanes.unlike_models,
-    "device": device.report,
+    "device": device.batches,
+    "device-float32": device.batches_in_float32,
+    "device-single": device.single_fits,
     "hopeless": speed.hopeless,
     "throughput": speed.throughput,
     "startup": scale.startup,
@@ -85,9 +89,11 @@ def main() -> None:
         parser.error(f"unknown section {unknown.pop()!r}")
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    packages = "jaxrecon", "jax", "diffrax", "numpy", "scipy", "casadi", "numba", "pysindy"
+    packages = "jax", "diffrax", "numpy", "scipy", "casadi", "numba", "pysindy"
     versions = (f"{x} {version(x)}" for x in packages if find_spec(x))
-    print(f"Python {platform.python_version()},", ", ".join(versions))
+    print(
+        f"Python {platform.python_version()}, jaxrecon {jaxrecon.__version__},", ", ".join(versions)
+    )
     devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
     print(f"{processor()}, {os.cpu_count()} cores, {devices}, float64")
     for name in args.sections or sections:

@@ -1,52 +1,76 @@
-"""Throughput and accuracy on whatever device JAX finds, in both precisions. It needs no peer."""
+"""Speed and accuracy on whatever device JAX finds, beside the CPU and diffrax with optimistix."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxrecon as rc
+from jaxrecon._compile.devices import on_host
 
 from . import peers
-from .common import linear_job, noisy_pelts, refine_job, seconds
+from .common import PELTS, linear_job, refine_job, seconds
+from .expert_peers import optimistix_fit
 from .scale import oscillators
 
-_CHECKED = 8  # datasets, against NumPy and SciPy
+CHECKED = 8  # datasets, against NumPy and SciPy
+TIMES = np.asarray(PELTS.ts, float) - 1900
+SHAPES = (2, 21, 1), (2, 5000, 1), (2, 50, 1000), (40, 200, 1)  # components, samples and runs
 
 
-def _batches(seed: int) -> Iterator[str]:
-    start, fit = refine_job()
-    guess, count = np.ravel(start.coefficients).astype(float), 2048
-    count *= 1 if jax.default_backend() == "cpu" else 16
-    cases = {
-        "linear stage": (linear_job, peers.numpy_linear(), 16 * count),
-        "refine": (fit, peers.scipy_refine(guess), count),
-    }
-    for name, (job, peer, size) in cases.items():
-        batch = noisy_pelts(size, seed)
-        rate = size / seconds(lambda: rc.map_datasets(job, batch))  # noqa: B023
-        pairs = zip(batch.ts.astype(float), batch.ys[:_CHECKED].astype(float))
-        expected, found = np.array([peer(*pair) for pair in pairs]), rc.map_datasets(job, batch)
-        error = np.abs(found[:_CHECKED] - expected).max() / np.abs(expected).max()
-        lost = np.isnan(found).reshape(size, -1).any(1).sum()
-        yield f"{name}: {rate:,.0f} datasets a second, {lost} of {size} lost, error {error:.0e}"
+def _sizes() -> tuple[int, ...]:
+    return (256, 2048, 16_384) if jax.default_backend() == "cpu" else (4096, 65_536, 1_048_576)
 
 
-def _long_series(seed: int) -> Iterator[str]:
-    model, data = oscillators(2, 20_000, 1, seed)
-    jobs = {
-        "reconstruct": lambda: rc.reconstruct(data, rc.Polynomial(1, constant=False)),
-        "refine": lambda: rc.refine(model, data),
-    }
-    for name, job in jobs.items():
-        took, fit = seconds(job), job()
-        error = abs(fit.model(0, [0, 1])[0] - 1)
-        yield f"{name} on 20,000 samples: {took:.3f} s, {fit.status.name}, rate off by {error:.0e}"
+def _rates(run: Callable[[np.ndarray], Any], tables: np.ndarray, sizes: tuple[int, ...]) -> str:
+    rate = lambda size: size / seconds(lambda: run(tables[:size]), 1)
+    return ", ".join(f"{rate(size):,.0f} of {size:,}" for size in sizes)
 
 
-def report(seed: int) -> Iterator[str]:
-    for is_double in (True, False):
-        yield "float64" if is_double else "float32"
-        with jax.enable_x64(is_double):
-            lines = [*_batches(seed), *_long_series(seed)]
-        yield from (f"  {line}" for line in lines)
+def _own(name: str, job: Callable, exact: Callable, tables: np.ndarray) -> Iterator[str]:
+    run = lambda part: rc.map_datasets(lambda ys: job(rc.Series(TIMES, ys)), part)
+    with jax.default_device(jax.devices()[0]):
+        rates, found = _rates(run, tables, _sizes()), run(tables[: _sizes()[1]])
+    expected = np.array([exact(TIMES, ys) for ys in tables[:CHECKED]])
+    error = np.abs(found[:CHECKED] - expected).max() / np.abs(expected).max()
+    lost = np.isnan(found).reshape(len(found), -1).any(1).sum()
+    yield f"{name}, datasets a second: {rates}; {lost} lost, error {error:.0e}"
+    if jax.default_backend() != "cpu":
+        with on_host():
+            rates = _rates(run, tables, _sizes()[:2])
+        yield f"  the same on the CPU: {rates}"
+
+
+def _batches(seed: int, is_double: bool) -> list[str]:
+    shape = max(_sizes()), *PELTS.ys.shape
+    tables = np.asarray(PELTS.ys) * np.random.default_rng(seed).lognormal(0, 0.03, shape)
+    with jax.enable_x64(is_double):
+        start, fit = refine_job()
+        guess = np.ravel(start.coefficients).astype(float)
+        peer = jax.jit(jax.vmap(optimistix_fit("x*x", guess), (None, 0)))
+        rates = _rates(lambda part: peer(TIMES, part), tables, _sizes()[:2])
+        return [
+            *_own("the linear stage", linear_job, peers.numpy_linear(), tables),
+            *_own("refine", fit, peers.scipy_refine(guess), tables),
+            f"  diffrax and optimistix under vmap: {rates}",
+        ]
+
+
+def batches(seed: int) -> Iterator[str]:
+    yield from _batches(seed, True)
+
+
+def batches_in_float32(seed: int) -> Iterator[str]:
+    yield from _batches(seed, False)
+
+
+def single_fits(seed: int) -> Iterator[str]:
+    for shape in SHAPES:
+        model, data = oscillators(*shape, seed)
+        label = "refine on {} components, {} samples and {} runs".format(*shape)
+        for device in dict.fromkeys([jax.devices()[0], jax.devices("cpu")[0]]):
+            with jax.default_device(device):
+                fit = lambda: rc.refine(model, data)  # noqa: B023
+                took, status = seconds(fit, 1), fit().status.name
+            yield f"{label}, on the {device.platform.upper()}: {took:.3f} s, {status}"

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import odeint
 
 import jaxrecon as rc
-from jaxrecon._compile import kernel
+from jaxrecon._compile import kernel, plan
 
 from .common import PELTS, refine_job, seconds
 
@@ -104,9 +104,9 @@ CASES = {
 
 
 def _seconds(job: Callable, batch: Any, **replaced: Callable) -> tuple[float, Any]:
-    """Return the time for a dataset and the results, with these parts of the kernel replaced."""
+    """Return the time for a dataset and the results, with these parts of the plan replaced."""
     kernel._compile.cache_clear()  # noqa: SLF001
-    with mock.patch.multiple(kernel, **replaced) if replaced else contextlib.nullcontext():
+    with mock.patch.multiple(plan, **replaced) if replaced else contextlib.nullcontext():
         run = lambda: rc.map_datasets(job, batch)
         return seconds(run, 2) / COUNT, run()
 

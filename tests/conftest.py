@@ -15,6 +15,8 @@ matplotlib.use("agg")
 set_process_options()  # which reach a test's own `jit` too
 # Each core has a worker, so further threads for small matrices would only wait for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The workers share a GPU, of whose memory each would else claim three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Most programs here run once, and optimising their machine code would double the time of compiling.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for subprocesses
@@ -38,6 +40,12 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("jax"))
     jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """Let `pytest -m device` run without the packages that the other tests import."""
+    is_other = collection_path.name.startswith("test_") and collection_path.parent.name != "device"
+    return True if is_other and config.getoption("markexpr") == "device" else None
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ from .._base.arrays import NeedsValues, bucket, is_traced
 from .._base.parallel import cores, workers
 from .._base.progress import progress_bar
 from .._base.status import Code, Status, known_status
+from .._compile.devices import devices, may_move, on_cpu, on_host
 from .._compile.kernel import Kernel, dataset_shape, kernel_for, key_maker, plain
 from .._compile.tracing import under_trace
 from .._data.series import Series, doses_of, inputs_of
@@ -23,6 +24,11 @@ from .._data.stacking import check_series, stack_datasets, unpadded
 _STREAM_BYTES = 1 << 25
 # At most this many datasets are read from an iterator at a time.
 _STREAM_ITEMS = 8192
+# Fewer datasets than this stay on the host. An accelerator would take as long for them as for this
+# many, since it waits for each operation to start.
+_FEW_DATASETS = 4096
+# An accelerator has so many blocks under way: one is copied to it, one computed, one copied back.
+_IN_FLIGHT = 3
 
 
 @dataclass(frozen=True)
@@ -107,40 +113,53 @@ def _length(batch: Any) -> int:
 def _map_stack(fn: Callable, batch: Any, bar: Any) -> Any:
     if under_trace():
         return jax.vmap(fn)(batch)
+    if _length(batch) < _FEW_DATASETS and may_move(jax.tree.leaves((fn, batch))):
+        with on_host():
+            return _map_stack(fn, batch, bar)
     try:
         kernel = kernel_for(fn, batch)
     except NeedsValues:
         return _one_by_one(fn, batch, bar)
     leaves = [np.asarray(plain(x)) for x in jax.tree.leaves(batch)]
-    return kernel.rebuild(_run_blocks(kernel, leaves, bar))
+    results = _run_blocks(kernel, leaves, bar)
+    if kernel.defers and (deferred := results.pop()).any():
+        with on_host():
+            undone = _run_blocks(kernel_for(fn, batch), [x[deferred] for x in leaves], bar)
+        for result, values in zip(results, undone):
+            result[deferred] = values
+    return kernel.rebuild(results)
 
 
 def _run_blocks(kernel: Kernel, leaves: list[np.ndarray], bar: Any) -> list[np.ndarray]:
     shapes = list(map(dataset_shape, leaves))
     total = len(leaves[0])
     results = [np.empty((total, *x.shape), x.dtype) for x in kernel.shapes]
-    alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    threads = cores() if alone else 1
+    results += [np.empty(total, bool)] * kernel.defers
+    alone = len(devices()) == 1 and on_cpu()
+    threads = 1 if len(devices()) > 1 else cores() if on_cpu() else _IN_FLIGHT
     # Several blocks for each core, so that a slow one delays little else.
     share = -(-total // (8 * threads * kernel.chunk)) * kernel.chunk
     stride = max(1, min(kernel.size, share, -(-total // threads)) if alone else kernel.size)
 
     def work(start: int) -> int:
         count = min(stride, total - start)
-        block = []
-        for leaf, shape in zip(leaves, shapes):
-            part = np.empty((kernel.size, *shape.shape), shape.dtype)
-            part[:count] = leaf[start : start + count]
-            part[count:] = part[count - 1]  # a real dataset as filler takes no unusual branch
-            block.append(part)
+        parts = (np.asarray(x[start : start + count], own.dtype) for x, own in zip(leaves, shapes))
+        block = [_filled(part, kernel.size) for part in parts]
         for result, values in zip(results, kernel.run(block, count)):
             result[start : start + count] = values
-        return count
+        return count - int(results[-1][start : start + count].sum()) if kernel.defers else count
 
     with workers(threads) as each:
         for count in each(work, range(0, total, stride)):
             bar.update(count)
     return results
+
+
+def _filled(part: np.ndarray, size: int) -> np.ndarray:
+    """Return so many datasets. A real one as filler takes no unusual branch."""
+    if len(part) == size:
+        return part
+    return np.concatenate([part, np.broadcast_to(part[-1], (size - len(part), *part.shape[1:]))])
 
 
 def _one_by_one(fn: Callable, batch: Any, bar: Any) -> _Results:

@@ -8,13 +8,14 @@ import signal
 from typing import Any
 
 from .._base.files import discard_unfinished
-from .._compile.environment import make_solves_cacheable
+from .._compile.environment import leave_accelerators_alone, make_solves_cacheable
 
 INTERRUPTED = 130
 
 
 def prepare() -> None:
     make_solves_cacheable()
+    leave_accelerators_alone()  # a command makes single calls, which run on the CPU anyway
     # Tracing makes millions of objects that live on, and looking through them costs seconds.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -20,6 +20,7 @@ from . import process
 def second_process() -> Iterator[Callable[..., Any]]:
     """It gives `call(function, *args, **kwargs)`. All of those must pickle, and the result too."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_ENABLE_X64": "1"}
+    environment["JAX_PLATFORMS"] = "cpu"  # the first process may have claimed a GPU
     command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
     child: Any = subprocess.Popen(
         command, stdin=pipe, stdout=pipe, env=environment, start_new_session=True

@@ -11,6 +11,11 @@ def is_plain() -> bool:
     return os.environ.get("JAXRECON_PLAIN") == "1"
 
 
+def leave_accelerators_alone() -> None:
+    """Keep JAX from claiming a GPU's memory, unless told to. Call it before JAX loads."""
+    os.environ.setdefault("JAX_PLATFORMS", "cpu")
+
+
 def make_solves_cacheable() -> None:
     """Let the persistent cache hold programs that use diffrax. Call it before Equinox loads.
 

@@ -1,6 +1,6 @@
 """Reading JAX's programs, in a way that serves each version of it that is supported."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax.extend.core as core
@@ -22,17 +22,18 @@ def opened(program: Any) -> Any:
     return getattr(program, "jaxpr", program)
 
 
-def equations(program: Any) -> Iterator[Any]:
-    """Yield the equations of a jaxpr, and of all that it calls."""
+def equations(program: Any, is_closed: Callable[[Any], bool] | None = None) -> Iterator[Any]:
+    """Yield the equations of a jaxpr, and of all that it calls but through closed equations."""
     for equation in opened(program).eqns:
-        yield from within(equation)
+        yield from within(equation, is_closed)
 
 
-def within(equation: Any) -> Iterator[Any]:
-    """The equation, and all that it calls."""
+def within(equation: Any, is_closed: Callable[[Any], bool] | None = None) -> Iterator[Any]:
+    """Yield the equation, and all that it calls but through closed equations."""
     yield equation
-    for inner in core.jaxprs_in_params(equation.params):
-        yield from equations(inner)
+    if not (is_closed and is_closed(equation)):
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner, is_closed)
 
 
 def callee(equation: Any) -> Any:

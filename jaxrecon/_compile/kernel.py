@@ -1,8 +1,7 @@
-"""Compiling a function for blocks of datasets, by the route that suits it and the devices."""
+"""Compiling a function for blocks of datasets, as its plan says."""
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,21 +16,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._base.arrays import is_key
 from .environment import is_plain
 from .fingerprint import Fingerprint, fingerprint
-from .jaxprs import equations, has_callback
-from .lanes import has_lockstep, has_loop, map_in_lanes
+from .lanes import map_in_lanes, map_or_defer
 from .options import compiler_options
+from .plan import Plan, Route, plan_for
 from .room import ROOM
 from .tracing import is_mapping
 
-# A chunk's largest array has at most this many bytes on a CPU, to stay in the second-level cache.
-_CPU_CHUNK_BYTES = 1 << 19
-# A chunk's largest array has at most this many bytes on an accelerator, which needs large arrays.
-_ACCELERATOR_CHUNK_BYTES = 1 << 27
-# A chunk has at most this many lanes (empirical). More would wait longer for their slowest, and
-# fewer vectorise poorly.
-_LANES = 32
-# A chunk's largest array has at most this many bytes in lanes (empirical).
-_LANE_BYTES = 1 << 24
 # The arguments and the results of one call of a kernel take about this many bytes.
 _BLOCK_BYTES = 1 << 21
 
@@ -43,6 +33,7 @@ class Kernel(NamedTuple):
     size: int
     chunk: int  # datasets that are vectorised together
     shapes: list[jax.ShapeDtypeStruct]  # of one dataset's results
+    defers: bool  # whether `run` has a further result, which flags the datasets left undone
     rebuild: Callable[[list], Any] = list
 
 
@@ -50,7 +41,7 @@ def kernel_for(fn: Callable, batch: Any) -> Kernel:
     """`fn` is traced each time, and compiled only if it computes something new."""
     ROOM.make()
     arrays, rest = eqx.partition(fn, lambda leaf: eqx.is_array(leaf) and not is_key(leaf))
-    weights, layout = jax.tree.flatten(arrays)
+    weights, layout = jax.tree.flatten(jax.device_get(arrays))  # they may lie on another device
     given, structure = jax.tree.flatten(batch)
     shapes, makers = [dataset_shape(plain(x)) for x in given], list(map(key_maker, given))
     output: list = []
@@ -68,7 +59,8 @@ def kernel_for(fn: Callable, batch: Any) -> Kernel:
 
     with is_mapping(not is_plain()):
         jaxpr = jax.make_jaxpr(single)(weights, shapes)
-    kernel = _compile(_Program(fingerprint(jaxpr), len(weights), is_plain(), jaxpr))
+    program = _Program(fingerprint(jaxpr), len(weights), jaxpr)
+    kernel = _compile(program, plan_for(jaxpr, len(given[0])))
     return kernel._replace(run=functools.partial(kernel.run, weights), rebuild=rebuild)
 
 
@@ -94,44 +86,45 @@ class _Program:
 
     fingerprint: Fingerprint
     weight_count: int
-    is_plain: bool
     jaxpr: Any = dataclasses.field(compare=False)
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(program: _Program) -> Kernel:
+def _compile(program: _Program, plan: Plan) -> Kernel:
     jaxpr, as_shape = program.jaxpr, lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype)
     arguments, results = list(map(as_shape, jaxpr.in_avals)), list(map(as_shape, jaxpr.out_avals))
     held, shapes = arguments[: program.weight_count], arguments[program.weight_count :]
     evaluate = core.jaxpr_as_fun(jaxpr)
-    on_cpu = jax.default_backend() == "cpu"
-    in_lanes = on_cpu and not program.is_plain and has_lockstep(equations(jaxpr))
-    chunk = _chunk_size(jaxpr, in_lanes)
+    chunk, in_lanes = plan.chunk, plan.route == Route.LANES
+    defers = plan.route == Route.DEFERRING_LANES
+    outputs = [*results, *[jax.ShapeDtypeStruct((), bool)] * defers]
     traffic = sum(x.size * x.dtype.itemsize for x in (*shapes, *results))
     chunks = int(np.clip(_BLOCK_BYTES // (traffic * chunk + 1), 1, 64))
 
     def vectorised(weights: list, parts: list, count: jax.Array) -> list:
-        if not in_lanes:
+        if plan.route == Route.VMAP:
             return jax.vmap(lambda *xs: evaluate(*weights, *xs))(*parts)
-        return map_in_lanes(jaxpr, weights, parts, jnp.minimum(count, chunk))
+        mapped = map_or_defer if defers else map_in_lanes
+        return mapped(jaxpr, weights, parts, jnp.minimum(count, chunk))
 
     def block(weights: list, leaves: list, count: jax.Array) -> list:
         def one_chunk(index: jax.Array, filled: list) -> list:
-            if chunk == 1:
-                values = [x[None] for x in evaluate(*weights, *(x[index] for x in leaves))]
+            if chunk == 1 and not defers:
+                values = evaluate(*weights, *(x[index] for x in leaves))
+                values = [jnp.expand_dims(x, 0) for x in values]  # a constant may be Python's
             else:
                 parts = [lax.dynamic_slice_in_dim(x, index * chunk, chunk) for x in leaves]
                 values = vectorised(weights, parts, count[0] - index * chunk)
             put = lambda all_, new: lax.dynamic_update_slice_in_dim(all_, new, index * chunk, 0)
             return list(map(put, filled, values))
 
-        empty = [jnp.zeros((chunks * chunk, *x.shape), x.dtype) for x in results]
+        empty = [jnp.zeros((chunks * chunk, *x.shape), x.dtype) for x in outputs]
         return lax.fori_loop(0, (count[0] + chunk - 1) // chunk, one_chunk, empty)
 
-    if jax.device_count() > 1:
-        run = _across_devices(block, chunks * chunk, compiler_options(in_lanes=in_lanes))
-        return Kernel(run, jax.device_count() * chunks * chunk, chunk, results)
     size = chunks * chunk
+    if len(plan.devices) > 1:
+        run = _across_devices(block, size, plan.devices, compiler_options(in_lanes=in_lanes))
+        return Kernel(run, len(plan.devices) * size, chunk, results, defers)
     blocks = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in shapes]
     jitted = jax.jit(block, compiler_options=compiler_options(in_lanes=in_lanes, wide=True))
     compiled = jitted.lower(list(held), blocks, np.zeros(1, np.int32)).compile()
@@ -140,21 +133,17 @@ def _compile(program: _Program) -> Kernel:
         values = compiled(weights, leaves, np.array([count], np.int32))
         return [np.asarray(x)[:count] for x in values]
 
-    return Kernel(run_here, size, chunk, results)
+    return Kernel(run_here, size, chunk, results, defers)
 
 
 ROOM.register(_compile.cache_clear)
 
 
-def _across_devices(block: Callable, size: int, options: dict[str, Any]) -> Any:
+def _across_devices(block: Callable, size: int, team: tuple, options: dict[str, Any]) -> Any:
     """Each device runs its own loop, so that none waits for another's slow dataset."""
     from jax.experimental import multihost_utils
 
-    mesh, split, devices = (
-        Mesh(jax.devices(), "datasets"),
-        PartitionSpec("datasets"),
-        jax.device_count(),
-    )
+    mesh, split, devices = Mesh(team, "datasets"), PartitionSpec("datasets"), len(team)
     specs = PartitionSpec(), split, split
 
     @functools.partial(jax.jit, compiler_options=options)
@@ -199,18 +188,3 @@ def _across_devices(block: Callable, size: int, options: dict[str, Any]) -> Any:
         ]
 
     return run
-
-
-def _chunk_size(jaxpr: Any, in_lanes: bool) -> int:
-    # A vectorised chunk is filled up with padding, which the user's own code must never see.
-    if jaxpr.effects or (has_callback(equations(jaxpr)) and not in_lanes):
-        return 1
-    if jax.default_backend() != "cpu":
-        room, most = _ACCELERATOR_CHUNK_BYTES, 4096
-    elif in_lanes:
-        room, most = _LANE_BYTES, _LANES
-    else:  # under vmap a loop runs until its slowest dataset is done, which a CPU cannot afford
-        room, most = _CPU_CHUNK_BYTES, 1 if has_loop(equations(jaxpr)) else 256
-    values = [value.aval for equation in equations(jaxpr) for value in equation.outvars]
-    largest = max((8 * math.prod(getattr(value, "shape", ())) for value in values), default=0)
-    return 1 << int(np.clip(room // max(largest, 8), 1, most)).bit_length() - 1

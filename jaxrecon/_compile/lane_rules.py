@@ -88,6 +88,11 @@ def _dynamic(equation: Any, operands: list[Value], width: int) -> Array | None:
     return equation.primitive.bind(*(in_lanes(x, width) for x in arrays), *places, **sizes)
 
 
+def _within_dataset(reduce: Callable, equation: Any, operands: list[Value], width: int) -> Array:
+    """Reduce each lane by itself. Equinox's rule would let a lane that has stopped hold up all."""
+    return reduce(operands[0].array.reshape(-1, width), 0)
+
+
 def _product(equation: Any, operands: list[Value], width: int) -> Array | None:
     """Multiply small matrices, as a sum of elementwise products."""
     (summed, paired), result = equation.params["dimension_numbers"], equation.outvars[0].aval
@@ -162,4 +167,7 @@ RULES: dict[str, Callable] = {
     "reshape": _reshape,
     "slice": _slice,
     "transpose": _transpose,
+    "unvmap_all": functools.partial(_within_dataset, jnp.all),
+    "unvmap_any": functools.partial(_within_dataset, jnp.any),
+    "unvmap_max": functools.partial(_within_dataset, jnp.max),
 }

@@ -6,11 +6,14 @@ array, so that all arithmetic vectorises. Only the loops within `in_lockstep` ar
 loop, and any branch that the datasets disagree on, runs for one of them at a time. So does
 a callback, which must not see the lanes that are padding.
 
+An accelerator is too slow at one dataset for that. It shares all loops and branches, and *defers*
+the datasets that come to a callback or to work marked `seldom`, or that stay long in a loop.
+
 `python -m bench lanes` measures the gain, which is up to 1.8 times for plain least squares.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -18,17 +21,19 @@ import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
+from .deferral import Deferral, Patience
 from .jaxprs import callee, cpu_branch, has_callback, opened, scanned, within
 from .lane_rules import RULES, Value, in_lanes
-from .tracing import any_in_batch, in_lockstep
+from .tracing import any_in_batch, in_lockstep, seldom
 
 
 class Lanes(NamedTuple):
     width: int
     live: Int[Array, ""] | int  # the lanes from here on are padding
     lockstep: bool = False
+    deferral: Deferral | None = None  # on an accelerator
 
 
 def has_loop(found: Any) -> bool:
@@ -42,7 +47,17 @@ def has_lockstep(found: Any) -> bool:
 
 def map_in_lanes(program: Any, shared: list, stacks: list, live: Int[Array, ""]) -> list[Array]:
     """Map a jaxpr over its last arguments, like `vmap`. Only the first `live` results count."""
-    lanes = Lanes(len(stacks[0]), live)
+    return _mapped(program, shared, stacks, Lanes(len(stacks[0]), live))
+
+
+def map_or_defer(program: Any, shared: list, stacks: list, live: Int[Array, ""]) -> list[Array]:
+    """Do the same for an accelerator. A further result says which datasets it has left undone."""
+    deferral = Deferral.of(len(stacks[0]), live)
+    results = _mapped(program, shared, stacks, Lanes(len(stacks[0]), live, True, deferral))
+    return [*results, deferral.deferred[...]]
+
+
+def _mapped(program: Any, shared: list, stacks: list, lanes: Lanes) -> list[Array]:
     arguments = [*map(Value, shared), *(Value(jnp.moveaxis(x, 0, -1), True) for x in stacks)]
     return [jnp.moveaxis(x, -1, 0) for x in _as(evaluate(program, arguments, lanes), None, lanes)]
 
@@ -75,13 +90,17 @@ def _apply(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
         return [*map(Value, _bound(equation, *(x.array for x in operands)))]
     if platforms := equation.params.get("branches_platforms"):
         return evaluate(equation.params["branches"][cpu_branch(platforms)], operands[1:], lanes)
+    if name == "cond" and not operands[0].varies:
+        return _cond(equation, operands, lanes)
     if name == "cond":
-        return (_apart if operands[0].varies else _cond)(equation, operands, lanes)
+        return (_select if lanes.deferral else _apart)(equation, operands, lanes)
+    if is_seldom(equation):
+        return _apart(equation, operands, lanes)
     if not lanes.lockstep and has_loop(within(equation)) and not has_lockstep(within(equation)):
         return _apart(equation, operands, lanes)
     if name == "custom_vmap_call":
         if opened(callee(equation)).debug_info.func_name == any_in_batch.__name__:
-            return [Value(jnp.any(operands[0].array))]
+            return [Value(jnp.any(_of_active(operands[0].array, lanes)))]
     elif (inner := callee(equation)) is not None:
         lockstep = lanes.lockstep or _is_lockstep(equation)
         return evaluate(inner, operands, lanes._replace(lockstep=lockstep))
@@ -100,6 +119,10 @@ def _apply(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
 
 
 def _apart(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
+    """Run the equation for one dataset at a time, or leave that to the host."""
+    if lanes.deferral:
+        lanes.deferral.give_up()
+        return [Value(x, True) for x in _blanks(equation, lanes)]
     rows = [jnp.moveaxis(x.array, -1, 0) if x.varies else x.array for x in operands]
 
     def one(lane: Array, filled: list[Array]) -> list[Array]:
@@ -120,6 +143,41 @@ def _cond(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
 
     branches = [functools.partial(branch, program) for program in equation.params["branches"]]
     return [Value(x, True) for x in lax.switch(operands[0].array, branches)]
+
+
+def _select(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
+    """Run every branch that a lane takes, and keep for each lane the results of its own."""
+    index = operands[0].array
+
+    def branch(place: int, program: Any) -> list[Array]:
+        run = lambda: _as(
+            evaluate(program, operands[1:], _among(index == place, lanes)), None, lanes
+        )
+        return lax.cond(
+            _of_active(index == place, lanes).any(), run, lambda: _blanks(equation, lanes)
+        )
+
+    branches = [branch(*x) for x in enumerate(equation.params["branches"])]
+    select = lambda *cases: lax.select_n(jnp.broadcast_to(index, cases[0].shape), *cases)
+    return [Value(x, True) for x in map(select, *branches)]
+
+
+def _blanks(equation: Any, lanes: Lanes) -> list[Array]:
+    return [jnp.zeros((*x.aval.shape, lanes.width), x.aval.dtype) for x in equation.outvars]
+
+
+def _among(flags: Bool[Array, "... lanes"], lanes: Lanes) -> Lanes:
+    """Return the lanes for a part of the program that only the flagged ones take."""
+    return lanes._replace(deferral=lanes.deferral and lanes.deferral.among(_by_lane(flags)))
+
+
+def _of_active(flags: Bool[Array, "... lanes"], lanes: Lanes) -> Bool[Array, "... lanes"]:
+    """Return the flags, lowered in the lanes whose results do not count here."""
+    return flags & jnp.broadcast_to(lanes.deferral.active, flags.shape) if lanes.deferral else flags
+
+
+def _by_lane(flags: Bool[Array, "... lanes"]) -> Bool[Array, " lanes"]:
+    return flags.any(tuple(range(flags.ndim - 1)))
 
 
 def _scan(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
@@ -146,18 +204,34 @@ def _while(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
     (parts,) = _varying(settings["cond_jaxpr"], [*(x.varies for x in tested), *varies])
     varies = [parts or flag for flag in varies]
 
-    def tested_at(carry: list[Array]) -> tuple[Array, list[Array]]:
+    def tested_at(carry: list[Array], own: Lanes) -> tuple[Array, list[Array]]:
         values = [*tested, *map(Value, carry, varies)]
-        return _as(evaluate(settings["cond_jaxpr"], values, lanes), [parts], lanes)[0], carry
+        (going,) = _as(evaluate(settings["cond_jaxpr"], values, own), [parts], own)
+        return _of_active(going, own) if parts else going, carry
 
     def step(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         going, carry = state
-        values = [*held, *map(Value, carry, varies)]
-        moved = _as(evaluate(settings["body_jaxpr"], values, lanes), varies, lanes)
-        return tested_at([_kept(Value(going, parts), *x) for x in zip(moved, carry)])
+        values, own = [*held, *map(Value, carry, varies)], _among(going, lanes) if parts else lanes
+        moved = _as(evaluate(settings["body_jaxpr"], values, own), varies, own)
+        return tested_at([_kept(Value(going, parts), *x) for x in zip(moved, carry)], own)
 
-    start = tested_at(_as(first, varies, lanes))
+    start = tested_at(_as(first, varies, lanes), lanes)
+    if lanes.deferral and parts:
+        return list(map(Value, _impatiently(step, start, lanes.deferral), varies))
     return list(map(Value, lax.while_loop(lambda state: state[0].any(), step, start)[1], varies))
+
+
+def _impatiently(step: Callable, start: tuple[Array, list], deferral: Deferral) -> list[Array]:
+    """Return the carry of a loop that defers its last lanes rather than wait for them."""
+
+    def one_round(state: tuple[tuple, Patience]) -> tuple[tuple, Patience]:
+        going, carry = step(state[0])
+        return (going, carry), state[1].after_round(_by_lane(going))
+
+    goes_on = lambda state: state[0][0].any() & (state[1].rounds_left > 0)
+    (going, carry), _ = lax.while_loop(goes_on, one_round, (start, Patience.of(_by_lane(start[0]))))
+    deferral.among(_by_lane(going)).give_up()
+    return carry
 
 
 def _kept(going: Value, new: Array, old: Array) -> Array:
@@ -203,3 +277,7 @@ def _bound(equation: Any, *arrays: Any) -> list[Array]:
 
 def _is_lockstep(equation: Any) -> bool:
     return equation.params.get("name") == in_lockstep.__name__
+
+
+def is_seldom(equation: Any) -> bool:
+    return equation.params.get("name") == seldom.__name__

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from .devices import on_cpu
 from .environment import is_plain
 
 # This is true for jax 0.10, whose compiler needs other options than those of later versions.
@@ -33,7 +34,7 @@ def compiler_options(
         wide: Whether it should use a CPU's widest vectors.
     """
     options: dict[str, Any] = {}
-    if is_plain() or jax.default_backend() != "cpu":
+    if is_plain() or not on_cpu():
         return options
     if IS_OLDER_XLA:
         options |= _OLDER_EMITTERS

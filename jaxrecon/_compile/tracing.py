@@ -1,5 +1,6 @@
 """Compilation, and control flow that stays fast under `vmap`."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import jax.extend.core
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .devices import may_move, on_cpu, on_host
 from .environment import is_plain
 from .first_calls import interpreted
 from .options import IS_OLDER_XLA, compiler_options
@@ -52,6 +54,15 @@ def in_lockstep(compute: Callable[[], Any]) -> Any:
     return jax.jit(in_lockstep)()
 
 
+def seldom(compute: Callable[[], Any]) -> Any:
+    """Return `compute()`, marked for `map_datasets`: it is long, and few datasets come to it."""
+
+    def seldom() -> Any:  # the name is the mark
+        return compute()
+
+    return jax.jit(seldom)()
+
+
 def short_loops_in_lockstep(compute: Callable[[], Any]) -> Any:
     """Return `compute()`, marked as `in_lockstep` does where that makes short loops faster.
 
@@ -63,7 +74,8 @@ def short_loops_in_lockstep(compute: Callable[[], Any]) -> Any:
 def compiled(function: Callable, *, is_brief: bool = False, is_hot: bool = False) -> Callable:
     """`jax.jit`, with `compiler_options` where JAX allows them: outside every transformation.
 
-    Keyword arguments are static. There, the first calls on small arguments are `interpreted`.
+    Keyword arguments are static. There, it runs on the host unless the user has chosen a device,
+    and the first calls on small arguments are `interpreted`.
     Under `JAXRECON_PLAIN=1` it is `jax.jit` and nothing more.
     """
     signature = inspect.signature(function).parameters.values()
@@ -86,17 +98,21 @@ def compiled(function: Callable, *, is_brief: bool = False, is_hot: bool = False
         ROOM.register(jitted.clear_cache)
         return shared.setdefault(lightly, jitted)  # threads that come at once all get the first
 
+    def on_a_cpu(leaves: list, structure: Any, kwargs: dict[str, Any]) -> Any:
+        is_small = not is_hot and all(getattr(leaf, "size", 1) <= _FEW for leaf in leaves)
+        jitted = outermost(is_small and is_brief)
+        found = interpreted(jitted, leaves, structure, kwargs) if is_small else None
+        return jitted(leaves, **kwargs) if found is None else found
+
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         ROOM.make()
         leaves, structure = jax.tree.flatten(args)
         kwargs["_structure"] = structure
-        if jax.default_backend() != "cpu" or under_trace() or is_plain():
+        if under_trace() or is_plain():
             return inner(leaves, **kwargs)
-        is_small = not is_hot and all(getattr(leaf, "size", 1) <= _FEW for leaf in leaves)
-        jitted = outermost(is_small and is_brief)
-        found = interpreted(jitted, leaves, structure, kwargs) if is_small else None
-        return jitted(leaves, **kwargs) if found is None else found
+        with on_host() if may_move(leaves) else contextlib.nullcontext():
+            return on_a_cpu(leaves, structure, kwargs) if on_cpu() else inner(leaves, **kwargs)
 
     return call
 
@@ -116,8 +132,7 @@ def map_batch(function: Callable, batch: Any) -> Any:
 
     Under `vmap` all wait for the slowest, and a CPU gains too little to pay for that.
     """
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.lax.map(function, batch) if on_cpu else jax.vmap(function)(batch)
+    return jax.lax.map(function, batch) if on_cpu() else jax.vmap(function)(batch)
 
 
 def under_trace() -> bool:

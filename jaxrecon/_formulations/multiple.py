@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import choose, ratio
+from .._compile.devices import on_cpu
 from .._integrate.flow import MAX_STEPS, Control, Flow, advance
 from .._integrate.rollout import Anchors, Rollout, rollout
 from .._integrate.tolerance import Tolerance
@@ -282,7 +283,7 @@ def _integrate(
         own = control._replace(first_step=first_step)
         return integrator(system, states, intervals, own, problem.solver, problem.layout.places)
 
-    if count <= _CHUNK or jax.default_backend() != "cpu":
+    if count <= _CHUNK or not on_cpu():
         return run(pointwise)
     chunks = -(-count // _CHUNK)
     length = -(-count // chunks)

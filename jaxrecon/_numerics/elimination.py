@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._compile.devices import on_cpu
 from .linalg import UNROLLED, matmul, small_matmul
 from .scans import (
     advanced,
@@ -86,7 +87,7 @@ def _in_groups(
     arrays = transitions, forcing, gap_variance, sensor
     runs = forcing.shape[1]
     group = max(_CACHED // forcing[:, 0].size, 8)
-    if runs < 16 * group or jax.default_backend() != "cpu":
+    if runs < 16 * group or not on_cpu():
         return _filter_and_smooth(*arrays)
 
     def next_group(index: Array, whole: Eliminated) -> Eliminated:

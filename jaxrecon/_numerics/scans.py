@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._compile.devices import as_accelerator
 from .._compile.tracing import any_in_batch
 from .linalg import small_matmul
 
@@ -22,6 +23,8 @@ def by_platform(steps: int, sequential: Callable, parallel: Callable, *arguments
     """The form that suits the platform for which the program is lowered."""
     if steps < LONG:
         return sequential(*arguments)
+    if as_accelerator.value:
+        return parallel(*arguments)
     return lax.platform_dependent(*arguments, cpu=sequential, default=parallel)
 
 

@@ -22,6 +22,7 @@ from .._compile.tracing import (
     compiled_lightly,
     in_lockstep,
     is_mapping,
+    seldom,
     under_trace,
 )
 from .._formulations.choice import formulations_of
@@ -96,7 +97,7 @@ def run(problem: Problem, start: Unknowns, allowance: Allowance, method: Method,
     first, form = record, _Form.of(stages[0], False, False)
     record = choose(first.standing.row == 0, in_lockstep(lambda: advance(first, form)), first)
     # The outer test spares a block of datasets, and the inner one a dataset within it.
-    each = lambda: lax.cond(going(record), finish, lambda record: record, record)
+    each = lambda: lax.cond(going(record), lambda: seldom(lambda: finish(record)), lambda: record)
     return lax.cond(any_in_batch(going(record)), each, lambda: record).best
 
 

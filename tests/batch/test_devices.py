@@ -71,6 +71,22 @@ print(totals.tolist() == sorted(map(float, seen)) == list(range(7)), empty.shape
     assert finish(start(code, JAX_NUM_CPU_DEVICES="4")) == ["True (7, 0)"]
 
 
+def test_the_default_device_does_all_the_work_in_every_thread():
+    code = """
+import jax, numpy as np, jaxrecon as rc
+from jaxrecon._compile.kernel import kernel_for
+first, second = jax.devices()
+ts, model = np.arange(8.0), rc.Model.from_equations({"x": "-k*x"}, parameters={"k": 0.4})
+job = jax.tree_util.Partial(jax.numpy.multiply, jax.device_put(3.0, first))
+shared = kernel_for(job, ts).size
+with jax.default_device(second):
+    fit = rc.refine(model, rc.Series(ts, np.exp(-ts / 2), names="x"), restarts=2)
+    print(fit.trajectory.devices() == {second}, shared // kernel_for(job, ts).size, end=" ")
+    print(rc.map_datasets(job, ts)[-1])
+"""
+    assert finish(start(code, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")) == ["True 2 21.0"]
+
+
 @pytest.mark.slow
 def test_float32_in_every_stage():
     code = """

@@ -18,6 +18,12 @@ def test_calls_run_elsewhere_in_float64_and_may_print(capfd):
     assert capfd.readouterr().out == ""
 
 
+def test_it_leaves_a_gpu_to_the_first(monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", "cuda")
+    with second_process() as call:
+        assert call(os.getenv, "JAX_PLATFORMS") == "cpu"
+
+
 def test_a_call_that_raises_does_not_hang(capfd):
     with pytest.raises(EOFError), second_process() as call:
         call(int, "no number")

@@ -134,6 +134,8 @@ def test_the_command_sets_no_flag(both_ways, monkeypatch):
 def test_the_command_prepares_its_process_without_loading_jax():
     code = (
         "import sys; from jaxrecon._cli import process; process.prepare()\n"
-        "assert 'jax' not in sys.modules"
+        "assert 'jax' not in sys.modules\n"
+        "import jax; assert jax.config.jax_platforms == 'cpu'"
     )
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_PLATFORMS"}
+    assert subprocess.run([sys.executable, "-c", code], env=environment).returncode == 0
