@@ -10,7 +10,7 @@ from jaxrecon._discovery.result import TIE
 from jaxrecon._search.entry import Found, search
 from jaxrecon._search.fit import Trial
 
-from . import dirty, laws
+from . import assays, dirty, laws
 from .ablation_systems import POLYNOMIALS
 from .instruments import recorded
 from .law_systems import HIDDEN, HIDDEN_HELD_OUT, LAWS, LAWS_HELD_OUT
@@ -84,6 +84,9 @@ TUNED_ON: dict[str, Callable[[int], list[Case]]] = {
     "few samples": _each(SYSTEMS, _few_samples),
     "one run": _each(SYSTEMS + LAWS, _one_run),
     "own times": _each(SYSTEMS, _polynomial("own times")),
+    "networks": _each([None] * 16, lambda _, random: assays.network(random)),
+    "communities": _each([None] * 10, lambda _, random: assays.community(random)),
+    "a bystander": _each(SYSTEMS[::3], assays.with_bystander),
     "outliers": lambda seed: dirty.cases(seed)[0],
     "process noise": lambda seed: dirty.cases(seed)[1],
     "random walks": lambda seed: dirty.cases(seed)[2],

@@ -4,7 +4,7 @@ The library's descent would be compiled anew for each form of law and of noise. 
 the host, since a search fits hundreds of forms and each only for a few steps.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -42,6 +42,7 @@ class Trial(NamedTuple):
     pattern: Pattern = Pattern(0.0, 0.0)
     charge: float = 0.0
     strengths: Mapping[Summand, float] = MappingProxyType({})  # as the prior reads them
+    origin: Hashable = None  # it tells apart the seeds from which trials descend
 
     @property
     def score(self) -> float:
@@ -108,6 +109,7 @@ def _step(frame: Frame, start: Trial) -> _Step | None:
         pattern_of(regression, errors),
         PRIOR.of(frame, candidate, strengths, solution.numbers.balances),
         strengths,
+        start.origin,
     )
     return _Step(start, end, length, gain, np.abs(move).max() + 1e-300)
 

@@ -33,7 +33,8 @@ def pattern_of(regression: Regression, errors: Table) -> Pattern:
     noise, frame = regression.noise, regression.frame
     visible = faint = size = 0.0
     for j, seen in enumerate(frame.recording.measured.T):
-        variances = noise.variances[seen, j] / noise.weights[seen, j]
+        # Without the blur, a run of exact zeros would magnify its errors beyond all others.
+        variances = noise.blurred(frame.blur)[seen, j]
         shape = variances / variances.mean()
         even = errors[seen, j] / np.sqrt(shape)
         left = np.mean(even**2) + noise.process[j]  # process noise takes errors up, and is one

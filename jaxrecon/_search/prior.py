@@ -21,8 +21,8 @@ _WAVES = ("sine", "cosine")
 class Prior(NamedTuple):
     """Each fitted number also costs the log of the number of samples, as Schwarz has it.
 
-    `python -m bench prior` fits these numbers. It finds no use for `cancellation`, which is kept
-    small to choose between spellings of one law.
+    `python -m bench prior` fits these numbers, and docs/benchmarks.md says where they differ from
+    its fit. `cancellation` is kept small, to choose between spellings of one law.
     """
 
     term: float = 6.5
@@ -30,6 +30,8 @@ class Prior(NamedTuple):
     degree: float = 4.5  # for each degree above the first
     partner: float = 2.5  # for each variable but the equation's own, beside the choice of it
     repeat: float = -5.5  # for a nonlinear term that is also in another equation
+    echo: float = -3.0  # for a term whose form, as its own equation sees it, is also in another
+    idle: float = 5.0  # for an equation with no term, unless none has any
     conversion: float = -3.5  # for an amount that feeds another and itself decays
     balance: float = -4.0  # for a loss that is just what other amounts gain, beside its number
     cancellation: float = 0.5  # for the log of how far the terms of an equation exceed its slope
@@ -54,6 +56,9 @@ class Prior(NamedTuple):
         found += sum(self.of_factor(frame, x) for x in factors)
         terms = Counter(term for _, term in (*law, *anchors) if is_nonlinear(term))
         found += self.repeat * (terms.total() - len(terms))
+        forms = {(x.equation, form_of(x)) for x in (*law, *anchors)}
+        found += self.echo * (len(forms) - len({form for _, form in forms}))
+        found += self.idle * (frame.size - len({row for row, _ in forms})) * bool(forms)
         for summand in (x for x in law if is_supply(frame, x)):
             source = Summand(min(summand.term.variables, default=TIME), summand.term)
             is_conversion = strengths.get(source, 0) < 0 and not is_nonlinear(summand.term)
@@ -95,6 +100,13 @@ PRIOR = Prior()
 
 def is_nonlinear(term: Term) -> bool:
     return len(term.monomial) > 1 or bool(term.factors)
+
+
+def form_of(summand: Summand) -> tuple:
+    """Return the term without the names of its variables, but for which is the equation's own."""
+    equation, term = summand
+    powers = sorted((k == equation, k < 0, power) for k, power in Counter(term.monomial).items())
+    return *powers, *sorted((x.family, x.variable == equation) for x in term.factors)
 
 
 def is_supply(frame: Frame, summand: Summand) -> bool:

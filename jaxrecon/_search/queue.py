@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._discovery.result import TIE
-from .candidate import Candidate, Law, factors_of
+from .candidate import Candidate, factors_of
 from .edits import edited
 from .fit import Trial, fitted
 from .frame import Frame
 from .grammar import TIME
 from .proposer import TRUST, Proposer, ranked
 from .regrowth import regrown
-from .seeds import first_laws, toggled, with_hidden
+from .seeds import first_laws, toggled, with_hidden, without_hidden
 
 # The search ends when every move that is left would be later than this.
 _PATIENCE = 6.5
-# With each move, new anchors keep this share of their exemption from the distance to the best.
+# With each move, a new line keeps this share of its exemption from the distance to the best.
 _YOUTH = 0.7
 # A gain makes up for at most this share of the moves that led to it.
 _RENEWAL = 0.8
@@ -52,10 +52,13 @@ TERMS = Move(lambda *x: regrown(Proposer(*x), with_functions=False), 1.3)
 EDIT = Move(lambda *x: edited(Proposer(*x)), 1.4)
 FUNCTIONS = Move(lambda *x: regrown(Proposer(*x), with_functions=True), 2.4, _has_grammar)
 HIDDEN = Move(with_hidden, 2.6, _is_lacking, guesses=False)
+UNHIDE = Move(without_hidden, 2.6, lambda frame, trial: frame.hidden > 0, guesses=False)
 
 
 class Search:
-    """Candidates of one *kind* have the same anchors, and all or none have process noise.
+    """A *line* is the trials with the same anchors, or without any, those from the same seed.
+
+    Within a line, trials of one *kind* all have process noise, or none has.
 
     A move from a trial is the later, the further the trial is from the best, and the more often
     that move has been made in vain for its kind. So each kind is pursued while it improves.
@@ -66,7 +69,7 @@ class Search:
         self.trials: dict[Candidate, Trial] = {}
         self._made: set[tuple[Candidate, Move]] = set()
         self._wear: dict[tuple[tuple, Move], float] = defaultdict(float)
-        self._age: Counter[Law] = Counter()  # the moves that were made with these anchors
+        self._age: Counter[tuple] = Counter()  # the moves that were made in each line
 
     def run(self, deadline: float = math.inf) -> list[Trial]:
         """Return all trials, the best first. The first laws are fitted whatever the deadline."""
@@ -81,14 +84,12 @@ class Search:
         trials, leads = ranked(self.trials.values()), {}
         found, least = None, _PATIENCE
         for trial in trials:
-            anchors = trial.candidate.anchors
-            lead, maturity = (
-                leads.setdefault(anchors, trial.score),
-                1 - _YOUTH ** self._age[anchors],
-            )
+            anchors, line = trial.candidate.anchors, _line(trial)
+            lead, maturity = leads.setdefault(line, trial.score), 1 - _YOUTH ** self._age[line]
             distance = _far(trial.score - lead) + maturity * _far(lead - trials[0].score)
             moves = [TOGGLE, TERMS, EDIT, FUNCTIONS]
             moves += [HIDDEN] * (len(anchors) < self.most_hidden and trial is trials[0])
+            moves += [UNHIDE] * (trial is trials[0])
             for move in moves if distance < least else ():
                 lateness = distance + move.delay * (1 + self._wear[_kind(trial), move])
                 is_new = (trial.candidate, move) not in self._made
@@ -99,15 +100,24 @@ class Search:
     def _make(self, trial: Trial, move: Move) -> None:
         self._made.add((trial.candidate, move))
         self._wear[_kind(trial), move] += 1
-        self._age[trial.candidate.anchors] += move.guesses
+        self._age[_line(trial)] += move.guesses
         try:
             starts = list(move.make(self._frame(trial), trial))
         except np.linalg.LinAlgError:  # the trial's last step has led to where nothing is finite
             return
+        if move.guesses and starts and (met := self.trials.get(ranked(starts)[0].candidate)):
+            trial = self._join(trial, met)
+            starts = [x._replace(origin=trial.origin) for x in starts]
         for start in self._promising(trial, starts) if move.guesses else starts:
             if move is TOGGLE:
                 self._made.add((start.candidate, TOGGLE))  # that would lead straight back
             self._keep(fitted(self._frame(start), start, self._lead(start) + _MARGIN))
+
+    def _join(self, trial: Trial, met: Trial) -> Trial:
+        """Make the trial's line part of one that it has run into, and return the trial."""
+        joined = lambda x: x._replace(origin=met.origin) if _line(x) == _line(trial) else x
+        self.trials = {candidate: joined(x) for candidate, x in self.trials.items()}
+        return joined(trial)
 
     def _promising(self, parent: Trial, guesses: list[Trial]) -> Iterator[Trial]:
         for trust in TRUST:
@@ -128,7 +138,7 @@ class Search:
         if 0 < gain < math.inf:
             behind = trial.score - min(x.score for x in self.trials.values())
             for kind, move in self._wear:
-                if kind == _kind(trial) and move is not HIDDEN:
+                if kind == _kind(trial) and move not in (HIDDEN, UNHIDE):
                     self._wear[kind, move] *= 1 - _RENEWAL * gain / (gain + TIE + behind)
 
     def _lead(self, trial: Trial) -> float:
@@ -144,5 +154,9 @@ def _far(gap: float) -> float:
     return math.log1p(gap / TIE)
 
 
+def _line(trial: Trial) -> tuple:
+    return trial.candidate.anchors, None if trial.candidate.anchors else trial.origin
+
+
 def _kind(trial: Trial) -> tuple:
-    return trial.candidate.anchors, trial.candidate.diffuses
+    return _line(trial), trial.candidate.diffuses

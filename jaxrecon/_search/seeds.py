@@ -24,20 +24,23 @@ _SUSPECTS = 3
 
 
 def first_laws(frame: Frame) -> Iterator[Trial]:
-    """Yield the law with no term, and the one with all terms up to the highest feasible degree."""
+    """Yield the law with no term, and those with all terms up to the highest feasible degrees."""
     data = frame.recording
     summands = sorted(
         itertools.starmap(Summand, itertools.product(range(frame.size), frame.monomials))
     )
     laws = (tuple(x for x in summands if len(x.term.monomial) <= k) for k in (3, 2, 1))
-    dense = next((law for law in laws if len(law) <= min(_DENSE, frame.count / 4)), ())
+    feasible = [law for law in laws if len(law) <= min(_DENSE, frame.count / 4)] or [()]
     smooth = Noise.smoothers(data, _process(data, data.smooth, ()))
-    # A smoother takes fast motion for noise, so one start believes the samples instead.
+    # A smoother takes fast motion for noise, so one start believes the samples instead. Their
+    # errors would mislead the highest degree.
     samples = np.where(data.measured, data.ys, data.smooth)
     raw = smooth._replace(variances=frame.blur, process=_process(data, samples, ()) / _DISTURBED)
-    starts = ((), data.smooth, smooth), (dense, data.smooth, smooth), (dense, samples, raw)
-    for law, states, noise in starts:
-        yield Trial(Candidate(law, (), True), Numbers(dict.fromkeys(law, 0.0), {}), states, noise)
+    starts = [(law, data.smooth, smooth) for law in ((), feasible[0])]
+    starts.append((feasible[:2][-1], samples, raw))
+    for origin, (law, states, noise) in enumerate(starts):
+        numbers = Numbers(dict.fromkeys(law, 0.0), {})
+        yield Trial(Candidate(law, (), True), numbers, states, noise, origin=origin)
 
 
 def toggled(frame: Frame, trial: Trial) -> Trial:
@@ -66,13 +69,24 @@ def with_hidden(frame: Frame, trial: Trial) -> Iterator[Trial]:
         hidden = gain * slopes[:, row] / (gain**2 + per_head * _SCARCE**2 * np.mean(gain**2))
         kept = tuple(x for x in law if x.equation != row)
         own = (*anchors, Summand(row, Term((row, new) if per_head else (new,))))
-        numbers = trial.numbers._replace(
-            coefficients={x: trial.numbers.coefficients[x] for x in kept},
-            constants={x: trial.numbers.constants[x] for x in factors_of(kept)},
-        )
         longer = np.column_stack([states, hidden])
         noise = Noise.smoothers(data, _process(data, longer, own))
-        yield Trial(Candidate(kept, own, True), numbers, longer, noise)
+        yield Trial(Candidate(kept, own, True), _numbers_for(kept, trial), longer, noise)
+
+
+def without_hidden(frame: Frame, trial: Trial) -> Iterator[Trial]:
+    """Yield the law without its last hidden component, and without all terms that have it."""
+    (law, anchors, _), last = trial.candidate, frame.size - 1
+    kept = tuple(x for x in law if last not in {x.equation, *x.term.variables})
+    states = trial.states[:, :last]
+    noise = trial.noise._replace(process=_process(frame.recording, states, anchors[:-1]))
+    candidate = Candidate(kept, anchors[:-1], True)
+    yield Trial(candidate, _numbers_for(kept, trial), states, noise, origin=anchors)
+
+
+def _numbers_for(part: Law, trial: Trial) -> Numbers:
+    coefficients, constants, _ = trial.numbers
+    return Numbers({x: coefficients[x] for x in part}, {x: constants[x] for x in factors_of(part)})
 
 
 def _process(data: Recording, states: np.ndarray, anchors: Law) -> Float[np.ndarray, " n"]:

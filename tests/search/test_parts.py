@@ -17,7 +17,10 @@ from jaxrecon._search.fit import Trial, fitted, regression_at
 from jaxrecon._search.frame import Frame
 from jaxrecon._search.grammar import FREE, Factor, Term
 from jaxrecon._search.noise import Noise, Shape, likeliest
+from jaxrecon._search.pattern import pattern_of
+from jaxrecon._search.prior import PRIOR
 from jaxrecon._search.proposer import Proposer
+from jaxrecon._search.seeds import with_hidden, without_hidden
 
 TS = np.linspace(0, 6, 60)
 X, XX, Y = Term((0,)), Term((0, 0)), Term((1,))
@@ -133,3 +136,43 @@ def test_the_beam_holds_the_best_sets_that_trying_all_finds(seed):
     for size in (1, 2, 3):
         best = min((x for x in found if len(x.terms) == size), key=lambda x: x.cost)
         assert best.cost == pytest.approx(min(map(cost, itertools.combinations(range(9), size))))
+
+
+def test_a_run_of_exact_zeros_does_not_magnify_the_errors():
+    ys = np.random.default_rng(0).normal(logistic(TS, 1.2, -0.3, 0.8), 0.15)
+    frame = Frame(recording_of([rc.Series(TS, ys), rc.Series(TS, 0 * ys)]))
+    trial = start(frame, {Summand(0, X): 1.2, Summand(0, XX): -0.3})
+    errors = np.append(np.random.default_rng(1).normal(0, 0.1, 60), np.full(60, 1e-4))[:, None]
+
+    def cost(variance):
+        variances = np.repeat([0.01, variance], 60)[:, None]
+        own = trial._replace(noise=trial.noise._replace(variances=variances))
+        return pattern_of(regression_at(frame, own), errors).cost
+
+    assert cost(1e-20) == pytest.approx(cost(1e-8))
+
+
+def test_a_form_is_cheaper_in_a_second_equation_and_an_empty_equation_is_dearer():
+    frame = frame_of(np.random.default_rng(0).standard_normal((60, 2)))
+
+    def difference(*law):
+        given = frame, Candidate(law), dict.fromkeys(law, 1.0), 0
+        return PRIOR.of(*given) - PRIOR._replace(echo=0, idle=0).of(*given)
+
+    assert difference() == 0
+    assert difference(Summand(0, X)) == pytest.approx(PRIOR.idle)
+    assert difference(Summand(0, X), Summand(1, X)) == 0
+    assert difference(Summand(0, XX), Summand(1, Term((1, 1)))) == pytest.approx(PRIOR.echo)
+
+
+def test_a_hidden_component_is_dropped_with_all_terms_that_have_it():
+    frame = frame_of(np.column_stack([np.sin(TS), np.cos(TS)]))
+    law = {Summand(0, Y): 1.0, Summand(1, X): -1.0}
+    seed = next(with_hidden(frame, start(frame, law)))
+    own = {**seed.numbers.coefficients, Summand(2, X): 3.0, Summand(0, Term((0, 2))): 2.0}
+    seed = seed._replace(
+        candidate=seed.candidate._replace(law=tuple(sorted(own))), numbers=Numbers(own, {})
+    )
+    (plain,) = without_hidden(Frame(frame.recording, 1), seed)
+    assert not plain.candidate.anchors and plain.states.shape == (60, 2)
+    assert len(plain.candidate.law) == 1 and plain.numbers.coefficients.items() < law.items()

@@ -68,6 +68,22 @@ def test_the_leading_law_wins_where_no_term_leaves_only_noise():
     assert law == pytest.approx({("x", "y"): 1, ("y", "x"): -1, ("y", "y"): -0.2}, rel=0.02)
 
 
+def test_a_chain_of_reactions_from_ten_samples():
+    rates = np.array([[-1, 0, 0], [1, -0.5, 0], [0, 0.5, 0]])
+    runs = runs_of(lambda y, t: rates @ y, [(100, 0, 0)], 0.04, "abc", np.linspace(0, 6, 10))
+    truth = {("a", "a"): -1, ("b", "a"): 1, ("b", "b"): -0.5, ("c", "b"): 0.5}
+    assert law_of(search(runs, 2)) == pytest.approx(truth, rel=0.1)
+
+
+def test_fast_cycles_with_outliers():
+    hunt = lambda y, t: [1.8 * y[0] - 1.4 * y[0] * y[1], 1.6 * y[0] * y[1] - 3 * y[1]]
+    runs = runs_of(hunt, [(8, 3.5), (0.4, 0.7)], 0.02, ts=np.linspace(0, 10, 50))
+    slips = np.where(np.arange(100).reshape(50, 2) % 23 == 7, 3.0, 0)
+    found = search([rc.Series(x.ts, x.ys + slips, names=x.names) for x in runs], 3)
+    truth = {("x", "x"): 1.8, ("x", "x*y"): -1.4, ("y", "x*y"): 1.6, ("y", "y"): -3}
+    assert law_of(found) == pytest.approx(truth, rel=0.05)
+
+
 def test_a_random_walk_has_process_noise_and_no_term():
     ys = np.random.default_rng(0).standard_normal(60).cumsum()
     candidate = search(rc.Series(TS, 30 + ys), 2).trials[0].candidate
