@@ -52,6 +52,4 @@ class Patience(NamedTuple):
 
     def after_round(self, going: Bool[Array, " lanes"]) -> "Patience":
         is_busy = going.sum(dtype=jnp.int32) > _QUORUM * self.entered
-        return self._replace(
-            rounds_left=jnp.where(is_busy, self.rounds_left + 1, self.rounds_left - 1)
-        )
+        return self._replace(rounds_left=self.rounds_left + jnp.where(is_busy, 1, -1))

@@ -108,7 +108,8 @@ def _apply(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
         return _scan(equation, operands, lanes)
     if name == "while":
         return (_while if lanes.lockstep else _apart)(equation, operands, lanes)
-    if has_callback(within(equation)):
+    # On an accelerator some lanes hold no real values, with which a loop might never end.
+    if has_callback(within(equation)) or (lanes.deferral and has_loop(within(equation))):
         return _apart(equation, operands, lanes)
     results = RULES[name](equation, operands, lanes.width) if name in RULES else None
     if results is None:
@@ -150,12 +151,10 @@ def _select(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
     index = operands[0].array
 
     def branch(place: int, program: Any) -> list[Array]:
-        run = lambda: _as(
-            evaluate(program, operands[1:], _among(index == place, lanes)), None, lanes
-        )
-        return lax.cond(
-            _of_active(index == place, lanes).any(), run, lambda: _blanks(equation, lanes)
-        )
+        own = _among(index == place, lanes)
+        run = lambda: _as(evaluate(program, operands[1:], own), None, own)
+        is_taken = _of_active(index == place, lanes).any()
+        return lax.cond(is_taken, run, lambda: _blanks(equation, lanes))
 
     branches = [branch(*x) for x in enumerate(equation.params["branches"])]
     select = lambda *cases: lax.select_n(jnp.broadcast_to(index, cases[0].shape), *cases)

@@ -65,6 +65,12 @@ def test_a_loop_as_diffrax_has_them_ends_and_has_its_gradient():
     assert slopes.tolist() == [1, 1 / 4, 1 / 8, 1 / 8, 1 / 8]
 
 
+def test_a_loop_that_the_lanes_cannot_enter_is_deferred():
+    job = lambda n: lax.cond(n > 0, jax.checkpoint(triangular), lambda n: n, n)
+    found, deferred = mapped(job, np.array([-1, 4, 0]))
+    assert found.tolist() == [-1, 10, 0] and deferred == [1]
+
+
 def test_rare_work_and_callbacks_run_on_the_host_for_those_that_need_them():
     seen = []
 

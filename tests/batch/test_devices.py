@@ -71,6 +71,21 @@ print(totals.tolist() == sorted(map(float, seen)) == list(range(7)), empty.shape
     assert finish(start(code, JAX_NUM_CPU_DEVICES="4")) == ["True (7, 0)"]
 
 
+def test_four_accelerators_defer_to_one_host():
+    code = """
+import jax, numpy as np, jaxrecon as rc
+from jaxrecon._compile.devices import as_accelerator, on_cpu
+count = lambda n: (jax.lax.while_loop(lambda k: k < n, lambda k: k + 1, 0), on_cpu())
+ns = np.where(np.arange(5001) % 2000 == 1000, 900, 3)
+with as_accelerator(True):
+    counts, by_host = rc.map_datasets(count, ns)
+print(np.array_equal(counts, ns), *np.flatnonzero(by_host))
+"""
+    assert finish(start(code, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")) == [
+        "True 1000 3000 5000"
+    ]
+
+
 def test_the_default_device_does_all_the_work_in_every_thread():
     code = """
 import jax, numpy as np, jaxrecon as rc

@@ -8,7 +8,7 @@ from reference import GUESS, LOTKA_VOLTERRA, PELTS, as_in_paper, like_pelts
 
 import jaxrecon as rc
 
-pytestmark = [pytest.mark.device, pytest.mark.slow]
+pytestmark = pytest.mark.device
 TS = np.asarray(PELTS.ts)
 TABLES = np.asarray(PELTS.ys) * np.random.default_rng(0).lognormal(0, 0.03, (200, 21, 2))
 
@@ -26,6 +26,7 @@ def test_the_linear_stage_and_the_gradient_of_a_solve(is_double):
     assert_as_on_cpu(lambda: rc.map_datasets(job, TABLES), is_double)
 
 
+@pytest.mark.slow  # so that it is among the tests of every change
 @both_precisions
 def test_fits_of_which_one_needs_later_attempts_and_one_has_no_data(is_double):
     tables = TABLES.copy()
