@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import odeint
 
 import jaxrecon as rc
-from jaxrecon._compile import kernel, plan
+from jaxrecon._compile import plan
 
 from .common import PELTS, refine_job, seconds
 
@@ -105,7 +105,7 @@ CASES = {
 
 def _seconds(job: Callable, batch: Any, **replaced: Callable) -> tuple[float, Any]:
     """Return the time for a dataset and the results, with these parts of the plan replaced."""
-    kernel._compile.cache_clear()  # noqa: SLF001
+    plan._for_cpu.cache_clear()  # noqa: SLF001
     with mock.patch.multiple(plan, **replaced) if replaced else contextlib.nullcontext():
         run = lambda: rc.map_datasets(job, batch)
         return seconds(run, 2) / COUNT, run()
@@ -122,7 +122,7 @@ def _compare(case: Case, seed: int) -> str:
     never = lambda _: False
     own, (ok, rms) = _seconds(job, batch)
     in_turn, (_, same) = _seconds(job, batch, has_lockstep=never)
-    mapped, _ = _seconds(job, batch, has_lockstep=never, _chunk_size=lambda *_: 32)
+    mapped, _ = _seconds(job, batch, has_lockstep=never, _fitted=lambda _, route, *__: (route, 32))
     return (
         f"{1e6 * own:.0f} µs in lanes; {in_turn / own:.1f} times that one at a time, and "
         f"{mapped / own:.1f} times under vmap; {ok.sum()} ok, "

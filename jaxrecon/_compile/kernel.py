@@ -1,6 +1,5 @@
 """Compiling a function for blocks of datasets, as its plan says."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,10 +14,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._base.arrays import is_key
 from .environment import is_plain
-from .fingerprint import Fingerprint, fingerprint
+from .fingerprint import fingerprint
 from .lanes import map_in_lanes, map_or_defer
 from .options import compiler_options
-from .plan import Plan, Route, plan_for
+from .plan import Plan, Program, Route, plan_for
 from .room import ROOM
 from .tracing import is_mapping
 
@@ -59,8 +58,8 @@ def kernel_for(fn: Callable, batch: Any) -> Kernel:
 
     with is_mapping(not is_plain()):
         jaxpr = jax.make_jaxpr(single)(weights, shapes)
-    program = _Program(fingerprint(jaxpr), len(weights), jaxpr)
-    kernel = _compile(program, plan_for(jaxpr, len(given[0])))
+    program = Program(fingerprint(jaxpr), len(weights), jaxpr)
+    kernel = _compile(program, plan_for(program, len(given[0])))
     return kernel._replace(run=functools.partial(kernel.run, weights), rebuild=rebuild)
 
 
@@ -80,17 +79,8 @@ def key_maker(leaf: Any) -> Callable[[Any], Any]:
     return functools.partial(jax.random.wrap_key_data, impl=jax.random.key_impl(leaf))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    """This is one dataset's computation. Its first arguments are the function's own arrays."""
-
-    fingerprint: Fingerprint
-    weight_count: int
-    jaxpr: Any = dataclasses.field(compare=False)
-
-
 @functools.lru_cache(maxsize=64)
-def _compile(program: _Program, plan: Plan) -> Kernel:
+def _compile(program: Program, plan: Plan) -> Kernel:
     jaxpr, as_shape = program.jaxpr, lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype)
     arguments, results = list(map(as_shape, jaxpr.in_avals)), list(map(as_shape, jaxpr.out_avals))
     held, shapes = arguments[: program.weight_count], arguments[program.weight_count :]

@@ -1,6 +1,8 @@
 """How `map_datasets` runs a program: by which route, and for how many datasets at once."""
 
+import dataclasses
 import enum
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from .devices import devices, has_host, memory, on_cpu
 from .environment import is_plain
+from .fingerprint import Fingerprint
 from .jaxprs import equations, has_callback
 from .lanes import has_lockstep, has_loop, is_seldom
 
@@ -41,29 +44,46 @@ class Plan(NamedTuple):
     is_plain: bool
 
 
-def plan_for(jaxpr: Any, total: int) -> Plan:
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """This is one dataset's computation. Its first arguments are the function's own arrays."""
+
+    fingerprint: Fingerprint
+    weight_count: int
+    jaxpr: Any = dataclasses.field(compare=False)
+
+
+def plan_for(program: Program, total: int) -> Plan:
     """Return the plan for so many datasets on the devices in force."""
-    if is_plain():
-        route = Route.VMAP
-    elif on_cpu():
-        route = Route.LANES if has_lockstep(equations(jaxpr)) else Route.VMAP
+    if on_cpu():
+        route, chunk = _for_cpu(program, is_plain())
     else:
-        route = Route.DEFERRING_LANES if has_host() and not jaxpr.effects else Route.VMAP
-    return Plan(route, _chunk_size(jaxpr, route, total), tuple(devices()), is_plain())
+        route, chunk = _for_accelerator(program, has_host() and not is_plain(), memory())
+        chunk = min(chunk, 1 << max(-(-total // len(devices())) - 1, 0).bit_length())
+    return Plan(route, chunk, tuple(devices()), is_plain())
 
 
-def _chunk_size(jaxpr: Any, route: Route, total: int) -> int:
+@functools.lru_cache(maxsize=64)  # to read a long program takes as long as hundreds of fits
+def _for_cpu(program: Program, is_plain: bool) -> tuple[Route, int]:
+    if not is_plain and has_lockstep(equations(program.jaxpr)):
+        return _fitted(program.jaxpr, Route.LANES, _LANE_BYTES, _LANES)
+    # Under vmap a loop runs until its slowest dataset is done, which a CPU cannot afford.
+    most = 1 if has_loop(equations(program.jaxpr)) else 256
+    return _fitted(program.jaxpr, Route.VMAP, _CPU_CHUNK_BYTES, most)
+
+
+@functools.lru_cache(maxsize=64)
+def _for_accelerator(program: Program, may_defer: bool, memory: int) -> tuple[Route, int]:
+    route = Route.DEFERRING_LANES if may_defer and not program.jaxpr.effects else Route.VMAP
+    return _fitted(program.jaxpr, route, _MEMORY_SHARE * memory, _ACCELERATOR_LANES)
+
+
+def _fitted(jaxpr: Any, route: Route, room: float, most: int) -> tuple[Route, int]:
+    """Return the route, and the power of two of datasets whose largest array has room."""
     # A vectorised chunk is filled up with padding, which the user's own code must never see.
     if jaxpr.effects or (has_callback(equations(jaxpr)) and route == Route.VMAP):
-        return 1
-    if not on_cpu():
-        share = -(-total // len(devices()))
-        room, most = _MEMORY_SHARE * memory(), min(_ACCELERATOR_LANES, max(2 * share - 1, 1))
-    elif route == Route.LANES:
-        room, most = _LANE_BYTES, _LANES
-    else:  # under vmap a loop runs until its slowest dataset is done, which a CPU cannot afford
-        room, most = _CPU_CHUNK_BYTES, 1 if has_loop(equations(jaxpr)) else 256
+        return route, 1
     run_here = equations(jaxpr, is_seldom if route == Route.DEFERRING_LANES else None)
     values = [value.aval for equation in run_here for value in equation.outvars]
     largest = max((8 * math.prod(getattr(value, "shape", ())) for value in values), default=0)
-    return 1 << int(np.clip(room // max(largest, 8), 1, most)).bit_length() - 1
+    return route, 1 << int(np.clip(room // max(largest, 8), 1, most)).bit_length() - 1

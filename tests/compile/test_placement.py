@@ -7,6 +7,7 @@ import pytest
 import jaxrecon as rc
 from jaxrecon._compile import plan
 from jaxrecon._compile.devices import as_accelerator, on_cpu
+from jaxrecon._compile.kernel import kernel_for
 from jaxrecon._compile.tracing import compiled, seldom
 
 
@@ -39,4 +40,4 @@ def test_only_a_small_batch_moves():
 def test_a_chunk_holds_the_batch_as_far_as_the_memory_does(total, chunk, monkeypatch):
     monkeypatch.setattr(plan, "memory", lambda: 64 * 2048 * 800)
     job = lambda x: (2 * x).sum() + seldom(lambda: jax.numpy.outer(x, x).sum())
-    assert plan.plan_for(jax.make_jaxpr(job)(np.ones(100)), total).chunk == chunk
+    assert kernel_for(job, np.broadcast_to(1.0, (total, 100))).chunk == chunk
