@@ -26,7 +26,7 @@ _STREAM_BYTES = 1 << 25
 _STREAM_ITEMS = 8192
 # Fewer datasets than this stay on the host. An accelerator would take as long for them as for this
 # many, since it waits for each operation to start.
-_FEW_DATASETS = 4096
+_FEW_DATASETS = 16_384
 # An accelerator has so many blocks under way: one is copied to it, one computed, one copied back.
 _IN_FLIGHT = 3
 

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Int
 
 # A loop is busy while more than this share of the lanes that entered it are still in it.
 _QUORUM = 1 / 8
-# It goes on for as long again as it was busy, and for so many rounds more.
-_GRACE = 4
+# It goes on for as long again as it was busy, and for so many rounds more (empirical).
+_GRACE = 2
 
 
 class Deferral(NamedTuple):

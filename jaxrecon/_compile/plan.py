@@ -23,8 +23,8 @@ _LANES = 32
 _LANE_BYTES = 1 << 24
 # On an accelerator, a chunk's largest array takes at most this share of the memory.
 _MEMORY_SHARE = 1 / 64
-# A chunk has at most this many datasets there.
-_ACCELERATOR_LANES = 1 << 18
+# A chunk has at most this many datasets there. An H100 gains nothing from more.
+_ACCELERATOR_LANES = 1 << 16
 
 
 class Route(enum.Enum):
@@ -74,7 +74,11 @@ def _for_cpu(program: Program, is_plain: bool) -> tuple[Route, int]:
 
 @functools.lru_cache(maxsize=64)
 def _for_accelerator(program: Program, may_defer: bool, memory: int) -> tuple[Route, int]:
-    route = Route.DEFERRING_LANES if may_defer and not program.jaxpr.effects else Route.VMAP
+    found = list(equations(program.jaxpr))
+    # Where nothing can hold up a block, `vmap` is faster, since it leaves products to a library.
+    can_wait = has_loop(found) or has_callback(found) or any(map(is_seldom, found))
+    defers = may_defer and can_wait and not program.jaxpr.effects
+    route = Route.DEFERRING_LANES if defers else Route.VMAP
     return _fitted(program.jaxpr, route, _MEMORY_SHARE * memory, _ACCELERATOR_LANES)
 
 

@@ -76,13 +76,13 @@ def test_four_accelerators_defer_to_one_host():
 import jax, numpy as np, jaxrecon as rc
 from jaxrecon._compile.devices import as_accelerator, on_cpu
 count = lambda n: (jax.lax.while_loop(lambda k: k < n, lambda k: k + 1, 0), on_cpu())
-ns = np.where(np.arange(5001) % 2000 == 1000, 900, 3)
+ns = np.where(np.arange(20_001) % 9000 == 1000, 900, 3)
 with as_accelerator(True):
     counts, by_host = rc.map_datasets(count, ns)
 print(np.array_equal(counts, ns), *np.flatnonzero(by_host))
 """
     assert finish(start(code, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")) == [
-        "True 1000 3000 5000"
+        "True 1000 10000 19000"
     ]
 
 

@@ -33,7 +33,7 @@ def test_a_single_call_moves_unless_it_is_traced_or_its_device_is_chosen():
 
 def test_only_a_small_batch_moves():
     assert rc.map_datasets(ran_on_host, np.ones(100)).all()
-    assert not rc.map_datasets(ran_on_host, np.ones(5000)).any()
+    assert not rc.map_datasets(ran_on_host, np.ones(20_000)).any()
 
 
 @pytest.mark.parametrize("total, chunk", [(1, 1), (3, 4), (4, 4), (1000, 1024), (10**6, 2048)])
