@@ -55,7 +55,7 @@ def in_lockstep(compute: Callable[[], Any]) -> Any:
 
 
 def seldom(compute: Callable[[], Any]) -> Any:
-    """Return `compute()`, marked for `map_datasets`: it is long, and few datasets come to it."""
+    """Return `compute()`, marked for `map_datasets` as work that an accelerator defers."""
 
     def seldom() -> Any:  # the name is the mark
         return compute()

@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import ratio
 from .._base.status import Check, Code
+from .._compile.devices import on_cpu
+from .._compile.tracing import seldom
 from .._data.schedule import Intervals, Schedule
 from .._system.system import System
 from .care import least_steps, may_pulse
@@ -80,7 +82,10 @@ def integrate(
         run = _scaled(system, y0, ts, schedule)
         xs = (ts - ts[0]) / run.span
         run = run if quick else _careful(run, xs, tolerance)
-        return solve(run, y0, xs, tolerance, solver, adjoint, steps)
+        solved = lambda: solve(run, y0, xs, tolerance, solver, adjoint, steps)
+        # On an H100, a tenth of such solves in a batch had wrong gradients, so the host does them.
+        # Probably reverse mode repeats a step with other rounding, and then rejects it.
+        return seldom(solved) if ts.dtype == jnp.float32 and not on_cpu() else solved()
 
     runs = system.initial_state.T, ts, schedule
     axes: Any = Path(1, 0, 0, 0, 0)  # pyright: ignore[reportArgumentType]

@@ -71,6 +71,16 @@ def test_a_loop_that_the_lanes_cannot_enter_is_deferred():
     assert found.tolist() == [-1, 10, 0] and deferred == [1]
 
 
+@pytest.mark.slow
+def test_the_host_does_the_solves_in_float32_and_their_gradients():
+    decay = rc.Model.from_equations({"x": "-x"})
+    slope = jax.grad(lambda x: decay.simulate(x[None], np.array([0.0, 1]))[1, 0])
+    with on_device(is_double=False):
+        slopes, by_host = rc.map_datasets(lambda x: (slope(x), on_cpu()), np.arange(1.0, 4))
+    np.testing.assert_allclose(slopes, np.exp(-1), rtol=1e-4)
+    assert by_host.all()
+
+
 def test_rare_work_and_callbacks_run_on_the_host_for_those_that_need_them():
     seen = []
 
