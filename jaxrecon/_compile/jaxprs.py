@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax.extend.core as core
+import numpy as np
 
 # These primitives do nothing but call another program.
 _CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
@@ -20,6 +21,12 @@ class Scanned(NamedTuple):
 def opened(program: Any) -> Any:
     """The jaxpr without its constants."""
     return getattr(program, "jaxpr", program)
+
+
+def constants(program: Any) -> list:
+    """Return them in their variables' types, since a float64 may stand for a float32."""
+    pairs = zip(getattr(program, "consts", ()), opened(program).constvars)
+    return [np.asarray(x, own.aval.dtype) if isinstance(x, np.ndarray) else x for x, own in pairs]
 
 
 def equations(program: Any, is_closed: Callable[[Any], bool] | None = None) -> Iterator[Any]:

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._base.arrays import is_key
 from .environment import is_plain
 from .fingerprint import fingerprint
+from .jaxprs import constants
 from .lanes import map_in_lanes, map_or_defer
 from .options import compiler_options
 from .plan import Plan, Program, Route, plan_for
@@ -84,7 +85,7 @@ def _compile(program: Program, plan: Plan) -> Kernel:
     jaxpr, as_shape = program.jaxpr, lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype)
     arguments, results = list(map(as_shape, jaxpr.in_avals)), list(map(as_shape, jaxpr.out_avals))
     held, shapes = arguments[: program.weight_count], arguments[program.weight_count :]
-    evaluate = core.jaxpr_as_fun(jaxpr)
+    evaluate = core.jaxpr_as_fun(jaxpr.replace(consts=constants(jaxpr)))
     chunk, in_lanes = plan.chunk, plan.route == Route.LANES
     defers = plan.route == Route.DEFERRING_LANES
     outputs = [*results, *[jax.ShapeDtypeStruct((), bool)] * defers]

@@ -24,7 +24,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .deferral import Deferral, Patience
-from .jaxprs import callee, cpu_branch, has_callback, opened, scanned, within
+from .jaxprs import callee, constants, cpu_branch, has_callback, opened, scanned, within
 from .lane_rules import RULES, Value, in_lanes
 from .tracing import any_in_batch, in_lockstep, seldom
 
@@ -64,8 +64,8 @@ def _mapped(program: Any, shared: list, stacks: list, lanes: Lanes) -> list[Arra
 
 def evaluate(program: Any, arguments: Sequence[Value], lanes: Lanes) -> list[Value]:
     """The results of a jaxpr."""
-    jaxpr, constants = opened(program), getattr(program, "consts", ())
-    known = dict(zip(jaxpr.constvars, map(_constant, constants, jaxpr.constvars)))
+    jaxpr = opened(program)
+    known = dict(zip(jaxpr.constvars, map(Value, constants(program))))
     known |= zip(jaxpr.invars, arguments)
 
     def read(atom: Any) -> Value:
@@ -77,11 +77,6 @@ def evaluate(program: Any, arguments: Sequence[Value], lanes: Lanes) -> list[Val
     for equation in jaxpr.eqns:
         known.update(zip(equation.outvars, _apply(equation, [*map(read, equation.invars)], lanes)))
     return list(map(read, jaxpr.outvars))
-
-
-def _constant(value: Any, variable: Any) -> Value:
-    """Cast a constant to its variable's type, since a float64 may stand for a float32."""
-    return Value(np.asarray(value, variable.aval.dtype) if isinstance(value, np.ndarray) else value)
 
 
 def _apply(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:

@@ -158,9 +158,10 @@ def test_a_product_in_lanes_has_every_term_however_its_passes_divide_them():
         np.testing.assert_array_equal(found, batch[:, :2, :n] @ batch[:, 2:, :n].mT)
 
 
-def test_lanes_in_float32_with_constants_that_were_used_in_float64():
+@pytest.mark.parametrize("run", [in_lockstep, lambda compute: compute()], ids=["lanes", "vmap"])
+def test_float32_with_constants_that_were_used_in_float64(run):
     weights = np.linspace(0, 1, 3)
-    job = lambda x: in_lockstep(lambda: x * weights)
+    job = lambda x: run(lambda: jax.jit(jnp.multiply)(x, weights))
     for is_double, dtype in ((True, np.float64), (False, np.float32)):
         with jax.enable_x64(is_double):
             found = rc.map_datasets(job, np.ones((5, 3)))
