@@ -8,7 +8,7 @@ from ._data.series import Series
 from ._data.stacking import stack
 from ._discovery.discover import discover
 from ._discovery.result import Discovery
-from ._model.ansatz import Polynomial, Terms
+from ._model.ansatz import Polynomial, Reactions, Terms
 from ._model.model import Model
 from ._model.parameter import Parameter
 from ._optimise.continuation import LevenbergMarquardt
@@ -39,6 +39,7 @@ __all__ = [
     "Polynomial",
     "Prediction",
     "Profile",
+    "Reactions",
     "Reconstruction",
     "Refinement",
     "Series",

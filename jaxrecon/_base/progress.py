@@ -1,12 +1,15 @@
-"""Progress bars, shown only on a terminal and only for work that takes a while."""
+"""Progress bars, shown only in a terminal or a notebook, and only for work that takes a while."""
 
+import sys
 from typing import Any
 
 
 def progress_bar(description: str, total: int | None, unit: str) -> Any:
     from tqdm import tqdm
 
-    return tqdm(desc=description, total=total, unit=f" {unit}", delay=1, leave=False, disable=None)
+    is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    options: Any = {"delay": 1, "leave": False, "disable": False if is_notebook else None}
+    return tqdm(desc=description, total=total, unit=f" {unit}", **options)
 
 
 def above_progress() -> Any:

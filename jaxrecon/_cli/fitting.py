@@ -142,6 +142,7 @@ def _solve(job: Job, task: _Task, args: Namespace) -> tuple[Stages, _Outcome]:
     intervals = profiles.intervals_of(result, args.intervals)
     record = {"file": task.files if args.as_runs else task.files[0]}
     record |= records.record(result, labels, intervals)
+    record |= records.candidates_record(result) if args.json else {}
     if stages.linear is not None:
         record |= records.linear_record(stages.linear, args.threshold)
     summary = _summary(stages) if result.ok else str(record["message"])

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._discovery.result import Discovery
+from .._discovery.result import Discovery, rival_ranks
 from .._model.model import Model, structure_of
 from .._report.caveats import caveats
 from .._report.curves import Run, measured
@@ -72,11 +72,19 @@ def record(result: Any, labels: Sequence[str], intervals: Intervals) -> dict[str
         report["outliers"] = _outliers(names, labels, runs)
         report["optima"] = [optimum._asdict() for optimum in result.optima]
     if isinstance(result, Discovery):
-        report |= {"score": result.score, "rivals": len(result.rivals)}
+        report |= {"score": result.score, "rivals": len(rival_ranks(result))}
         report |= {"conserved": result.conserved, "timed_out": result.timed_out}
         report["hidden"] = result.hidden
-        report["candidates"] = [_candidate(candidate) for candidate in result.candidates]
+        report["reactions"] = result.reactions
     return report
+
+
+def candidates_record(result: Any) -> dict[str, Any]:
+    """Return the candidates of a discovery, each of which has to be refined for that."""
+    if not isinstance(result, Discovery):
+        return {}
+    corrections = list(result.corrections)
+    return {"candidates": list(map(_candidate, result.candidates)), "corrections": corrections}
 
 
 def linear_record(linear: Reconstruction, threshold: float) -> dict[str, Any]:

@@ -82,14 +82,14 @@ def stack_runs(
     )
 
 
-def check_plain(items: Sequence[Series], caller: str, takes_limits: bool = False) -> None:
+def check_plain(items: Sequence[Series], caller: str) -> None:
     """Refuse what a curve through the data cannot follow."""
     for item in items:
-        if doses_of(item) or is_censored(item) and not takes_limits:
+        if doses_of(item) or is_censored(item):
             what = "doses" if doses_of(item) else "censored values"
             raise ValueError(
                 f"{caller} cannot take {what}: it begins by smoothing the data. Write the model "
-                "with Model.from_equations, and use refine."
+                "with Model.from_equations and use refine, or use discover."
             )
 
 

@@ -1,41 +1,31 @@
 """`discover`: from its arguments to a search, and from the search to a result."""
 
-import contextlib
+import dataclasses
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping
 
 import diffrax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._base import parallel
 from .._base.arrays import NeedsValues, check_integer
 from .._base.progress import progress_bar
-from .._base.status import raise_bad_input
 from .._compile.tracing import under_trace
-from .._data.stacking import (
-    Data,
-    as_given,
-    as_list,
-    check_plain,
-    component_names,
-)
+from .._data.series import Series
+from .._data.stacking import Data, as_given, as_list
 from .._integrate.solvers import checked_solver
 from .._model.knowledge import Bounds, Fixed, Texts
 from .._model.template import AnsatzLike
-from .._problem.noise_models import read_noise
-from .hidden.number import with_enough_hidden
-from .hidden.search import screened, with_hidden
-from .hidden.seeds import seeds
-from .kicks import Freedom, Searches, completed
-from .offer import Offer, Question
-from .outcome import conclude
-from .result import Discovery
-from .search import Workers
-from .strategy import explore
+from .._search.evidence import neighbours_of
+from .._search.fit import Trial
+from .._search.queue import Search
+from .contenders import contenders_of
+from .invariants import conserved_totals
+from .question import Question
+from .result import Discovery, Ranking
 
-_MAX_HIDDEN, _MAX_WORKERS = 6, 8
+_MAX_HIDDEN = 6
 
 
 def discover(
@@ -57,14 +47,16 @@ def discover(
     """Find the simplest equations that the data support, refined and with error bars.
 
     Terms are chosen by the likelihood of the fitted trajectories, so there is no threshold, and
-    the choice does not depend on units. The same data give the same answer on every run. The
-    search is driven from Python, so it cannot be traced; `map_datasets` accepts it all the same.
+    the choice does not depend on units. The winner is the leading law, as `refine` fits it. The
+    same data give the same answer on every run. The search is driven from Python, so it cannot be
+    traced; `map_datasets` accepts it all the same.
 
     Args:
         data: A `Series`, or a list of them for several runs of one system.
         ansatz: The terms on offer. By default, polynomials in the components and inputs (up to
             degree 5 in one or two of them, 3 in up to five, and 2 beyond), and where the data ask
-            for it saturation, powers, logarithms, exponentials, angles and periodic forcing.
+            for it saturation, powers, logarithms, exponentials, angles, dry friction and
+            periodic forcing.
         known: Whole equations or their known part. This and the next five are as for `reconstruct`.
         parameters: Starting values of the parameters in `known`.
         fixed: Values to hold, by name.
@@ -72,11 +64,13 @@ def discover(
         constraints: Linear equations in the unknowns.
         conserved: Linear totals that stay constant.
         noise: As for `refine`. By default each component has its own level, which grows with the
-            signal if the residuals clearly do, and the noise is robust if they have outliers.
+            signal or differs by run if the residuals clearly do. It is robust if they have
+            outliers.
         process_noise: Whether the state has process noise. By default the data decide.
-        solver: A diffrax solver; `Tsit5()` by default.
-        time_budget: Seconds after which the search stops and returns the best so far. Compiling
-            counts against it, and the result still takes a moment to finish.
+        solver: A diffrax solver for the fit. Give an implicit one if the law may be stiff: the
+            search then uses an implicit method too.
+        time_budget: Seconds after which the search stops and returns the best so far. Its first
+            sparse laws and the fit of the winner are finished in any case.
         hidden: How many components were not measured. They follow the others in the model, as
             `z1`, `z2`, …, or as `x'` where one is the derivative of `x`. By default there are
             none if an ansatz is given, and else as few as it takes where the model clearly fails.
@@ -91,51 +85,30 @@ def discover(
     if time_budget is not None and not time_budget > 0:
         raise ValueError(f"time_budget must be a positive number of seconds, not {time_budget}.")
     deadline = time.monotonic() + (time_budget or math.inf)
-    items = as_list(data, "discover")
-    check_plain(items, "discover", takes_limits=True)
-    models = read_noise("component" if noise is None else noise, component_names(items), items)
+    hidden = hidden if hidden is None else check_integer(hidden, "hidden", 0, _MAX_HIDDEN)
     knowledge = {"known": known, "parameters": parameters, "fixed": fixed, "bounds": bounds}
     knowledge |= {"constraints": constraints, "conserved": conserved}
-    # A candidate that turns stiff is given up, which costs far less than integrating it.
-    solver = checked_solver(diffrax.Tsit5() if solver is None else solver)
-    question = Question(items, ansatz, knowledge, models, solver)
-    offer = question.offer(0 if hidden is None else check_integer(hidden, "hidden", 0, _MAX_HIDDEN))
-    freedom = Freedom(noise=noise is None, laws=ansatz is None, kicks=process_noise)
-    with _workers(min(offer.at_once, parallel.cores(), _MAX_WORKERS)) as each:
-        raise_bad_input(status := offer.status())
-        found = _search(offer, Workers(each, deadline), freedom)
-        if hidden is None and ansatz is None:
-            found = with_enough_hidden(found, question, freedom)
-        return conclude(found.ranked(), as_given(data), offer.setting, imprecise=not status.ok)
+    solver = solver if solver is None else checked_solver(solver)
+    items = as_list(data, "discover")
+    question = Question(items, ansatz, knowledge, noise, process_noise, solver, hidden)
+    with progress_bar("discovering", None, "fits") as bar:
 
-
-def _search(offer: Offer, workers: Workers, freedom: Freedom) -> Searches:
-    if offer.hidden:
-        names = offer.template.names
-        measured = list(range(len(names) - offer.hidden))
-        if not (found := seeds(offer, measured)):
-            raise ValueError(
-                f"Nothing on offer lets the hidden {', '.join(names[-offer.hidden :])} act on what "
-                f"was measured. Give the ansatz a term that is linear in each, such as {names[-1]}."
-            )
-        return with_hidden(screened(offer, found, workers), freedom)
-    return completed(explore(offer.fitter(), workers, freedom.noise), freedom)
-
-
-@contextlib.contextmanager
-def _workers(count: int) -> Iterator[Callable[[Callable, Sequence], list]]:
-    """Give a parallel map that shows its progress."""
-
-    def each(function: Callable, items: Sequence) -> list:
-        results = []
-        for result in in_parallel(function, items):
-            results.append(result)
+        def show(best: Trial) -> None:
+            bar.set_postfix_str(f"best so far: {len(best.candidate.law)} terms", refresh=False)
             bar.update()
-        return results
 
-    with (
-        progress_bar("discovering", None, "fits") as bar,
-        np.errstate(all="ignore"),
-        parallel.workers(count) as in_parallel,
-    ):
-        yield each
+        search = Search(question.frame, deadline, show)
+        trials = search.run(question.goal)
+        bar.set_postfix_str("refining the winner", refresh=bar.format_dict["elapsed"] > 1)
+        return concluded(question, search, trials, as_given(data))
+
+
+def concluded(
+    question: Question, search: Search, trials: list[Trial], data: Series | list[Series]
+) -> Discovery:
+    with np.errstate(all="ignore"):
+        neighbours = neighbours_of(search.frame_of(trials[0]), trials[0], trials)
+        contenders = contenders_of(question, trials, neighbours, isinstance(data, Series))
+        totals = conserved_totals(question.measured, question.frame.recording, trials[0])
+    ranking = Ranking(contenders, data, totals, search.timed_out)
+    return dataclasses.replace(ranking[0], _ranking=ranking)

@@ -1,13 +1,24 @@
 """What `discover` returns."""
 
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
+from .._base.arrays import is_traced
+from .._data.series import Series
 from .._data.stacking import component_names, listed_runs
+from .._results.prediction import Prediction
 from .._results.refinement import Refinement
-
-# A score within this of the best is like a likelihood ratio under 20: not enough to choose.
-TIE = 6.0
+from .._search.prior import TIE
+from .._stages.refine import refine
+from .contenders import Contender
+from .verdict import status_of
 
 
 class Discovery(Refinement):
@@ -17,22 +28,23 @@ class Discovery(Refinement):
     each candidate's fit against its size.
 
     Attributes:
-        score: Minus twice the log likelihood, discounted if the residuals are autocorrelated, plus
-            penalties for the model's terms. Lower is better. It ranks the candidates of one call,
-            and is no probability.
-        support: In the shape of `model.coefficients`: how much the score rises if the term is
-            left out, and zero for an absent term. Above 6 is strong support, above 10 very strong.
-        candidates: The best models that were fitted, ranked, with the winner first. Each is a
-            `Discovery` with no candidates of its own.
+        score: Minus twice the log of the likelihood times the prior, where no sample counts as more
+            precise than a model can be. Lower is better. It ranks the candidates of one call.
+        probability: In the shape of `model.coefficients`: the probability that the law has the
+            term, from all the candidates that were fitted. It is zero for an absent term.
+        support: In the same shape: by how much the best candidate without the term is behind.
+            Above 6 is strong support, and above 10 very strong.
         conserved: Linear totals that are constant in the data, as text.
         timed_out: Whether the time budget ended the search.
     """
 
     score: Float[Array, ""]
+    probability: Float[Array, "n terms"]
     support: Float[Array, "n terms"]
-    candidates: tuple["Discovery", ...]
     conserved: tuple[str, ...] = eqx.field(static=True)
     timed_out: bool = eqx.field(static=True)
+    _contender: Contender = eqx.field(static=True)
+    _ranking: "Ranking | None" = eqx.field(static=True)
 
     @property
     def hidden(self) -> tuple[str, ...]:
@@ -40,6 +52,123 @@ class Discovery(Refinement):
         return self.model.names[len(component_names(listed_runs(self.data))) :]
 
     @property
+    def options(self) -> dict[str, Any]:
+        """What makes `refine(model, data, **options)` this fit: its noise models and its start."""
+        return dict(self._contender.options)
+
+    @property
+    def reactions(self) -> dict[str, Float[Array, ""]]:
+        """The rate constant of each reaction, if the ansatz was `Reactions`."""
+        values = self.model.coefficients.ravel()
+        rate = lambda weights: sum(x * values[place] for place, x in weights.items())
+        return {x.text: jnp.asarray(rate(x.weights)) for x, _ in self._contender.reactions}
+
+    @property
+    def candidates(self) -> Sequence["Discovery"]:
+        """The best laws in order, with the winner first. Each is refined when it is first read, and
+        is a `Discovery` with no candidates of its own."""
+        return () if self._ranking is None else self._ranking
+
+    @property
     def rivals(self) -> tuple["Discovery", ...]:
         """The other candidates that the data support about as well as the winner."""
-        return tuple(other for other in self.candidates[1:] if other.score < self.score + TIE)
+        return tuple(self.candidates[rank] for rank in rival_ranks(self))
+
+    @property
+    def corrections(self) -> dict[str, "Discovery"]:
+        """Small terms that the data also support, each with the candidate that adds it."""
+        ranked = enumerate(contenders_in(self))
+        return {x.correction: self.candidates[rank] for rank, x in ranked if x.correction}
+
+    def predict(
+        self,
+        ts: ArrayLike,
+        *,
+        level: float = 0.95,
+        with_noise: bool = False,
+        columns: Sequence[str] | str | None = None,
+        run: int = 0,
+        initial_state: Any = None,
+        inputs: Mapping[str, Any] | None = None,
+        doses: Mapping[str, Any] | None = None,
+    ) -> Prediction:
+        """Simulate as `Refinement.predict` does, with a band that allows for the choice of terms.
+
+        It also covers the other likely candidates with the same components, each as far as its
+        weight exceeds `1 - level`. So it widens beyond the data, where they part. For the band of
+        this model alone, use `candidates[0].predict`.
+        """
+        scenario: Any = {
+            "run": run,
+            "initial_state": initial_state,
+            "inputs": inputs,
+            "doses": doses,
+        }
+        scenario |= {"with_noise": with_noise, "columns": columns}
+        mean, lower, upper = super().predict(ts, level=level, **scenario)
+        for rank, other in list(enumerate(contenders_in(self)))[1:]:
+            own = 1 - (1 - level) / max(other.weight, 1e-30)
+            if other.model.names != self.model.names or not (is_traced(own) or own > 0):
+                continue
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                band = self.candidates[rank].predict(ts, level=abs(own) % 1, **scenario)
+            counts = (own > 0) & jnp.isfinite(band.upper - band.lower)
+            lower = jnp.where(counts, jnp.minimum(lower, band.lower), lower)
+            upper = jnp.where(counts, jnp.maximum(upper, band.upper), upper)
+        return Prediction(mean, lower, upper)
+
+
+class Ranking(Sequence):
+    """The candidates of a search. Most are never read, so each is refined only when it is."""
+
+    def __init__(
+        self,
+        contenders: Sequence[Contender],
+        data: Series | list[Series],
+        conserved: tuple[str, ...],
+        timed_out: bool,
+    ):
+        self.contenders, self._data = contenders, data
+        self._conserved, self._timed_out = conserved, timed_out
+        self._refined: dict[int, Discovery] = {}
+
+    def __len__(self) -> int:
+        return len(self.contenders)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(ranks := range(len(self))[index], range):
+            return tuple(self[rank] for rank in ranks)
+        if ranks not in self._refined:
+            with jax.core.eval_context():  # a forecast may ask for it within a trace
+                self._refined[ranks] = self._discovery(self.contenders[ranks])
+        return self._refined[ranks]
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} candidates>"
+
+    def _discovery(self, contender: Contender) -> Discovery:
+        fit = refine(contender.model, self._data, **contender.options)
+        return Discovery(
+            **vars(fit) | {"status": status_of(fit, contender, self._timed_out)},
+            score=np.float64(contender.score),  # type: ignore[arg-type]
+            probability=contender.probability,  # type: ignore[arg-type]
+            support=contender.support,  # type: ignore[arg-type]
+            conserved=self._conserved,
+            timed_out=self._timed_out,
+            _contender=contender,
+            _ranking=None,
+        )
+
+
+def contender_of(result: Discovery) -> Contender:
+    return result._contender
+
+
+def contenders_in(result: Discovery) -> Sequence[Contender]:
+    """Return what is known of the candidates without refining them."""
+    return () if result._ranking is None else result._ranking.contenders
+
+
+def rival_ranks(result: Discovery) -> list[int]:
+    ranked = enumerate(contenders_in(result))
+    return [rank for rank, x in ranked if rank and x.score < result.score + TIE]

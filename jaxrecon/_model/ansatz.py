@@ -31,6 +31,8 @@ MAX_TERMS = 5000
 # A polynomial may have at most this degree, beyond which monomials are indistinguishable in
 # float64.
 _MAX_DEGREE = 30
+# No elementary reaction has more reactants than this.
+_MAX_ORDER = 3
 
 
 @dataclass(frozen=True)
@@ -147,6 +149,29 @@ class Terms(Ansatz):
 
     def __repr__(self) -> str:
         return f"Terms({', '.join(repr(to_text(term)) for term in self._expansion.terms)})"
+
+
+class Reactions(Ansatz):
+    """Reactions with mass-action rates, among which `discover` chooses.
+
+    Each has one rate constant, which is never negative, and changes its reactants and products
+    together. It has at most two products, or `order` if that is more. An input acts as a catalyst.
+
+    Args:
+        order: The largest number of reactants.
+    """
+
+    def __init__(self, order: int = 2):
+        self.order = check_integer(order, "The order of Reactions", 1, _MAX_ORDER)
+
+    def _expand(self, variables: tuple[str, ...]) -> Expansion:
+        raise ValueError(
+            "Reactions is an ansatz for discover, and for all equations by itself. Elsewhere, or "
+            f"beside other terms, use Polynomial({self.order})."
+        )
+
+    def __repr__(self) -> str:
+        return f"Reactions({self.order})"
 
 
 @dataclass(frozen=True, repr=False)

@@ -103,16 +103,22 @@ def _constraint_row(structure: Structure, text: str) -> np.ndarray:
     return _linear_row(as_sympy(difference, values), unknown, f"The constraint {text!r}")
 
 
+def weights_of_total(structure: Structure, text: str) -> np.ndarray:
+    """Return the factor of each component in a conserved total."""
+    import sympy
+
+    what, total = f"The conserved total {text!r}", parse(text, structure.names)
+    if strangers := symbols(total) - set(structure.names):
+        raise ValueError(f"{what} names {min(strangers)!r}, which is no component.")
+    return _linear_row(as_sympy(total, {}), [*map(sympy.Symbol, structure.names)], what)[:-1]
+
+
 def _conservation_rows(structure: Structure, text: str) -> list[np.ndarray]:
     """Return one equality for each term of the total's derivative."""
     import sympy
 
-    what = f"The conserved total {text!r}"
-    total = parse(text, structure.names)
-    if strangers := symbols(total) - set(structure.names):
-        raise ValueError(f"{what} names {min(strangers)!r}, which is no component.")
+    what, weights = f"The conserved total {text!r}", weights_of_total(structure, text)
     states = [sympy.Symbol(name) for name in structure.names]
-    weights = _linear_row(as_sympy(total, {}), states, what)[:-1]
     unknown = _unknown_symbols(structure)
     values = constants(structure)
     values |= dict(zip(structure.shared, unknown[structure.coefficient_count :]))

@@ -295,6 +295,10 @@ def field_of(model: Model) -> Field:
     return Field(coefficients, parameters, functions, correction, states.terms, states.known)
 
 
+def functions_of(model: Model) -> dict[str, Function]:
+    return model._functions
+
+
 def with_field(model: Model, field: Field) -> Model:
     """`model` with the values of `field`."""
     parameters = model.parameters | dict(zip(model._structure.shared, field.parameters))

@@ -34,12 +34,12 @@ def make_template(
     names: tuple[str, ...],
     inputs: tuple[str, ...],
     *,
-    known: Mapping[str, str] | None,
-    parameters: Mapping[str, ArrayLike] | None,
-    fixed: Fixed,
-    bounds: Bounds,
-    constraints: Texts,
-    conserved: Texts,
+    known: Mapping[str, str] | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    fixed: Fixed = None,
+    bounds: Bounds = None,
+    constraints: Texts = (),
+    conserved: Texts = (),
 ) -> Template:
     values = checked_parameters(parameters)
     if known is not None and not isinstance(known, Mapping):

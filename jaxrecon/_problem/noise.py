@@ -24,6 +24,7 @@ from .distribution import Distribution
 from .likelihood import Reading
 from .noise_models import NoiseModel, by_column
 from .relative_noise import guarded_sizes, least_size
+from .uneven_noise import likeliest_offset, run_factors
 
 # A level is first taken to be this share of its column's scale, or of the value if it is relative.
 _FIRST_GUESS = 0.1
@@ -33,6 +34,8 @@ _FLOOR = {"float64": 1e-8, "float32": 2e-5}
 _SPARE_VALUES = 3
 # A common change in the logarithm of all levels matters to the tolerances if it exceeds this.
 _LARGE_DRIFT = 0.5
+# The offset of combined noise is at least this share of that of relative noise.
+_LEAST_OFFSET = 0.1
 # Heavy tails account for a value that lies beyond so many spreads.
 _WILD = 4
 # Newton's method shortens the update of a level by at most this factor.
@@ -103,7 +106,10 @@ class Noise(eqx.Module):
     pooled: Bool[Array, ""]  # whether the ratios of the levels are known
     stand_in: StandIn | None  # None for least squares: normal noise, and nothing censored
     distributions: tuple[Distribution, ...] = eqx.field(static=True)
-    relative: tuple[bool, ...] = eqx.field(static=True)  # where `shape` follows the fit
+    # In the columns of these three kinds, `shape` follows the fit.
+    relative: tuple[bool, ...] = eqx.field(static=True)
+    combined: tuple[bool, ...] = eqx.field(static=True)
+    per_run: tuple[bool, ...] = eqx.field(static=True)
     held: tuple[bool, ...] = eqx.field(static=True)  # where the level stays as it is given
     # Whether a factor on all levels moves the optimum: unless it is least squares without a prior.
     is_absolute: bool = eqx.field(static=True)
@@ -113,9 +119,13 @@ class Noise(eqx.Module):
         return self.stand_in is None
 
     @property
-    def grows(self) -> bool:
-        """With the signal. It needs concrete values."""
-        return bool(np.any(self.growth.slope))
+    def follows_fit(self) -> bool:
+        return any((*self.relative, *self.combined, *self.per_run))
+
+    def frozen(self) -> "Noise":
+        """Return the noise with a shape that no longer follows the fit."""
+        no = (False,) * len(self.relative)
+        return dataclasses.replace(self, relative=no, combined=no, per_run=no)
 
     def standing_in(self, is_used: Bool[Array, ""]) -> "Noise":
         if self.stand_in is None:
@@ -257,12 +267,21 @@ class Noise(eqx.Module):
         shape = xp.where(data.measured, sizes / mean[None, None], 1)
         return dataclasses.replace(self, shape=shape, growth=Growth(offset / mean, 1 / mean))
 
-    def following(self, data: Measurements, predicted: Array, offset: Array) -> "Noise":
-        """`growing`, in the columns whose noise is relative."""
-        grown, relative = self.growing(data, predicted, offset), jnp.array(self.relative)
-        shape = jnp.where(relative[None, None], grown.shape, self.shape)
+    def following(self, comparison: Comparison, least: Float[Array, " c"]) -> "Noise":
+        """Return the noise with the shape that suits this fit. `least` is the `least_size`."""
+        data, offset = comparison.measurements, least
+        is_heavy = np.array([own.has_heavy_tails for own in self.distributions])
+        if any(self.combined):
+            own = likeliest_offset(comparison, _LEAST_OFFSET * least, is_heavy)
+            offset = jnp.where(np.array(self.combined), own, least)
+        grown = self.growing(data, comparison.predicted, offset)
+        grows = np.logical_or(self.relative, self.combined)
+        shape = jnp.where(grows[None, None], grown.shape, self.shape)
+        if any(self.per_run):
+            factors = run_factors(comparison, is_heavy)[None]
+            shape = jnp.where(np.array(self.per_run)[None, None], factors, shape)
         return dataclasses.replace(
-            self, shape=shape, growth=choose(relative, grown.growth, self.growth)
+            self, shape=shape, growth=choose(grows, grown.growth, self.growth)
         )
 
     def given(self, data: Measurements, sigma: Float[Array, "m r c"]) -> "Noise":
@@ -356,6 +375,8 @@ def make_noise(
         stand_in=None,
         distributions=distributions,
         relative=tuple(model.relative and not is_given for model in models),
+        combined=tuple(model.combined and not is_given for model in models),
+        per_run=tuple(model.per_run and not is_given for model in models),
         held=tuple(map(bool, ~has_spread | (is_given and is_absolute))),
         is_absolute=is_absolute,
     )
@@ -367,7 +388,9 @@ def make_noise(
         noise = dataclasses.replace(noise, levels=levels, shape=shape)
     if any(noise.relative):
         # The data stand in for the predictions until there is a fit to follow.
-        noise = noise.following(data, guarded_sizes(data), least_size(experiments))
+        first = dataclasses.replace(noise.frozen(), relative=noise.relative)
+        first = first.following(Comparison(data, guarded_sizes(data)), least_size(experiments))
+        noise = dataclasses.replace(noise, shape=first.shape, growth=first.growth)
         grows = (data.size() > 0) & (noise.growth.slope > 0)
         levels = jnp.where(grows, ratio(_FIRST_GUESS, noise.growth.slope), levels)
         noise = dataclasses.replace(noise, levels=levels)

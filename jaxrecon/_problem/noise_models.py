@@ -24,14 +24,20 @@ class NoiseModel(NamedTuple):
     distribution: Distribution
     pooled: bool = False  # one spread for all columns, rather than one for each
     relative: bool = False  # in proportion to the prediction
+    combined: bool = False  # the root of a² + (b·prediction)²
+    per_run: bool = False  # a level for each run
 
 
 NOISE_MODELS = {
     "component": NoiseModel(Normal()),
     "equal": NoiseModel(Normal(), pooled=True),
     "relative": NoiseModel(Normal(), relative=True),
+    "combined": NoiseModel(Normal(), combined=True),
+    "per_run": NoiseModel(Normal(), per_run=True),
     "lognormal": NoiseModel(LogNormal()),
     "robust": NoiseModel(StudentT()),
+    "robust_combined": NoiseModel(StudentT(), combined=True),
+    "robust_per_run": NoiseModel(StudentT(), per_run=True),
     "poisson": NoiseModel(Poisson()),
     "negative_binomial": NoiseModel(NegativeBinomial()),
 }
@@ -78,13 +84,6 @@ def by_column(distributions: Sequence[Distribution], formula: Callable, *argumen
     parts = [formula(distribution, *own(places)) for distribution, places in groups.items()]
     order = np.argsort(np.concatenate(list(groups.values())))
     return jax.tree.map(lambda *arrays: jnp.concatenate(arrays, -1)[..., order], *parts)
-
-
-def profiled(squares: Any, count: Any, least_variance: float) -> Any:
-    """−2 log p of `count` normal values with this sum of squared residuals, at their likeliest
-    common variance. It is for quadratic models on the host."""
-    variance = np.maximum(squares / count, least_variance)
-    return squares / variance + count * Normal().normaliser(squares, np.sqrt(variance))
 
 
 def _check(model: NoiseModel, item: Series, column: int, run: str) -> None:

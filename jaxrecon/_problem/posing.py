@@ -117,8 +117,8 @@ def make_problem(
     is_log = tuple(name in structure.logs for name in states.names)
     sizes = jnp.where(np.array(is_log), 1, sizes)
     measured = system.on_states(guide.size(), 0)
-    scale = _scale(system.on_states(guide.spread(), 0), jnp.maximum(measured, sizes))
-    own = scale if system.observed is None else _scale(guide.spread(), guide.size())
+    scale = scale_of(system.on_states(guide.spread(), 0), jnp.maximum(measured, sizes))
+    own = scale if system.observed is None else scale_of(guide.spread(), guide.size())
     is_absolute = any((structure.knowledge.priors, setting.trusts_sigma, setting.diffusing))
     by_formula = tuple(formula is not None for formula in setting.spreads)
     noise = make_noise(setting.noise, experiments, guide, own, is_absolute, by_formula)
@@ -245,7 +245,7 @@ def _guide(data: Measurements, noise: tuple[NoiseModel, ...]) -> Measurements:
     return data._replace(ys=jnp.where(data.measured, jnp.clip(data.ys, low - room, high + room), 0))
 
 
-def _scale(spread: Float[Array, " n"], size: Float[Array, " n"]) -> Float[Array, " n"]:
+def scale_of(spread: Float[Array, " n"], size: Float[Array, " n"]) -> Float[Array, " n"]:
     """The spread of the data, or failing that their size, or that of the others."""
     scale = jnp.where(spread > 100 * jnp.finfo(size.dtype).eps * size, spread, size)
     scale = jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))

@@ -194,11 +194,10 @@ class Problem(eqx.Module):
         return dataclasses.replace(self, layout=self.layout.freeing(free).narrowed(places))
 
     def following(self, point: Point) -> "Problem":
-        """With the weights that relative noise has at this point."""
-        if not any(self.noise.relative):
+        """Return the problem with the weights that its noise has at this point."""
+        if not self.noise.follows_fit:
             return self
-        predicted, offset = self.compare(point).predicted, least_size(self.experiments)
-        noise = self.noise.following(self.measurements, predicted, offset)
+        noise = self.noise.following(self.compare(point), least_size(self.experiments))
         return dataclasses.replace(self, noise=noise)
 
     def scaled_by(self, states: Float[Array, "m r n"]) -> "Problem":

@@ -7,15 +7,16 @@ import jax
 import numpy as np
 
 from .._data.series import is_censored, is_dated
-from .._discovery.result import TIE, Discovery
+from .._discovery.result import Discovery, rival_ranks
 from .._model.model import Model, structure_of
 from .._problem.continuous import Normal
 from .._problem.noise_models import NoiseModel, name_of
 from .._results.refinement import Refinement, details_of, task_of
+from .._search.prior import TIE
 from .._stages.reconstruct import Reconstruction
 from .._stages.verify import Verification
 from .caveats import caveats
-from .findings import score_text, search_blocks, search_notice
+from .findings import probability_text, score_text, search_blocks, search_notice
 from .formatting import Table, counted, error_text, instant, listed, number, to_error
 from .unknowns import (
     Unknown,
@@ -78,7 +79,7 @@ def verdict(result: Any) -> str:
     if isinstance(result, Verification):
         return "Ok. The model integrates and explains the data."
     if isinstance(result, Discovery):
-        doubt = ", but it is not the only one that does" if result.rivals else ""
+        doubt = ", but it is not the only one that does" if rival_ranks(result) else ""
         return f"Ok. The fit converged and the model explains the data{doubt}."
     return "Ok. The fit converged."
 
@@ -124,7 +125,7 @@ def _refinement(result: Refinement) -> list[Table | str]:
     table = Table(header, [(row.name, *_estimate(row)) for row in rows])
     if isinstance(result, Discovery):
         cells = [(*row, *_support(x)) for row, x in zip(table.rows, rows)]
-        table = Table((*header, "support", ""), cells, (0, 5))
+        table = Table((*header, "probability", "support", ""), cells, (0, 6))
     blocks: list[Table | str] = [table] if rows else []
     blocks += [" ".join(notes)] * bool(notes)
     blocks += [
@@ -133,11 +134,7 @@ def _refinement(result: Refinement) -> list[Table | str]:
         *_process_noise(result),
         *_restarts(result),
     ]
-    if np.any(details_of(result).spread.slope > 0) and not any(details_of(result).relative):
-        blocks.append(
-            "The noise grows with the signal, and the fit is weighted accordingly. The table gives "
-            "its size at a typical value."
-        )
+    blocks += _combined_noise(result)
     if (factors := np.asarray(details_of(result).run_factors)).max() > 1:
         widest = number(np.max(factors / factors.min(0)), 2)
         blocks.append(
@@ -145,6 +142,17 @@ def _refinement(result: Refinement) -> list[Table | str]:
             "weighted accordingly. The table gives a typical size."
         )
     return blocks
+
+
+def _combined_noise(result: Refinement) -> list[str]:
+    columns = zip(result.columns, task_of(result).setting.noise, *details_of(result).spread)
+    parts = [
+        f"{number(constant, 2)} and {number(100 * slope, 2)} % in {name}"
+        for name, model, constant, slope in columns
+        if model.combined and slope > 0
+    ]
+    text = "The noise grows with the signal, and the table gives its size at a typical value."
+    return [f"{text} Its constant and its relative part are {'; '.join(parts)}."] if parts else []
 
 
 def _process_noise(result: Refinement) -> list[str]:
@@ -177,12 +185,12 @@ def _estimate(row: Unknown) -> tuple[str, str, str]:
     return to_error(value, error), error_text(value, error), " to ".join(ends)
 
 
-def _support(row: Unknown) -> tuple[str, str]:
-    if row.support is None or row.stderr == 0 or np.isnan(row.support):
-        return "", ""
+def _support(row: Unknown) -> tuple[str, str, str]:
+    if row.support is None or row.stderr == 0 or not np.isfinite(row.support):
+        return "", "", ""
     support = float(row.support)
     word = "very strong" if support > 10 else "strong" if support > TIE else "weak"
-    return score_text(support), word
+    return probability_text(float(row.probability)), score_text(support), word
 
 
 def _r2(value: Any) -> str:
@@ -196,7 +204,7 @@ def _fit_table(result: Refinement) -> Table:
             return "not measured"
         is_share = is_relative or kind.is_positive
         size = f"{number(100 * level, 3)} %" if is_share else number(level, 3)
-        name = name_of(model).replace("_", " ")
+        name = name_of(NoiseModel(kind)).replace("_", " ")
         return size if kind == Normal() else f"{name}, {size}" if kind.has_spread else name
 
     noises = map(noise, result.noise, task_of(result).setting.noise, details_of(result).relative)
@@ -230,7 +238,7 @@ def _has_kappa(result: Refinement) -> bool:
     It is a rate of convergence, so it needs a free and unique optimum with residuals of some size.
     """
     setting, details = task_of(result).setting, details_of(result)
-    is_least_squares = all(x.distribution == Normal() and not x.relative for x in setting.noise)
+    is_least_squares = all(x._replace(pooled=False) == NoiseModel(Normal()) for x in setting.noise)
     is_least_squares &= not any(map(is_censored, runs_of(result)))
     has_more = setting.diffusing or setting.trusts_sigma or task_of(result).knowledge.priors
     is_free = not (result.at_bounds or result.unidentified)

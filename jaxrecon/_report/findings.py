@@ -5,18 +5,18 @@ from collections import Counter
 
 import numpy as np
 
-from .._discovery.result import TIE, Discovery
+from .._discovery.contenders import Contender
+from .._discovery.result import Discovery, contender_of, contenders_in, rival_ranks
 from .._model.model import Model, structure_of
 from .._problem.comparison import by_chance
-from .._results.refinement import details_of, task_of
+from .._results.refinement import details_of
+from .._search.prior import TIE
 from .._system.expression import symbols
-from .formatting import Table, counted, listed, number
+from .formatting import Table, counted, error_text, listed, number, to_error
 from .unknowns import model_unknowns, runs_of, term_count
 
-# The report lists at most this many candidates.
+# The report lists this many candidates, and any further rivals.
 _CANDIDATES = 5
-# The report has this many characters for how a candidate differs from the best.
-_CHANGES = 44
 # Residuals have a pattern if their autocorrelation is this many times what chance allows
 # (empirical).
 _BEYOND_CHANCE = 1.5
@@ -24,6 +24,8 @@ _BEYOND_CHANCE = 1.5
 _LONG_SERIES = 4
 # This many functions with constants, of one variable, look like a series too (empirical).
 _FUNCTIONS = 2
+# An input counts as constant if it varies by no more than this share of its size.
+_STILL = 0.02
 
 
 def search_notice(result: Discovery) -> str:
@@ -49,30 +51,34 @@ def _hidden_notice(result: Discovery) -> str:
 
 
 def search_blocks(result: Discovery) -> list[Table | str]:
-    blocks: list[Table | str] = []
-    if len(result.candidates) > 1:
+    blocks: list[Table | str] = [_reactions(result)] if result.reactions else []
+    if len(ranked := contenders_in(result)) > 1:
+        errors = [result.rms, *(x.rms for x in ranked[1:])]
+        shown = zip(ranked[: max(_CANDIDATES, 1 + len(rival_ranks(result)))], errors)
         rows = [
-            (str(rank), str(term_count(x.model)), number(x.rms), *_against(result, x))
-            for rank, x in enumerate(result.candidates[:_CANDIDATES], 1)
+            (str(rank), str(term_count(x.model)), number(rms), *_against(ranked[0], x))
+            for rank, (x, rms) in enumerate(shown, 1)
         ]
         header = ("candidate", "terms", "rms", "score", "above best", "differs by")
         blocks.append(Table(header, rows, (5,)))
+    if corrections := [x.correction for x in ranked if x.correction]:
+        blocks.append(
+            f"The data also support a small correction, such as {'; or '.join(corrections)}. It is "
+            "no part of the leading law, and `corrections` has the model with each."
+        )
     if result.conserved:
         blocks.append(f"Conserved in the data: {'; '.join(result.conserved)}.")
     return blocks
 
 
 def search_caveats(result: Discovery) -> list[str]:
-    found = _approximation(result)
-    if rivals := result.rivals:
+    found = _approximation(result) + _constant_inputs(result)
+    if rivals := rival_ranks(result):
         found.append(
             f"{counted(len(rivals), 'other model')} {'fits' if len(rivals) == 1 else 'fit'} about "
             f"equally well, with a score less than {TIE:g} above the best. More data, or a run "
             "from another initial state, could decide."
         )
-    passing = [rank for rank, x in enumerate(result.candidates[: len(rivals) + 1], 1) if x.ok]
-    if passing and not result.ok:
-        found.append(f"Candidate {passing[0]} is one of them, and does explain the data.")
     if result.timed_out:
         found.append("The time budget ended the search early, so a better model may exist.")
     return found
@@ -80,6 +86,38 @@ def search_caveats(result: Discovery) -> list[str]:
 
 def score_text(value: float) -> str:
     return f"{value:.1f}" if abs(value) < 1000 else number(value, 3)
+
+
+def probability_text(value: float) -> str:
+    return "> 0.99" if value > 0.99 else f"{value:.2f}"
+
+
+def _reactions(result: Discovery) -> Table:
+    rows, covariance = [], np.asarray(result.covariance)
+    for (reaction, probability), rate in zip(
+        contender_of(result).reactions, result.reactions.values()
+    ):
+        places, weights = list(reaction.weights), np.array(list(reaction.weights.values()))
+        rate, error = (
+            float(rate),
+            abs(weights @ covariance[np.ix_(places, places)] @ weights) ** 0.5,
+        )
+        is_known = 0 < error < np.inf
+        cells = (to_error(rate, error), error_text(rate, error)) if is_known else (number(rate), "")
+        rows.append((reaction.text, *cells, probability_text(probability)))
+    return Table(("reaction", "rate constant", "std. error", "probability"), rows)
+
+
+def _constant_inputs(result: Discovery) -> list[str]:
+    runs = runs_of(result)
+    values = {x: np.concatenate([run.inputs[x][1] for run in runs]) for x in result.model.inputs}
+    is_still = lambda x: np.nanmax(x) - np.nanmin(x) <= _STILL * np.nanmax(np.abs(x))
+    return [
+        f"The input {name} hardly varies, so its effect cannot be told from that of a constant. "
+        "Do not trust the model at another value of it."
+        for name, own in values.items()
+        if is_still(own)
+    ]
 
 
 def _approximation(result: Discovery) -> list[str]:
@@ -120,15 +158,16 @@ def _ranges(result: Discovery) -> list[str]:
     return [f"{x} from {number(low, 3)} to {number(high, 3)}" for x, (low, high) in ends.items()]
 
 
-def _against(best: Discovery, other: Discovery) -> tuple[str, str, str]:
+def _against(best: Contender, other: Contender) -> tuple[str, str, str]:
     ours, theirs = ([x.name for x in model_unknowns(item.model)] for item in (best, other))
     is_term = lambda name: name not in (*best.model.parameters, *other.model.parameters)
     changes = [f"+{name}" for name in theirs if name not in ours and is_term(name)]
     changes += [f"-{name}" for name in ours if name not in theirs and is_term(name)]
-    diffuses, best_diffuses = (bool(task_of(item).setting.diffusing) for item in (other, best))
+    diffuses, best_diffuses = (bool(item.options["process_noise"]) for item in (other, best))
     if diffuses != best_diffuses:
         changes.append("+process noise" if diffuses else "-process noise")
-    ends = itertools.accumulate(len(change) + 1 for change in changes)
-    room = max(sum(end <= _CHANGES for end in ends), 1)
-    shown = " ".join(changes[:room]) + f" and {len(changes) - room} more" * (len(changes) > room)
-    return score_text(float(other.score)), score_text(float(other.score - best.score)), shown
+    if best.reactions or other.reactions:
+        ours, theirs = ([x.text for x, _ in item.reactions] for item in (best, other))
+        changes = [f"+({x})" for x in theirs if x not in ours]
+        changes += [f"-({x})" for x in ours if x not in theirs]
+    return score_text(other.score), score_text(other.score - best.score), " ".join(changes)

@@ -22,7 +22,7 @@ def to_pandas(result: Any) -> Any:
         return pd.DataFrame(table).rename_axis("dataset")
     fields = ["estimate"]
     fields += ["stderr", "lower", "upper"] if isinstance(result, Refinement) else []
-    fields += ["support"] if isinstance(result, Discovery) else []
+    fields += ["support", "probability"] if isinstance(result, Discovery) else []
     rows = unknowns(result)
     table = {field: np.array([getattr(row, field) for row in rows], float) for field in fields}
     index = pd.Index([row.name for row in rows], name="unknown")

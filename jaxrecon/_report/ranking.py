@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from .._discovery.result import TIE, Discovery
+from .._discovery.result import Discovery, contenders_in
+from .._search.prior import TIE
 from .panels import BLUE, RED, finish, grid
 from .unknowns import term_count
 
 
 def candidates(figure: Any, result: Discovery) -> None:
     """More terms always fit better; the score says whether they are worth it."""
-    ranked = result.candidates or (result,)
+    ranked = [result, *contenders_in(result)[1:]]
     sizes = np.array([term_count(x.model) for x in ranked])
     errors = np.array([float(x.rms) for x in ranked])
     behind = np.array([float(x.score) - float(ranked[0].score) for x in ranked])

@@ -28,6 +28,7 @@ class Unknown(NamedTuple):
     lower: Any = None
     upper: Any = None
     support: Any = None
+    probability: Any = None
 
 
 def runs_of(result: Any) -> list[Series]:
@@ -70,9 +71,12 @@ def unknowns(result: Any) -> list[Unknown]:
     tables = [
         _entries(model, x) + _starts(result, x.initial_state) for x in (values, errors, *ends)
     ]
-    support = dict(_coefficients(model, result.support)) if isinstance(result, Discovery) else {}
+    found = (result.support, result.probability) if isinstance(result, Discovery) else ()
+    evidence = [dict(_coefficients(model, table)) for table in found]
     return [
-        Unknown(name, kind, x, error[-1], lower[-1], upper[-1], support.get(name))
+        Unknown(
+            name, kind, x, error[-1], lower[-1], upper[-1], *(own.get(name) for own in evidence)
+        )
         for (name, kind, x), error, lower, upper in zip(*tables)
     ]
 

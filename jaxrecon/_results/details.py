@@ -48,7 +48,7 @@ class Details(eqx.Module):
     is_optimum: Bool[Array, ""]  # whether nothing is wrong, except perhaps that the fit is poor
     autocorrelation: Float[Array, " c"]  # of the weighted residuals; zero where it is negligible
     spread: Growth  # of the distributions
-    run_factors: Float[Array, "r c"]  # on `spread`, where `discover` found that the runs differ
+    run_factors: Float[Array, "r c"]  # on `spread`, where each run has its own level
     ends: Ends | None
     track: Track | None  # if there is process noise
     history: History

@@ -181,7 +181,7 @@ def with_profiles(
 
 @compiled_lightly
 def _weighted(problem: Problem, details: Details) -> Problem:
-    """With the weights of the fit, which `discover` may have chosen."""
+    """Return the problem with the weights that the fit ended with."""
     noise, (constant, slope) = problem.noise, details.spread
     fitted, offset = problem.experiments.at_knots(details.fitted), ratio(constant, slope, 1.0)
     if problem.system.spreads:
@@ -194,11 +194,11 @@ def _weighted(problem: Problem, details: Details) -> Problem:
 @compiled_lightly
 def _frozen(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     """With the weights that the fit ended with, and with a given `sigma` believed."""
-    problem, count = fit.settle(problem), len(fit.point.levels)
-    noise = dataclasses.replace(problem.noise, relative=(False,) * count)
+    problem = fit.settle(problem)
+    noise = problem.noise.frozen()
     if problem.measurements.sigma is None or problem.diffusing:  # which believes it anyway
         return dataclasses.replace(problem, noise=noise), fit
-    noise = dataclasses.replace(noise, held=(True,) * count, is_absolute=True)
+    noise = dataclasses.replace(noise, held=(True,) * len(noise.held), is_absolute=True)
     problem, point = (
         dataclasses.replace(problem, noise=noise),
         fit.point._replace(levels=noise.levels),

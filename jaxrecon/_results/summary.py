@@ -184,6 +184,8 @@ def _fitted_count(problem: Problem) -> Float[Array, ""]:
     return (
         count
         + sum(problem.diffusing)
+        + sum(problem.noise.combined)
+        + sum(problem.noise.per_run) * (data.ys.shape[1] - 1)
         + (data.sigma is None) * jnp.where(problem.noise.pooled, 1, levels)
     )
 

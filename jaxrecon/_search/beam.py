@@ -13,6 +13,7 @@ _CLASSES = 8
 _WIDTH = 10
 # It stops after so many sizes that bring nothing.
 _PATIENCE = 2
+# A set has at most so many terms, and a network so many more than it has.
 _MOST_TERMS = 10
 # This share of a column must lie outside those that are already chosen.
 _INDEPENDENT = 1e-11
@@ -25,6 +26,7 @@ class Dictionary(NamedTuple):
     starts: Int[np.ndarray, " terms"]
     charges: Float[np.ndarray, " terms"]
     present: int  # the equation has the first so many terms
+    is_positive: bool = False  # whether a term enters only with a positive coefficient
 
 
 class Choice(NamedTuple):
@@ -46,10 +48,11 @@ def choices(
     # the product with the residual.
     bases, pull = np.zeros((1, 0, len(target))), (columns @ target)[None]
     left = np.ones_like(pull)
-    while len(bases[0]) < _MOST_TERMS and (
+    while len(bases[0]) < _MOST_TERMS + dictionary.is_positive * dictionary.present and (
         worse < _PATIENCE or len(bases[0]) <= dictionary.present
     ):
         gains = np.divide(pull**2, left, out=np.zeros_like(pull), where=left > _INDEPENDENT)
+        gains *= (pull > 0) if dictionary.is_positive else 1
         parents, beam = _children(beam, gains, dictionary)
         if not beam:
             break

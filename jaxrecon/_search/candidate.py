@@ -3,21 +3,40 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from .formula import Unknown
 from .grammar import Factor, Term, factor_values
 
 
 class Summand(NamedTuple):
+    """A term in an equation. All reactions count as terms of the first."""
+
     equation: int
     term: Term
 
+    @property
+    def changes(self) -> tuple[tuple[int, int], ...]:
+        """The equations that it enters, each with a factor on its coefficient."""
+        return self.term.changes or ((self.equation, 1),)
+
+    @property
+    def parts(self) -> dict["Summand", int]:
+        """What it puts into each of those equations."""
+        return {Summand(row, self.term._replace(changes=())): k for row, k in self.changes}
+
+    @property
+    def components(self) -> set[int]:
+        """All that it changes or depends on."""
+        return {row for row, _ in self.changes} | {k for k in self.term.variables if k >= 0}
+
 
 Law = tuple[Summand, ...]  # in order
-Constants = Mapping[Factor, Float[np.ndarray, " roles"]]  # the fitted ones
+# These are the fitted constants of each `Factor`, and the value of each `Unknown`.
+Constants = Mapping[Any, Float[np.ndarray, " roles"]]
 
 
 class Candidate(NamedTuple):
@@ -26,7 +45,7 @@ class Candidate(NamedTuple):
     Attributes:
         law: The terms whose coefficients are fitted.
         anchors: For each hidden component, a term through which it acts. Its coefficient is held at
-            one, since the scale of the component is arbitrary.
+            one, since the scale of the component is arbitrary, unless it is in the law too.
         diffuses: Whether the state has process noise.
     """
 
@@ -51,17 +70,22 @@ def slopes_of(candidate: Candidate, numbers: Numbers) -> Callable[[list, tuple],
     """Return the right-hand side, as a function of the variables and the shape of the states."""
     coefficients = dict.fromkeys(candidate.anchors, 1.0) | dict(numbers.coefficients)
     terms = list(dict.fromkeys(term for _, term in coefficients))
-    table = np.zeros((1 + max((row for row, _ in coefficients), default=0), len(terms)))
-    for (row, term), value in coefficients.items():
-        table[row, terms.index(term)] = value
+    entries = [
+        (row, x.term, k * value) for x, value in coefficients.items() for row, k in x.changes
+    ]
+    table = np.zeros((1 + max((row for row, *_ in entries), default=0), len(terms)))
+    for row, term, value in entries:
+        table[row, terms.index(term)] += value
+    constants, factors = numbers.constants, factors_of(coefficients)
 
     def slopes(variables: list, shape: tuple) -> np.ndarray:
-        shapes = {x: factor_values(x, variables, own) for x, own in numbers.constants.items()}
+        shapes = {x: factor_values(x, variables, constants[x]) for x in factors}
         values, found = np.ones((len(terms), *shape[1:])), np.zeros(shape)
         for row, term in zip(values, terms):
             for part in (
                 *(variables[k] for k in term.monomial),
                 *(shapes[x] for x in term.factors),
+                *(x.values(variables, constants) for x in term.formulas),
             ):
                 row *= part
         points = math.prod(shape[1:])
@@ -74,6 +98,22 @@ def slopes_of(candidate: Candidate, numbers: Numbers) -> Callable[[list, tuple],
 def factors_of(law: Iterable[Summand]) -> list[Factor]:
     """Return the distinct factors, in the order in which they appear."""
     return list(dict.fromkeys(factor for _, term in law for factor in term.factors))
+
+
+def unknowns_of(law: Iterable[Summand]) -> list[Unknown]:
+    """Return the distinct unknowns of the formulas, in the order in which they appear."""
+    return list(dict.fromkeys(x for _, term in law for own in term.formulas for x in own.unknowns))
+
+
+def tunable(law: Sequence[Summand]) -> list[Factor | Unknown]:
+    """Return all that has constants to fit."""
+    return [*unknowns_of(law), *(x for x in factors_of(law) if x.roles)]
+
+
+def constants_for(law: Sequence[Summand], constants: Constants) -> Constants:
+    """Return just those that this law has."""
+    own = {x: x.value_in(constants) for x in unknowns_of(law)}
+    return own | {x: constants[x] for x in factors_of(law)}
 
 
 def with_factors(summand: Summand, replacements: Mapping[Factor, Factor]) -> Summand:
@@ -96,4 +136,5 @@ def in_order(summands: Iterable[Summand], constants: Constants) -> tuple[Law, Co
         copies[factor] = factor._replace(copy=seen[first(factor)])
         seen[first(factor)] += bool(factor.roles)
     law = tuple(sorted({with_factors(summand, copies) for summand in summands}))
-    return law, {new: constants[old] for old, new in copies.items()}
+    renamed = {new: constants[old] for old, new in copies.items()}
+    return law, constants_for(law, {**constants, **renamed})

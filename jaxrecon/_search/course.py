@@ -4,15 +4,15 @@ It is integrated in NumPy, for all intervals at once. JAX would compile each law
 program that takes any law as data was several times slower than this.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .candidate import Candidate, Numbers, slopes_of
+from .frame import Frame
 from .grammar import Variables
-from .recording import Recording
+from .steppers import Slopes, Stepper, extrapolated_euler, runge_kutta
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 # These are Gauss's nodes as shares of an interval, and their weights.
@@ -28,9 +28,6 @@ _BLOWN_UP = 30
 # The states are moved by this share of their size, for difference quotients.
 _NUDGE = 1e-7
 
-# This gives the slopes at some offsets into the intervals of some knots.
-Slopes = Callable[[Float[np.ndarray, "n copies k"], Float[np.ndarray, " k"], Any], np.ndarray]
-
 
 class Course(NamedTuple):
     """A law, linearised along given states. Changes of a state are in units of its `scale`."""
@@ -45,17 +42,21 @@ class Course(NamedTuple):
 
 
 def course_of(
-    data: Recording, candidate: Candidate, numbers: Numbers, states: Float[np.ndarray, "knots n"]
+    frame: Frame, candidate: Candidate, numbers: Numbers, states: Float[np.ndarray, "knots n"]
 ) -> Course:
+    data, stepper = frame.recording, extrapolated_euler if frame.is_stiff else runge_kutta
     scale, length, field = data.scale_with(states), data.length, slopes_of(candidate, numbers)
     slopes = lambda y, offset, knots: field([*y, *data.drivers(offset, knots)], y.shape)
-    path, jacobians, failed = [states.T], [], np.zeros(len(states), bool)
+    first = data.dosed(states).T
+    path, jacobians, failed = [first], [], np.zeros(len(states), bool)
     for begin, end in zip([0, *NODES], [*NODES, 1]):
         spans = (end - begin) * length * ~failed
-        ends, jacobian, given_up = _leg(slopes, path[-1], begin * length, spans, scale[:, None])
+        ends, jacobian, given_up = _leg(
+            stepper, slopes, path[-1], begin * length, spans, scale[:, None]
+        )
         path, jacobians, failed = [*path, ends], [*jacobians, jacobian], failed | given_up
-    failed |= ~np.all(np.abs(path[-1].T - states) < _BLOWN_UP * scale, 1)
-    path = np.where(failed, states.T, path[1:])
+    failed |= ~np.all(_BLOWN_UP * scale > np.abs(path[-1] - first).T, 1)
+    path = np.where(failed, first, path[1:])
     onward = np.where(failed[:, None, None], np.eye(len(scale)), jacobians)
     for k in reversed(range(len(NODES))):
         onward[k] = onward[k + 1] @ onward[k]
@@ -78,6 +79,7 @@ def course_of(
 
 
 def _leg(
+    stepper: Stepper,
     slopes: Slopes,
     start: Float[np.ndarray, "n knots"],
     begin: Float[np.ndarray, " knots"],
@@ -93,7 +95,7 @@ def _leg(
         if not len(active):
             break
         old, h = copies[..., active], np.minimum(step, left)[active]
-        new, error = _runge_kutta(slopes, old, (begin + span - left)[active], h, active)
+        new, error = stepper(slopes, old, (begin + span - left)[active], h, active)
         size = np.minimum(np.abs(old[:, 0]) + np.abs(new[:, 0]) + _LEAST_SIZE * scale, scale)
         excess = np.max(np.abs(error) / size, 0) / _ACCURACY
         excess = np.where(np.isfinite(new).all((0, 1)) & np.isfinite(excess), excess, np.inf)
@@ -103,15 +105,3 @@ def _leg(
         active = active[(left[active] > 0) & (step[active] * _MOST_STEPS**2 > left[active])]
     jacobian = (copies[:, 1:] - copies[:, :1]) / nudges
     return copies[:, 0], jacobian.transpose(2, 0, 1), left > 0
-
-
-def _runge_kutta(
-    slopes: Slopes, y: np.ndarray, offset: np.ndarray, h: np.ndarray, knots: np.ndarray
-) -> tuple[Float[np.ndarray, "n copies k"], Float[np.ndarray, "n k"]]:
-    """Take the classical step, and estimate its error by the slope at its end."""
-    first = slopes(y, offset, knots)
-    second = slopes(y + h / 2 * first, offset + h / 2, knots)
-    third = slopes(y + h / 2 * second, offset + h / 2, knots)
-    fourth = slopes(y + h * third, offset + h, knots)
-    new = y + h / 6 * (first + 2 * (second + third) + fourth)
-    return new, h / 6 * (fourth[:, 0] - slopes(new[:, :1], offset + h, knots)[:, 0])

@@ -14,7 +14,9 @@ Edit = tuple[list[Summand], Constants]
 
 def edited(proposer: Proposer) -> list[Trial]:
     law, constants = proposer.law, proposer.constants
-    fewer = ([x for x in law if x != gone] for gone in law)
+    fewer = (
+        [x for x in law if x != gone] for gone in law if gone not in proposer.frame.scope.required
+    )
     edits = [(own, constants) for own in itertools.chain(fewer, merged(law))]
     for factor in factors_of(law):
         edits += _varied(proposer, factor)

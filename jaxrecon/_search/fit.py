@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .balance import balanced
-from .candidate import Candidate, Numbers, Summand, factors_of
+from .candidate import Candidate, Numbers, Summand, tunable
 from .course import course_of
 from .frame import Frame
 from .noise import Noise
@@ -58,8 +58,8 @@ class _Step(NamedTuple):
 
 
 def regression_at(frame: Frame, trial: Trial) -> Regression:
-    course = course_of(frame.recording, trial.candidate, trial.numbers, trial.states)
-    return Regression(frame, course, trial.noise, trial.candidate.law, trial.numbers)
+    course = course_of(frame, trial.candidate, trial.numbers, trial.states)
+    return Regression(frame, course, trial.noise, trial.candidate, trial.numbers)
 
 
 def fitted(frame: Frame, start: Trial, bar: float = np.inf) -> Trial:
@@ -87,9 +87,7 @@ def _step(frame: Frame, start: Trial) -> _Step | None:
     except np.linalg.LinAlgError:  # the covariance has overflowed
         return None
     course, candidate = regression.course, start.candidate
-    solution = regression.tuned(
-        candidate.law, start.numbers.constants, factors_of(candidate.law), 2
-    )
+    solution = regression.tuned(candidate.law, start.numbers.constants, tunable(candidate.law), 2)
     solution = balanced(regression, solution)
     errors = regression.errors(solution)
     move = regression.offsets - errors

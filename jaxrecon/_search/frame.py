@@ -3,26 +3,39 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
 from .._numerics.span import Span
-from .grammar import Term
-from .noise import blur_of
+from .noise import Choices, blur_of
 from .recording import Recording
+from .scope import Scope
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Frame:
+    """The components are the measured ones, those that only get doses, and the hidden ones."""
+
     recording: Recording
+    scopes: Callable[[int], Scope]  # for each number of hidden components
+    noises: Choices
+    is_stiff: bool = False  # whether the laws are integrated by an implicit method
     hidden: int = 0
-    degree: int | None = None  # if given, only the monomials up to it are on offer
+
+    @functools.cached_property
+    def scope(self) -> Scope:
+        return self.scopes(self.hidden)
+
+    @functools.cached_property
+    def larger(self) -> "Frame":
+        """The frame with one more hidden component."""
+        return dataclasses.replace(self, hidden=self.hidden + 1)
 
     @property
     def size(self) -> int:
-        """The number of components, of which the hidden ones come last."""
-        return len(self.recording.scale) + self.hidden
+        return self.scope.size
 
     @functools.cached_property
     def count(self) -> int:
@@ -35,19 +48,11 @@ class Frame:
         return (*range(-1 - len(self.recording.inputs), -1), *range(self.size))
 
     @functools.cached_property
-    def monomials(self) -> list[Term]:
-        """The plain terms on offer, by rising degree."""
-        count = len(self.variables)
-        usual = 5 if count <= 2 and not self.hidden else 3 if count <= 5 else 2
-        degrees = range((usual if self.degree is None else self.degree) + 1)
-        each = (itertools.combinations_with_replacement(self.variables, k) for k in degrees)
-        return list(map(Term, itertools.chain(*each)))
-
-    @functools.cached_property
     def amounts(self) -> frozenset[int]:
-        """The measured components and the inputs that are never negative."""
+        """The inputs and the components that are never negative, as far as the data show."""
         data = self.recording
         values = [own[measured] for own, measured in zip(data.ys.T, data.measured.T)]
+        values += list(data.doses.T[len(values) :])
         counted = [*enumerate(values), *zip(itertools.count(-2, -1), data.inputs)]
         return frozenset(k for k, x in counted if Span(x.min(), x.max()).is_amount)
 

@@ -16,9 +16,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .._numerics.span import Span
-from .._system.algebra import apply, guarded_power, joined, numpy_function
+from .._system.algebra import apply, guarded_power, joined
 from .._system.expression import ONE, Apply, Expression, Number, Symbol, product, symbols
+from .._system.on_host import numpy_function
 from .._system.parser import parse
+from .formula import Formula
 
 # This stands in place of a plain value for a constant that is fitted.
 FREE = math.inf
@@ -125,8 +127,19 @@ class Factor(NamedTuple):
 
 
 class Term(NamedTuple):
+    """A product of a monomial, factors of the grammar, and formulas that the user wrote."""
+
     monomial: Monomial = ()
     factors: tuple[Factor, ...] = ()  # in order
+    formulas: tuple[Formula, ...] = ()
+    # A reaction has the rate of its monomial, and changes each of some components by a multiple.
+    changes: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def degree(self) -> int:
+        """A formula counts as a product of two."""
+        own = sum(x.variable != TIME for x in self.factors)
+        return len(self.monomial) + own + 2 * len(self.formulas)
 
     @property
     def bent(self) -> Monomial:
@@ -136,7 +149,7 @@ class Term(NamedTuple):
 
     @property
     def variables(self) -> set[int]:
-        return set(self.monomial).union(*(factor.variables for factor in self.factors))
+        return set(self.monomial).union(*(x.variables for x in (*self.factors, *self.formulas)))
 
 
 def term_expression(
@@ -145,7 +158,7 @@ def term_expression(
     constants: Mapping[Factor, Sequence[str]],
     positive: Collection[str] = (),
 ) -> Expression:
-    """Return the term as one fraction, in these names.
+    """Return the monomial and the factors as one fraction, in these names.
 
     Roots and logarithms take the magnitude of any variable that is not `positive`.
     """
@@ -215,4 +228,5 @@ def _on_host(factor: Factor, count: int) -> Callable[[list], Any]:
     JAX would compile each form anew.
     """
     names = [str(k) for k in range(count + len(factor.roles))]
-    return numpy_function(_factor_expression(factor, names[:count], names[count:], ()))
+    expression = _factor_expression(factor, names[:count], names[count:], ())
+    return numpy_function(expression, {name: int(name) for name in names})

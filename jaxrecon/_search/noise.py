@@ -42,13 +42,23 @@ class Shape(NamedTuple):
     is_robust: bool = False  # if so, it is Student's, with four degrees of freedom
     onset: float = math.inf  # the signal at which its variance has doubled
     by_run: bool = False
+    power: int = 2  # of the signal, as which its variance grows
 
     def charge(self, runs: int) -> float:
         departures = self.is_robust + (self.onset < math.inf) + self.by_run
         return _DEPARTURE * departures + _LEVEL * (runs - 1) * self.by_run
 
 
-_SHAPES = [Shape(by_run=True), *(Shape(onset=onset) for onset in _ONSETS)]
+_EVEN_AND_GROWING = [Shape(by_run=True), *(Shape(onset=onset) for onset in _ONSETS)]
+ALL_SHAPES = tuple(x._replace(is_robust=y) for y in (False, True) for x in _EVEN_AND_GROWING)
+
+
+class Choices(NamedTuple):
+    """The noise that the user leaves open."""
+
+    shapes: tuple[tuple[Shape, ...], ...]  # for each column
+    # If this is given, all variances are one multiple of it.
+    pattern: Table | None = None
 
 
 class Noise(NamedTuple):
@@ -74,61 +84,73 @@ class Noise(NamedTuple):
         return tails + sum(shape.charge(data.runs) for shape in self.shapes)
 
 
+class Residuals(NamedTuple):
+    errors: Table
+    freedom: Table  # the share of each sample's noise that the fit leaves in its error
+    signal: Table
+
+
 def blur_of(data: Recording) -> Table:
     """Return the least variance that each sample is granted."""
     ys = data.ys / data.scale
-    quartiles = np.nanquantile(np.where(ys == 0, np.nan, ys), 0.25, 0)
+    quartiles = np.array([np.quantile(x[x != 0], 0.25) if x.any() else 1 for x in ys.T])
     least = np.fmax(_RELATIVE * quartiles, -_ABOVE_DIPS * ys.min(0))
     sizes = np.minimum(np.maximum(_RELATIVE * ys, least), 1)
     return BLUR**2 * np.maximum(data.counts, 1) * np.where(ys == 0, 1, sizes) ** 2
 
 
 def likeliest(
-    noise: Noise, data: Recording, errors: Table, freedom: Table, signal: Table, blur: Table
+    choices: Choices, noise: Noise, data: Recording, residuals: Residuals, blur: Table
 ) -> Noise:
-    """Return the noise of the samples that suits these errors best, after a few updates.
-
-    `freedom` is the share of each sample's noise that the fit leaves in its error.
-    """
+    """Return the noise of the samples that suits these residuals best, after a few updates."""
     variances, weights, shapes = noise.variances.copy(), noise.weights.copy(), []
+    pattern = np.ones_like(blur) if choices.pattern is None else choices.pattern
     for j, seen in enumerate(data.measured.T):
-        own = errors, freedom, signal, blur, noise.variances
-        column = _likeliest(data.run[seen], *(x[seen, j] for x in own))
-        variances[seen, j], weights[seen, j] = column[:2]
-        shapes.append(column[2])
+        own = (x[seen, j] for x in (*residuals, blur, noise.variances, pattern))
+        variances[seen, j], weights[seen, j], shape = _likeliest(
+            choices.shapes[j], data.run[seen], *own
+        )
+        variances[~seen, j] = variances[seen, j].min()  # for the censored values
+        shapes.append(shape)
+    if choices.pattern is not None:
+        level = np.average((variances / pattern)[data.measured])
+        variances = level * pattern
     return Noise(variances, weights, tuple(shapes), noise.process)
 
 
 def _likeliest(
+    shapes: tuple[Shape, ...],
     run: Int[np.ndarray, " k"],
     errors: Column,
     freedom: Column,
     signal: Column,
     blur: Column,
     present: Column,
+    pattern: Column,
 ) -> tuple[Column, Column, Shape]:
-    """Try all shapes at once: the normal ones and then the robust ones, on the first two axes."""
+    """Try all shapes at once, along the first axis."""
+    is_robust, onsets, by_run, powers = map(np.array, zip(*shapes))
     _, starts, counts = np.unique(run, return_index=True, return_counts=True)
 
     def pooled(values: np.ndarray) -> np.ndarray:
         """Return for each sample the sum over those that share its level."""
         found = np.repeat(values.sum(-1, keepdims=True), len(run), -1)
-        found[..., 0, :] = np.repeat(np.add.reduceat(values[..., 0, :], starts, -1), counts, -1)
+        found[by_run] = np.repeat(np.add.reduceat(values[by_run], starts, -1), counts, -1)
         return found
 
     squares, share = errors**2 / freedom.mean(), freedom.mean()
-    growth = 1 + (signal / np.array([[shape.onset] for shape in _SHAPES])) ** 2
-    weights = np.ones((2, *growth.shape))
-    variances = weights * growth * np.exp(np.log(present / growth).mean(-1, keepdims=True))
+    growth = pattern * (1 + np.abs(signal / onsets[:, None]) ** powers[:, None])
+    weights = np.ones_like(growth)
+    variances = growth * np.exp(np.log(present / growth).mean(-1, keepdims=True))
     for _ in range(_UPDATES):
         blurred = np.maximum(variances, blur)
-        weights[1] = 5 / (4 + squares / blurred[1])
+        weights[is_robust] = 5 / (4 + squares / blurred[is_robust])
         say = (growth / blurred) ** 2  # little, where the blur hides the noise
         variances = growth * (pooled(say * weights * squares / growth) / pooled(say) + _TINY)
     blurred = np.maximum(variances, blur)
     costs = squares / blurred
-    weights[1], costs[1] = 5 / (4 + costs[1]), 5 * np.log1p(costs[1] / 4) + _STUDENT
-    shapes = [x._replace(is_robust=is_robust) for is_robust in (False, True) for x in _SHAPES]
-    scores = share * (costs + np.log(blurred)).sum(-1).ravel()
+    weights[is_robust] = 5 / (4 + costs[is_robust])
+    costs[is_robust] = 5 * np.log1p(costs[is_robust] / 4) + _STUDENT
+    scores = share * (costs + np.log(blurred)).sum(-1)
     best = np.argmin(scores + [shape.charge(run[-1] + 1) for shape in shapes])
-    return np.concatenate(variances)[best], np.concatenate(weights)[best], shapes[best]
+    return variances[best], weights[best], shapes[best]

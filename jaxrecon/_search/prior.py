@@ -11,9 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .candidate import Candidate, Summand, factors_of
+from .candidate import Candidate, Summand, factors_of, unknowns_of
 from .frame import Frame
 from .grammar import FAMILIES, FREE, TIME, Factor, Term
+
+# A score within this of the best is like odds under 20: not enough to choose.
+TIE = 6.0
 
 _WAVES = ("sine", "cosine")
 
@@ -48,17 +51,21 @@ class Prior(NamedTuple):
         """`strengths` are the sizes of the terms beside their equations' slopes, with signs."""
         law, anchors, diffuses = candidate
         factors = factors_of(law)
-        count = len(law) + sum(len(factor.roles) for factor in factors) - balances
+        unknowns = len(unknowns_of(law))
+        count = len(law) + sum(len(factor.roles) for factor in factors) + unknowns
+        count -= balances + len(frame.scope.held)
         # This is Hurvich and Tsai's correction, for when the numbers nearly use up the data.
         room = frame.count - count - frame.size * frame.recording.runs - 1
         found = 2 * count * (count + 1) / max(room, 0.1)
         found += sum(self.of_summand(frame, x) for x in (*law, *anchors))
         found += sum(self.of_factor(frame, x) for x in factors)
+        found += (_number(frame) + self.constant) * unknowns
         terms = Counter(term for _, term in (*law, *anchors) if is_nonlinear(term))
         found += self.repeat * (terms.total() - len(terms))
         forms = {(x.equation, form_of(x)) for x in (*law, *anchors)}
         found += self.echo * (len(forms) - len({form for _, form in forms}))
-        found += self.idle * (frame.size - len({row for row, _ in forms})) * bool(forms)
+        changed = {row for x in (*law, *anchors) for row, _ in x.changes}
+        found += self.idle * (frame.size - len(changed)) * bool(changed)
         for summand in (x for x in law if is_supply(frame, x)):
             source = Summand(min(summand.term.variables, default=TIME), summand.term)
             is_conversion = strengths.get(source, 0) < 0 and not is_nonlinear(summand.term)
@@ -77,8 +84,12 @@ class Prior(NamedTuple):
     def of_summand(self, frame: Frame, summand: Summand) -> float:
         """Return its charge without those for its factors."""
         equation, term = summand
-        degree = len(term.monomial) + sum(x.variable != TIME for x in term.factors)
-        partners = len(term.variables - {equation, TIME})
+        degree, partners = term.degree, len(term.variables - {equation, TIME})
+        if term.changes:  # a second product counts as a second reactant does
+            degree = max(degree, 1) + max(
+                len(term.monomial) + sum(dict(term.changes).values()) - 1, 0
+            )
+            partners = len(term.variables | summand.components) - 1
         choice = 2 * math.log(max(len(frame.variables) - 1, 1))
         shape = self.source * (not term.variables) + self.degree * max(degree - 1, 0)
         return _number(frame) + self.term + shape + partners * (self.partner + choice)
@@ -99,20 +110,21 @@ PRIOR = Prior()
 
 
 def is_nonlinear(term: Term) -> bool:
-    return len(term.monomial) > 1 or bool(term.factors)
+    return term.degree > 1 or bool(term.factors)
 
 
 def form_of(summand: Summand) -> tuple:
     """Return the term without the names of its variables, but for which is the equation's own."""
     equation, term = summand
     powers = sorted((k == equation, k < 0, power) for k, power in Counter(term.monomial).items())
-    return *powers, *sorted((x.family, x.variable == equation) for x in term.factors)
+    factors = sorted((x.family, x.variable == equation) for x in term.factors)
+    return *powers, *factors, *term.formulas
 
 
 def is_supply(frame: Frame, summand: Summand) -> bool:
     """Return whether the term is positive where the amount that it changes is used up."""
     equation, term = summand
-    is_plain = not any(x.family in _WAVES for x in term.factors)
+    is_plain = not (term.formulas or term.changes or any(x.family in _WAVES for x in term.factors))
     are_amounts = {equation, *term.variables} <= frame.amounts
     return is_plain and are_amounts and equation not in term.bent
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from .balance import balanced
-from .candidate import Constants, Summand, factors_of, in_order
+from .candidate import Constants, Summand, in_order, tunable
 from .fit import Trial, regression_at
 from .frame import Frame
 from .pattern import pattern_of
@@ -41,8 +41,9 @@ class Proposer:
         self, summands: Iterable[Summand], constants: Constants, only: int | None = None
     ) -> Trial:
         """Return the law with its constants tuned: all of them, or `only` one equation's."""
+        summands = filter(self.allows, self.frame.scope.completed(summands, self.law))
         regression, (law, constants) = self.regression, in_order(summands, constants)
-        factors = factors_of(x for x in law if only in (None, x.equation))
+        factors = tunable([x for x in law if only in (None, x.equation)])
         solution = balanced(regression, regression.tuned(law, constants, factors, _TUNING))
         candidate, numbers = self.trial.candidate._replace(law=law), solution.numbers
         strengths = regression.strengths(numbers)
@@ -56,13 +57,15 @@ class Proposer:
         )
 
     def allows(self, summand: Summand) -> bool:
-        """Return false for a hidden component in its anchor's equation.
+        """Return false for what is not on offer, or for a hidden component beside its anchor.
 
         A further term there could take over from the anchor, and so undo the component's scale.
         """
-        anchors = enumerate(self.trial.candidate.anchors, len(self.frame.recording.scale))
+        scope = self.frame.scope
+        anchors = enumerate(self.trial.candidate.anchors, self.frame.size - self.frame.hidden)
         own = {component for component, anchor in anchors if anchor.equation == summand.equation}
-        return not own & summand.term.variables
+        is_apart = not own or not own & summand.term.variables or summand in scope.required
+        return is_apart and scope.offers(summand)
 
 
 def ranked(trials: Iterable[Trial], trust: float = 1.0) -> list[Trial]:

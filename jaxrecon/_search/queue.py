@@ -8,18 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._discovery.result import TIE
 from .candidate import Candidate, factors_of
 from .edits import edited
 from .fit import Trial, fitted
 from .frame import Frame
 from .grammar import TIME
+from .prior import TIE
 from .proposer import TRUST, Proposer, ranked
 from .regrowth import regrown
 from .seeds import first_laws, toggled, with_hidden, without_hidden
 
 # The search ends when every move that is left would be later than this.
 _PATIENCE = 6.5
+# This is its patience with candidates that only lead the way.
+_BRIEF = 4.0
 # With each move, a new line keeps this share of its exemption from the distance to the best.
 _YOUTH = 0.7
 # A gain makes up for at most this share of the moves that led to it.
@@ -44,7 +46,7 @@ def _is_lacking(frame: Frame, trial: Trial) -> bool:
 
 
 def _has_grammar(frame: Frame, trial: Trial) -> bool:
-    return frame.degree is None
+    return frame.scope.has_functions
 
 
 TOGGLE = Move(lambda *x: [toggled(*x)], 1.0, _is_lacking, guesses=False)
@@ -52,7 +54,14 @@ TERMS = Move(lambda *x: regrown(Proposer(*x), with_functions=False), 1.3)
 EDIT = Move(lambda *x: edited(Proposer(*x)), 1.4)
 FUNCTIONS = Move(lambda *x: regrown(Proposer(*x), with_functions=True), 2.4, _has_grammar)
 HIDDEN = Move(with_hidden, 2.6, _is_lacking, guesses=False)
-UNHIDE = Move(without_hidden, 2.6, lambda frame, trial: frame.hidden > 0, guesses=False)
+UNHIDE = Move(without_hidden, 2.6, guesses=False)
+
+
+class Goal(NamedTuple):
+    """Which candidates are answers."""
+
+    hidden: range = range(1)  # the numbers of hidden components
+    diffuses: bool | None = None
 
 
 class Search:
@@ -64,54 +73,114 @@ class Search:
     that move has been made in vain for its kind. So each kind is pursued while it improves.
     """
 
-    def __init__(self, frames: Callable[[int], Frame], most_hidden: int):
-        self.frames, self.most_hidden = frames, most_hidden
+    def __init__(
+        self, frame: Frame, deadline: float = math.inf, show: Callable[[Trial], None] | None = None
+    ):
+        """After each fit, `show` gets the best trial so far."""
+        self._first, self._deadline, self._show = frame, deadline, show
+        self._moves, self._hidden = [TOGGLE, TERMS, EDIT, FUNCTIONS], range(1)
+        self.timed_out = False
         self.trials: dict[Candidate, Trial] = {}
         self._made: set[tuple[Candidate, Move]] = set()
         self._wear: dict[tuple[tuple, Move], float] = defaultdict(float)
         self._age: Counter[tuple] = Counter()  # the moves that were made in each line
 
-    def run(self, deadline: float = math.inf) -> list[Trial]:
-        """Return all trials, the best first. The first laws are fitted whatever the deadline."""
+    def run(self, goal: Goal) -> list[Trial]:
+        """Return all answers, the best first.
+
+        Candidates with too few components, or with other noise, lead the way to them. The first
+        sparse laws are fitted whatever the deadline.
+        """
         with np.errstate(all="ignore"):
-            for start in first_laws(self.frames(0)):
-                self._keep(fitted(self.frames(0), start))
-            while time.monotonic() < deadline and (task := self._next()):
-                self._make(*task)
+            self._begin(first_laws(self._first), TERMS)
+            for count in range(1, goal.hidden.start + 1):
+                self._explore(_BRIEF)
+                best, self._hidden = ranked(self.trials.values())[0], range(count, count + 1)
+                if not (starts := list(with_hidden(self.frame_of(best), best))):
+                    raise ValueError(
+                        "Nothing on offer lets a hidden component act on what was measured. Give "
+                        f"the ansatz a term that is linear in each, such as z{count}."
+                    )
+                self._begin(starts, TERMS)
+            self._hidden = goal.hidden
+            self._explore(_PATIENCE)
+            if goal.diffuses is not None:
+                self._moves, self._hidden = [TERMS, EDIT, FUNCTIONS], range(0)
+                self._begin(self._with_noise(goal.diffuses))
+                self._explore(_PATIENCE)
         return ranked(self.trials.values())
 
-    def _next(self) -> tuple[Trial, Move] | None:
+    def frame_of(self, trial: Trial) -> Frame:
+        frame = self._first
+        for _ in trial.candidate.anchors:
+            frame = frame.larger
+        return frame
+
+    def _begin(self, starts: Iterable[Trial], move: Move | None = None) -> None:
+        """Put these in the place of all trials, and make a move from the best."""
+        trials = [fitted(self.frame_of(x), x) for x in starts]
+        self.trials = {}
+        for trial in trials:
+            self._keep(trial)
+        self._made.clear()
+        self._wear.clear()
+        if not self.trials:
+            raise ValueError(
+                "No first law could be fitted to these data. Check that the known parts and the "
+                "terms on offer have moderate values there."
+            )
+        if move:
+            self._make(ranked(self.trials.values())[0], move, math.inf)
+
+    def _with_noise(self, diffuses: bool) -> Iterator[Trial]:
+        """Yield the best few trials of each kind, with process noise or without."""
+        for kind in (False, True):
+            own = [x for x in ranked(self.trials.values()) if x.candidate.diffuses == kind]
+            for trial in own[:_FITTED]:
+                yield trial if kind == diffuses else toggled(self.frame_of(trial), trial)
+
+    def _explore(self, patience: float) -> None:
+        while task := self._next(patience):
+            if time.monotonic() > self._deadline:
+                self.timed_out = True
+                return
+            self._make(*task, self._deadline)
+
+    def _next(self, patience: float) -> tuple[Trial, Move] | None:
         trials, leads = ranked(self.trials.values()), {}
-        found, least = None, _PATIENCE
+        found, least = None, patience
         for trial in trials:
             anchors, line = trial.candidate.anchors, _line(trial)
             lead, maturity = leads.setdefault(line, trial.score), 1 - _YOUTH ** self._age[line]
             distance = _far(trial.score - lead) + maturity * _far(lead - trials[0].score)
-            moves = [TOGGLE, TERMS, EDIT, FUNCTIONS]
-            moves += [HIDDEN] * (len(anchors) < self.most_hidden and trial is trials[0])
-            moves += [UNHIDE] * (trial is trials[0])
+            moves = list(self._moves)
+            moves += [HIDDEN] * (len(anchors) + 1 in self._hidden and trial is trials[0])
+            moves += [UNHIDE] * (len(anchors) - 1 in self._hidden and trial is trials[0])
             for move in moves if distance < least else ():
                 lateness = distance + move.delay * (1 + self._wear[_kind(trial), move])
                 is_new = (trial.candidate, move) not in self._made
-                if lateness < least and is_new and move.applies(self._frame(trial), trial):
+                if lateness < least and is_new and move.applies(self.frame_of(trial), trial):
                     found, least = (trial, move), lateness
         return found
 
-    def _make(self, trial: Trial, move: Move) -> None:
+    def _make(self, trial: Trial, move: Move, deadline: float) -> None:
         self._made.add((trial.candidate, move))
         self._wear[_kind(trial), move] += 1
         self._age[_line(trial)] += move.guesses
         try:
-            starts = list(move.make(self._frame(trial), trial))
+            starts = list(move.make(self.frame_of(trial), trial))
         except np.linalg.LinAlgError:  # the trial's last step has led to where nothing is finite
             return
         if move.guesses and starts and (met := self.trials.get(ranked(starts)[0].candidate)):
             trial = self._join(trial, met)
             starts = [x._replace(origin=trial.origin) for x in starts]
         for start in self._promising(trial, starts) if move.guesses else starts:
+            if time.monotonic() > deadline:
+                self.timed_out = True
+                return
             if move is TOGGLE:
                 self._made.add((start.candidate, TOGGLE))  # that would lead straight back
-            self._keep(fitted(self._frame(start), start, self._lead(start) + _MARGIN))
+            self._keep(fitted(self.frame_of(start), start, self._lead(start) + _MARGIN))
 
     def _join(self, trial: Trial, met: Trial) -> Trial:
         """Make the trial's line part of one that it has run into, and return the trial."""
@@ -134,6 +203,8 @@ class Search:
         known, gain = self.trials.get(trial.candidate), self._lead(trial) - trial.score
         if trial.score < (known.score if known else math.inf):
             self.trials[trial.candidate] = trial
+        if self._show and self.trials:
+            self._show(min(self.trials.values(), key=lambda x: x.score))
         # What a kind gains of its distance from the best makes up for the moves that were made.
         if 0 < gain < math.inf:
             behind = trial.score - min(x.score for x in self.trials.values())
@@ -145,9 +216,6 @@ class Search:
         """Return the best score of this trial's kind."""
         own = (x.score for x in self.trials.values() if _kind(x) == _kind(trial))
         return min(own, default=math.inf)
-
-    def _frame(self, trial: Trial) -> Frame:
-        return self.frames(len(trial.candidate.anchors))
 
 
 def _far(gap: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._numerics.span import Span
+from .formula import Unknown
 from .grammar import FREE, PARTNER, TIME, Factor, Variables, monomial_values
 
 # A forcing may have the frequency of so many peaks in the spectrum of each signal.
@@ -26,10 +27,15 @@ class Limits(NamedTuple):
     least: np.ndarray
     most: np.ndarray
     unit: np.ndarray  # a notable change of a constant that is not positive
+    grows: bool = False  # whether that is at least the constant itself
+
+    def unit_at(self, constants: np.ndarray) -> np.ndarray:
+        return np.maximum(self.unit, self.grows * np.abs(constants))
 
     def moved(self, constants: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Return the constants after these steps, which change a positive one by a factor."""
-        moved = np.where(self.is_positive, constants * np.exp(steps), constants + steps * self.unit)
+        shifted = constants + steps * self.unit_at(constants)
+        moved = np.where(self.is_positive, constants * np.exp(steps), shifted)
         return moved.clip(np.minimum(self.least, constants), np.maximum(self.most, constants))
 
 
@@ -58,7 +64,10 @@ class Ranges:
         points = list(itertools.product(*self.axes(factor)))
         return np.array(points, float).reshape(len(points), len(factor.roles))
 
-    def _limits(self, factor: Factor) -> Limits:
+    def _limits(self, factor: Factor | Unknown) -> Limits:
+        if isinstance(factor, Unknown):
+            row = False, factor.lower, factor.upper, abs(factor.start) or 1.0
+            return Limits(*(np.array([x]) for x in row), grows=True)
         rows = []
         for role, axis in zip(factor.roles, self.axes(factor)):
             low, high, unit = axis.min(), axis.max(), np.median(np.diff(np.sort(axis)))

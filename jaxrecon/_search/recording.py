@@ -19,7 +19,11 @@ class Recording(NamedTuple):
     inputs: Float[np.ndarray, "k knots"]
     input_slopes: Float[np.ndarray, "k knots"]
     ys: Float[np.ndarray, "knots c"]  # zero where nothing was measured
-    measured: Bool[np.ndarray, "knots c"]
+    measured: Bool[np.ndarray, "knots c"]  # and not censored
+    censored: Int[np.ndarray, "knots c"]  # as in `Series`
+    sigma: Float[np.ndarray, "knots c"] | None
+    # These are given at the start of the interval. Components that only get doses come last.
+    doses: Float[np.ndarray, "knots dosed"]
     smooth: Float[np.ndarray, "knots c"]  # the smoother's values
     slopes: Float[np.ndarray, "knots c"]
     scatter: Float[np.ndarray, " c"]  # the smoother's noise
@@ -35,6 +39,8 @@ class Recording(NamedTuple):
         sources, kept = _merged(intervals.length == 0, np.sum(measured, 1) > 0, run)
         ys, smooth, slopes = (by_run(x).astype(float) for x in (data.ys, *smoothed[:2]))
         goes_on = np.append(np.diff(run[kept]) == 0, False)
+        censored = measured * (0 if data.censored is None else by_run(data.censored))
+        doses = 0 * ys if intervals.doses is None else intervals.doses.T
         return cls(
             times=intervals.start[kept],
             length=intervals.length[kept] * goes_on,
@@ -42,7 +48,10 @@ class Recording(NamedTuple):
             inputs=intervals.inputs[:, kept],
             input_slopes=intervals.input_slopes[:, kept],
             ys=ys[sources],
-            measured=measured[sources],
+            measured=(measured & (censored == 0))[sources],
+            censored=censored[sources],
+            sigma=None if data.sigma is None else by_run(data.sigma).astype(float)[sources],
+            doses=np.add.reduceat(doses, sources) * goes_on[:, None],
             smooth=smooth[kept],
             slopes=slopes[kept],
             scatter=np.asarray(smoothed.noise, float),
@@ -67,8 +76,18 @@ class Recording(NamedTuple):
         inputs = [value[knots] + slope[knots] * offsets for value, slope in pairs]
         return [*inputs, self.times[knots] + offsets]
 
+    def dosed(self, states: Float[np.ndarray, "knots n"]) -> Float[np.ndarray, "knots n"]:
+        """Return the states just after the doses of their knots."""
+        after = states.copy()
+        after[:, : self.doses.shape[1]] += self.doses
+        return after
+
+    def changes(self, states: Float[np.ndarray, "knots n"]) -> Float[np.ndarray, "knots n"]:
+        """Return what the law has to add to the states over each interval."""
+        return (np.roll(states, -1, 0) - self.dosed(states)) * self.goes_on[:, None]
+
     def scale_with(self, states: Float[np.ndarray, "knots n"]) -> Float[np.ndarray, " n"]:
-        """Return the scales of the columns, and then those of these hidden states."""
+        """Return the scales of the columns, and then those of the states beyond them."""
         hidden = np.sqrt(np.mean(states[:, len(self.scale) :] ** 2, 0))
         return np.append(self.scale, np.where(hidden > 0, hidden, 1))
 

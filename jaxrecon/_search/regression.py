@@ -7,6 +7,7 @@ a Gauss-Newton step of multiple shooting, so it both fits a law and proposes oth
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,11 +16,13 @@ import numpy as np
 import scipy  # which loads its parts when they are first used
 from jaxtyping import Float
 
-from .candidate import Constants, Law, Numbers, Summand
+from .candidate import Candidate, Constants, Law, Numbers, Summand, tunable
 from .course import WEIGHTS, Course
+from .formula import Unknown
 from .frame import Frame
-from .grammar import Factor, Term, factor_values, monomial_values
-from .noise import Noise, likeliest
+from .grammar import Term, factor_values, monomial_values
+from .least_squares import Restrictions, least_squares
+from .noise import Noise, Residuals, likeliest
 from .ranges import Ranges
 
 # To change a term by the typical slope of its equation costs so much, which tames a dense law.
@@ -30,6 +33,8 @@ _PROBES = 12
 _SETTLED = 1e-3
 # This is the step of their difference quotients.
 _NUDGE = 1e-6
+# A component that only gets doses begins at zero, with this variance.
+_EMPTY = 1e-10
 _JITTER = 1e-12
 
 Rows = Float[np.ndarray, "k rows"]
@@ -38,6 +43,7 @@ Rows = Float[np.ndarray, "k rows"]
 class Solution(NamedTuple):
     numbers: Numbers
     residuals: Float[np.ndarray, " rows"]  # whitened
+    covariance: Float[np.ndarray, "k k"]  # of the coefficients, if the noise is as it is taken
 
     @property
     def cost(self) -> float:
@@ -45,19 +51,25 @@ class Solution(NamedTuple):
 
 
 class Regression:
-    """The misses of `law` with these `numbers` along its `course`, whitened for this `noise`."""
+    """The misses of a candidate along its `course`, whitened for this `noise`."""
 
-    def __init__(self, frame: Frame, course: Course, noise: Noise, law: Law, numbers: Numbers):
+    def __init__(
+        self, frame: Frame, course: Course, noise: Noise, candidate: Candidate, numbers: Numbers
+    ):
         self.frame, self.course, self.noise, self.numbers = frame, course, noise, numbers
-        data, (knots, _) = frame.recording, course.states.shape
+        data, (knots, _), (law, self.anchors, _) = frame.recording, course.states.shape, candidate
         self.seen = np.s_[..., : len(data.scale)]
         self.signal = course.states[self.seen] / data.scale
+        # A censored value counts as measured while the state is on the wrong side of it.
+        offsets = data.ys / data.scale - self.signal
+        counts = data.measured | (data.censored * offsets > 0)
         # Over all knots together, a state that has no sample may change by about its scale.
         self.variances = np.full(course.states.shape, float(knots))
-        own = noise.blurred(frame.blur)
-        self.variances[self.seen] = np.where(data.measured, own, knots)
+        self.variances[self.seen] = np.where(counts, noise.blurred(frame.blur), knots)
         self.offsets = np.zeros_like(self.variances)
-        self.offsets[self.seen] = data.measured * (data.ys / data.scale - self.signal)
+        self.offsets[self.seen] = counts * offsets
+        empty = np.s_[~np.roll(data.goes_on, 1), len(data.scale) : data.doses.shape[1]]
+        self.variances[empty], self.offsets[empty] = _EMPTY, -(course.states / course.scale)[empty]
         self._factor = self._cholesky()
 
         carried = np.einsum("kij,kj->ki", course.transitions, self.offsets)
@@ -74,24 +86,26 @@ class Regression:
     @functools.cached_property
     def slopes(self) -> Float[np.ndarray, "knots n"]:
         """The mean slope of the states over each interval."""
-        data, states = self.frame.recording, self.course.states
-        length = np.where(data.length > 0, data.length, np.inf)
-        return (np.roll(states, -1, 0) - states) / length[:, None]
+        data = self.frame.recording
+        return data.changes(self.course.states) / np.where(data.length > 0, data.length, 1)[:, None]
 
     @property
     def constant(self) -> float:
         """What the cost lacks of minus twice the log likelihood, over all initial states."""
         measured = self.frame.recording.measured
-        unmeasured = (self.variances.size - measured.sum()) * np.log(len(measured))
+        logs = np.log(self.variances)
+        unmeasured = logs.sum() - logs[self.seen][measured].sum()
         return (
             2 * np.log(self._factor[0]).sum()
             - unmeasured
             + self.noise.surcharge(self.frame.recording)
         )
 
-    def columns(self, equation: int, values: Float[np.ndarray, "k points"]) -> Rows:
+    def columns(
+        self, changes: Sequence[tuple[int, int]], values: Float[np.ndarray, "k points"]
+    ) -> Rows:
         """Return the columns of terms with these values. One that is undefined has zeros."""
-        effects = self.course.effects[equation]
+        effects = functools.reduce(np.add, (k * self.course.effects[row] for row, k in changes))
         if not (is_defined := np.isfinite(values).all(1, keepdims=True)).all():
             values = np.where(is_defined, values, 0)
         values = values.reshape(len(values), *effects.shape[1:])
@@ -100,42 +114,55 @@ class Regression:
             np.einsum("csk,sk->ck", values, effect, out=ends[..., row])
         return self._whitened(ends.reshape(len(values), -1))
 
+    def columns_of(self, summands: Sequence[Summand], values: Sequence[np.ndarray]) -> Rows:
+        """Return the columns of these summands, each of which has some rows of values."""
+        groups = itertools.groupby(zip(summands, values), lambda pair: pair[0].changes)
+        each = [self.columns(key, np.concatenate([x for _, x in own])) for key, own in groups]
+        return each[0] if len(each) == 1 else np.concatenate(each)
+
+    def basis(self, law: Sequence[Summand], numbers: Numbers) -> Float[np.ndarray, "rows k"]:
+        """Return an orthonormal basis of what the fitted numbers of these summands can explain."""
+        free = [x for x in law if x not in self.frame.scope.held]
+        rows = np.vstack(
+            [self.design(free, numbers.constants), self.bends(law, numbers, tunable(law))]
+        )
+        return np.linalg.qr(rows[np.abs(rows).max(1, initial=0) > 0].T)[0]
+
     def values(self, term: Term, constants: Constants) -> Float[np.ndarray, "*grid points"]:
         variables = self.course.variables
         found = monomial_values(term.monomial, variables)
         for factor in term.factors:
             found = found * factor_values(factor, variables, constants[factor])
+        for formula in term.formulas:
+            found = found * formula.values(variables, constants)
         return found
 
     def on_grids(self, terms: Sequence[Term], grids: Constants) -> list[np.ndarray]:
         """Return the values of each term, with a row for each point of its factors' grid."""
         variables = self.course.variables
         shape = functools.cache(lambda x: np.atleast_2d(factor_values(x, variables, grids[x])))
-        plain = functools.cache(lambda x: monomial_values(x, variables))
-        product = lambda x: math.prod(map(shape, x.factors), start=plain(x.monomial))
+        plain = functools.cache(
+            lambda *x: self.values(Term(x[0], (), x[1]), self.numbers.constants)
+        )
+        product = lambda x: math.prod(map(shape, x.factors), start=plain(x.monomial, x.formulas))
         return [np.atleast_2d(product(x)) for x in terms]
 
     def design(self, law: Sequence[Summand], constants: Constants) -> Rows:
         columns = [self._kept(summand, constants)[0] for summand in law]
         return np.reshape(columns, (-1, len(self.misses)))
 
-    def bends(self, law: Sequence[Summand], numbers: Numbers, factors: Sequence[Factor]) -> Rows:
-        """Return a column for a step of each constant of these factors."""
+    def bends(self, law: Sequence[Summand], numbers: Numbers, owners: Sequence[Any]) -> Rows:
+        """Return a column for a step of each constant of these factors and unknowns."""
         found, constants = [], numbers.constants
-        for factor in factors:
-            users = [x for x in law if factor in x.term.factors]
-            for nudge in _NUDGE * np.eye(len(factor.roles)):
+        for factor in owners:
+            users = [x for x in law if factor in tunable([x])]
+            for nudge in _NUDGE * np.eye(len(constants[factor])):
                 nudged = self.ranges.limits(factor).moved(constants[factor], nudge)
                 change = lambda x, own={**constants, factor: nudged}: (
                     self._kept(x, own)[0] - self._kept(x, constants)[0]
                 )
                 found.append(sum(numbers.coefficients[x] * change(x) for x in users) / _NUDGE)
         return np.reshape(found, (-1, len(self.misses)))
-
-    def covariance(self, law: Law, constants: Constants) -> Float[np.ndarray, "k k"]:
-        """Return that of the coefficients, if the noise is as the regression takes it."""
-        sizes = np.array([self._kept(x, constants)[1] for x in law])
-        return _inverse(self.design(law, constants), _DAMPING * sizes**2)
 
     def level(self, cost: float) -> float:
         """Return the likeliest factor on all variances for this cost. The blur limits it."""
@@ -145,23 +172,27 @@ class Regression:
         """Return the best coefficients for these constants."""
         design = self.design(law, constants)
         near = np.array([self.numbers.coefficients.get(x, 0.0) for x in law])
-        values = near + self.covariance(law, constants) @ (design @ (self.target - near @ design))
+        sizes = np.array([self._kept(x, constants)[1] for x in law])
+        known = self.frame.scope.restrictions(law, self.anchors, constants, {})
+        values, covariance = least_squares(
+            design, self.target - near @ design, near, _DAMPING * sizes**2, known
+        )
         numbers = Numbers(dict(zip(law, values.tolist())), constants)
-        return Solution(numbers, self.target - values @ design)
+        return Solution(numbers, self.target - values @ design, covariance)
 
-    def tuned(
-        self, law: Law, constants: Constants, factors: Sequence[Factor], steps: int
-    ) -> Solution:
-        """Return the solution after so many steps on these factors, by variable projection."""
-        best, factors = self.solved(law, constants), [x for x in factors if x.roles]
-        ends = np.cumsum([len(factor.roles) for factor in factors])
+    def tuned(self, law: Law, constants: Constants, owners: Sequence[Any], steps: int) -> Solution:
+        """Return the solution after so many steps on these constants, by variable projection."""
+        best, factors = self.solved(law, constants), owners
+        ends = np.cumsum([len(constants[factor]) for factor in factors])
         for _ in range(steps if factors else 0):
             constants = best.numbers.constants
             design = np.concatenate(
                 [self.bends(law, best.numbers, factors), self.design(law, constants)]
             )
             damping = _DAMPING * (np.arange(len(design)) < ends[-1])
-            step = _inverse(design, damping) @ (design @ best.residuals)
+            start = np.append(np.zeros(ends[-1]), best.numbers.vector)
+            known = self._restrictions(law, constants, factors, len(design))
+            step = least_squares(design, best.residuals, start, damping, known).values - start
             if step @ design @ best.residuals < _SETTLED * min(best.cost, self.frame.count**0.5):
                 break
             step = step[: ends[-1]] / max(1, np.abs(step[: ends[-1]]).max())
@@ -191,7 +222,8 @@ class Regression:
         pulls = self._pulls(np.vstack([solution.residuals, probes]))
         errors, variances = self._errors(pulls)[self.seen], self.variances[self.seen]
         freedom = data.measured * (np.mean(errors[1:] ** 2, 0) / variances + _JITTER)
-        new = likeliest(noise, data, errors[0], freedom, self.signal, self.frame.blur)
+        residuals = Residuals(errors[0], freedom, self.signal)
+        new = likeliest(self.frame.noises, noise, data, residuals, self.frame.blur)
         gain = np.sum(freedom * np.log(new.blurred(self.frame.blur) / variances) ** 2)
         if noise.process.any():
             energies = np.sum(np.einsum("eisk,pki->pesk", self._shocks, pulls) ** 2, (2, 3))
@@ -201,15 +233,29 @@ class Regression:
             new = new._replace(process=noise.process * ratios)
         return new, float(gain / 2)
 
+    def _restrictions(
+        self, law: Law, constants: Constants, owners: Sequence[Any], size: int
+    ) -> Restrictions | None:
+        """Return those on a step of `tuned`. The unknowns come first among the owners."""
+        unknowns = [x for x in owners if isinstance(x, Unknown)]
+        units = {x: self.ranges.limits(x).unit_at(constants[x])[0] for x in unknowns}
+        if (known := self.frame.scope.restrictions(law, self.anchors, constants, units)) is None:
+            return None
+        places = [len(units)] * (size - known.rows.shape[1])
+        return known._replace(rows=np.insert(known.rows, places, 0, 1))
+
     def _kept(self, summand: Summand, constants: Constants) -> tuple[np.ndarray, float]:
-        return self._column(summand, *(tuple(constants[x].tolist()) for x in summand.term.factors))
+        term = summand.term
+        owners = tunable([summand]) if term.factors or term.formulas else ()
+        return self._column(summand, *((x, *constants[x].tolist()) for x in owners))
 
     def _column(self, summand: Summand, *constants: tuple) -> tuple[np.ndarray, float]:
         """Return the summand's column, and its size beside the typical slope."""
-        equation, term = summand
-        values = self.values(term, dict(zip(term.factors, map(np.array, constants))))
-        size = np.sqrt(values @ values / len(values)) / self._typical[equation]
-        return self.columns(equation, values[None])[0], size if np.isfinite(size) else 0.0
+        own: Any = dict.fromkeys(summand.term.factors, np.zeros(0))
+        values = self.values(summand.term, own | {x: np.array(rest) for x, *rest in constants})
+        typical = min(self._typical[row] for row, _ in summand.changes)
+        size = np.sqrt(values @ values / len(values)) / typical
+        return self.columns(summand.changes, values[None])[0], size if np.isfinite(size) else 0.0
 
     @functools.cached_property
     def _least_level(self) -> float:
@@ -256,12 +302,3 @@ class Regression:
     def _errors(self, pulls: Float[np.ndarray, "k knots n"]) -> Float[np.ndarray, "k knots n"]:
         carried = (pulls.swapaxes(0, 1) @ self.course.transitions).swapaxes(0, 1)
         return self.variances * (np.roll(pulls, 1, 1) - carried)
-
-
-def _inverse(design: Rows, damping: Float[np.ndarray, " k"]) -> Float[np.ndarray, "k k"]:
-    """Return the inverse of the damped Gram matrix. A column without a size is left out."""
-    gram = design @ design.T + np.diag(damping)
-    sizes = np.diagonal(gram)
-    unit = np.where((sizes > 1e-200) & (sizes < 1e200), sizes, np.inf) ** -0.5
-    units = np.outer(unit, unit)
-    return units * np.linalg.inv(np.where(units > 0, gram * units, 0) + _JITTER * np.eye(len(unit)))

@@ -6,7 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from . import beam
-from .candidate import Constants, Summand, factors_of, unused_copy, with_factors
+from .candidate import (
+    Constants,
+    Summand,
+    factors_of,
+    tunable,
+    unknowns_of,
+    unused_copy,
+    with_factors,
+)
 from .edits import merged
 from .fit import Trial
 from .grammar import Term
@@ -28,42 +36,47 @@ _ON_GRID = 0.03
 def regrown(proposer: Proposer, with_functions: bool) -> list[Trial]:
     """Return laws with one equation found anew, and with all of them."""
     ranges = _ranges(proposer) if with_functions else None
-    each = [_regrown(proposer, row, ranges) for row in range(proposer.frame.size)]
-    found = list(itertools.chain(*each))
+    each = {row: _regrown(proposer, row, ranges) for row in proposer.frame.scope.terms}
+    found = list(itertools.chain(*each.values()))
     for trust in TRUST if len(each) > 1 else ():
-        best = [ranked(guesses, trust)[0] for guesses in each]
+        best = {row: ranked(guesses, trust)[0] for row, guesses in each.items()}
         found += _combined(proposer, best)
-        found += [x for row, guess in enumerate(best) for x in _mirrored(proposer, row, guess)]
+        found += [x for row, guess in best.items() for x in _mirrored(proposer, row, guess)]
     return found
 
 
 def _regrown(proposer: Proposer, equation: int, ranges: Ranges | None) -> list[Trial]:
     law, present, regression = proposer.law, proposer.constants, proposer.regression
-    others = [x for x in law if x.equation != equation]
-    terms = [term for row, term in law if row == equation] + proposer.frame.monomials
+    scope = proposer.frame.scope
+    others = [x for x in law if x.equation != equation or x in scope.required]
+    terms = [x.term for x in law if x not in others] + scope.terms[equation]
     terms += [term for _, term in others if term.factors]
     terms += functions_for(equation, law, proposer.frame, ranges) if ranges else []
     terms = [x for x in dict.fromkeys(terms) if proposer.allows(Summand(equation, x))]
+    if not terms:
+        return [proposer.guess(law, present)]
     grids = {factor: values[None] for factor, values in present.items()}
     if ranges:
         new = {factor for term in terms for factor in term.factors} - set(grids)
         grids |= {factor: ranges.grid(factor) for factor in new}
 
     # The other equations may adapt their numbers, so whatever those can explain is taken out.
-    bends = regression.bends(others, proposer.here.numbers, factors_of(others))
-    free = np.concatenate([regression.design(others, present), bends])
-    basis = np.linalg.qr(free[np.abs(free).max(1, initial=0) > 0].T)[0]
+    basis = regression.basis(others, proposer.here.numbers)
+    held = {x: proposer.here.numbers.coefficients[x] for x in others if x in scope.held}
+    target = regression.target - np.array([*held.values()]) @ regression.design([*held], present)
     beyond = lambda rows: rows - (rows @ basis) @ basis.T
     rows = regression.on_grids(terms, grids)
     dictionary = beam.Dictionary(
-        columns=beyond(regression.columns(equation, np.concatenate(rows))),
+        columns=beyond(regression.columns_of([Summand(equation, x) for x in terms], rows)),
         starts=np.cumsum([0, *map(len, rows[:-1])]),
         charges=_charges(proposer, equation, terms, others),
         present=len(law) - len(others),
+        is_positive=bool(terms[0].changes),
     )
     eager = lambda cost: max(TRUST) * proposer.misfit(cost)
-    choices = beam.choices(dictionary, beyond(regression.target), eager)
-    loose = [sum(len(x.roles) for x in term.factors if x not in present) for term in terms]
+    choices = beam.choices(dictionary, beyond(target), eager)
+    unset = lambda term: (x for x in tunable([Summand(equation, term)]) if x not in present)
+    loose = [sum(len(getattr(x, "roles", [x])) for x in unset(term)) for term in terms]
 
     def guess(choice: beam.Choice) -> Trial:
         constants, own = dict(present), []
@@ -127,11 +140,12 @@ def _ranges(proposer: Proposer) -> Ranges:
     return Ranges(regression.course.variables, rhythms)
 
 
-def _combined(proposer: Proposer, guesses: list[Trial]) -> list[Trial]:
+def _combined(proposer: Proposer, guesses: dict[int, Trial]) -> list[Trial]:
     """Return the law with each equation from its own guess. Like factors may be merged."""
-    summands, constants = [], {}
-    for equation, guess in enumerate(guesses):
+    summands, constants = [], {x: proposer.constants[x] for x in unknowns_of(proposer.law)}
+    for equation, guess in guesses.items():
         own = [x for x in guess.candidate.law if x.equation == equation]
+        constants |= {x: guess.numbers.constants[x] for x in unknowns_of(own)}
         values = {factor: guess.numbers.constants[factor] for factor in factors_of(own)}
         summands += _with_own_constants(own, values, constants)
     found = [proposer.guess(summands, constants)]
@@ -145,7 +159,7 @@ def _mirrored(proposer: Proposer, equation: int, guess: Trial) -> Iterator[Trial
     terms_in = lambda law, row: {x.term for x in law if x.equation == row}
     law = set(guess.candidate.law)
     old, new = terms_in(proposer.law, equation), terms_in(law, equation)
-    for row in set(range(proposer.frame.size)) - {equation}:
+    for row in proposer.frame.scope.terms.keys() - {equation}:
         if gone := (old - new) & terms_in(law, row):
             law -= {Summand(row, term) for term in gone}
             law |= {Summand(row, term) for term in new - old}

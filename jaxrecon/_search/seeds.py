@@ -1,12 +1,11 @@
 """Starts that no regression can propose: the first laws, other noise, and hidden components."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from jaxtyping import Float
 
-from .candidate import Candidate, Law, Numbers, Summand, factors_of
+from .candidate import Candidate, Law, Numbers, Summand, constants_for, slopes_of
 from .fit import Trial
 from .frame import Frame
 from .grammar import Term
@@ -21,26 +20,30 @@ _DISTURBED = 0.1
 _SCARCE = 0.1
 # A hidden component is tried in so many equations, of those that the law misses most.
 _SUSPECTS = 3
+# A component that only gets doses is first taken to empty within so many typical intervals.
+_EMPTIED = 3.0
+
+States = Float[np.ndarray, "knots n"]
 
 
 def first_laws(frame: Frame) -> Iterator[Trial]:
     """Yield the law with no term, and those with all terms up to the highest feasible degrees."""
-    data = frame.recording
-    summands = sorted(
-        itertools.starmap(Summand, itertools.product(range(frame.size), frame.monomials))
-    )
-    laws = (tuple(x for x in summands if len(x.term.monomial) <= k) for k in (3, 2, 1))
-    feasible = [law for law in laws if len(law) <= min(_DENSE, frame.count / 4)] or [()]
-    smooth = Noise.smoothers(data, _process(data, data.smooth, ()))
+    data, scope = frame.recording, frame.scope
+    on_offer = [x for x in scope.optional if x.equation < len(data.scale) and not x.term.changes]
+    laws = ([x for x in on_offer if x.term.degree <= k] for k in (3, 2, 1))
+    feasible = [law for law in laws if len(law) <= min(_DENSE, frame.count / 4)] or [[]]
+    stored, outflows = _depots(frame)
+    smoothed = np.hstack([data.smooth, stored])
+    smooth = Noise.smoothers(data, _process(frame, smoothed, ()))
     # A smoother takes fast motion for noise, so one start believes the samples instead. Their
     # errors would mislead the highest degree.
-    samples = np.where(data.measured, data.ys, data.smooth)
-    raw = smooth._replace(variances=frame.blur, process=_process(data, samples, ()) / _DISTURBED)
-    starts = [(law, data.smooth, smooth) for law in ((), feasible[0])]
+    samples = np.hstack([np.where(data.measured, data.ys, data.smooth), stored])
+    raw = smooth._replace(variances=frame.blur, process=_process(frame, samples, ()) / _DISTURBED)
+    starts = [(law, smoothed, smooth) for law in ([], feasible[0])[: 1 + bool(feasible[0])]]
     starts.append((feasible[:2][-1], samples, raw))
     for origin, (law, states, noise) in enumerate(starts):
-        numbers = Numbers(dict.fromkeys(law, 0.0), {})
-        yield Trial(Candidate(law, (), True), numbers, states, noise, origin=origin)
+        given = dict.fromkeys(law, 0.0) | outflows
+        yield _start(frame, (), Numbers(given, {}), states, noise)._replace(origin=origin)
 
 
 def toggled(frame: Frame, trial: Trial) -> Trial:
@@ -50,54 +53,111 @@ def toggled(frame: Frame, trial: Trial) -> Trial:
     if candidate.diffuses:
         return other._replace(noise=trial.noise._replace(process=0 * trial.noise.process))
     states = np.hstack([data.smooth, trial.states[:, len(data.scale) :]])
-    noise = Noise.smoothers(data, _process(data, states, candidate.anchors))
+    noise = Noise.smoothers(data, _process(frame, states, candidate.anchors))
     return other._replace(states=states, noise=noise)
 
 
 def with_hidden(frame: Frame, trial: Trial) -> Iterator[Trial]:
-    """Yield starts at which a new component is the slope of another, or its rate per head."""
-    data, (law, anchors, _), new = frame.recording, trial.candidate, frame.size
+    """Yield starts at which a new component makes up the slope of another, through an anchor."""
+    data, (law, anchors, _), scope = frame.recording, trial.candidate, frame.larger.scope
     states = np.hstack([data.smooth, trial.states[:, len(data.scale) :]])
     slopes = np.hstack([data.slopes, _slopes(data, states)[:, len(data.scale) :]])
-    misses = np.append(trial.noise.variances.mean(0), [np.inf] * len(anchors)) + trial.noise.process
-    free = set(range(frame.size)) - {anchor.equation for anchor in anchors}
-    suspects = sorted(free, key=lambda row: -misses[row])[:_SUSPECTS]
-    for row, per_head in itertools.product(suspects, (False, True)):
-        if per_head and row not in frame.amounts:
-            continue
-        gain = states[:, row] if per_head else np.ones(len(states))
-        hidden = gain * slopes[:, row] / (gain**2 + per_head * _SCARCE**2 * np.mean(gain**2))
-        kept = tuple(x for x in law if x.equation != row)
-        own = (*anchors, Summand(row, Term((row, new) if per_head else (new,))))
+    for anchor in _anchors(frame, trial):
+        row, own = anchor.equation, (*anchors, anchor)
+        kept = {x: trial.numbers.coefficients[x] for x in law if x.equation != row}
+        known = Numbers({anchor: 1.0, **scope.required}, trial.numbers.constants)
+        rest, gain = _linear_part(data, known, states, row)
+        scarce = _SCARCE**2 * np.mean(gain**2) * (np.ptp(gain) > _SCARCE * np.abs(gain).max())
+        hidden = np.nan_to_num(gain * (slopes[:, row] - rest) / (gain**2 + scarce))
         longer = np.column_stack([states, hidden])
-        noise = Noise.smoothers(data, _process(data, longer, own))
-        yield Trial(Candidate(kept, own, True), _numbers_for(kept, trial), longer, noise)
+        noise = Noise.smoothers(data, _process(frame.larger, longer, own))
+        yield _start(frame.larger, own, trial.numbers._replace(coefficients=kept), longer, noise)
 
 
 def without_hidden(frame: Frame, trial: Trial) -> Iterator[Trial]:
     """Yield the law without its last hidden component, and without all terms that have it."""
     (law, anchors, _), last = trial.candidate, frame.size - 1
-    kept = tuple(x for x in law if last not in {x.equation, *x.term.variables})
+    kept = tuple(x for x in law if last not in x.components)
     states = trial.states[:, :last]
-    noise = trial.noise._replace(process=_process(frame.recording, states, anchors[:-1]))
-    candidate = Candidate(kept, anchors[:-1], True)
-    yield Trial(candidate, _numbers_for(kept, trial), states, noise, origin=anchors)
-
-
-def _numbers_for(part: Law, trial: Trial) -> Numbers:
+    noise = trial.noise._replace(process=_process(frame, states, anchors[:-1]))
     coefficients, constants, _ = trial.numbers
-    return Numbers({x: coefficients[x] for x in part}, {x: constants[x] for x in factors_of(part)})
+    numbers = Numbers({x: coefficients[x] for x in kept}, constants_for(kept, constants))
+    yield Trial(Candidate(kept, anchors[:-1], True), numbers, states, noise, origin=anchors)
 
 
-def _process(data: Recording, states: np.ndarray, anchors: Law) -> Float[np.ndarray, " n"]:
-    """Return a start for the process noise. An equation with an anchor has none."""
-    scale = data.scale_with(states)
-    found = _DISTURBED * np.mean((np.diff(states, axis=0) / scale)[data.goes_on[:-1]] ** 2, 0)
+def _start(frame: Frame, anchors: Law, numbers: Numbers, states: States, noise: Noise) -> Trial:
+    """Return the trial with these terms, all that they require, and process noise."""
+    scope = frame.scope
+    given = {**scope.required, **numbers.coefficients}
+    law = tuple(sorted(scope.completed(given, ()) - (set(anchors) - scope.required.keys())))
+    numbers = Numbers({x: given.get(x, 0.0) for x in law}, constants_for(law, numbers.constants))
+    return Trial(Candidate(law, anchors, True), numbers, states, noise)
+
+
+def _anchors(frame: Frame, trial: Trial) -> Iterable[Summand]:
+    """Return the terms through which a new component may act.
+
+    One that is known comes first. Else the component is a slope, or the rate per head of an amount.
+    Failing that, any term on offer serves that is linear in it.
+    """
+    scope, new, anchors = frame.larger.scope, frame.size, trial.candidate.anchors
+    if known := [x for x in scope.required if x.equation != new and new in x.term.variables]:
+        return known[:1]
+    unseen = [np.inf] * (new - len(frame.recording.scale))
+    misses = np.append(trial.noise.variances.mean(0), unseen) + trial.noise.process
+    free = scope.terms.keys() - {new, *(anchor.equation for anchor in anchors)}
+    suspects = sorted(free, key=lambda row: -misses[row])[:_SUSPECTS]
+    usual = [
+        Summand(row, Term(monomial))
+        for row in suspects
+        for monomial in [(new,), (row, new)][: 1 + (row in frame.amounts)]
+    ]
+    linear = (x for x in scope.optional if x.equation in free and x.term.monomial.count(new) == 1)
+    plain = sorted((x for x in linear if not x.term.changes), key=lambda x: x.term.degree)
+    return list(filter(scope.offers, usual)) or plain[:_SUSPECTS]
+
+
+def _linear_part(
+    data: Recording, numbers: Numbers, states: States, row: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return one equation's slope where a new component is zero, and its gain where that is one."""
+    numbers = numbers._replace(constants=constants_for([*numbers.coefficients], numbers.constants))
+    field, shape = slopes_of(Candidate(()), numbers), (states.shape[1] + 1, len(states))
+    drivers = data.drivers(0 * data.length, np.s_[:])
+    zero, one = (field([*states.T, x, *drivers], shape)[row] for x in (0.0, 1.0))
+    return zero, one - zero
+
+
+def _depots(frame: Frame) -> tuple[States, Mapping[Summand, float]]:
+    """Return a first course of the components that only get doses, and their first terms."""
+    data, columns = frame.recording, len(frame.recording.scale)
+    rate = 1 / (_EMPTIED * np.median(data.length[data.length > 0]))
+    states = np.zeros_like(data.doses[:, columns:])
+    for k in np.flatnonzero(data.goes_on) if states.size else ():
+        states[k + 1] = (states[k] + data.doses[k, columns:]) * np.exp(-rate * data.length[k])
+    terms = {}
+    for depot in range(columns, frame.size):
+        own = [
+            x for x in frame.scope.optional if x.term.monomial == (depot,) and not x.term.formulas
+        ]
+        terms |= {x: 0.0 for x in own if x.equation < columns and not x.term.changes}
+        if not any(x.equation == depot for x in frame.scope.required):
+            drains = [x for x in own if dict(x.changes).get(depot) == (-1 if x.term.changes else 1)]
+            terms |= {x: -rate / dict(x.changes)[depot] / len(drains) for x in drains}
+    return states, terms
+
+
+def _process(frame: Frame, states: States, anchors: Law) -> Float[np.ndarray, " n"]:
+    """Return a start for the process noise. A depot has none, nor has an anchor's equation."""
+    data = frame.recording
+    found = _DISTURBED * np.mean(
+        (data.changes(states) / data.scale_with(states))[data.goes_on] ** 2, 0
+    )
     found[[anchor.equation for anchor in anchors]] = 0
+    found[len(data.scale) : data.doses.shape[1]] = 0
     return found
 
 
-def _slopes(data: Recording, states: np.ndarray) -> Float[np.ndarray, "knots n"]:
-    changes = (np.roll(states, -1, 0) - states) * data.goes_on[:, None]
-    rise, run = (x + np.roll(x, 1, 0) for x in (changes, data.length))
+def _slopes(data: Recording, states: States) -> States:
+    rise, run = (x + np.roll(x, 1, 0) for x in (data.changes(states), data.length))
     return rise / np.where(run > 0, run, np.inf)[:, None]

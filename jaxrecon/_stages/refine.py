@@ -66,9 +66,10 @@ def refine(
         solver: A diffrax solver. The default notices stiffness, and deals with it.
         noise: `"component"` estimates one level for each component, so that units do not matter.
             `"equal"` is plain least squares. `"relative"` takes each error to be proportional to
-            the fitted value. A `Series` with `sigma` uses that instead. The others are
-            `"lognormal"`, `"robust"` (Student's t), `"poisson"` and `"negative_binomial"`. A
-            mapping chooses by column.
+            the fitted value, `"combined"` gives it the variance a² + (b·value)², and `"per_run"`
+            gives each run its own level. A `Series` with `sigma` uses that instead. The others are
+            `"lognormal"`, `"poisson"`, `"negative_binomial"`, and Student's t as `"robust"`,
+            `"robust_combined"` or `"robust_per_run"`. A mapping chooses by column.
         process_noise: Whether the state is disturbed at random between the samples, or the names
             of the components that are. Its size is estimated by the marginal likelihood, and errors
             and forecasts allow for it. It needs the default method.

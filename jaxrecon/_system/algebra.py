@@ -3,9 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any
-
-import numpy as np
 
 from .expression import (
     COMPARISONS,
@@ -157,15 +154,3 @@ def guarded_power(base: Expression, exponent: Expression, guarded: Callable) -> 
             ratio = Fraction(value).limit_denominator(10).as_integer_ratio()
             exponent = Apply("/", tuple(Number(float(part)) for part in ratio))
     return apply("**", guarded(base), exponent)
-
-
-def numpy_function(node: Any) -> Callable[[list], Any]:
-    """Return an expression as a function of a list of arrays, whose positions name its symbols."""
-    if isinstance(node, Number):
-        return lambda _: node.value
-    if isinstance(node, Symbol):
-        position = int(node.name)
-        return lambda values: values[position]
-    outer = OPERATORS.get(node.operation) or getattr(np, node.operation)
-    parts = [numpy_function(part) for part in node.arguments]
-    return lambda values: outer(*[part(values) for part in parts])

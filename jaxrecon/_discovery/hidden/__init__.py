@@ -1,1 +1,0 @@
-"""The search with components that nobody measured."""

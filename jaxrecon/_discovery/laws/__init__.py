@@ -1,1 +1,0 @@
-"""The search beyond polynomials, among the terms that a grammar can form."""

@@ -1,1 +1,0 @@
-"""The search among the terms of an ansatz."""
