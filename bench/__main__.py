@@ -13,7 +13,6 @@ import jax
 import jaxrecon
 
 from . import (
-    ablation,
     collection,
     device,
     dirty,
@@ -64,10 +63,6 @@ SECTIONS = {
     "lorenz96": recovery.lorenz96,
     "search": search.successes,
     "prior": prior.fitted,
-    "charges": ablation.without_charges,
-    "tempering": ablation.without_tempering,
-    "fluxes": ablation.without_fluxes,
-    "forcing": ablation.without_forcing,
 }
 
 

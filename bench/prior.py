@@ -7,11 +7,9 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
-from jaxrecon._search.entry import Found, search
-from jaxrecon._search.frame import Frame
 from jaxrecon._search.prior import PRIOR, Prior
 
-from .search import TUNED_ON, Result
+from .search import TUNED_ON, Found
 
 CANDIDATES = 20  # of each search, the best so many compete
 SPREAD = 3.0  # where the cases say little, a number stays within about this of its present value
@@ -28,14 +26,14 @@ class Pool(NamedTuple):
     @classmethod
     def of(cls, found: Found, judge: Callable) -> "Pool":
         rows, units = [], np.vstack([np.zeros(len(PRIOR)), np.eye(len(PRIOR))])
-        for trial in found.trials[:CANDIDATES]:
-            frame = Frame(found.frame.recording, len(trial.candidate.anchors))
+        for rank, trial in enumerate(found.trials[:CANDIDATES]):
+            frame = found.question.frame.with_hidden(len(trial.candidate.anchors))
             base, *each = (
                 Prior(*x).of(frame, trial.candidate, trial.strengths, trial.numbers.balances)
                 for x in units
             )
             rest = trial.score - trial.charge + base
-            rows += [(rest, np.subtract(each, base), judge(Result.of(found, trial)))]
+            rows += [(rest, np.subtract(each, base), judge(found.result(rank)))]
         return cls(*map(np.array, zip(*rows)))
 
     def odds(self, prior: Sequence[float]) -> float:
@@ -61,4 +59,4 @@ def best_prior(pools: Sequence[Pool]) -> Iterator[str]:
 
 def fitted(seed: int) -> Iterator[str]:
     cases = (case for suite in TUNED_ON.values() for case in suite(seed))
-    return best_prior([Pool.of(search(runs), judge) for _, runs, judge in cases])
+    return best_prior([Pool.of(Found.among(runs), judge) for _, runs, judge in cases])

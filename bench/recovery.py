@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import jaxrecon as rc
 
-from .ablation_systems import POLYNOMIALS
+from .further_systems import POLYNOMIALS
 from .common import in_new_process
 from .systems import SYSTEMS, System
 

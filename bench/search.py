@@ -1,4 +1,4 @@
-"""How often the search of `jaxrecon._search` is right, on the cases that measure `discover`."""
+"""The suites on which the search was tuned, those that were held out, and how it does on them."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -6,16 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxrecon as rc
-from jaxrecon._discovery.result import TIE
-from jaxrecon._search.entry import Found, search
+from jaxrecon._discovery.question import Question
+from jaxrecon._discovery.writing import written
 from jaxrecon._search.fit import Trial
+from jaxrecon._search.prior import TIE
+from jaxrecon._search.queue import Search
 
 from . import assays, dirty, laws
-from .ablation_systems import POLYNOMIALS
+from .further_systems import POLYNOMIALS
 from .instruments import recorded
 from .law_systems import HIDDEN, HIDDEN_HELD_OUT, LAWS, LAWS_HELD_OUT
 from .laws import Case
 from .recovery import has_terms_of, measure
+from .rigs import RIGS
 from .systems import SYSTEMS, System
 
 
@@ -26,10 +29,23 @@ class Result(NamedTuple):
     trajectory: np.ndarray
     ok: bool
 
+
+class Found(NamedTuple):
+    """A search without the final fit, which changes no term."""
+
+    question: Question
+    trials: list[Trial]
+
     @classmethod
-    def of(cls, found: Found, trial: Trial) -> "Result":
-        lawless = min((x.score for x in found.trials if not x.candidate.law), default=np.inf)
-        return cls(found.model(trial), trial.states, trial.score + TIE < lawless)
+    def among(cls, runs: list[rc.Series]) -> "Found":
+        question = Question(runs)
+        return cls(question, Search(question.frame).run(question.goal))
+
+    def result(self, rank: int = 0) -> Result:
+        trial = self.trials[rank]
+        lawless = min((x.score for x in self.trials if not x.candidate.law), default=np.inf)
+        model = written(self.question, trial, False).model
+        return Result(model, trial.states, trial.score + TIE < lawless)
 
 
 def _each(systems: list, make: Callable) -> Callable[[int], list[Case]]:
@@ -93,6 +109,7 @@ TUNED_ON: dict[str, Callable[[int], list[Case]]] = {
     "laws": _each(LAWS, _law),
     "hidden": _each(HIDDEN, _hidden),
     "imperfect": _each(LAWS, _imperfect),
+    "rigs": _each(RIGS, lambda rig, random: rig(random)),
     "imperfect and hidden": _each(HIDDEN, _imperfect_hidden),
 }
 HELD_OUT: dict[str, Callable[[int], list[Case]]] = {
@@ -104,9 +121,6 @@ HELD_OUT: dict[str, Callable[[int], list[Case]]] = {
 
 
 def successes(seed: int) -> Iterator[str]:
-    def winner(runs: list[rc.Series]) -> Result:
-        found = search(runs)
-        return Result.of(found, found.trials[0])
-
+    winner = lambda runs: Found.among(runs).result()
     for label, cases in (TUNED_ON | HELD_OUT).items():
         yield from dirty.summary(label, cases(seed), winner)

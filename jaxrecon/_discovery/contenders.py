@@ -9,7 +9,14 @@ from jaxtyping import Float
 
 from .._model.model import Model, structure_of
 from .._problem.comparison import MOSTLY
-from .._search.evidence import Neighbours, distinct_laws, evidence_for, forecast_weights
+from .._search.evidence import (
+    Neighbours,
+    distinct_laws,
+    evidence_for,
+    forecast_weights,
+    is_proper,
+    sharpened,
+)
 from .._search.fit import Trial
 from .._search.prior import TIE
 from .._search.recording import Recording
@@ -35,6 +42,7 @@ class Contender:
     weight: float = 0.0  # in a forecast
     correction: str | None = None  # the small term that it adds to the winner, if it is such a law
     leaves_most: bool = False  # whether it leaves most of the variance in each column
+    disturbed: float = 0.0  # the largest share of a component's changes that is process noise
     is_lawless: bool = False  # whether process noise alone does about as well
 
 
@@ -42,17 +50,19 @@ def contenders_of(
     question: Question, trials: Sequence[Trial], neighbours: Neighbours, is_single: bool
 ) -> list[Contender]:
     """Return the winner, which is the first of the trials, and then the others by their scores."""
-    winner, laws = trials[0], distinct_laws([*trials, *neighbours.fitted])
+    winner, others = trials[0], distinct_laws([*trials, *neighbours.fitted])
+    laws = [winner, *(x for x in others if x.candidate[:2] != winner.candidate[:2])]
     added = {x.candidate: {*x.candidate.law} - {*winner.candidate.law} for x in neighbours.fitted}
     kept = [x for k, x in enumerate(laws) if k < _KEPT or added.get(x.candidate)]
     everyone = {x.candidate: x for x in (*neighbours.hopeless, *neighbours.fitted, *trials)}
-    everyone = [x for x in everyone.values() if np.isfinite(x.score)]
+    everyone = [x for x in everyone.values() if x is winner or is_proper(x)]
     corrected = {x.candidate for x in neighbours.corrected}
     is_empty = lambda x: x.candidate.diffuses and not x.candidate.law
     lawless = min((x.score for x in everyone if is_empty(x)), default=np.inf)
 
     def contender(trial: Trial, weight: float) -> Contender:
-        model, options, places, reactions = written(question, trial, is_single)
+        sharp = sharpened(question.frame.with_hidden(len(trial.candidate.anchors)), trial)
+        model, options, places, reactions = written(question, sharp, is_single)
         evidence, tables = evidence_for(trial, everyone), np.zeros((2, model.coefficients.size))
         for summand, place in places.items():
             tables[:, place] = evidence.get(summand, (1, np.inf))
@@ -71,6 +81,7 @@ def contenders_of(
             weight=weight,
             correction=correction,
             leaves_most=_leaves_most(question.frame.recording, trial),
+            disturbed=_disturbed(question.frame.recording, trial),
             is_lawless=bool(lawless < trial.score + TIE),
         )
 
@@ -80,6 +91,11 @@ def contenders_of(
 def _rms(data: Recording, trial: Trial) -> float:
     errors = (data.ys - trial.states[:, : len(data.scale)])[data.measured]
     return float(np.sqrt(np.mean(errors**2)))
+
+
+def _disturbed(data: Recording, trial: Trial) -> float:
+    changes = np.mean((data.changes(trial.states) / data.scale_with(trial.states)) ** 2, 0)
+    return float(np.max(trial.noise.process / (changes + trial.noise.process + 1e-300)))
 
 
 def _leaves_most(data: Recording, trial: Trial) -> bool:

@@ -59,11 +59,13 @@ def _totals(
     still, chosen = directions[:, variances < limit].T / noise, []
     is_still = lambda x: x @ covariance @ x < limit * x @ x
     simple = (x for x in _simple(len(moving)) if is_still(x * noise)) if len(still) else ()
-    for factors in itertools.chain(simple, _sparse(still, spread)):
+    for factors in simple:
         rows = np.array([*chosen, factors]) * spread
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         if len(chosen) < len(still) and np.linalg.matrix_rank(rows, _ABSENT) > len(chosen):
             chosen.append(factors)
+    # One run keeps many odd totals by chance, so those are given only for want of simple ones.
+    chosen = chosen or list(_sparse(still, spread))
     return tuple(_as_text(x[x != 0], [names[k] for k in moving[x != 0]]) for x in chosen)
 
 
@@ -99,6 +101,6 @@ def _as_text(factors: np.ndarray, names: list[str]) -> str:
         factors = np.round(factors)
     text = ""
     for factor, name in zip(factors, names):
-        size = "" if abs(factor) == 1 else f"{abs(factor):.4g}*"
+        size = f"{abs(factor):.4g}*" * (f"{abs(factor):.4g}" != "1")
         text += f" {'-' if factor < 0 else '+'} {size}{quote(name)}"
     return text[3:]

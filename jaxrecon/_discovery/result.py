@@ -147,9 +147,10 @@ class Ranking(Sequence):
         return f"<{len(self)} candidates>"
 
     def _discovery(self, contender: Contender) -> Discovery:
-        fit = refine(contender.model, self._data, **contender.options)
+        fit = jax.device_get(refine(contender.model, self._data, **contender.options))
         return Discovery(
-            **vars(fit) | {"status": status_of(fit, contender, self._timed_out)},
+            **vars(fit)
+            | {"status": status_of(fit, contender, self._timed_out), "data": self._data},
             score=np.float64(contender.score),  # type: ignore[arg-type]
             probability=contender.probability,  # type: ignore[arg-type]
             support=contender.support,  # type: ignore[arg-type]

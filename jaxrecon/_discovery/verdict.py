@@ -1,17 +1,16 @@
 """The status of a discovered model. It asks more than that of a model which the user wrote."""
 
-import jax
 import numpy as np
 
 from .._base.status import Code, Status, code_of, known_status
 from .._data.stacking import listed_runs
 from .._model.model import structure_of
+from .._problem.comparison import TOLERANCE
 from .._results.refinement import Refinement, details_of
 from .contenders import Contender
 
 
 def status_of(fit: Refinement, contender: Contender, timed_out: bool) -> Status:
-    fit = jax.device_get(fit)
     names, poor = fit.model.names, np.asarray(details_of(fit).poor)
     if not np.isfinite(fit.rms) or code_of(fit.status) == Code.PRECISION:
         return fit.status
@@ -24,6 +23,9 @@ def status_of(fit: Refinement, contender: Contender, timed_out: bool) -> Status:
         return known_status(Code.NO_LAW, ())
     if (wanders := _wanders(fit)).any():
         return known_status(Code.POOR_FIT, names, int(wanders.argmax()))
+    # Process noise that follows a pattern is really an error of the law.
+    if (pattern := details_of(fit).autocorrelation).max() * contender.disturbed > TOLERANCE:
+        return known_status(Code.POOR_FIT, names, int(pattern.argmax()))
     return fit.status
 
 

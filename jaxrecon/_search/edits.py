@@ -1,12 +1,15 @@
-"""Small changes to a law: a term fewer, or a factor varied, shared or parted."""
+"""Small changes to a law: a term fewer, or a factor varied, swapped, shared or parted."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Iterator
+
+import numpy as np
 
 from .candidate import Constants, Law, Summand, factors_of, unused_copy, with_factors
 from .fit import Trial
-from .grammar import Factor
-from .offers import complements, is_canonical, variables_for, variations
+from .grammar import FAMILIES, TIME, Factor, Term
+from .offers import complements, first_factors, is_canonical, variables_for, variations
 from .proposer import Proposer
 
 Edit = tuple[list[Summand], Constants]
@@ -22,8 +25,30 @@ def edited(proposer: Proposer) -> list[Trial]:
         edits += _varied(proposer, factor)
         edits += _complemented(law, constants, factor)
         edits += _parted(law, constants, factor)
-    is_sound = lambda x: is_canonical(x.term) and proposer.allows(x)
-    return [proposer.guess(*edit) for edit in edits if all(map(is_sound, edit[0]))]
+    return _guesses(proposer, edits)
+
+
+def swapped(proposer: Proposer) -> list[Trial]:
+    """Return the law with one function in place of another, or with a shared product bent by one.
+
+    Such a change is made in all equations at once, which no equation by itself may be worth.
+    """
+    law, ranges, edits = proposer.law, proposer.regression.ranges, []
+    present = factors_of(law)
+    options = lambda k: (unused_copy(x, present) for x in first_factors([k], ranges))
+    for factor in (x for x in present if x.variable != TIME):
+        for other in options(factor.variable):
+            edits.append(
+                _at_best(proposer, _replaced(law, factor, other), other, ranges.grid(other))
+            )
+    shared = Counter(term for _, term in law if not term.factors and not term.formulas)
+    for term in (x for x, count in shared.items() if count > 1):
+        for other in itertools.chain(*map(options, sorted(term.variables))):
+            rest = Counter(term.monomial) - Counter([other.variable] * FAMILIES[other.family].bends)
+            bent = Term(tuple(sorted(rest.elements())), (other,))
+            own = [x._replace(term=bent) if x.term == term else x for x in law]
+            edits.append(_at_best(proposer, own, other, ranges.grid(other)))
+    return _guesses(proposer, edits)
 
 
 def merged(law: Law) -> Iterator[list[Summand]]:
@@ -34,12 +59,23 @@ def merged(law: Law) -> Iterator[list[Summand]]:
 
 
 def _varied(proposer: Proposer, factor: Factor) -> Iterator[Edit]:
-    law, constants, regression = proposer.law, proposer.constants, proposer.regression
+    law, constants, ranges = proposer.law, proposer.constants, proposer.regression.ranges
     near = variables_for({x.equation for x in _users(law, factor)}, law, proposer.frame)
-    for other, grid in variations(factor, constants[factor], near, regression.ranges):
+    for other, grid in variations(factor, constants[factor], near, ranges):
         other = unused_copy(other, factors_of(law))
-        own, starts = _replaced(law, factor, other), [{**constants, other: x} for x in grid]
-        yield own, min(starts, key=lambda x, own=own: regression.solved(tuple(own), x).cost)
+        yield _at_best(proposer, _replaced(law, factor, other), other, grid)
+
+
+def _at_best(proposer: Proposer, law: list[Summand], new: Factor, grid: np.ndarray) -> Edit:
+    """Return the law with the best point of this grid for its new factor."""
+    starts = [{**proposer.constants, new: point} for point in grid]
+    cost = lambda constants: proposer.regression.solved(tuple(dict.fromkeys(law)), constants).cost
+    return law, min(starts, key=cost)
+
+
+def _guesses(proposer: Proposer, edits: list[Edit]) -> list[Trial]:
+    is_sound = lambda x: is_canonical(x.term) and proposer.allows(x)
+    return [proposer.guess(*edit) for edit in edits if all(map(is_sound, edit[0]))]
 
 
 def _complemented(law: Law, constants: Constants, factor: Factor) -> Iterator[Edit]:

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .candidate import Summand, with_factors
-from .fit import Trial, fitted
+from .fit import Trial, fitted, regression_at
 from .frame import Frame
+from .noise import BLUR, Residuals, Shape, likeliest
+from .pattern import RESOLUTION
 from .prior import PRIOR, TIE
 from .proposer import Proposer, ranked
 
@@ -16,9 +18,13 @@ from .proposer import Proposer, ranked
 _OVERWHELMING = 40.0
 # It is fitted with each of so many further terms.
 _FURTHER = 3
+# A term counts as absent below this share of its equation's slope.
+_VOID = 1e-10
 # Forecasts weigh the candidates with this share of their charges. The charges are made to name few
 # false terms, but for a forecast a true term that is left out is the greater harm.
 _LENIENCE = 0.25
+# A forecast allows for at most so many candidates, since each has to be refined.
+_AVERAGED = 4
 
 
 class Neighbours(NamedTuple):
@@ -63,15 +69,49 @@ def evidence_for(trial: Trial, trials: Sequence[Trial]) -> dict[Summand, Evidenc
 
 
 def forecast_weights(trials: Sequence[Trial]) -> np.ndarray:
-    return _shares(np.array([x.score - (1 - _LENIENCE) * x.charge for x in trials]))
+    """Return the weights of the likeliest few in a forecast. None outweighs the first."""
+    scores = np.array([x.score - (1 - _LENIENCE) * x.charge for x in trials])
+    scores = np.maximum(scores, scores[0])
+    scores[np.argsort(scores, kind="stable")[_AVERAGED:]] = np.inf
+    return _shares(scores)
 
 
 def distinct_laws(trials: Sequence[Trial]) -> list[Trial]:
     """Return the best trial of each law, in order. Process noise makes no other law."""
     best: dict[tuple, Trial] = {}
-    for trial in ranked(x for x in trials if np.isfinite(x.score)):
+    for trial in ranked(filter(is_proper, trials)):
         best.setdefault((trial.candidate.law, trial.candidate.anchors), trial)
     return list(best.values())
+
+
+def is_proper(trial: Trial) -> bool:
+    """Return false for a failed fit, and for a law in which a bound holds a term at zero."""
+    return bool(np.isfinite(trial.score)) and not any(map(_is_void, trial.strengths.items()))
+
+
+def _is_void(pair: tuple[Summand, float]) -> bool:
+    return abs(pair[1]) < _VOID and not any(x.is_known for x in pair[0].term.formulas)
+
+
+def sharpened(frame: Frame, trial: Trial) -> Trial:
+    """Return the trial with any shape of its noise that only the blur has hidden.
+
+    The final fit has no blur, so it needs them. Errors that follow each other count for less.
+    """
+    regression, data = regression_at(frame, trial), frame.recording
+    errors, freedom, signal = regression.residuals(
+        regression.solved(trial.candidate.law, trial.numbers.constants)
+    )
+    counted = freedom.copy()
+    for j, seen in enumerate(data.measured.T):
+        signs = np.sign(errors[seen, j])
+        persistence = max(np.mean(signs[1:] * signs[:-1]), 0)
+        counted[:, j] *= (1 - persistence) ** 2 + 1e-9
+    least = frame.blur * (RESOLUTION / BLUR) ** 2 / data.counts
+    sharp = likeliest(frame.noises, trial.noise, data, Residuals(errors, counted, signal), least)
+    pairs = zip(sharp.shapes, trial.noise.shapes)
+    shapes = tuple(old if new == Shape() else new for new, old in pairs)
+    return trial._replace(noise=trial.noise._replace(shapes=shapes))
 
 
 def terms_of(trial: Trial) -> set[tuple]:

@@ -27,6 +27,8 @@ _CONVERGED = 0.3
 _SHORTER = 0.3
 # No step moves a state by more than so many times its scale.
 _STRIDE = 2.0
+# This damps a step of the coefficients, which tames a dense law.
+_DAMPING = 0.01
 # Each interval over which the law cannot be integrated costs so much.
 _FAILURE = 20.0
 
@@ -57,9 +59,9 @@ class _Step(NamedTuple):
     stride: float
 
 
-def regression_at(frame: Frame, trial: Trial) -> Regression:
+def regression_at(frame: Frame, trial: Trial, damping: float = _DAMPING) -> Regression:
     course = course_of(frame, trial.candidate, trial.numbers, trial.states)
-    return Regression(frame, course, trial.noise, trial.candidate, trial.numbers)
+    return Regression(frame, course, trial.noise, trial.candidate, trial.numbers, damping)
 
 
 def fitted(frame: Frame, start: Trial, bar: float = np.inf) -> Trial:

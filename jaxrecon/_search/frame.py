@@ -33,6 +33,9 @@ class Frame:
         """The frame with one more hidden component."""
         return dataclasses.replace(self, hidden=self.hidden + 1)
 
+    def with_hidden(self, count: int) -> "Frame":
+        return self if count == self.hidden else self.larger.with_hidden(count)
+
     @property
     def size(self) -> int:
         return self.scope.size

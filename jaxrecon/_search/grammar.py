@@ -102,6 +102,7 @@ FAMILIES = {  # the commonest first
     "tanh": Family("tanh(a*(x + more))", (STEEPNESS,), PARTNER, True),
     "activation": Family("exp(-E/x)", (ENERGY,), with_origin="exp(E*(1/x0 - 1/x))"),
 }
+WAVES = ("sine", "cosine")
 
 
 class Factor(NamedTuple):

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .candidate import Law, factors_of, unused_copy
 from .frame import Frame
-from .grammar import FAMILIES, FREE, PARTNER, TIME, Factor, Monomial, Term
+from .grammar import FAMILIES, FREE, PARTNER, TIME, WAVES, Factor, Monomial, Term
 from .ranges import Ranges
 
 # Among more variables than this, an equation's functions are of those that it already has.
@@ -26,7 +26,7 @@ def functions_for(equation: int, law: Law, frame: Frame, ranges: Ranges) -> list
     plain = [Term(), *(Term((k,)) for k in variables)]
     pairs = [Term(x) for x in itertools.combinations_with_replacement(sorted(variables), 2)]
     present, found = factors_of(law), []
-    for factor in (*present, *(unused_copy(x, present) for x in _factors(variables, ranges))):
+    for factor in (*present, *(unused_copy(x, present) for x in first_factors(variables, ranges))):
         is_light = factor in present or not factor.roles or factor.plain == (FREE, 1.0)
         multipliers = [*plain, *pairs, *own] if is_light and not factor.more else [*plain, *own]
         for term in multipliers[:1] if factor.more and factor not in present else multipliers:
@@ -81,7 +81,7 @@ def complements(
 
 def is_canonical(term: Term) -> bool:
     """Return false for a term that has a simpler spelling, or no meaning."""
-    variables = [x.variable for x in term.factors if x.family not in ("sine", "cosine")]
+    variables = [x.variable for x in term.factors if x.family not in WAVES]
     is_apart = len(set(variables)) == len(variables)
     return is_apart and all(_suits(x, term.monomial.count(x.variable)) for x in term.factors)
 
@@ -99,7 +99,7 @@ def _suits(factor: Factor, power: int) -> bool:
     return True
 
 
-def _factors(variables: Sequence[int], ranges: Ranges) -> Iterator[Factor]:
+def first_factors(variables: Sequence[int], ranges: Ranges) -> Iterator[Factor]:
     """Yield those that a search begins with. The others are variations of them."""
     moving = [k for k in variables if ranges.spans[k].width > _STILL * ranges.spans[k].size]
     for k in moving:
@@ -118,7 +118,7 @@ def _factors(variables: Sequence[int], ranges: Ranges) -> Iterator[Factor]:
         yield of("exponential", FREE)._replace(origin=span.origin)
         yield from (of("logistic", FREE, FREE), of("sine", FREE, 0.0), of("cosine", FREE))
     for k, other in itertools.permutations(moving, 2):
-        if k < other:
+        if 0 <= k < other:  # a phase difference
             yield Factor("sine", k, (FREE, 0.0), ((other,),))
         if ranges.spans[k].is_amount and ranges.spans[other].is_amount:
             yield Factor("rising", k, (FREE, 1.0), ((other,),))
@@ -136,6 +136,8 @@ def _further(factor: Factor, variables: Sequence[int], ranges: Ranges) -> list[M
     if weight is None or own == TIME:
         return []
     others = [k for k in variables if k != own and ranges.spans[k].width > 0]
+    if factor.family in WAVES:  # a wave in an input and a state can imitate a switch
+        others = [k for k in others if min(k, own) >= 0]
     found: list[Monomial] = [(k,) for k in others]
     if weight != PARTNER:
         amounts = [k for k in others if ranges.spans[k].is_amount]

@@ -17,7 +17,7 @@ _CEILING = 22.0
 # Beyond that, the errors count as so many samples would, so exact data get their exact law.
 _SAMPLES = 3.0
 # Errors below this share of a column's scale may be those of integration.
-_RESOLUTION = 1e-4
+RESOLUTION = 1e-4
 # The means of blocks must scatter by so many standard deviations more than noise makes them.
 _CHANCE = 3.0
 # The shortest block has so many samples.
@@ -37,10 +37,11 @@ def pattern_of(regression: Regression, errors: Table) -> Pattern:
         variances = noise.blurred(frame.blur)[seen, j]
         shape = variances / variances.mean()
         even = errors[seen, j] / np.sqrt(shape)
-        left = np.mean(even**2) + noise.process[j]  # process noise takes errors up, and is one
-        size += np.log(left + _RESOLUTION**2) / len(noise.shapes)
+        # Process noise takes errors up, and is one.
+        left = np.mean(even**2) * np.exp(np.log(shape).mean()) + noise.process[j]
+        size += np.log(left + RESOLUTION**2) / len(noise.shapes)
         if len(even) >= 2 * _SHORTEST:
-            white = _white(even, frame.recording.run[seen]) + _RESOLUTION**2 / shape
+            white = _white(even, frame.recording.run[seen]) + RESOLUTION**2 / shape
             shown = np.mean(np.minimum(1, white * shape / frame.blur[seen, j]))
             excess = _excess(even / np.sqrt(white))
             visible, faint = visible + shown * excess, faint + (1 - shown) * excess

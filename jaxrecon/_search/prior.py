@@ -13,12 +13,10 @@ import numpy as np
 
 from .candidate import Candidate, Summand, factors_of, unknowns_of
 from .frame import Frame
-from .grammar import FAMILIES, FREE, TIME, Factor, Term
+from .grammar import FAMILIES, FREE, TIME, WAVES, Factor, Term
 
 # A score within this of the best is like odds under 20: not enough to choose.
 TIE = 6.0
-
-_WAVES = ("sine", "cosine")
 
 
 class Prior(NamedTuple):
@@ -99,7 +97,7 @@ class Prior(NamedTuple):
         roles = zip(FAMILIES[factor.family].roles, factor.plain)
         ranks += [role.plain.index(value) for role, value in roles if value != FREE]
         choices = sum(2 * math.log(rank + 1) for rank in ranks)
-        is_wave = factor.family in _WAVES and (
+        is_wave = factor.family in WAVES and (
             factor.variable < 0 or factor.variable in frame.amounts
         )
         constants = (_number(frame) + self.constant) * len(factor.roles)
@@ -124,7 +122,7 @@ def form_of(summand: Summand) -> tuple:
 def is_supply(frame: Frame, summand: Summand) -> bool:
     """Return whether the term is positive where the amount that it changes is used up."""
     equation, term = summand
-    is_plain = not (term.formulas or term.changes or any(x.family in _WAVES for x in term.factors))
+    is_plain = not (term.formulas or term.changes or any(x.family in WAVES for x in term.factors))
     are_amounts = {equation, *term.variables} <= frame.amounts
     return is_plain and are_amounts and equation not in term.bent
 

@@ -17,6 +17,8 @@ from .prior import PRIOR
 TRUST = (1.0, 2.5, 0.3)
 # The constants of a law are tuned for so many steps.
 _TUNING = 8
+# A guess is hardly damped, since terms all but cancel where a variable is far from zero.
+_DAMPING = 1e-6
 
 
 class Proposer:
@@ -25,7 +27,7 @@ class Proposer:
     def __init__(self, frame: Frame, trial: Trial):
         self.frame, self.trial, self.law = frame, trial, trial.candidate.law
         self.constants = trial.numbers.constants
-        self.regression = regression = regression_at(frame, trial)
+        self.regression = regression = regression_at(frame, trial, _DAMPING)
         self.here = balanced(regression, regression.solved(self.law, self.constants))
 
     def misfit(self, cost: float) -> float:

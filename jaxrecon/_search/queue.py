@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .candidate import Candidate, factors_of
-from .edits import edited
+from .edits import edited, swapped
 from .fit import Trial, fitted
 from .frame import Frame
 from .grammar import TIME
@@ -45,6 +45,10 @@ def _is_lacking(frame: Frame, trial: Trial) -> bool:
     return trial.candidate.diffuses or is_forced or bool(trial.pattern.evidence > 2 * TIE)
 
 
+def _with_functions(proposer: Proposer) -> list[Trial]:
+    return regrown(proposer, with_functions=True) + swapped(proposer)
+
+
 def _has_grammar(frame: Frame, trial: Trial) -> bool:
     return frame.scope.has_functions
 
@@ -52,7 +56,7 @@ def _has_grammar(frame: Frame, trial: Trial) -> bool:
 TOGGLE = Move(lambda *x: [toggled(*x)], 1.0, _is_lacking, guesses=False)
 TERMS = Move(lambda *x: regrown(Proposer(*x), with_functions=False), 1.3)
 EDIT = Move(lambda *x: edited(Proposer(*x)), 1.4)
-FUNCTIONS = Move(lambda *x: regrown(Proposer(*x), with_functions=True), 2.4, _has_grammar)
+FUNCTIONS = Move(lambda *x: _with_functions(Proposer(*x)), 2.4, _has_grammar)
 HIDDEN = Move(with_hidden, 2.6, _is_lacking, guesses=False)
 UNHIDE = Move(without_hidden, 2.6, guesses=False)
 
@@ -108,13 +112,11 @@ class Search:
                 self._moves, self._hidden = [TERMS, EDIT, FUNCTIONS], range(0)
                 self._begin(self._with_noise(goal.diffuses))
                 self._explore(_PATIENCE)
-        return ranked(self.trials.values())
+        trials = ranked(self.trials.values())
+        return [x for x in trials if not _only_leads(x)] or trials
 
     def frame_of(self, trial: Trial) -> Frame:
-        frame = self._first
-        for _ in trial.candidate.anchors:
-            frame = frame.larger
-        return frame
+        return self._first.with_hidden(len(trial.candidate.anchors))
 
     def _begin(self, starts: Iterable[Trial], move: Move | None = None) -> None:
         """Put these in the place of all trials, and make a move from the best."""
@@ -216,6 +218,13 @@ class Search:
         """Return the best score of this trial's kind."""
         own = (x.score for x in self.trials.values() if _kind(x) == _kind(trial))
         return min(own, default=math.inf)
+
+
+def _only_leads(trial: Trial) -> bool:
+    """Return whether it has a law, but a hidden component that only process noise moves."""
+    (law, anchors, diffuses), size = trial.candidate, trial.states.shape[1]
+    moved = {x.equation for x in (*law, *anchors)}
+    return diffuses and bool(law) and not moved >= set(range(size - len(anchors), size))
 
 
 def _far(gap: float) -> float:

@@ -25,7 +25,7 @@ from .least_squares import Restrictions, least_squares
 from .noise import Noise, Residuals, likeliest
 from .ranges import Ranges
 
-# To change a term by the typical slope of its equation costs so much, which tames a dense law.
+# To change a constant by its unit costs so much.
 _DAMPING = 0.01
 # So many random vectors estimate how much of each noise a fit leaves in its residuals.
 _PROBES = 12
@@ -54,8 +54,16 @@ class Regression:
     """The misses of a candidate along its `course`, whitened for this `noise`."""
 
     def __init__(
-        self, frame: Frame, course: Course, noise: Noise, candidate: Candidate, numbers: Numbers
+        self,
+        frame: Frame,
+        course: Course,
+        noise: Noise,
+        candidate: Candidate,
+        numbers: Numbers,
+        damping: float,
     ):
+        """`damping` is the cost of changing a term by the typical slope of its equation."""
+        self._damping = damping
         self.frame, self.course, self.noise, self.numbers = frame, course, noise, numbers
         data, (knots, _), (law, self.anchors, _) = frame.recording, course.states.shape, candidate
         self.seen = np.s_[..., : len(data.scale)]
@@ -105,7 +113,11 @@ class Regression:
         self, changes: Sequence[tuple[int, int]], values: Float[np.ndarray, "k points"]
     ) -> Rows:
         """Return the columns of terms with these values. One that is undefined has zeros."""
-        effects = functools.reduce(np.add, (k * self.course.effects[row] for row, k in changes))
+        each = [
+            self.course.effects[row] if k == 1 else k * self.course.effects[row]
+            for row, k in changes
+        ]
+        effects = sum(each[1:], each[0])
         if not (is_defined := np.isfinite(values).all(1, keepdims=True)).all():
             values = np.where(is_defined, values, 0)
         values = values.reshape(len(values), *effects.shape[1:])
@@ -175,7 +187,7 @@ class Regression:
         sizes = np.array([self._kept(x, constants)[1] for x in law])
         known = self.frame.scope.restrictions(law, self.anchors, constants, {})
         values, covariance = least_squares(
-            design, self.target - near @ design, near, _DAMPING * sizes**2, known
+            design, self.target - near @ design, near, self._damping * sizes**2, known
         )
         numbers = Numbers(dict(zip(law, values.tolist())), constants)
         return Solution(numbers, self.target - values @ design, covariance)
@@ -215,16 +227,15 @@ class Regression:
         """Return how far the samples lie from the states of this solution."""
         return self._errors(self._pulls(solution.residuals[None]))[0]
 
+    def residuals(self, solution: Solution) -> Residuals:
+        return self._residuals(self._probed(solution))
+
     def renewed(self, solution: Solution) -> tuple[Noise, float]:
         """Return the noise after one of MacKay's updates, and about what that gains."""
-        data, noise = self.frame.recording, self.noise
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(self.misses)))
-        pulls = self._pulls(np.vstack([solution.residuals, probes]))
-        errors, variances = self._errors(pulls)[self.seen], self.variances[self.seen]
-        freedom = data.measured * (np.mean(errors[1:] ** 2, 0) / variances + _JITTER)
-        residuals = Residuals(errors[0], freedom, self.signal)
+        data, noise, pulls = self.frame.recording, self.noise, self._probed(solution)
+        residuals, variances = self._residuals(pulls), self.variances[self.seen]
         new = likeliest(self.frame.noises, noise, data, residuals, self.frame.blur)
-        gain = np.sum(freedom * np.log(new.blurred(self.frame.blur) / variances) ** 2)
+        gain = np.sum(residuals.freedom * np.log(new.blurred(self.frame.blur) / variances) ** 2)
         if noise.process.any():
             energies = np.sum(np.einsum("eisk,pki->pesk", self._shocks, pulls) ** 2, (2, 3))
             expected = np.where(noise.process > 0, energies[1:].mean(0), 1)
@@ -232,6 +243,16 @@ class Regression:
             gain += expected @ np.where(noise.process > 0, ratios - 1 - np.log(ratios), 0) * 2
             new = new._replace(process=noise.process * ratios)
         return new, float(gain / 2)
+
+    def _probed(self, solution: Solution) -> Float[np.ndarray, "k knots n"]:
+        """Return the pulls of its residuals, and then those of some random ones."""
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(self.misses)))
+        return self._pulls(np.vstack([solution.residuals, probes]))
+
+    def _residuals(self, pulls: Float[np.ndarray, "k knots n"]) -> Residuals:
+        errors, variances = self._errors(pulls)[self.seen], self.variances[self.seen]
+        freedom = np.mean(errors[1:] ** 2, 0) / variances + _JITTER
+        return Residuals(errors[0], self.frame.recording.measured * freedom, self.signal)
 
     def _restrictions(
         self, law: Law, constants: Constants, owners: Sequence[Any], size: int
@@ -245,9 +266,8 @@ class Regression:
         return known._replace(rows=np.insert(known.rows, places, 0, 1))
 
     def _kept(self, summand: Summand, constants: Constants) -> tuple[np.ndarray, float]:
-        term = summand.term
-        owners = tunable([summand]) if term.factors or term.formulas else ()
-        return self._column(summand, *((x, *constants[x].tolist()) for x in owners))
+        owners = tunable([summand]) if summand.term.formulas else summand.term.factors
+        return self._column(summand, *[(x, *constants[x].tolist()) for x in owners])
 
     def _column(self, summand: Summand, *constants: tuple) -> tuple[np.ndarray, float]:
         """Return the summand's column, and its size beside the typical slope."""

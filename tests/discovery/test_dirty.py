@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 from scipy.integrate import odeint
-from scipy.stats import multivariate_normal
 
 import jaxrecon as rc
-from jaxrecon._discovery.walk import _objective
 from jaxrecon._results.refinement import details_of
 
 TS = np.linspace(0, 12, 60)
@@ -126,25 +124,6 @@ def test_it_takes_censored_values():
     found = discover(ys.clip(15), censored=-1 * (ys < 15))
     assert found.ok and terms(found) == LOGISTIC
     assert found.initial_state[0] == pytest.approx(4, abs=1)
-
-
-def test_the_first_look_at_a_walk_is_its_likelihood():
-    random = np.random.default_rng(0)
-    ys, noise, diffusion = (
-        random.standard_normal(9).cumsum(),
-        random.uniform(1, 2, 9),
-        random.uniform(0, 3, 9),
-    )
-    is_first = np.isin(np.arange(9), [0, 4])
-    steps, diffusion = np.diff(ys, prepend=0) * ~is_first, diffusion * ~is_first
-    # Each run begins at its first value, whose noise counts by itself.
-    differences = np.eye(9) - np.eye(9, k=-1) * ~is_first[:, None]
-    covariance = np.diag(diffusion) + differences @ np.diag(noise) @ differences.T * (
-        np.outer(~is_first, ~is_first) | np.eye(9, dtype=bool)
-    )
-    factor = steps @ np.linalg.solve(covariance, steps) / 9
-    exact = -2 * multivariate_normal.logpdf(steps, cov=factor * covariance)
-    assert _objective(steps, diffusion, noise, is_first) == pytest.approx(exact)
 
 
 @pytest.mark.slow

@@ -1,59 +1,21 @@
-import itertools
-
 import diffrax
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from reference import PELTS, like_pelts, lorenz, lotka_volterra, solve, terms
 
 import jaxrecon as rc
-from jaxrecon._discovery.terms.subsets import Quadratic, SubsetSearch
 
 LOTKA_VOLTERRA = {"hare: hare", "hare: hare*lynx", "lynx: lynx", "lynx: hare*lynx"}
 NOISE = np.random.default_rng(0).normal(size=(21, 2))
 TS = np.linspace(0, 10, 48)
 
 
-@given(st.integers(0, 1000))
-def test_the_subset_search_finds_what_enumeration_finds(seed):
-    random = np.random.default_rng(seed)
-    columns = random.normal(size=(30, 9)) + 2 * random.normal(size=(30, 1))
-    target = columns[:, :3] @ random.normal(size=3) + random.normal(size=30)
-    centre = random.normal(size=9)
-    residual = columns @ centre - target
-    quadratic = Quadratic(columns.T @ columns, columns.T @ residual, centre, residual @ residual)
-    search = SubsetSearch(quadratic, lambda cost: cost, np.full(9, 4.0), np.arange(9) % 2, 16)
-    search.run(None, 9)
-
-    def score(subset):
-        part = columns[:, list(subset)]
-        return np.sum((part @ np.linalg.lstsq(part, target)[0] - target) ** 2) + 4 * len(subset)
-
-    best = min((s for size in range(10) for s in itertools.combinations(range(9), size)), key=score)
-    assert search.best() == best and search.scores[best] == pytest.approx(score(best))
-    assert quadratic.around_zero().solve(np.array([[0, 4]]))[1] == pytest.approx(score((0, 4)) - 8)
-
-
-@given(st.integers(0, 1000))
-def test_pruning_in_blocks_removes_the_least_useful_term_each_time(seed):
-    random = np.random.default_rng(seed)
-    columns, target = random.normal(size=(200, 140)), random.normal(size=200)
-    gram, kept = columns.T @ columns, list(range(140))
-    while len(kept) > 5:
-        inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
-        del kept[np.argmin((inverse @ columns.T[kept] @ target) ** 2 / np.diagonal(inverse))]
-    quadratic = Quadratic(gram, -columns.T @ target, np.zeros(140), target @ target)
-    search = SubsetSearch(quadratic, lambda cost: cost, np.zeros(140), np.zeros(140, int), 4)
-    assert search.pruned(5) == tuple(kept)
-
-
 def test_hare_and_lynx_in_any_unit_and_on_every_run():
     found = rc.discover(PELTS)
     assert found.ok and terms(found.model).keys() == LOTKA_VOLTERRA
-    scores = [other.score for other in found.candidates]
-    assert len(scores) >= 10 and scores == sorted(scores) and scores[0] == found.score
+    scores = [other.score for other in found.candidates[:2]]
+    assert len(found.candidates) >= 10 and found.score == scores[0] < scores[1]
     assert np.array_equal(found.support > 6, found.model.coefficients != 0)
     assert scores[1] < scores[0] + 10  # twenty-one years are no very strong evidence
     assert terms(rc.discover(PELTS).model) == terms(found.model)
@@ -131,8 +93,8 @@ def test_noise_and_constants_give_no_dynamics():
 
 
 def test_a_budget_returns_the_best_so_far():
-    found = rc.discover(PELTS, time_budget=1e-6)
-    assert found.timed_out and found.status.name == "out_of_time" and np.isfinite(found.rms)
+    found = rc.discover(like_pelts(lotka_volterra(PELTS.ts) + 0.5 * NOISE), time_budget=1e-6)
+    assert found.timed_out and found.r2.min() > 0.9 and "time budget" in str(found)
 
 
 def test_many_datasets_and_one_that_fails():
@@ -237,3 +199,14 @@ def test_a_fixed_value_a_constraint_and_a_solver():
 def test_bad_options_name_their_cause(options, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         rc.discover(PELTS, **options)
+
+
+def test_a_python_term_a_switch_and_a_parameter_that_a_constraint_ties():
+    field = lambda t, y: [y[1], -2 * y[0] - 0.5 * y[1] * abs(y[1]) + (t > TS[20])]
+    ys = np.random.default_rng(0).normal(solve(field, [2, 0], TS, max_step=0.01), 0.01)
+    ansatz = rc.Polynomial(1) + rc.Terms({"drag": lambda v: v * abs(v)}, f"step(t - {TS[20]})")
+    known = {"known": {"x": "g*v", "v": "-k*x + ..."}, "parameters": {"k": 1.0, "g": 3.0}}
+    found = rc.discover(rc.Series(TS, ys, names=("x", "v")), ansatz, constraints="k = 2*g", **known)
+    assert found.ok and found.model.parameters == pytest.approx({"k": 2, "g": 1}, rel=0.01)
+    coefficients = found.model.coefficients
+    assert coefficients[coefficients != 0].tolist() == pytest.approx([-0.5, 1], rel=0.05)

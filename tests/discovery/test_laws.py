@@ -149,3 +149,15 @@ def test_a_flux_is_found_although_neither_equation_alone_is_worth_it():
     truth = {"x[1]": 3, "x[x]": -0.3, f"x{flux}": -4, "y[y]": -0.3, f"y{flux}": 0.8, "K": 2}
     rows = found.to_pandas().loc[list(truth)]
     assert (abs(rows.estimate - list(truth.values())) < 3 * rows.stderr).all()
+
+
+@pytest.mark.slow
+def test_dry_friction():
+    ts, model = (
+        np.linspace(0, 12, 150),
+        rc.Model.from_equations({"x": "v", "v": "-4*x - 0.2*sign(v)"}),
+    )
+    ys = np.random.default_rng(0).normal(model.simulate([2.0, 0.0], ts), 0.003)
+    found = rc.discover(rc.Series(ts, ys, names=("x", "v")))
+    rows = found.to_pandas().estimate[:3].to_dict()
+    assert found.ok and rows == pytest.approx({"x[v]": 1, "v[x]": -4, "v[sign(v)]": -0.2}, rel=0.03)

@@ -283,7 +283,6 @@ class TestDecay:
             ),
             "reconstruct cannot take doses": lambda: rc.reconstruct(dosed, rc.Polynomial(1)),
             "reconstruct cannot take censored": lambda: rc.reconstruct(bounded, rc.Polynomial(1)),
-            "discover cannot take doses": lambda: rc.discover(dosed),
         }
         for message, call in cases.items():
             with pytest.raises(ValueError, match=message):

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxrecon as rc
-from jaxrecon._discovery.result import Discovery
+from jaxrecon._discovery.contenders import Contender
+from jaxrecon._discovery.result import Ranking
 
 
 @pytest.fixture(scope="session")
@@ -37,18 +38,24 @@ def failed(linear, refined):
 
 
 @pytest.fixture(scope="session")
-def found(best, refined):
+def found(best):
     """Lotka-Volterra with a rival and a loser, put together without a search."""
 
     def candidate(kept, score):
         model = dataclasses.replace(best.model, coefficients=best.model.coefficients * kept)
         support = np.array([[0, 0, 40.0, 8.0, 0], [3.0, 0, 0, 50.0, 0]])
-        extras = {"candidates": (), "conserved": (), "timed_out": False}
-        return Discovery(**vars(refined(model)), score=np.array(score), support=support, **extras)
+        options, probability = (
+            {"noise": "equal", "fit_initial_state": False},
+            support / (1 + support),
+        )
+        return Contender(
+            model, options | {"process_noise": False}, score, 3.071, probability, support
+        )
 
     ranked = (
         candidate(np.array([[0, 0, 1, 1, 0], [1, 0, 0, 1, 0]]), 100.0),
         candidate(np.array([[0, 0, 1, 1, 1], [1, 0, 0, 1, 0]]), 102.5),
         candidate(np.ones((2, 5)), 130.0),
     )
-    return dataclasses.replace(ranked[0], candidates=ranked)
+    ranking = Ranking(ranked, best.data, (), False)
+    return dataclasses.replace(ranking[0], _ranking=ranking)

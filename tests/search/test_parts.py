@@ -2,21 +2,22 @@
 
 import itertools
 
+import diffrax
 import numpy as np
 import pytest
 import scipy.stats
 from scipy.linalg import expm
-from scipy.optimize import curve_fit
+from scipy.optimize import LinearConstraint, curve_fit, minimize
 
 import jaxrecon as rc
+from jaxrecon._discovery.question import Question
 from jaxrecon._search import beam
 from jaxrecon._search.candidate import Candidate, Numbers, Summand
 from jaxrecon._search.course import course_of
-from jaxrecon._search.entry import recording_of
 from jaxrecon._search.fit import Trial, fitted, regression_at
-from jaxrecon._search.frame import Frame
 from jaxrecon._search.grammar import FREE, Factor, Term
-from jaxrecon._search.noise import Noise, Shape, likeliest
+from jaxrecon._search.least_squares import Restrictions, least_squares
+from jaxrecon._search.noise import Noise, Residuals, Shape, likeliest
 from jaxrecon._search.pattern import pattern_of
 from jaxrecon._search.prior import PRIOR
 from jaxrecon._search.proposer import Proposer
@@ -26,8 +27,8 @@ TS = np.linspace(0, 6, 60)
 X, XX, Y = Term((0,)), Term((0, 0)), Term((1,))
 
 
-def frame_of(ys):
-    return Frame(recording_of(rc.Series(TS, ys)))
+def frame_of(ys, **options):
+    return Question([rc.Series(TS, ys)], **options).frame
 
 
 def start(frame, coefficients, constants=None, process=0.0):
@@ -46,10 +47,13 @@ def growth():
     return frame_of(np.random.default_rng(0).normal(logistic(TS, 1.2, -0.3, 0.8), 0.15))
 
 
-def test_the_course_of_a_linear_law_is_the_matrix_exponential():
+@pytest.mark.parametrize("solver", [None, diffrax.Kvaerno3()])
+def test_the_course_of_a_linear_law_is_the_matrix_exponential(solver):
     matrix, states = np.array([[-0.5, 3.0], [-4.0, -1.0]]), np.random.default_rng(0).random((60, 2))
     law = {Summand(i, Term((j,))): matrix[i, j] for i, j in np.ndindex(2, 2)}
-    course = course_of(frame_of(states).recording, Candidate(tuple(law)), Numbers(law, {}), states)
+    course = course_of(
+        frame_of(states, solver=solver), Candidate(tuple(law)), Numbers(law, {}), states
+    )
     step, scale = expm(matrix * TS[1]), course.scale
     assert np.allclose(course.gaps[:-1] * scale, states[1:] - states[:-1] @ step.T, atol=1e-5)
     assert np.allclose(course.transitions[:-1], step * scale / scale[:, None], atol=1e-4)
@@ -60,7 +64,7 @@ def test_the_course_of_a_linear_law_is_the_matrix_exponential():
 def test_an_interval_in_which_the_law_blows_up_is_given_up(growth):
     law, states = {Summand(0, XX): 1.0}, np.where(np.arange(60) == 9, 50.0, 1.0)[:, None]
     with np.errstate(all="ignore"):
-        course = course_of(growth.recording, Candidate(tuple(law)), Numbers(law, {}), states)
+        course = course_of(growth, Candidate(tuple(law)), Numbers(law, {}), states)
     assert np.flatnonzero(course.failed).tolist() == [9] and np.isfinite(course.gaps).all()
 
 
@@ -117,7 +121,7 @@ def test_the_shape_of_the_noise_is_recognised(growth, kind):
     data, ones = growth.recording, np.ones((60, 1))
     noise = Noise.smoothers(data, np.zeros(1))
     for _ in range(3):
-        noise = likeliest(noise, data, errors, ones, signal, 1e-12 * ones)
+        noise = likeliest(growth.noises, noise, data, Residuals(errors, ones, signal), 1e-12 * ones)
     (shape,) = noise.shapes
     assert shape._replace(onset=shape.onset < 0.1) == Shape(kind == "outliers", kind == "growing")
     assert noise.variances[-1, 0] ** 0.5 == pytest.approx(
@@ -140,7 +144,7 @@ def test_the_beam_holds_the_best_sets_that_trying_all_finds(seed):
 
 def test_a_run_of_exact_zeros_does_not_magnify_the_errors():
     ys = np.random.default_rng(0).normal(logistic(TS, 1.2, -0.3, 0.8), 0.15)
-    frame = Frame(recording_of([rc.Series(TS, ys), rc.Series(TS, 0 * ys)]))
+    frame = Question([rc.Series(TS, ys), rc.Series(TS, 0 * ys)]).frame
     trial = start(frame, {Summand(0, X): 1.2, Summand(0, XX): -0.3})
     errors = np.append(np.random.default_rng(1).normal(0, 0.1, 60), np.full(60, 1e-4))[:, None]
 
@@ -173,6 +177,20 @@ def test_a_hidden_component_is_dropped_with_all_terms_that_have_it():
     seed = seed._replace(
         candidate=seed.candidate._replace(law=tuple(sorted(own))), numbers=Numbers(own, {})
     )
-    (plain,) = without_hidden(Frame(frame.recording, 1), seed)
+    (plain,) = without_hidden(frame.larger, seed)
     assert not plain.candidate.anchors and plain.states.shape == (60, 2)
     assert len(plain.candidate.law) == 1 and plain.numbers.coefficients.items() < law.items()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_least_squares_keep_to_an_equality_and_a_bound(seed):
+    random = np.random.default_rng(seed)
+    design, target = random.standard_normal((4, 20)) * [[1], [10], [0.1], [1]], random.random(20)
+    rows, limits = np.array([[1.0, 2, 0, -1], [2, 4, 0, -2], [0, 0, 1, 0]]), np.array([1.0, 2, 0])
+    known = Restrictions(rows, limits, np.array([False, False, True]))
+    start = random.standard_normal(4)
+    found = least_squares(design, target - start @ design, start, np.zeros(4), known)
+    constraints = [LinearConstraint(rows[0], 1, 1), LinearConstraint(rows[2], ub=0)]
+    cost = lambda x: np.sum((target - x @ design) ** 2)
+    best = minimize(cost, np.zeros(4), constraints=constraints, tol=1e-13)
+    assert found.values == pytest.approx(best.x, abs=1e-4)

@@ -1,12 +1,16 @@
 """Whole searches on simulated data whose law is known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import sympy
 from scipy.integrate import odeint
 
 import jaxrecon as rc
-from jaxrecon._search.entry import search
+from jaxrecon._discovery.question import Question
+from jaxrecon._discovery.writing import written
+from jaxrecon._search.queue import Search
 
 TS = np.linspace(0, 10, 60)
 
@@ -19,9 +23,16 @@ def runs_of(field, starts, noise, measured="xy", ts=TS):
     return [rc.Series(ts, ys, names=list(measured)) for ys in noisy]
 
 
+def search(runs, degree=None, deadline=np.inf):
+    """Return the winner and its model, without the fit that `discover` would add."""
+    question = Question(runs, degree and rc.Polynomial(degree))
+    winner = Search(question.frame, deadline).run(question.goal)[0]
+    return SimpleNamespace(candidate=winner.candidate, model=written(question, winner, False).model)
+
+
 def law_of(found):
     """Return the coefficient of each term of the winner, by its equation and its text."""
-    sides = found.model(found.trials[0]).to_sympy()
+    sides = found.model.to_sympy()
     pairs = ((name, sympy.expand(x).as_coefficients_dict()) for name, x in sides.items())
     return {(name, str(term)): float(x) for name, own in pairs for term, x in own.items() if x}
 
@@ -40,19 +51,17 @@ def test_lotka_and_volterra_in_any_units():
 
 def test_saturation():
     found = search(runs_of(lambda y, t: -2 * y / (1.5 + y), [(12,), (4,)], 0.01, "x"))
-    (side,) = found.model(found.trials[0]).to_sympy().values()
-    assert len(found.trials[0].candidate.law) == 1
+    (side,) = found.model.to_sympy().values()
+    assert len(found.candidate.law) == 1
     assert [side.subs("x", x) for x in (0.5, 30)] == pytest.approx([-0.5, -60 / 31.5], rel=0.03)
 
 
 def test_a_free_spring_from_its_position_is_of_second_order():
     spring = lambda y, t: [y[1], -4 * y[0] - 0.3 * y[1]]
     found = search(runs_of(spring, [(1, 0), (0, 1)], 0.01, "x"))
-    (trial, *_), origin = found.trials, {"x": 0, "z1": 0}
-    sides = sympy.Matrix(list(found.model(trial).to_sympy().values()))
-    jacobian = np.array(sides.jacobian(sympy.symbols("x z1")).subs(origin), float)
-    assert len(trial.candidate.law) == 2 and not trial.candidate.diffuses
-    assert np.poly(jacobian) == pytest.approx([1, 0.3, 4], rel=0.03)
+    assert found.model.names == ("x", "x'") and not found.candidate.diffuses
+    truth = {("x", "x'"): 1, ("x'", "x"): -4, ("x'", "x'"): -0.3}
+    assert law_of(found) == pytest.approx(truth, rel=0.03)
 
 
 def test_a_weak_term_is_found_where_it_leaves_only_noise():
@@ -86,10 +95,10 @@ def test_fast_cycles_with_outliers():
 
 def test_a_random_walk_has_process_noise_and_no_term():
     ys = np.random.default_rng(0).standard_normal(60).cumsum()
-    candidate = search(rc.Series(TS, 30 + ys), 2).trials[0].candidate
+    candidate = search([rc.Series(TS, 30 + ys)], 2).candidate
     assert candidate.diffuses and not candidate.law
 
 
 def test_a_search_that_is_out_of_time_still_has_its_first_laws():
-    found = search(runs_of(lambda y, t: -0.5 * y, [(3,), (1,)], 0.01, "x"), time_budget=1e-9)
-    assert found.model(found.trials[0])(0.0, np.array([2.0])) == pytest.approx(-1, rel=0.05)
+    found = search(runs_of(lambda y, t: -0.5 * y, [(3,), (1,)], 0.01, "x"), deadline=0)
+    assert found.model(0.0, np.array([2.0])) == pytest.approx(-1, rel=0.05)
