@@ -10,8 +10,8 @@ from scipy.integrate import solve_ivp
 
 import jaxrecon as rc
 
-from .further_systems import POLYNOMIALS
 from .common import in_new_process
+from .further_systems import POLYNOMIALS
 from .systems import SYSTEMS, System
 
 # Samples per run and component, noise as a share of each component's standard deviation.

@@ -20,6 +20,7 @@ from .._model.model import Model
 from .._model.template import Template
 from .._problem.posing import check_size, scale_of
 from .._search.recording import Recording
+from .._search.thinning import thinned
 from .._smoothing.points import span_checks
 from .._smoothing.spline import Smoothed, smooth
 
@@ -33,7 +34,7 @@ def recording_of(
     experiments, scale, undosed = _arranged(runs)
     smoothed = _filled(smooth(undosed, experiments.schedule.knots), experiments)
     raise_bad_input(_status(model, runs, experiments, smoothed.values, measured=measured))
-    return Recording.of(experiments, smoothed, scale)
+    return thinned(Recording.of(experiments, smoothed, scale))
 
 
 @compiled_lightly

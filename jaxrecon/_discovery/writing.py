@@ -21,6 +21,8 @@ from .scopes import summands_of
 
 # A root or a logarithm takes the magnitude of a variable that comes within this share of zero.
 _CLEAR_OF_ZERO = 0.01
+# A fit with process noise is slow, and one that needs more steps from here has lost its way.
+_DISTURBED_STEPS = 50
 
 
 class Written(NamedTuple):
@@ -32,7 +34,8 @@ class Written(NamedTuple):
 
 def written(question: Question, trial: Trial, is_single: bool) -> Written:
     """The template's terms come first, whether the law has them or not."""
-    (law, anchors, _), template = trial.candidate, question.template(len(trial.candidate.anchors))
+    law, anchors, diffuses = trial.candidate
+    template = question.template(len(anchors))
     old, size = structure_of(template.model), len(template.model.names)
     variables = (*old.names, *reversed(old.inputs), "t")
     constants = _constant_names(factors_of(law), variables, old.parameters)
@@ -46,7 +49,9 @@ def written(question: Question, trial: Trial, is_single: bool) -> Written:
     new = list(dict.fromkeys(term for _, term in law if term.factors))
     columns = [term for _, term in summands_of(template)[: len(old.terms)]] + new
     positive = _positive(question, trial, variables)
-    expression = lambda x: term_expression(_sharp(x), variables, constants, positive)
+    expression = lambda x: term_expression(
+        x if diffuses else _sharp(x), variables, constants, positive
+    )
     structure = dataclasses.replace(
         old,
         terms=(*old.terms, *map(expression, new)),
@@ -83,6 +88,8 @@ def _options(
         "process_noise": list(itertools.compress(names, trial.noise.process > 0)) or False,
         "initial_state": starts[0] if is_single else starts,
     }
+    if trial.candidate.diffuses:
+        options["max_steps"] = _DISTURBED_STEPS
     if question.depots:
         options["fit_initial_state"] = [name for name in names if name not in question.depots]
     return options | ({} if question.solver is None else {"solver": question.solver})
@@ -108,7 +115,10 @@ def _constant_names(
 
 
 def _sharp(term: Term) -> Term:
-    """Return the term with the jumps that the search has rounded."""
+    """Return the term with the jumps that the search has rounded.
+
+    They stay rounded beside process noise, whose likelihood needs the slope of the law.
+    """
     sharp = {x: x._replace(origin=0.0) for x in term.factors if x.family == "sign"}
     return with_factors(Summand(0, term), sharp).term
 

@@ -20,6 +20,10 @@ from .seeds import first_laws, toggled, with_hidden, without_hidden
 
 # The search ends when every move that is left would be later than this.
 _PATIENCE = 6.5
+# The patience falls by one with so much work, which takes about half a minute on one core.
+_WORK = 4e5
+# A move on any recording counts as if that had so many more knots.
+_OVERHEAD = 1000
 # This is its patience with candidates that only lead the way.
 _BRIEF = 4.0
 # With each move, a new line keeps this share of its exemption from the distance to the best.
@@ -142,11 +146,15 @@ class Search:
                 yield trial if kind == diffuses else toggled(self.frame_of(trial), trial)
 
     def _explore(self, patience: float) -> None:
-        while task := self._next(patience):
+        work = 0.0
+        while task := self._next(patience - work / _WORK):
             if time.monotonic() > self._deadline:
                 self.timed_out = True
                 return
-            self._make(*task, self._deadline)
+            trial, move = task
+            self._make(trial, move, self._deadline)
+            knots, size = trial.states.shape
+            work += move.guesses * move.delay**2 * (knots + _OVERHEAD) * size
 
     def _next(self, patience: float) -> tuple[Trial, Move] | None:
         trials, leads = ranked(self.trials.values()), {}

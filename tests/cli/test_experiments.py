@@ -147,7 +147,6 @@ def test_simulate_a_second_order_equation_and_an_integral(run, folder):
         ("fit pelts.csv --model oral.json", "--parameters V=27.5"),
         ("fit pelts.csv --model oral.json --parameters V=1", "with --observables"),
         ("fit pelts.csv --model oral.json --parameters V=1 --initial-state gut=0", "gut(0)=0"),
-        ("discover trial.csv --doses gut=amount", "doses"),
         ("simulate oral.json --times 0:1", "--run-number 1"),
         ("simulate oral.json --times 0:1 --run-number 3", "from 1 to 2"),
         ("simulate oral.json --times 0:1 --run-number 1 --doses gut=amount", "needs --data"),

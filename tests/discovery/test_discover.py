@@ -201,6 +201,7 @@ def test_bad_options_name_their_cause(options, cause):
         rc.discover(PELTS, **options)
 
 
+@pytest.mark.slow
 def test_a_python_term_a_switch_and_a_parameter_that_a_constraint_ties():
     field = lambda t, y: [y[1], -2 * y[0] - 0.5 * y[1] * abs(y[1]) + (t > TS[20])]
     ys = np.random.default_rng(0).normal(solve(field, [2, 0], TS, max_step=0.01), 0.01)

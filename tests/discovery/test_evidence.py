@@ -57,7 +57,7 @@ def test_its_options_refine_it_unchanged_and_it_can_be_pickled(early):
 
 def test_a_small_correction_is_listed_apart_from_the_leading_law():
     ts = np.linspace(0, 10, 120)
-    error = lambda x, v: 0.004 * x**3 + 0.0005 * np.sin(9 * x + 5 * v)
+    error = lambda x, v: 0.004 * x**3 + 0.0002 * np.sin(9 * x + 5 * v)
     ys = solve(lambda t, y: [y[1], -y[0] - 0.2 * y[1] + error(*y)], [1, 0], ts)
     ys = np.random.default_rng(0).normal(ys, 1e-5)
     found = rc.discover(rc.Series(ts, ys, names=("x", "v")), rc.Polynomial(3))

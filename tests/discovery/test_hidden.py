@@ -91,9 +91,9 @@ def test_a_component_is_sought_whatever_weights_the_failed_model_chose(seed):
     clean = np.array([solve(lambda t, y: rates @ y, y0, ts)[:, :1] for y0 in ((9, 0), (0, 11))])
     noisy = clean + 0.01 * clean.std() * random.normal(size=clean.shape)
     found = rc.discover([rc.Series(ts, ys, names=["x"]) for ys in noisy])
-    assert found.ok and found.hidden == ("x'",)
-    expected = {"x": -np.linalg.det(rates), "x'": np.trace(rates)}
-    assert coefficients(found.model.to_sympy()["x'"]) == pytest.approx(expected, rel=0.05)
+    jacobian = jax.jacfwd(lambda y: found.model(0.0, y))(np.zeros(2))
+    assert found.ok and len(found.hidden) == 1 and np.count_nonzero(found.model.coefficients) <= 3
+    assert np.poly(jacobian) == pytest.approx(np.poly(rates), rel=0.05)
 
 
 @pytest.mark.parametrize("options", [{"hidden": 0}, {"ansatz": rc.Polynomial(5)}])
@@ -115,6 +115,7 @@ def test_a_component_may_be_missing_from_some_runs():
     np.testing.assert_allclose(found.initial_state[1], (2, 3), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_budget_covers_the_search_for_hidden_components():
     for hidden in (None, 1):
         found = rc.discover(SPRING, hidden=hidden, time_budget=1e-3)

@@ -79,14 +79,14 @@ def test_weights_over_many_decades_do_not_slow_a_nonlinear_fit(end):
     np.testing.assert_allclose([best.model.parameters[x] for x in "bg"], optimum[:2], rtol=1e-3)
 
 
-DECAY = rc.Model.from_equations({"x": "-k*x"}, parameters={"k": 0.5})
+FALL = rc.Model.from_equations({"x": "-k*x"}, parameters={"k": 0.5})
 LONG = np.linspace(0, 6, 200)
 
 
 def test_combined_noise_has_the_parts_that_its_residuals_make_likeliest():
     clean = 20 * np.exp(-0.8 * LONG)
     ys = np.random.default_rng(0).normal(clean, np.hypot(0.1, 0.05 * clean))
-    fit = rc.refine(DECAY, rc.Series(LONG, ys, names=["x"]), noise="combined")
+    fit = rc.refine(FALL, rc.Series(LONG, ys, names=["x"]), noise="combined")
     curve = np.asarray(fit.fitted[:, 0])
     cost = lambda x: -scipy.stats.norm.logpdf(ys, curve, np.hypot(x[0], x[1] * curve)).sum()
     best = scipy.optimize.minimize(cost, [0.1, 0.05], method="Nelder-Mead", tol=1e-9)
@@ -94,7 +94,7 @@ def test_combined_noise_has_the_parts_that_its_residuals_make_likeliest():
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=0.01)
     assert fit.aic == pytest.approx(2 * (4 + best.fun), abs=0.02)
     told = rc.refine(
-        DECAY, rc.Series(LONG, ys, names=["x"], sigma=np.hypot(best.x[0], best.x[1] * curve))
+        FALL, rc.Series(LONG, ys, names=["x"], sigma=np.hypot(best.x[0], best.x[1] * curve))
     )
     assert fit.model.parameters["k"] == pytest.approx(told.model.parameters["k"], rel=1e-4)
 
@@ -104,7 +104,7 @@ def test_each_run_gets_its_own_level(noise):
     random, levels = np.random.default_rng(1), np.array([0.02, 0.3])
     tables = random.normal(5 * np.exp(-0.8 * LONG), levels[:, None])
     tables[0, ::25] += 3 * (noise != "per_run")
-    fit = rc.refine(DECAY, [rc.Series(LONG, ys, names=["x"]) for ys in tables], noise=noise)
+    fit = rc.refine(FALL, [rc.Series(LONG, ys, names=["x"]) for ys in tables], noise=noise)
     sizes = [fit._details.spread_in(run).constant[0] for run in (0, 1)]
     assert fit.ok and sizes == pytest.approx(levels, rel=0.2)
     assert abs(fit.model.parameters["k"] - 0.8) < 3 * fit.stderr.parameters["k"] < 0.005

@@ -194,3 +194,17 @@ def test_least_squares_keep_to_an_equality_and_a_bound(seed):
     cost = lambda x: np.sum((target - x @ design) ** 2)
     best = minimize(cost, np.zeros(4), constraints=constraints, tol=1e-13)
     assert found.values == pytest.approx(best.x, abs=1e-4)
+
+
+@pytest.mark.parametrize("is_slow", [True, False])
+def test_a_long_recording_is_thinned_if_it_is_slow_and_else_cut_short(is_slow):
+    ts = np.linspace(0, 10, 9000)
+    feed = np.where(ts < 3.1, 1.0, 0.2)
+    ys = np.sin(ts * (1 if is_slow else 400))
+    data = Question([rc.Series(ts, ys, inputs={"u": (ts, feed, "hold")})]).frame.recording
+    end = data.times[-1]
+    assert 2900 < len(data.times) <= 4000 and (end == 10) == is_slow
+    assert data.length.sum() == pytest.approx(end) and not data.goes_on[-1]
+    assert np.allclose(data.ys[:, 0], np.interp(data.times, ts, ys))
+    area = data.length @ (data.inputs[0] + data.input_slopes[0] * data.length / 2)
+    assert area == pytest.approx(feed[ts < end] @ np.diff(ts[ts <= end]))
