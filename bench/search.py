@@ -9,8 +9,9 @@ import jaxrecon as rc
 from jaxrecon._discovery.question import Question
 from jaxrecon._discovery.writing import written
 from jaxrecon._search.fit import Trial
+from jaxrecon._search.frame import Frame
+from jaxrecon._search.passes import search
 from jaxrecon._search.prior import TIE
-from jaxrecon._search.queue import Search
 
 from . import assays, dirty, laws
 from .further_systems import POLYNOMIALS
@@ -34,12 +35,13 @@ class Found(NamedTuple):
     """A search without the final fit, which changes no term."""
 
     question: Question
+    frame: Frame
     trials: list[Trial]
 
     @classmethod
     def among(cls, runs: list[rc.Series]) -> "Found":
         question = Question(runs)
-        return cls(question, Search(question.frame).run(question.goal))
+        return cls(question, *search(question.frame, question.goal)[:2])
 
     def result(self, rank: int = 0) -> Result:
         trial = self.trials[rank]

@@ -1,7 +1,6 @@
 """The best laws of a search, as models that have not been refined yet."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,15 @@ from jaxtyping import Float
 from .._model.model import Model, structure_of
 from .._problem.comparison import MOSTLY
 from .._search.evidence import (
-    Neighbours,
     distinct_laws,
     evidence_for,
     forecast_weights,
     is_proper,
+    neighbours_of,
     sharpened,
 )
 from .._search.fit import Trial
+from .._search.passes import Found
 from .._search.prior import TIE
 from .._search.recording import Recording
 from .network import Reaction
@@ -46,10 +46,10 @@ class Contender:
     is_lawless: bool = False  # whether process noise alone does about as well
 
 
-def contenders_of(
-    question: Question, trials: Sequence[Trial], neighbours: Neighbours, is_single: bool
-) -> list[Contender]:
-    """Return the winner, which is the first of the trials, and then the others by their scores."""
+def contenders_of(question: Question, found: Found, is_single: bool) -> list[Contender]:
+    """Return the winner, and then the others by their scores."""
+    trials = found.trials
+    neighbours = neighbours_of(found.frame_of(trials[0]), trials[0], trials)
     winner, others = trials[0], distinct_laws([*trials, *neighbours.fitted])
     laws = [winner, *(x for x in others if x.candidate[:2] != winner.candidate[:2])]
     added = {x.candidate: {*x.candidate.law} - {*winner.candidate.law} for x in neighbours.fitted}
@@ -61,7 +61,7 @@ def contenders_of(
     lawless = min((x.score for x in everyone if is_empty(x)), default=np.inf)
 
     def contender(trial: Trial, weight: float) -> Contender:
-        sharp = sharpened(question.frame.with_hidden(len(trial.candidate.anchors)), trial)
+        sharp = sharpened(found.frame_of(trial), trial)
         model, options, places, reactions = written(question, sharp, is_single)
         evidence, tables = evidence_for(trial, everyone), np.zeros((2, model.coefficients.size))
         for summand, place in places.items():

@@ -17,9 +17,8 @@ from .._data.stacking import Data, as_given, as_list
 from .._integrate.solvers import checked_solver
 from .._model.knowledge import Bounds, Fixed, Texts
 from .._model.template import AnsatzLike
-from .._search.evidence import neighbours_of
 from .._search.fit import Trial
-from .._search.queue import Search
+from .._search.passes import Found, search
 from .contenders import contenders_of
 from .invariants import conserved_totals
 from .question import Question
@@ -97,18 +96,14 @@ def discover(
             bar.set_postfix_str(f"best so far: {len(best.candidate.law)} terms", refresh=False)
             bar.update()
 
-        search = Search(question.frame, deadline, show)
-        trials = search.run(question.goal)
+        found = search(question.frame, question.goal, deadline, show)
         bar.set_postfix_str("refining the winner", refresh=bar.format_dict["elapsed"] > 1)
-        return concluded(question, search, trials, as_given(data))
+        return concluded(question, found, as_given(data))
 
 
-def concluded(
-    question: Question, search: Search, trials: list[Trial], data: Series | list[Series]
-) -> Discovery:
+def concluded(question: Question, found: Found, data: Series | list[Series]) -> Discovery:
     with np.errstate(all="ignore"):
-        neighbours = neighbours_of(search.frame_of(trials[0]), trials[0], trials)
-        contenders = contenders_of(question, trials, neighbours, isinstance(data, Series))
-        totals = conserved_totals(question.measured, question.frame.recording, trials[0])
-    ranking = Ranking(contenders, data, totals, search.timed_out)
+        contenders = contenders_of(question, found, isinstance(data, Series))
+        totals = conserved_totals(question.measured, found.frame.recording, found.trials[0])
+    ranking = Ranking(contenders, data, totals, found.timed_out)
     return dataclasses.replace(ranking[0], _ranking=ranking)

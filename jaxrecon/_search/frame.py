@@ -23,6 +23,7 @@ class Frame:
     noises: Choices
     is_stiff: bool = False  # whether the laws are integrated by an implicit method
     hidden: int = 0
+    coarseness: float = 1.0  # a factor on the error that a law is granted
 
     @functools.cached_property
     def scope(self) -> Scope:
@@ -61,4 +62,4 @@ class Frame:
 
     @functools.cached_property
     def blur(self) -> Float[np.ndarray, "knots c"]:
-        return blur_of(self.recording)
+        return self.coarseness**2 * blur_of(self.recording)

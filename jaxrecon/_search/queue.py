@@ -43,10 +43,14 @@ class Move(NamedTuple):
     guesses: bool = True  # whether what it makes has an expected score
 
 
+def leaves_pattern(trial: Trial) -> bool:
+    return bool(trial.pattern.evidence > 2 * TIE)
+
+
 def _is_lacking(frame: Frame, trial: Trial) -> bool:
     """Return whether the law leaves a pattern, or explains it by a cause outside."""
     is_forced = any(x.variable == TIME for x in factors_of(trial.candidate.law))
-    return trial.candidate.diffuses or is_forced or bool(trial.pattern.evidence > 2 * TIE)
+    return trial.candidate.diffuses or is_forced or leaves_pattern(trial)
 
 
 def _with_functions(proposer: Proposer) -> list[Trial]:
@@ -104,7 +108,7 @@ class Search:
             for count in range(1, goal.hidden.start + 1):
                 self._explore(_BRIEF)
                 best, self._hidden = ranked(self.trials.values())[0], range(count, count + 1)
-                if not (starts := list(with_hidden(self.frame_of(best), best))):
+                if not (starts := list(with_hidden(self._frame(best), best))):
                     raise ValueError(
                         "Nothing on offer lets a hidden component act on what was measured. Give "
                         f"the ansatz a term that is linear in each, such as z{count}."
@@ -119,12 +123,12 @@ class Search:
         trials = ranked(self.trials.values())
         return [x for x in trials if not _only_leads(x)] or trials
 
-    def frame_of(self, trial: Trial) -> Frame:
+    def _frame(self, trial: Trial) -> Frame:
         return self._first.with_hidden(len(trial.candidate.anchors))
 
     def _begin(self, starts: Iterable[Trial], move: Move | None = None) -> None:
         """Put these in the place of all trials, and make a move from the best."""
-        trials = [fitted(self.frame_of(x), x) for x in starts]
+        trials = [fitted(self._frame(x), x) for x in starts]
         self.trials = {}
         for trial in trials:
             self._keep(trial)
@@ -143,7 +147,7 @@ class Search:
         for kind in (False, True):
             own = [x for x in ranked(self.trials.values()) if x.candidate.diffuses == kind]
             for trial in own[:_FITTED]:
-                yield trial if kind == diffuses else toggled(self.frame_of(trial), trial)
+                yield trial if kind == diffuses else toggled(self._frame(trial), trial)
 
     def _explore(self, patience: float) -> None:
         work = 0.0
@@ -169,7 +173,7 @@ class Search:
             for move in moves if distance < least else ():
                 lateness = distance + move.delay * (1 + self._wear[_kind(trial), move])
                 is_new = (trial.candidate, move) not in self._made
-                if lateness < least and is_new and move.applies(self.frame_of(trial), trial):
+                if lateness < least and is_new and move.applies(self._frame(trial), trial):
                     found, least = (trial, move), lateness
         return found
 
@@ -178,7 +182,7 @@ class Search:
         self._wear[_kind(trial), move] += 1
         self._age[_line(trial)] += move.guesses
         try:
-            starts = list(move.make(self.frame_of(trial), trial))
+            starts = list(move.make(self._frame(trial), trial))
         except np.linalg.LinAlgError:  # the trial's last step has led to where nothing is finite
             return
         if move.guesses and starts and (met := self.trials.get(ranked(starts)[0].candidate)):
@@ -190,7 +194,7 @@ class Search:
                 return
             if move is TOGGLE:
                 self._made.add((start.candidate, TOGGLE))  # that would lead straight back
-            self._keep(fitted(self.frame_of(start), start, self._lead(start) + _MARGIN))
+            self._keep(fitted(self._frame(start), start, self._lead(start) + _MARGIN))
 
     def _join(self, trial: Trial, met: Trial) -> Trial:
         """Make the trial's line part of one that it has run into, and return the trial."""

@@ -10,7 +10,7 @@ from scipy.integrate import odeint
 import jaxrecon as rc
 from jaxrecon._discovery.question import Question
 from jaxrecon._discovery.writing import written
-from jaxrecon._search.queue import Search
+from jaxrecon._search import passes
 
 TS = np.linspace(0, 10, 60)
 
@@ -26,7 +26,7 @@ def runs_of(field, starts, noise, measured="xy", ts=TS):
 def search(runs, degree=None, deadline=np.inf):
     """Return the winner and its model, without the fit that `discover` would add."""
     question = Question(runs, degree and rc.Polynomial(degree))
-    winner = Search(question.frame, deadline).run(question.goal)[0]
+    winner = passes.search(question.frame, question.goal, deadline).trials[0]
     return SimpleNamespace(candidate=winner.candidate, model=written(question, winner, False).model)
 
 
