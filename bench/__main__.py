@@ -13,6 +13,7 @@ import jax
 import jaxrecon
 
 from . import (
+    calibration,
     collection,
     device,
     dirty,
@@ -20,7 +21,6 @@ from . import (
     experts,
     frequencies,
     lanes,
-    laws,
     measurements,
     models,
     prior,
@@ -57,11 +57,9 @@ SECTIONS = {
     "runs": measurements.per_run,
     "recovery": recovery.exact_terms,
     "held-out": recovery.held_out,
-    "laws": laws.laws,
-    "hidden": laws.hidden,
-    "dirty": dirty.recovery,
     "lorenz96": recovery.lorenz96,
     "search": search.successes,
+    "calibration": calibration.believed,
     "prior": prior.fitted,
 }
 

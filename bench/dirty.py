@@ -70,18 +70,6 @@ def coverage(seed: int) -> Iterator[str]:
             yield f"{label}: {shares}; {ok.mean():.1%} ok"
 
 
-def recovery(seed: int) -> Iterator[str]:
-    outliers, disturbed, walks = cases(seed)
-    yield from summary(
-        "outliers (two runs of 50 samples, 2 % noise, one value in 20 off by 0.5 to 2 deviations)",
-        outliers,
-    )
-    yield from summary(
-        "process noise (one run of 400 samples and thrice the length, 5 % noise)", disturbed
-    )
-    yield from summary("random walks (25 to 300 samples), which must not be ok", walks)
-
-
 def cases(seed: int) -> tuple[list[Case], list[Case], list[Case]]:
     """Return those with outliers, those with process noise, and the random walks."""
     randoms = (np.random.default_rng([seed, k]) for k in range(1000))
@@ -93,7 +81,7 @@ def cases(seed: int) -> tuple[list[Case], list[Case], list[Case]]:
     )
 
 
-def summary(label: str, cases: list[Case], find: Callable = rc.discover) -> Iterator[str]:
+def summary(label: str, cases: list[Case], find: Callable) -> Iterator[str]:
     missed, times = [], []
     for name, runs, is_right in cases:
         start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""Systems for judging the parts of the search. docs/benchmarks.md says which charges saw them."""
+"""Systems that had no part in tuning the search."""
 
 from .systems import system
 
@@ -39,19 +39,6 @@ POLYNOMIALS = [
     ),
 ]
 
-LAWS = [
-    system("ethanol", "-1.6*x/(0.8 + x)", 6, (6,), (2,), (4,)),
-    system("evaporating drop", "0.2 - 0.7*sqrt(x)", 6, (5,), (0.01,), (2,)),
-    system("firefly", "0.6 - 1.5*sin(x)", 5, (2.5,), (-2.5,), (-1,)),
-    system("self-repression", "4/(1 + (x/1.5)**3) - 0.5*x", 4, (0.05,), (7,), (4,)),
-    system("diode discharge", "0.1 - 0.1*exp(1.2*x)", 8, (3,), (-1.5,), (1.5,)),
-    system("rolling ship", "y; -2*sin(x) - 0.3*y", 12, (2.4, 0), (0, 2), (-1, -1)),
-    system("induced gene", "-0.4*x; 3*x**2/(4 + x**2) - 0.6*y", 10, (8, 0), (3, 2), (5, 5)),
-    system(
-        "fed grazer", "0.8 - 1.5*y*x/(2 + x); y*x/(2 + x) - 0.4*y", 22, (5, 0.2), (0.3, 3), (8, 2)
-    ),
-]
-
 # Linear but for one function that acts on two components.
 FLUXES = [
     system("fed batch", "0.5 - 2*x*y/(3 + x); 0.7*x*y/(3 + x) - 0.15*y", 25, (10, 0.1), (2, 1.5)),
@@ -82,32 +69,4 @@ FLUXES = [
         (3, 0.3),
         (0.5, 2.5),
     ),
-]
-
-# The first run begins near the limit cycle, where a wave in time can stand in for a term.
-CYCLES = [
-    system(
-        "sheared Hopf",
-        "x - y - (x**2 + y**2)*(x - y/2); x + y - (x**2 + y**2)*(y + x/2)",
-        36,
-        (0.8, 0.3),
-        (0.2, 0),
-    ),
-    system("hard excitation", "y; -x + y*(-0.2 + 1.2*x**2 - 0.4*x**4)", 18, (2.2, 0), (1.3, 0)),
-    system("clock pendulum", "y; -2*sin(x) + 0.4*y*(1 - x**2)", 16, (1.8, 0), (0.4, 0)),
-    system(
-        "Holling and Tanner",
-        "x*(1 - x/7) - 6*x*y/(7*(1 + x)); 0.2*y*(1 - y/(2*x))",
-        70,
-        (4, 2.2),
-        (1, 1),
-    ),
-    system(
-        "two neurons",
-        "-x + 1.6*tanh(x) - 2*tanh(y); -y + 2*tanh(x) + 1.6*tanh(y)",
-        16,
-        (1.5, 0),
-        (0.3, 0.1),
-    ),
-    system("negative resistance", "y; -x - 0.5*y + tanh(1.5*y)", 19, (2.2, 0), (0.3, 0)),
 ]

@@ -1,7 +1,6 @@
-"""How often `discover`, with no settings, finds a law beyond polynomials or a hidden component."""
+"""Cases with a law beyond polynomials or with a hidden component, and their judges."""
 
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import sympy
@@ -10,45 +9,11 @@ from scipy.optimize import least_squares
 
 import jaxrecon as rc
 
-from .law_systems import HIDDEN, HIDDEN_HELD_OUT, LAWS, LAWS_HELD_OUT
 from .systems import System
 
 NOISE = 0.01
 Judge = Callable[[rc.Discovery], bool]
 Case = tuple[str, list[rc.Series], Judge]
-
-
-def laws(seed: int) -> Iterator[str]:
-    yield "Three runs of 40 samples, 1 % noise. Right is the true form, with no further term."
-    for label, systems in (("tuned on", LAWS), ("held out", LAWS_HELD_OUT)):
-        cases = [
-            (x.name, *whole(x, np.random.default_rng([seed, k]))) for k, x in enumerate(systems)
-        ]
-        yield from _summary(label, cases)
-
-
-def hidden(seed: int) -> Iterator[str]:
-    yield "Two runs of 100 samples, 1 % noise. Right is a small model that matches a third run."
-    for label, systems in (("tuned on", HIDDEN), ("held out", HIDDEN_HELD_OUT)):
-        cases = [
-            (system.name, *partial(system, measured, np.random.default_rng([seed, k])))
-            for k, (system, measured) in enumerate(systems)
-        ]
-        yield from _summary(label, cases)
-
-
-def _summary(label: str, cases: Sequence[Case]) -> Iterator[str]:
-    missed, misleading, times = [], 0, []
-    for name, runs, is_right in cases:
-        start = time.perf_counter()
-        found = rc.discover(runs)
-        times.append(time.perf_counter() - start)
-        if not is_right(found):
-            missed.append(name)
-            misleading += bool(found.ok) and not any(map(is_right, found.rivals))
-    right = len(cases) - len(missed)
-    yield f"{label}: {right} of {len(cases)}, in a median of {np.median(times):.0f} s"
-    yield f"  missed: {', '.join(missed) or 'none'}; of those {misleading} ok with no right rival"
 
 
 def _noisy(ts: np.ndarray, clean: np.ndarray, names: str, random: np.random.Generator) -> list:

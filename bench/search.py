@@ -14,7 +14,7 @@ from jaxrecon._search.passes import search
 from jaxrecon._search.prior import TIE
 
 from . import assays, dirty, laws
-from .further_systems import POLYNOMIALS
+from .further_systems import FLUXES, POLYNOMIALS
 from .instruments import recorded
 from .law_systems import HIDDEN, HIDDEN_HELD_OUT, LAWS, LAWS_HELD_OUT
 from .laws import Case
@@ -117,6 +117,7 @@ TUNED_ON: dict[str, Callable[[int], list[Case]]] = {
 HELD_OUT: dict[str, Callable[[int], list[Case]]] = {
     "sparse, held out": _each(POLYNOMIALS, _polynomial("sparse")),
     "laws, held out": _each(LAWS_HELD_OUT, _law),
+    "fluxes, held out": _each(FLUXES[::2], _law),
     "hidden, held out": _each(HIDDEN_HELD_OUT, _hidden),
     "imperfect, held out": _each(LAWS_HELD_OUT, _imperfect),
 }

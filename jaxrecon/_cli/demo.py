@@ -43,7 +43,7 @@ def run(args: Namespace) -> Exit:
     # The search goes on beside the examples. Process noise would only cost a compilation.
     pool = ThreadPoolExecutor(1)
     try:
-        search = pool.submit(discover, datasets.hare_lynx(), process_noise=False)
+        search = pool.submit(discover, datasets.hare_lynx())
         with second_process() as call:
             results = [_example(call, 0, _hare_lynx()), _example(call, 1, _pendulum())]
             _heading(2)

@@ -10,7 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._api import Chebyshev, Model, Polynomial, Terms, discover, reconstruct, refine, verify
+from .._api import (
+    Chebyshev,
+    Model,
+    Polynomial,
+    Reactions,
+    Terms,
+    discover,
+    reconstruct,
+    refine,
+    verify,
+)
 from .._base.arrays import check_integer
 from .._data.stacking import Data, as_list, input_names
 from .._model.ansatz import Ansatz
@@ -49,6 +59,10 @@ def plan_discover(args: Namespace) -> Job:
     if args.hidden is not None and args.hidden < 0:
         raise ValueError(f"--hidden must be zero or more, not {args.hidden}.")
     ansatz = _ansatz(args, None)
+    if args.reactions is not None:
+        if ansatz is not None:
+            raise ValueError("--reactions takes the place of --degree and --terms. Give only one.")
+        ansatz = Reactions(args.reactions)
     options = _template_options(args) | given(
         args, "noise", "process_noise", "time_budget", "hidden"
     )

@@ -76,6 +76,12 @@ def _discover(commands: Any) -> None:
     flags.add_output(parser, [*_KINDS, "candidates"])
     flags.add_ansatz(parser, "polynomials, and other laws where the data ask for them")
     group = parser.add_argument_group("search")
+    group.add_argument(
+        "--reactions",
+        type=int,
+        metavar="ORDER",
+        help="choose among mass-action reactions with up to so many reactants",
+    )
     flags.add_noise(group, "chosen from the data")
     group.add_argument(
         "--process-noise",

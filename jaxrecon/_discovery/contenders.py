@@ -15,6 +15,7 @@ from .._search.evidence import (
     is_proper,
     neighbours_of,
     sharpened,
+    spelling_of,
 )
 from .._search.fit import Trial
 from .._search.passes import Found
@@ -51,7 +52,7 @@ def contenders_of(question: Question, found: Found, is_single: bool) -> list[Con
     trials = found.trials
     neighbours = neighbours_of(found.frame_of(trials[0]), trials[0], trials)
     winner, others = trials[0], distinct_laws([*trials, *neighbours.fitted])
-    laws = [winner, *(x for x in others if x.candidate[:2] != winner.candidate[:2])]
+    laws = [winner, *(x for x in others if spelling_of(x) != spelling_of(winner))]
     added = {x.candidate: {*x.candidate.law} - {*winner.candidate.law} for x in neighbours.fitted}
     kept = [x for k, x in enumerate(laws) if k < _KEPT or added.get(x.candidate)]
     everyone = {x.candidate: x for x in (*neighbours.hopeless, *neighbours.fitted, *trials)}

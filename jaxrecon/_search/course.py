@@ -22,9 +22,9 @@ _ACCURACY = 3e-5
 # That size is taken to be at least this share of the state's scale, or its least blur.
 _LEAST_SIZE = 1e-3
 # A law that needs more steps than this from node to node is given up in that interval.
-_MOST_STEPS = 25
-# An implicit method, which the user has asked for, may take so many.
-_MOST_IMPLICIT_STEPS = 100
+_MOST_STEPS = 80
+# It is given up at once where its step is under this share of the way that is left.
+_LEAST_STEP = 1e-3
 # It is also given up where it moves a state by so many times its scale.
 _BLOWN_UP = 30
 # The states are moved by this share of their size, for difference quotients.
@@ -94,8 +94,8 @@ def _leg(
     copies = start[:, None] + np.eye(len(start), len(start) + 1, 1)[..., None] * nudges[:, None]
     left, step = span.copy(), span.copy()
     active: Int[np.ndarray, " k"] = np.flatnonzero(span > 0)
-    most = _MOST_STEPS if stepper is runge_kutta else _MOST_IMPLICIT_STEPS
-    for _ in range(most):
+    least = _LEAST_STEP * (stepper is runge_kutta)  # an implicit step soon grows again
+    for _ in range(_MOST_STEPS):
         if not len(active):
             break
         old, h = copies[..., active], np.minimum(step, left)[active]
@@ -106,6 +106,6 @@ def _leg(
         copies[..., active] = np.where(excess <= 1, new, old)
         left[active] -= h * (excess <= 1)
         step[active] = h * np.clip(0.85 * (excess + 1e-9) ** -0.25, 0.2, 5)
-        active = active[(left[active] > 0) & (step[active] * most**2 > left[active])]
+        active = active[(left[active] > 0) & (step[active] > least * left[active])]
     jacobian = (copies[:, 1:] - copies[:, :1]) / nudges
     return copies[:, 0], jacobian.transpose(2, 0, 1), left > 0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .candidate import Summand, with_factors
+from .candidate import Summand, factors_of, with_factors
 from .fit import Trial, fitted, regression_at
 from .frame import Frame
 from .noise import BLUR, Residuals, Shape, likeliest
@@ -80,8 +80,15 @@ def distinct_laws(trials: Sequence[Trial]) -> list[Trial]:
     """Return the best trial of each law, in order. Process noise makes no other law."""
     best: dict[tuple, Trial] = {}
     for trial in ranked(filter(is_proper, trials)):
-        best.setdefault((trial.candidate.law, trial.candidate.anchors), trial)
+        best.setdefault(spelling_of(trial), trial)
     return list(best.values())
+
+
+def spelling_of(trial: Trial) -> tuple:
+    """Return what is equal for trials that print as the same law, but for their numbers."""
+    law, anchors, _ = trial.candidate
+    plain = {x: x._replace(origin=0.0) for x in factors_of(law)}
+    return frozenset(with_factors(x, plain) for x in law), anchors
 
 
 def is_proper(trial: Trial) -> bool:
@@ -127,7 +134,7 @@ def _identity(trial: Trial, summand: Summand) -> tuple:
     """A hidden component means what its anchor makes it."""
     anchors = trial.candidate.anchors
     first = trial.states.shape[1] - len(anchors)
-    plain = with_factors(summand, {x: x._replace(copy=0) for x in summand.term.factors})
+    plain = with_factors(summand, {x: x._replace(copy=0, origin=0.0) for x in summand.term.factors})
     return plain, anchors[: max(max(summand.components) + 1 - first, 0)]
 
 

@@ -22,8 +22,8 @@ TIE = 6.0
 class Prior(NamedTuple):
     """Each fitted number also costs the log of the number of samples, as Schwarz has it.
 
-    `python -m bench prior` fits these numbers, and docs/benchmarks.md says where they differ from
-    its fit. `cancellation` is kept small, to choose between spellings of one law.
+    `python -m bench prior` fits these numbers, and docs/benchmarks.md says which were chosen
+    instead. `cancellation` is kept small, to choose between spellings of one law.
     """
 
     term: float = 6.5
@@ -37,10 +37,10 @@ class Prior(NamedTuple):
     balance: float = -4.0  # for a loss that is just what other amounts gain, beside its number
     cancellation: float = 0.5  # for the log of how far the terms of an equation exceed its slope
     drain: float = 8.0  # for a term that takes from an amount even where none is left
-    function: float = 8.5  # for each factor, however many terms share it
+    function: float = 11.0  # for each factor, however many terms share it
     constant: float = 4.5  # for each constant that is fitted inside a factor
     wave: float = 9.0  # for a wave in time, an input or an amount, which can imitate any term
-    hidden: float = 16.0  # for each hidden component
+    hidden: float = 24.0  # for each hidden component
     diffusion: float = 12.0  # for process noise
 
     def of(

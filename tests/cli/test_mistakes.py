@@ -13,6 +13,8 @@ from jaxrecon._cli import jobs, outputs
         ("discover absent.csv", "absent.csv: No such file"),
         ("discover pelts.csv --deg 2", "unrecognized arguments: --deg"),
         ("discover pelts.csv --degree -1", "degree"),
+        ("discover pelts.csv --reactions 2 --degree 1", "takes the place"),
+        ("discover pelts.csv --reactions 0", "order of Reactions"),
         ("discover pelts.csv --no-constant", "needs --degree"),
         ("discover pelts.csv --columns wolf", "'wolf'"),
         ("discover pelts.csv --terms 'hare +'", "ends too early"),
