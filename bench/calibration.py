@@ -23,7 +23,7 @@ def _is_true(system: System, found: rc.Discovery, row: int, column: int) -> bool
 
 
 def believed(seed: int, systems: list[System] = POLYNOMIALS) -> Iterator[str]:
-    yield f"{len(systems)} systems. Two runs of {SAMPLES} samples over half the usual span, {NOISE:.0%} noise."
+    yield f"{len(systems)} systems. 2 × {SAMPLES} samples over half the span, {NOISE:.0%} noise."
     sure, unsure, covered, alone = [], [], [], []
     for number, system in enumerate(systems):
         ts, random = (

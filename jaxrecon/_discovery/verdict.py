@@ -1,5 +1,7 @@
 """The status of a discovered model. It asks more than that of a model which the user wrote."""
 
+from typing import Any
+
 import numpy as np
 
 from .._base.status import Code, Status, code_of, known_status
@@ -35,6 +37,6 @@ def _wanders(fit: Refinement) -> np.ndarray:
         x is None for x in structure_of(fit.model).known
     ]
     duration = max(np.nanmax(run.ts) - np.nanmin(run.ts) for run in listed_runs(fit.data))
-    typical = np.nanmedian(np.abs(fit.trajectory).reshape(-1, len(is_empty)), 0)
+    typical: Any = np.nanmedian(np.abs(fit.trajectory).reshape(-1, len(is_empty)), 0)
     noise = details_of(fit).spread_at(typical[None], 0)[0]
     return is_empty & ~(np.asarray(fit.process_noise) * np.sqrt(duration) <= np.nan_to_num(noise))

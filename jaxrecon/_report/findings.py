@@ -98,10 +98,8 @@ def _reactions(result: Discovery) -> Table:
         contender_of(result).reactions, result.reactions.values()
     ):
         places, weights = list(reaction.weights), np.array(list(reaction.weights.values()))
-        rate, error = (
-            float(rate),
-            abs(weights @ covariance[np.ix_(places, places)] @ weights) ** 0.5,
-        )
+        rate, variance = float(rate), float(weights @ covariance[np.ix_(places, places)] @ weights)
+        error = abs(variance) ** 0.5
         is_known = 0 < error < np.inf
         cells = (to_error(rate, error), error_text(rate, error)) if is_known else (number(rate), "")
         rows.append((reaction.text, *cells, probability_text(probability)))

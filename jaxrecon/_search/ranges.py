@@ -75,7 +75,7 @@ class Ranges:
                 rows.append((True, low / role.reach, high * role.reach, unit))
             else:
                 rows.append((False, low - role.reach * unit, high + role.reach * unit, unit))
-        return Limits(*map(np.array, zip(*rows)))
+        return Limits._make([*map(np.array, zip(*rows)), False])
 
 
 def rhythms_of(

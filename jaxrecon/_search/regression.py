@@ -117,7 +117,7 @@ class Regression:
             self.course.effects[row] if k == 1 else k * self.course.effects[row]
             for row, k in changes
         ]
-        effects = sum(each[1:], each[0])
+        effects = functools.reduce(np.add, each)
         if not (is_defined := np.isfinite(values).all(1, keepdims=True)).all():
             values = np.where(is_defined, values, 0)
         values = values.reshape(len(values), *effects.shape[1:])

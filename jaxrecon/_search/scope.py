@@ -5,7 +5,7 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from .least_squares import Restrictions
 class Relation(NamedTuple):
     """A weighted sum of coefficients and unknowns that equals `limit`, or is at most that."""
 
-    weights: Mapping[Summand | Unknown, float]
+    weights: Mapping[Any, float]  # by `Summand` or `Unknown`
     limit: float
     is_bound: bool = False
 

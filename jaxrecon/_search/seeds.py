@@ -1,6 +1,6 @@
 """Starts that no regression can propose: the first laws, other noise, and hidden components."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from jaxtyping import Float
@@ -128,7 +128,7 @@ def _linear_part(
     return zero, one - zero
 
 
-def _depots(frame: Frame) -> tuple[States, Mapping[Summand, float]]:
+def _depots(frame: Frame) -> tuple[States, dict[Summand, float]]:
     """Return a first course of the components that only get doses, and their first terms."""
     data, columns = frame.recording, len(frame.recording.scale)
     rate = 1 / (_EMPTIED * np.median(data.length[data.length > 0]))

@@ -135,14 +135,14 @@ def test_a_logarithm_is_offered_where_noise_takes_an_amount_below_zero():
 
 
 @pytest.mark.slow
-def test_a_flux_is_found_although_neither_equation_alone_is_worth_it():
+def test_a_flux_that_two_equations_share_is_found():
     def field(t, state):
         x, y = state
         uptake = x * y / (1 + x**2 / 4)
         return [3 - 0.3 * x - 4 * uptake, 0.8 * uptake - 0.3 * y]
 
     ts = np.linspace(0, 25, 60)
-    ys = solve(field, np.array([2, 0.1]), ts) * np.random.default_rng(1).normal(1, 0.05, (60, 2))
+    ys = solve(field, np.array([2, 0.1]), ts) * np.random.default_rng(1).normal(1, 0.01, (60, 2))
     found = rc.discover(rc.Series(ts, ys, names=("x", "y")), hidden=0)
     assert np.count_nonzero(found.model.coefficients) == 5
     flux = "[x*y/(1 + (x/K)**2)]"

@@ -96,7 +96,7 @@ def test_combined_noise_has_the_parts_that_its_residuals_make_likeliest():
     told = rc.refine(
         FALL, rc.Series(LONG, ys, names=["x"], sigma=np.hypot(best.x[0], best.x[1] * curve))
     )
-    assert fit.model.parameters["k"] == pytest.approx(told.model.parameters["k"], rel=1e-4)
+    assert fit.model.parameters["k"] == pytest.approx(float(told.model.parameters["k"]), rel=1e-4)
 
 
 @pytest.mark.parametrize("noise", ["per_run", "robust_per_run"])
@@ -105,6 +105,7 @@ def test_each_run_gets_its_own_level(noise):
     tables = random.normal(5 * np.exp(-0.8 * LONG), levels[:, None])
     tables[0, ::25] += 3 * (noise != "per_run")
     fit = rc.refine(FALL, [rc.Series(LONG, ys, names=["x"]) for ys in tables], noise=noise)
-    sizes = [fit._details.spread_in(run).constant[0] for run in (0, 1)]
+    sizes = [float(fit._details.spread_in(run).constant[0]) for run in (0, 1)]
+    levels *= 1 if noise == "per_run" else 0.83  # Student's scale for normal values
     assert fit.ok and sizes == pytest.approx(levels, rel=0.2)
     assert abs(fit.model.parameters["k"] - 0.8) < 3 * fit.stderr.parameters["k"] < 0.005
