@@ -36,6 +36,8 @@ _SPARE_VALUES = 3
 _LARGE_DRIFT = 0.5
 # The offset of combined noise is at least this share of that of relative noise.
 _LEAST_OFFSET = 0.1
+# It is at least so many times the least level, or that floor would swell the noise of large values.
+_ABOVE_FLOOR = 100
 # Heavy tails account for a value that lies beyond so many spreads.
 _WILD = 4
 # Newton's method shortens the update of a level by at most this factor.
@@ -272,7 +274,8 @@ class Noise(eqx.Module):
         data, offset = comparison.measurements, least
         is_heavy = np.array([own.has_heavy_tails for own in self.distributions])
         if any(self.combined):
-            own = likeliest_offset(comparison, _LEAST_OFFSET * least, is_heavy)
+            lowest = jnp.maximum(_LEAST_OFFSET * least, _ABOVE_FLOOR * self.floor)
+            own = likeliest_offset(comparison, lowest, is_heavy)
             offset = jnp.where(np.array(self.combined), own, least)
         grown = self.growing(data, comparison.predicted, offset)
         grows = np.logical_or(self.relative, self.combined)

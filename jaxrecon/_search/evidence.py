@@ -18,6 +18,8 @@ from .proposer import Proposer, ranked
 _OVERWHELMING = 40.0
 # It is fitted with each of so many further terms.
 _FURTHER = 3
+# Errors below this share of a column's scale say nothing of the shape of its noise.
+_TRACE = 1e-6
 # A term counts as absent below this share of its equation's slope.
 _VOID = 1e-10
 # Forecasts weigh the candidates with this share of their charges. The charges are made to name few
@@ -114,7 +116,7 @@ def sharpened(frame: Frame, trial: Trial) -> Trial:
         signs = np.sign(errors[seen, j])
         persistence = max(np.mean(signs[1:] * signs[:-1]), 0)
         counted[:, j] *= (1 - persistence) ** 2 + 1e-9
-    least = frame.blur * (RESOLUTION / BLUR) ** 2 / data.counts
+    least = np.maximum(frame.blur * (RESOLUTION / BLUR) ** 2 / data.counts, _TRACE**2)
     sharp = likeliest(frame.noises, trial.noise, data, Residuals(errors, counted, signal), least)
     pairs = zip(sharp.shapes, trial.noise.shapes)
     shapes = tuple(old if new == Shape() else new for new, old in pairs)

@@ -28,6 +28,7 @@ def functions_for(equation: int, law: Law, frame: Frame, ranges: Ranges) -> list
     present, found = factors_of(law), []
     for factor in (*present, *(unused_copy(x, present) for x in first_factors(variables, ranges))):
         is_light = factor in present or not factor.roles or factor.plain == (FREE, 1.0)
+        is_light |= factor.family == "falling" and factor.plain == (FREE, 2.0)
         multipliers = [*plain, *pairs, *own] if is_light and not factor.more else [*plain, *own]
         for term in multipliers[:1] if factor.more and factor not in present else multipliers:
             found.append(term._replace(factors=tuple(sorted((*term.factors, factor)))))
