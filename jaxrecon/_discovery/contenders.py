@@ -67,7 +67,7 @@ def contenders_of(question: Question, found: Found, is_single: bool) -> list[Con
         evidence, tables = evidence_for(trial, everyone), np.zeros((2, model.coefficients.size))
         for summand, place in places.items():
             tables[:, place] = evidence.get(summand, (1, np.inf))
-        tables = np.where(model.coefficients != 0, tables.reshape(2, len(model.names), -1), 0)
+        tables = np.where(model.coefficients != 0, tables.reshape(2, *model.coefficients.shape), 0)
         correction = None
         if trial.candidate in corrected and added[trial.candidate]:
             own = {places[part] for x in added[trial.candidate] for part in x.parts}

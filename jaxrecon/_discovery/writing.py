@@ -66,6 +66,9 @@ def written(question: Question, trial: Trial, is_single: bool) -> Written:
                 places[part] = part.equation * len(columns) + columns.index(part.term)
                 sign = np.prod(signs[[k for k in (part.equation, *part.term.monomial) if k >= 0]])
                 coefficients.flat[places[part]] += sign * change * value
+    given, is_free = template.model.coefficients, template.constraints.free
+    is_held = (given != 0) & ~np.reshape(is_free[: given.size], given.shape)
+    coefficients[:, : len(old.terms)][is_held] = given[is_held]  # without the search's rounding
     reactions, ties = network_of([x for x in law if x.term.changes], structure, places)
     structure = structure.knowing(structure.knowledge | Knowledge(constraints=ties))
     parameters: Any = {x: np.asarray(values[x], float_dtype()) for x in structure.parameters}
@@ -104,9 +107,8 @@ def _constant_names(
     for factor in factors:
         variable, names = variables[factor.variable], []
         for stem in (role.name for role in factor.roles):
-            options = [stem] * (counts[stem] == 1) + [
-                f"{stem}_{variable}"
-            ] * variable.isidentifier()
+            options = [stem] * (counts[stem] == 1)
+            options += [f"{stem}_{variable}"] * variable.isidentifier()
             numbered = (f"{stem}{k}" for k in itertools.count(1))
             names.append(next(x for x in itertools.chain(options, numbered) if x not in taken))
             taken.add(names[-1])

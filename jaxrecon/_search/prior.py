@@ -41,6 +41,9 @@ class Prior(NamedTuple):
     constant: float = 4.5  # for each constant that is fitted inside a factor
     wave: float = 9.0  # for a wave in time, an input or an amount, which can imitate any term
     hidden: float = 24.0  # for each hidden component
+    mixture: float = (
+        7.0  # for x' = z - a*x, which is mostly another spelling of an equation for x''
+    )
     diffusion: float = 12.0  # for process noise
 
     def of(
@@ -73,6 +76,8 @@ class Prior(NamedTuple):
             totals[summand.equation] += abs(strengths[summand])
         found += self.cancellation * np.log1p(totals).sum()
         found += self.of_balance(frame) * balances
+        slopes = (x.equation for x in anchors if len(x.term.monomial) == 1)
+        found += self.mixture * sum(Summand(row, Term((row,))) in law for row in slopes)
         found += (self.hidden - _number(frame)) * len(anchors)
         return found + diffuses * (self.diffusion + _number(frame) * (frame.size - len(anchors)))
 

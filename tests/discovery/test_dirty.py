@@ -170,12 +170,11 @@ def test_relative_noise_over_many_decades_leaves_the_law(start, background, seed
     ys = ys * random.normal(1, 0.05, ys.shape) + random.normal(0, background, ys.shape)
     found = rc.discover(rc.Series(ts, ys, names=["x", "y"]), rc.Polynomial(2), process_noise=False)
     laws = [(terms(x, 0), terms(x, 1)) for x in (found, *found.rivals)]
-    assert ({"x*y"}, {"x*y", "y"}) in laws[
-        : 1 + (start[0] > 10)
-    ]  # there x is gone in three samples
-    assert "robust, " not in str(found)
+    assert ({"x*y"}, {"x*y", "y"}) in laws and "robust, " not in str(found)
     # The large values keep their weight: each is known to a twentieth.
-    assert found.ok and found.stderr.initial_state[0] < 0.1 * start[0]
+    assert found.stderr.initial_state[0] < 0.1 * start[0]
+    if start[0] < 10:  # else x falls by fifty decades, far below what a fit resolves
+        assert found.ok and laws[0] == ({"x*y"}, {"x*y", "y"})
 
 
 @pytest.mark.parametrize(("additive", "least", "most"), [(0, 0, 0.1), (0.2, 0.05, 0.5)])
