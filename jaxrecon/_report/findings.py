@@ -42,6 +42,8 @@ def _hidden_notice(result: Discovery) -> str:
     derivatives = structure_of(result.model).derivatives
     text = f"The model has {counted(len(hidden), 'hidden component')}, which nobody measured: "
     text += listed(hidden) + "."
+    if set(hidden) <= {name for run in runs_of(result) for name in run.doses}:
+        return f"{text} The doses give it its scale."
     text += " A hidden component is known only up to a change of coordinates"
     if all(name in derivatives for name in hidden):
         return f"{text}. Here it is written as a derivative."

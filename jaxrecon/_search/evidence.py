@@ -38,7 +38,10 @@ class Neighbours(NamedTuple):
 
 
 def neighbours_of(frame: Frame, winner: Trial, trials: Sequence[Trial]) -> Neighbours:
-    proposer, known = Proposer(frame, winner), {x.candidate: x for x in trials}
+    try:
+        proposer, known = Proposer(frame, winner), {x.candidate: x for x in trials}
+    except np.linalg.LinAlgError:  # its last step has led to where nothing is finite
+        return Neighbours([], [], [])
     law, constants = proposer.law, proposer.constants
     optional = [x for x in law if x not in frame.scope.required]
     fewer = [proposer.guess(set(law) - {gone}, constants) for gone in optional]
@@ -107,7 +110,10 @@ def sharpened(frame: Frame, trial: Trial) -> Trial:
 
     The final fit has no blur, so it needs them. Errors that follow each other count for less.
     """
-    regression, data = regression_at(frame, trial), frame.recording
+    try:
+        regression, data = regression_at(frame, trial), frame.recording
+    except np.linalg.LinAlgError:  # its last step has led to where nothing is finite
+        return trial
     errors, freedom, signal = regression.residuals(
         regression.solved(trial.candidate.law, trial.numbers.constants)
     )

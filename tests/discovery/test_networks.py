@@ -73,6 +73,7 @@ def test_doses_into_a_component_that_was_not_measured():
     found = rc.discover(rc.Series(TS, ys, names=["x"], doses={"gut": ([0, 4], 10)}))
     law = terms(found.model)
     assert found.ok and found.hidden == ("gut",) and found.initial_state[1] == 0
+    assert "The doses give it its scale" in " ".join(str(found).split())
     assert law.pop("x: gut") == pytest.approx(0.32, rel=0.05)
     assert law.keys() == {"x: x", "gut: gut"}
     assert sorted(law.values()) == pytest.approx([-2, -0.4], rel=0.05)

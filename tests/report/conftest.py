@@ -49,7 +49,7 @@ def found(best):
             support / (1 + support),
         )
         return Contender(
-            model, options | {"process_noise": False}, score, 3.071, probability, support
+            model, options | {"process_noise": False}, score, float(best.rms), probability, support
         )
 
     ranked = (
