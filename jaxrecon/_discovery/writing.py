@@ -82,7 +82,11 @@ def written(question: Question, trial: Trial, is_single: bool) -> Written:
 def _options(
     question: Question, trial: Trial, names: tuple[str, ...], signs: np.ndarray, is_single: bool
 ) -> dict[str, Any]:
-    starts = signs * trial.states[~np.roll(question.frame.recording.goes_on, 1)]
+    data = question.frame.recording
+    starts = signs * trial.states[~np.roll(data.goes_on, 1)]
+    # A negative start would tell `refine` that the component may be negative.
+    amounts = np.flatnonzero(data.ys.min(0) >= 0)
+    starts[:, amounts] = np.maximum(starts[:, amounts], 0)
     starts[:, [names.index(name) for name in question.depots]] = 0
     chosen = dict(zip(names, map(name_for, trial.noise.shapes)))
     noise = next(iter(chosen.values())) if len({*chosen.values()}) == 1 else chosen
