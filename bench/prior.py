@@ -27,7 +27,7 @@ class Pool(NamedTuple):
     def of(cls, found: Found, judge: Callable) -> "Pool":
         rows, units = [], np.vstack([np.zeros(len(PRIOR)), np.eye(len(PRIOR))])
         for rank, trial in enumerate(found.trials[:CANDIDATES]):
-            frame = found.frame.with_hidden(len(trial.candidate.anchors))
+            frame = found.frame.holding(trial.candidate)
             base, *each = (
                 Prior(*x).of(frame, trial.candidate, trial.strengths, trial.numbers.balances)
                 for x in units

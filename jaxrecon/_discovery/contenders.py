@@ -50,7 +50,7 @@ class Contender:
 def contenders_of(question: Question, found: Found, is_single: bool) -> list[Contender]:
     """Return the winner, and then the others by their scores."""
     trials = found.trials
-    neighbours = neighbours_of(found.frame_of(trials[0]), trials[0], trials)
+    neighbours = neighbours_of(found.frame.holding(trials[0].candidate), trials[0], trials)
     winner, others = trials[0], distinct_laws([*trials, *neighbours.fitted])
     laws = [winner, *(x for x in others if spelling_of(x) != spelling_of(winner))]
     added = {x.candidate: {*x.candidate.law} - {*winner.candidate.law} for x in neighbours.fitted}
@@ -62,7 +62,7 @@ def contenders_of(question: Question, found: Found, is_single: bool) -> list[Con
     lawless = min((x.score for x in everyone if is_empty(x)), default=np.inf)
 
     def contender(trial: Trial, weight: float) -> Contender:
-        sharp = sharpened(found.frame_of(trial), trial)
+        sharp = sharpened(found.frame.holding(trial.candidate), trial)
         model, options, places, reactions = written(question, sharp, is_single)
         evidence, tables = evidence_for(trial, everyone), np.zeros((2, model.coefficients.size))
         for summand, place in places.items():

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import choose, namespace, ratio, safe_sqrt
+from .._base.arrays import choose, ratio, safe_sqrt
 from .._data.experiments import Experiments, Measurements
 from . import likelihood
 from .comparison import Comparison, residual
@@ -257,16 +257,15 @@ class Noise(eqx.Module):
         apart = jnp.max(jnp.where(data.counts > 0, abs(change - common), 0))
         return apart + (abs(common) > _LARGE_DRIFT)
 
-    def growing(self, data: Measurements, predicted: Any, offset: Any) -> "Noise":
-        """In proportion to hypot(offset, predicted). It works on the host too."""
-        xp = namespace(data, predicted, offset)
+    def growing(self, data: Measurements, predicted: Array, offset: Array) -> "Noise":
+        """Return the noise in proportion to hypot(offset, predicted)."""
         offset = offset.astype(predicted.dtype)
-        sizes = xp.where(data.measured, xp.hypot(offset[None, None], predicted), 1)
+        sizes = jnp.where(data.measured, jnp.hypot(offset[None, None], predicted), 1)
         # An exact zero, such as a species that was never there, says nothing about the noise.
         telling = data.ys != 0
-        logs = xp.where(telling, xp.log(sizes), 0).sum((0, 1))
-        mean = xp.exp(logs / xp.maximum(telling.sum((0, 1), dtype=logs.dtype), 1))
-        shape = xp.where(data.measured, sizes / mean[None, None], 1)
+        logs = jnp.where(telling, jnp.log(sizes), 0).sum((0, 1))
+        mean = jnp.exp(logs / jnp.maximum(telling.sum((0, 1), dtype=logs.dtype), 1))
+        shape = jnp.where(data.measured, sizes / mean[None, None], 1)
         return dataclasses.replace(self, shape=shape, growth=Growth(offset / mean, 1 / mean))
 
     def following(self, comparison: Comparison, least: Float[Array, " c"]) -> "Noise":

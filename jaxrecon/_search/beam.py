@@ -16,7 +16,7 @@ _PATIENCE = 2
 # A set has at most so many terms, and a network so many more than it has.
 _MOST_TERMS = 10
 # This share of a column must lie outside those that are already chosen.
-_INDEPENDENT = 1e-11
+INDEPENDENT = 1e-11
 
 
 class Dictionary(NamedTuple):
@@ -51,7 +51,7 @@ def choices(
     while len(bases[0]) < _MOST_TERMS + dictionary.is_positive * dictionary.present and (
         worse < _PATIENCE or len(bases[0]) <= dictionary.present
     ):
-        gains = np.divide(pull**2, left, out=np.zeros_like(pull), where=left > _INDEPENDENT)
+        gains = np.divide(pull**2, left, out=np.zeros_like(pull), where=left > INDEPENDENT)
         gains *= (pull > 0) if dictionary.is_positive else 1
         parents, beam = _children(beam, gains, dictionary)
         if not beam:

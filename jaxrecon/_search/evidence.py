@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .beam import INDEPENDENT
 from .candidate import Summand, factors_of, with_factors
 from .fit import Trial, fitted, regression_at
 from .frame import Frame
@@ -161,7 +162,7 @@ def _further(proposer: Proposer) -> dict[Summand, float]:
         columns -= (columns @ basis) @ basis.T
         pulls, left = columns @ here.residuals, np.sum(columns**2, 1)
         pulls *= (pulls > 0) if own[0].term.changes else 1
-        shares = np.where(left > 1e-11 * sizes, pulls**2 / left / here.cost, 0)
+        shares = np.where(left > INDEPENDENT * sizes, pulls**2 / left / here.cost, 0)
         for summand, share in zip(own, np.nan_to_num(shares).clip(0, 1 - 1e-9)):
             gains[summand] = -frame.count * math.log1p(-share) - PRIOR.of_summand(frame, summand)
     return dict(sorted(gains.items(), key=lambda pair: -pair[1])[:_FURTHER])

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._numerics.span import Span
+from .candidate import Candidate
 from .noise import Choices, blur_of
 from .recording import Recording
 from .scope import Scope
@@ -34,8 +35,9 @@ class Frame:
         """The frame with one more hidden component."""
         return dataclasses.replace(self, hidden=self.hidden + 1)
 
-    def with_hidden(self, count: int) -> "Frame":
-        return self if count == self.hidden else self.larger.with_hidden(count)
+    def holding(self, candidate: Candidate) -> "Frame":
+        """Return this frame, or the larger one that has the candidate's hidden components."""
+        return self if len(candidate.anchors) == self.hidden else self.larger.holding(candidate)
 
     @property
     def size(self) -> int:

@@ -18,9 +18,6 @@ class Found(NamedTuple):
     trials: list[Trial]  # the best first
     timed_out: bool
 
-    def frame_of(self, trial: Trial) -> Frame:
-        return self.frame.with_hidden(len(trial.candidate.anchors))
-
 
 def search(
     frame: Frame,

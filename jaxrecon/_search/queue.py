@@ -124,7 +124,7 @@ class Search:
         return [x for x in trials if not _only_leads(x)] or trials
 
     def _frame(self, trial: Trial) -> Frame:
-        return self._first.with_hidden(len(trial.candidate.anchors))
+        return self._first.holding(trial.candidate)
 
     def _begin(self, starts: Iterable[Trial], move: Move | None = None) -> None:
         """Put these in the place of all trials, and make a move from the best."""
