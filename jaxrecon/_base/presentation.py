@@ -5,10 +5,12 @@ that `import jaxrecon` loads no plotting, symbolic or table library.
 """
 
 import importlib
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from .arrays import is_traced
 from .status import code_of
@@ -32,8 +34,9 @@ class Printable(eqx.Module):
     def __repr__(self) -> str:
         if not self._is_concrete():
             return eqx.tree_pformat(vars(self))
-        text = report("text")
-        return text.describe(self) if self._is_single() else text.describe_batch(self)
+        if self._is_single():
+            return report("text").describe(self)
+        return report("batches").describe_batch(self)
 
     def _repr_markdown_(self) -> str | None:
         if self._is_concrete() and self._is_single():
@@ -44,15 +47,16 @@ class Printable(eqx.Module):
 def single(result: Any, asker: str) -> Any:
     """The result with NumPy arrays in it. A batch is refused."""
     if not result._is_single():
-        raise ValueError(
-            f"{asker} needs one result, and this is a batch. Pick one with "
-            "jax.tree.map(lambda x: x[i], results)."
-        )
+        raise ValueError(f"{asker} needs one result, and this is a batch. Pick one as results[i].")
     return jax.device_get(result)
 
 
 class Result(Printable):
-    """What a stage returns."""
+    """What a stage returns.
+
+    From `vmap` or `map_datasets` it is a batch, which has a length and can be iterated. An index, a
+    slice or a mask picks datasets, as in `results[0]` or `results[results.ok]`.
+    """
 
     status: eqx.AbstractVar[Any]
 
@@ -63,6 +67,29 @@ class Result(Printable):
 
     def _is_single(self) -> bool:
         return code_of(self.status).ndim == 0
+
+    def __len__(self) -> int:
+        return self._batch_shape()[0]
+
+    def __getitem__(self, index: Any) -> Self:
+        shape, parts = self._batch_shape(), index if isinstance(index, tuple) else (index,)
+        if not is_traced(index):  # JAX would clip an index that is out of range
+            np.broadcast_to(0, shape)[index]
+        if any(part is Ellipsis for part in parts):
+            raise IndexError("A batch takes no ellipsis as an index.")
+        return jax.tree.map(lambda x: x[index], self)
+
+    def __iter__(self) -> Iterator[Self]:
+        leaves, structure = jax.tree.flatten(self if is_traced(self) else jax.device_get(self))
+        return (structure.unflatten([x[k] for x in leaves]) for k in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True  # else Python would ask a single result for its length
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        if self._is_single():
+            raise TypeError(f"This is a single {type(self).__name__}, and no batch of them.")
+        return code_of(self.status).shape
 
     def plot(self, kind: str | None = None) -> Any:
         """A Matplotlib figure. Each kind of result lists its kinds of plot."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .arrays import float_dtype, is_traced
+from .arrays import choose, float_dtype, is_traced
 
 
 class Code(enum.IntEnum):
@@ -41,6 +41,7 @@ class Code(enum.IntEnum):
     INFEASIBLE = enum.auto()
     NO_DYNAMICS = enum.auto()
     NO_LAW = enum.auto()
+    NO_CANDIDATE = enum.auto()
     OUT_OF_TIME = enum.auto()
     ERROR = enum.auto()
 
@@ -151,6 +152,10 @@ _MESSAGES = {
         "No law was found: process noise alone, as in a random walk, explains the data about as "
         "well as any equation. A longer record, or runs from other initial states, could show one."
     ),
+    Code.NO_CANDIDATE: (
+        "No sparse law could be fitted to these data. Sample more densely, or call discover "
+        "outside a trace, where it searches more widely."
+    ),
     Code.ERROR: "The call raised {subject}.",
 }
 
@@ -239,6 +244,13 @@ def first_failure(*checks: Check) -> Status:
         if check.labels:
             subject = jnp.where(failed, offset + jnp.argmax(check.failed).astype("int32"), subject)
     return Status(code, subject, time, labels)
+
+
+def first_of_statuses(first: Status, second: Status) -> Status:
+    """Return the first status unless it is a success, and else the second."""
+    later = second._code, second._subject + len(first._labels), second._time
+    numbers = choose(first.ok, later, (first._code, first._subject, first._time))
+    return Status(*numbers, _labels=first._labels + second._labels)
 
 
 # These codes say what the caller got wrong, as opposed to how the numerics went.

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.arrays import NeedsValues, bucket, is_traced
 from .._base.parallel import cores, workers
+from .._base.presentation import Result, report
 from .._base.progress import progress_bar
 from .._base.status import Code, Status, known_status
 from .._compile.devices import devices, may_move, on_cpu, on_host
@@ -57,8 +58,8 @@ def map_datasets(fn: Callable[[Any], Any], batch: Any) -> Any:
     After `jax.distributed.initialize`, every process passes the same batch and gets all results.
 
     Args:
-        fn: Takes one dataset. If it calls `discover`, which cannot be traced, the result is a
-            list, and a dataset that raised has a `Failure` for its entry.
+        fn: Takes one dataset. If it calls `discover` in a way that cannot be traced, as without an
+            ansatz, the result is a list. A dataset that raised then has a `Failure` for its entry.
         batch: `stack(datasets)`, or any pytree of arrays with a leading axis, memory maps
             included. Or a list or an iterator of `Series`, single or stacked, of any lengths.
     """
@@ -92,7 +93,25 @@ def map_datasets(fn: Callable[[Any], Any], batch: Any) -> Any:
 
 
 class _Results(list):
-    """This list has one result for each dataset, as opposed to a list that `fn` returned."""
+    """This list has one result for each dataset, as opposed to a list that `fn` returned.
+
+    If they are those of a stage, it has the summary and the table of a batch.
+    """
+
+    @property
+    def ok(self) -> np.ndarray:
+        return np.array([bool(result.ok) for result in self])
+
+    def to_pandas(self) -> Any:
+        if not self._is_of_a_stage():
+            raise TypeError("A table needs results of a stage, such as discover, for its rows.")
+        return report("frames").list_to_pandas(self)
+
+    def __repr__(self) -> str:
+        return report("batches").describe_list(self) if self._is_of_a_stage() else repr(list(self))
+
+    def _is_of_a_stage(self) -> bool:
+        return all(isinstance(result, Result | Failure) for result in self)
 
 
 def _is_single_series(item: Any) -> bool:
@@ -209,11 +228,14 @@ def _groups(items: Iterable) -> Iterator[tuple[np.ndarray, Any]]:
 
 def _kind(item: Any) -> tuple | None:
     """What datasets must share to be stacked. It begins with their padded length."""
-    if not isinstance(item, Series):
-        return None
+    return (bucket(len(item.ys)), *kind_of(item)) if isinstance(item, Series) else None
+
+
+def kind_of(item: Series) -> tuple:
+    """Return what datasets of any lengths must share to be stacked."""
     inputs = tuple((name, given.hold) for name, given in inputs_of(item).items())
     absent = item.sigma is None, item.censored is None
-    return bucket(len(item.ys)), frozenset(item.names), inputs, tuple(doses_of(item)), absent
+    return frozenset(item.names), inputs, tuple(doses_of(item)), absent
 
 
 def _stacked(group: Any, rows: int = 0, like: Series | None = None) -> Series:

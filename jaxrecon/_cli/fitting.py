@@ -1,7 +1,6 @@
-"""`discover`, `reconstruct` and `fit`, on one file or on many."""
+"""`discover`, `reconstruct` and `fit`, on one dataset or on many."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,31 +9,23 @@ from .._base.presentation import report
 from .._base.progress import progress_bar
 from .._model.model import structure_of
 from .._petab import read_petab
+from .._report.batches import terms_table
 from .._report.equations import self_contained, shown_equations, value_text
 from .._report.formatting import Table, aligned, listed, number
-from .._report.unknowns import is_finite
+from .._report.unknowns import is_finite, runs_of
 from .._results.refinement import details_of, task_of
 from .._system.expression import symbols
-from .._tables import labelled_runs
-from . import console, doses, jobs, outputs, petab, profiles, records
+from . import console, jobs, outputs, petab, profiles, records, together
 from .console import MISTAKES, Exit
-from .flags import TABLE_OPTIONS, given
 from .jobs import Job, Stages
 from .models import check_time_unit
+from .tasks import Task, as_data, tasks_of
 
 _PLANNERS = {
     "discover": jobs.plan_discover,
     "reconstruct": jobs.plan_reconstruct,
     "fit": jobs.plan_fit,
 }
-
-
-class _Task(NamedTuple):
-    """The files of one model, and where its outputs go."""
-
-    files: list[str]
-    save: Path | None
-    plot: Path | None
 
 
 class _Outcome(NamedTuple):
@@ -51,29 +42,19 @@ def run(args: Namespace) -> Exit:
     is_petab = petab.is_wanted(args)
     if args.plot_kind and args.plot is None and not is_petab:
         raise ValueError("--plot-kind needs --plot.")
-    tasks = _tasks(args)
+    tasks = tasks_of(args)
     table = None if args.csv == "-" else outputs.path_for(args.csv)
     sources = [*args.files, getattr(args, "model", None), *petab.sources(args.files * is_petab)]
     outputs.check([table, *(x.save for x in tasks)], [x.plot for x in tasks], sources)
     job = petab.plan(args) if is_petab else _PLANNERS[args.command](args)
-    outcomes = [_one(job, tasks[0], args)] if len(tasks) == 1 else _many(job, tasks, args)
+    is_single = len(tasks) == 1 and args.dataset is None
+    outcomes = [_one(job, tasks[0], args)] if is_single else _many(job, tasks, args)
     if args.csv is not None:
         outputs.write_table(records.table([outcome.row for outcome in outcomes]), table)
     return max(outcome.code for outcome in outcomes)
 
 
-def _tasks(args: Namespace) -> list[_Task]:
-    tasks, taken = [], set()
-    for files in [args.files] if args.as_runs else [[file] for file in args.files]:
-        save, plot = (outputs.path_for(path, files[0]) for path in (args.save, args.plot))
-        if petab.is_problem(files[0]):
-            save = save or petab.unused_path(files[0], ".tsv", taken)
-            plot = plot or petab.unused_path(files[0], ".png", taken)
-        tasks.append(_Task(files, save, plot))
-    return tasks
-
-
-def _one(job: Job, task: _Task, args: Namespace) -> _Outcome:
+def _one(job: Job, task: Task, args: Namespace) -> _Outcome:
     stages, outcome = _solve(job, task, args)
     if args.json:
         console.write(records.as_json(outcome.record))
@@ -85,26 +66,42 @@ def _one(job: Job, task: _Task, args: Namespace) -> _Outcome:
     return outcome
 
 
-def _many(job: Job, tasks: list[_Task], args: Namespace) -> list[_Outcome]:
-    outcomes = []
-    with progress_bar("files", len(tasks), "files") as bar:
-        for task in tasks:
-            outcomes.append(_attempt(job, task, args))
+def _many(job: Job, tasks: list[Task], args: Namespace) -> list[_Outcome]:
+    outcomes, unit = [], "files" if args.dataset is None else "datasets"
+    ready = together.results_of(job, tasks) if together.is_wanted(args) else {}
+    with progress_bar(unit, len(tasks), unit) as bar:
+        for place, task in enumerate(tasks):
+            own = (lambda _, k=place: Stages(None, (ready[k],))) if place in ready else job
+            outcomes.append(_attempt(own, task, args))
             bar.update()
     if args.json:
         console.write(records.as_json([outcome.record for outcome in outcomes]))
     elif args.csv != "-":
-        rows = [_line(outcome) for outcome in outcomes]
-        console.write(
-            aligned(Table(("file", "status", "rms", "result"), rows, (0, 1, 3)), "") + "\n"
-        )
-        for record in (outcome.record for outcome in outcomes):
-            console.write("".join(f"\n{record['file']}: {text}\n" for text in record["caveats"]))
+        console.write(_overview(tasks, outcomes, args))
     return outcomes
 
 
-def _attempt(job: Job, task: _Task, args: Namespace) -> _Outcome:
-    """Whatever goes wrong with one file, the others get their turn."""
+def _overview(tasks: list[Task], outcomes: list[_Outcome], args: Namespace) -> str:
+    """Return a line for each task. Files add their caveats, and datasets a summary."""
+    is_one_table = args.dataset is not None and len(args.files) == 1
+    names = [str(task.dataset) if is_one_table else task.name for task in tasks]
+    rows = [(name, *_line(outcome)) for name, outcome in zip(names, outcomes)]
+    header = "file" if args.dataset is None else "dataset", "status", "rms", "result"
+    parts = [aligned(Table(header, rows, (0, 1, 3)), "")]
+    caveats = [outcome.record["caveats"] for outcome in outcomes]
+    if args.dataset is None:
+        parts += [f"{name}: {text}" for name, own in zip(names, caveats) for text in own]
+    else:
+        good = [outcome.row.get("terms", "") for outcome in outcomes if outcome.record["ok"]]
+        parts += [terms_table(good)] * (args.command == "discover" and any(good))
+        parts.append(f"Ok: {len(good):,} of {len(tasks):,}.")
+        if count := sum(map(bool, caveats)):
+            parts[-1] += f" With caveats, which --csv and --json give: {count:,}."
+    return "\n\n".join(parts) + "\n"
+
+
+def _attempt(job: Job, task: Task, args: Namespace) -> _Outcome:
+    """Whatever goes wrong with one task, the others get their turn."""
     outcome = None
     try:
         stages, outcome = _solve(job, task, args)
@@ -112,36 +109,31 @@ def _attempt(job: Job, task: _Task, args: Namespace) -> _Outcome:
     except Exception as error:
         code = Exit.BAD_INPUT if isinstance(error, MISTAKES) else Exit.INTERNAL
         message = console.explain(error).removeprefix(f"{task.files[0]}: ")
-        console.tell(f"error: {task.files[0]}: {message}")
+        console.tell(f"error: {task.name}: {message}")
         if outcome is not None:
             return outcome._replace(code=code)
-        record = {"file": task.files[0], **records.failure_record(message)}
+        record = task.heading(False) | records.failure_record(message)
         return _Outcome(code, record, records.row(None, record), message)
     return outcome
 
 
-def _stages(job: Job, task: _Task, args: Namespace) -> tuple[Stages, list[str]]:
-    """With a label for each run."""
+def _stages(job: Job, task: Task, args: Namespace) -> tuple[Stages, list[str], dict[str, str]]:
+    """Return them with a label for each run, and the units."""
     if petab.is_problem(task.files[0]):
         stages = job(read_petab(task.files[0]))
         labels: Any = task_of(stages.results[-1]).labels
-        return stages, list(labels.runs)
-    labels, runs = [], []
-    options = given(args, *TABLE_OPTIONS) | {"doses": doses.columns(args.doses)}
-    for file in task.files:
-        for label, run in labelled_runs(file, **options).items():
-            labels.append(f"{file * args.as_runs} {label}".strip())
-            runs.append(doses.added(run, doses.direct(args.doses)))
+        return stages, list(labels.runs), runs_of(stages.results[-1])[0].units
+    labels, runs = zip(*task.read())
     check_time_unit(args, runs[0])
-    return job(runs if len(runs) > 1 else runs[0]), labels
+    return job(as_data(runs)), list(labels), runs[0].units
 
 
-def _solve(job: Job, task: _Task, args: Namespace) -> tuple[Stages, _Outcome]:
-    stages, labels = _stages(job, task, args)
+def _solve(job: Job, task: Task, args: Namespace) -> tuple[Stages, _Outcome]:
+    stages, labels, units = _stages(job, task, args)
     result = stages.results[-1]
     intervals = profiles.intervals_of(result, args.intervals)
-    record = {"file": task.files if args.as_runs else task.files[0]}
-    record |= records.record(result, labels, intervals)
+    record = task.heading(args.as_runs) | records.record(result, labels, intervals)
+    record["units"] = units
     record |= records.candidates_record(result) if args.json else {}
     if stages.linear is not None:
         record |= records.linear_record(stages.linear, args.threshold)
@@ -167,7 +159,7 @@ def _summary(stages: Stages) -> str:
 def _line(outcome: _Outcome) -> tuple[str, ...]:
     record = outcome.record
     rms = "" if record["rms"] is None else number(record["rms"])
-    return record["file"], record["status"], rms, outcome.summary
+    return record["status"], rms, outcome.summary
 
 
 def _text(stages: Stages, outcome: _Outcome, args: Namespace) -> str:
@@ -182,7 +174,7 @@ def _text(stages: Stages, outcome: _Outcome, args: Namespace) -> str:
     return "\n\n".join([*parts, *paragraphs, *outcome.additions, verdict])
 
 
-def _write_files(stages: Stages, task: _Task, kind: str | None) -> None:
+def _write_files(stages: Stages, task: Task, kind: str | None) -> None:
     """Also for a result that is not ok, as far as it has numbers."""
     result = stages.results[-1]
     table = stages.parameter_table

@@ -60,6 +60,8 @@ def add_files(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="fit one model to all files, as runs of one system, instead of one model to each",
     )
+    text = "fit a model to each part of one long table, which this column names"
+    several(parser, "--dataset", values.names, "COLUMN", text)
 
 
 def add_table(parser: argparse.ArgumentParser) -> None:
@@ -210,11 +212,15 @@ def add_refinement(group: Any, *, formulas: bool) -> None:
 
 def add_output(parser: argparse.ArgumentParser, kinds: list[str], also_saved: str = "") -> None:
     group = parser.add_argument_group(
-        "output", "In the paths of --save and --plot, {name} stands for the name of each file."
+        "output", "In the paths of --save and --plot, {name} stands for each file or dataset."
     )
     add = group.add_argument
     add("--json", action="store_true", help="print the report as JSON, and nothing else")
-    add("--csv", metavar="PATH", help="write one row of results for each file; - prints them")
+    add(
+        "--csv",
+        metavar="PATH",
+        help="write a row of results for each file or dataset; - prints them",
+    )
     add("--save", metavar="PATH", help=f"write the model as JSON{also_saved}")
     add("--plot", metavar="PATH", help="write a figure: png, pdf, svg and others")
     add(

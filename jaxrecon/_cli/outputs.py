@@ -10,11 +10,11 @@ from .._tables import as_csv, write_csv
 from . import console
 
 
-def path_for(pattern: str | None, source: str = "") -> Path | None:
-    """`{name}` stands for the name of the source, without folder and ending."""
+def path_for(pattern: str | None, name: str = "") -> Path | None:
+    """Return the path, with the name of a file or a dataset in place of `{name}`."""
     if pattern is None:
         return None
-    pattern = pattern.replace("{name}", Path(source).stem) if source else pattern
+    pattern = pattern.replace("{name}", name) if name else pattern
     if not pattern or pattern.endswith(("/", os.sep)) or pattern == "-":
         raise ValueError(f"Cannot write {pattern!r}: give the path of a file.")
     return Path(os.path.expanduser(pattern))
@@ -32,8 +32,8 @@ def check(
             raise ValueError(f"Cannot write {path}: it is an input of this command.")
         if identity in taken:
             raise ValueError(
-                f"Two outputs would go to {path}. Give each its own path. For several files, put "
-                "{name} in it, and give files of distinct names."
+                f"Two outputs would go to {path}. Give each its own path. For several files or "
+                "datasets, put {name} in it, and give them distinct names."
             )
         taken.add(identity)
         _check_writable(path)

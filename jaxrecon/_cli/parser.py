@@ -71,6 +71,7 @@ def _discover(commands: Any) -> None:
         "pelts.csv --save model.json --plot fit.png",
         "swing.csv --known x=v --degree 1 --terms 'sin(x)'",
         "dishes/*.csv --csv results.csv --plot '{name}.png'",
+        "plate.csv --dataset well --degree 2 --csv results.csv",
     )
     flags.add_files(parser)
     flags.add_output(parser, [*_KINDS, "candidates"])

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._discovery.result import Discovery, rival_ranks
+from .._discovery.result import Discovery, is_from_trace, rival_ranks
 from .._model.model import Model, structure_of
 from .._report.caveats import caveats
 from .._report.curves import Run, measured
@@ -20,7 +20,7 @@ from .._stages.reconstruct import Reconstruction
 from .console import with_flags
 from .profiles import Intervals
 
-_OWN_CELLS = ("file", "message", "intervals", "outliers", "optima")
+_OWN_CELLS = ("file", "dataset", "message", "intervals", "outliers", "optima")
 
 
 def as_json(record: Any) -> str:
@@ -58,7 +58,6 @@ def record(result: Any, labels: Sequence[str], intervals: Intervals) -> dict[str
         "initial_state": entries[0]["initial_state"],
         "initial_time": entries[0]["initial_time"],
         "runs": entries,
-        "units": runs[0].series.units,
         "unknowns": _unknowns(result.model, labels, intervals),
     }
     if isinstance(result, Refinement):
@@ -72,16 +71,16 @@ def record(result: Any, labels: Sequence[str], intervals: Intervals) -> dict[str
         report["outliers"] = _outliers(names, labels, runs)
         report["optima"] = [optimum._asdict() for optimum in result.optima]
     if isinstance(result, Discovery):
-        report |= {"score": result.score, "rivals": len(rival_ranks(result))}
-        report |= {"conserved": result.conserved, "timed_out": result.timed_out}
-        report["hidden"] = result.hidden
-        report["reactions"] = result.reactions
+        report |= {"score": result.score, "timed_out": result.timed_out}
+        report |= {"hidden": result.hidden, "reactions": result.reactions}
+    if isinstance(result, Discovery) and not is_from_trace(result):
+        report |= {"rivals": len(rival_ranks(result)), "conserved": result.conserved}
     return report
 
 
 def candidates_record(result: Any) -> dict[str, Any]:
     """Return the candidates of a discovery, each of which has to be refined for that."""
-    if not isinstance(result, Discovery):
+    if not isinstance(result, Discovery) or is_from_trace(result):
         return {}
     corrections = list(result.corrections)
     return {"candidates": list(map(_candidate, result.candidates)), "corrections": corrections}
@@ -102,7 +101,9 @@ def failure_record(message: str) -> dict[str, Any]:
 
 def row(result: Any, report: dict[str, Any], *, with_ends: bool = False) -> dict[str, Any]:
     """The result may be `None`, if the report is of a failure."""
-    cells = {key: report[key] for key in ("file", "ok", "status", "rms")}
+    cells = {
+        key: report[key] for key in ("file", "dataset", "ok", "status", "rms") if key in report
+    }
     if isinstance(cells["file"], list):
         cells["file"] = "; ".join(cells["file"])
     cells |= {f"{name}'": side for name, side in (report["equations"] or {}).items()}

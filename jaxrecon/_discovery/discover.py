@@ -9,7 +9,7 @@ import diffrax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._base.arrays import NeedsValues, check_integer
+from .._base.arrays import check_integer
 from .._base.progress import progress_bar
 from .._compile.tracing import under_trace
 from .._data.series import Series
@@ -23,6 +23,7 @@ from .contenders import contenders_of
 from .invariants import conserved_totals
 from .question import Question
 from .result import Discovery, Ranking
+from .traced import discovered_in_trace, refuse_untraceable
 
 _MAX_HIDDEN = 6
 
@@ -47,8 +48,11 @@ def discover(
 
     Terms are chosen by the likelihood of the fitted trajectories, so there is no threshold, and
     the choice does not depend on units. The winner is the leading law, as `refine` fits it. The
-    same data give the same answer on every run. The search is driven from Python, so it cannot be
-    traced; `map_datasets` accepts it all the same.
+    same data give the same answer on every run.
+
+    With an ansatz, it also runs under `jit`, `vmap` and `grad`, and compiled in `map_datasets`.
+    There it chooses the terms alone, so `noise` is `"component"` unless it is given, and there is
+    no process noise. Its derivatives are those of the winner's fit, with its terms held.
 
     Args:
         data: A `Series`, or a list of them for several runs of one system.
@@ -74,11 +78,6 @@ def discover(
             `z1`, `z2`, …, or as `x'` where one is the derivative of `x`. By default there are
             none if an ansatz is given, and else as few as it takes where the model clearly fails.
     """
-    if under_trace():
-        raise NeedsValues(
-            "discover cannot run under jit, vmap or grad. Use map_datasets for many datasets, and "
-            "refine its model to differentiate."
-        )
     if process_noise is not None and not isinstance(process_noise, bool):
         raise TypeError(f"process_noise must be True, False or None, not {process_noise!r}.")
     if time_budget is not None and not time_budget > 0:
@@ -90,6 +89,9 @@ def discover(
     solver = solver if solver is None else checked_solver(solver)
     items = as_list(data, "discover")
     question = Question(items, ansatz, knowledge, noise, process_noise, solver, hidden)
+    if under_trace():
+        refuse_untraceable(question, time_budget)
+        return discovered_in_trace(question, as_given(data))
     with progress_bar("discovering", None, "fits") as bar:
 
         def show(best: Trial) -> None:

@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._base.arrays import is_traced
+from .._base.arrays import NeedsValues, is_traced
 from .._data.series import Series
 from .._data.stacking import component_names, listed_runs
+from .._problem.noise_models import name_of
 from .._results.prediction import Prediction
-from .._results.refinement import Refinement
+from .._results.refinement import Refinement, task_of
 from .._search.prior import TIE
 from .._stages.refine import refine
 from .contenders import Contender
+from .network import Reaction
 from .verdict import status_of
 
 
@@ -26,7 +28,8 @@ class Discovery(Refinement):
     """The result of `discover`: a `Refinement` of the best model, and how it compares.
 
     It is `ok` if the fit converged and the model explains the data. `plot("candidates")` shows
-    each candidate's fit against its size.
+    each candidate's fit against its size. A result from within a trace keeps no other candidates,
+    so it has no `candidates`, `rivals`, `corrections` or `conserved`.
 
     Attributes:
         score: Minus twice the log of the likelihood times the prior, where no sample counts as more
@@ -35,16 +38,16 @@ class Discovery(Refinement):
             term, from all the candidates that were fitted. It is zero for an absent term.
         support: In the same shape: by how much the best candidate without the term is behind.
             Above 6 is strong support, and above 10 very strong.
-        conserved: Linear totals that are constant in the data, as text.
         timed_out: Whether the time budget ended the search.
     """
 
     score: Float[Array, ""]
     probability: Float[Array, "n terms"]
     support: Float[Array, "n terms"]
-    conserved: tuple[str, ...] = eqx.field(static=True)
     timed_out: bool = eqx.field(static=True)
-    _contender: Contender = eqx.field(static=True)
+    # These are None in a result from within a trace.
+    _conserved: tuple[str, ...] | None = eqx.field(static=True)
+    _contender: Contender | None = eqx.field(static=True)
     _ranking: "Ranking | None" = eqx.field(static=True)
 
     @property
@@ -55,29 +58,43 @@ class Discovery(Refinement):
     @property
     def options(self) -> dict[str, Any]:
         """What makes `refine(model, data, **options)` this fit: its noise models and its start."""
-        return dict(self._contender.options)
+        if self._contender is not None:
+            return dict(self._contender.options)
+        setting = task_of(self).setting
+        names = dict(zip(setting.columns, map(name_of, setting.noise)))
+        noise = name_of(setting.noise[0]) if len({*names.values()}) == 1 else names
+        return {"noise": noise, "initial_state": self.initial_state, "solver": setting.solver}
+
+    @property
+    def conserved(self) -> tuple[str, ...]:
+        """Linear totals that are constant in the data, as text."""
+        self._check_untraced("conserved")
+        return conserved_in(self)
 
     @property
     def reactions(self) -> dict[str, Float[Array, ""]]:
         """The rate constant of each reaction, if the ansatz was `Reactions`."""
         values = self.model.coefficients.ravel()
         rate = lambda weights: sum(x * values[place] for place, x in weights.items())
-        return {x.text: jnp.asarray(rate(x.weights)) for x, _ in self._contender.reactions}
+        return {x.text: jnp.asarray(rate(x.weights)) for x, _ in reactions_in(self)}
 
     @property
     def candidates(self) -> Sequence["Discovery"]:
         """The best laws in order, with the winner first. Each is refined when it is first read, and
         is a `Discovery` with no candidates of its own."""
+        self._check_untraced("candidates")
         return () if self._ranking is None else self._ranking
 
     @property
     def rivals(self) -> tuple["Discovery", ...]:
         """The other candidates that the data support about as well as the winner."""
+        self._check_untraced("rivals")
         return tuple(self.candidates[rank] for rank in rival_ranks(self))
 
     @property
     def corrections(self) -> dict[str, "Discovery"]:
         """Small terms that the data also support, each with the candidate that adds it."""
+        self._check_untraced("corrections")
         ranked = enumerate(contenders_in(self))
         return {x.correction: self.candidates[rank] for rank, x in ranked if x.correction}
 
@@ -118,6 +135,14 @@ class Discovery(Refinement):
             upper = jnp.where(counts, jnp.maximum(upper, band.upper), upper)
         return Prediction(mean, lower, upper)
 
+    def _check_untraced(self, asked: str) -> None:
+        if is_from_trace(self):
+            raise NeedsValues(
+                f"A discovery from within jit, vmap, grad or a compiled map_datasets has no "
+                f"{asked}. Its `support` and `probability` say how sure each term is. For more, "
+                "call discover on this dataset outside the trace."
+            )
+
 
 class Ranking(Sequence):
     """The candidates of a search. Most are never read, so each is refined only when it is."""
@@ -155,15 +180,24 @@ class Ranking(Sequence):
             score=np.float64(contender.score),  # type: ignore[arg-type]
             probability=contender.probability,  # type: ignore[arg-type]
             support=contender.support,  # type: ignore[arg-type]
-            conserved=self._conserved,
             timed_out=self._timed_out,
+            _conserved=self._conserved,
             _contender=contender,
             _ranking=None,
         )
 
 
-def contender_of(result: Discovery) -> Contender:
-    return result._contender
+def is_from_trace(result: Discovery) -> bool:
+    return result._contender is None
+
+
+def reactions_in(result: Discovery) -> tuple[tuple[Reaction, float], ...]:
+    """Return the reactions of the law, each with its probability."""
+    return () if result._contender is None else result._contender.reactions
+
+
+def conserved_in(result: Discovery) -> tuple[str, ...]:
+    return result._conserved or ()
 
 
 def contenders_in(result: Discovery) -> Sequence[Contender]:

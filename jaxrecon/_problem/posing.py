@@ -85,17 +85,28 @@ class Posed(NamedTuple):
     latest_start: Float[Array, " r"] | None = None  # that a formula of the initial time may give
 
 
-def pose(model: Model, items: Sequence[Series], initial: InitialState, task: Task) -> Posed:
-    """Over the model's parameters and its present coefficients."""
+def pose(
+    model: Model,
+    items: Sequence[Series],
+    initial: InitialState,
+    task: Task,
+    offered: Bool[Array, "n terms"] | None = None,
+) -> Posed:
+    """Return the problem over the model's parameters and its present coefficients.
+
+    If some are `offered` instead, those are free, and all keep their places among the unknowns.
+    """
     structure = structure_of(model).knowing(task.knowledge)
-    runs, present = runs_for(model, items, task.setting.columns), model.coefficients != 0
-    places = None if is_traced(present) else places_for(np.asarray(present), len(structure.shared))
+    runs, places = runs_for(model, items, task.setting.columns), None
+    present = model.coefficients != 0 if offered is None else offered
+    if offered is None and not is_traced(present):
+        places = places_for(np.asarray(present), len(structure.shared))
     count = len(structure.unknowns if places is None else places)
     check_size(runs, count, "refine", len(states_of(structure).names))
     is_given = len(structure.initial) == len(model.names) and not is_traced(initial.box)
     options = {"setting": task.setting, "fits_runs": not is_given or bool(initial.box.free.any())}
     options["has_hidden_states"] = not set(model.names) <= {*component_names(items)}
-    return _pose(model, runs, initial, _beliefs(structure, task), places, **options)
+    return _pose(model, runs, initial, _beliefs(structure, task), present, places, **options)
 
 
 def make_problem(
@@ -151,13 +162,14 @@ def _pose(
     runs: Runs,
     initial: InitialState,
     beliefs: Beliefs,
+    present: Bool[Array, "n terms"],
     places: Any,
     *,
     setting: Setting,
     fits_runs: bool,
     has_hidden_states: bool,
 ) -> Posed:
-    structure, present = structure_of(model), model.coefficients != 0
+    structure = structure_of(model)
     problem = make_problem(model, runs, initial, beliefs, setting=setting)
     problem = problem.freeing(jnp.append(present, jnp.ones(len(structure.shared), bool)), places)
     layout = dataclasses.replace(problem.layout, fits_runs=fits_runs)

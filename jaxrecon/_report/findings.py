@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from .._discovery.contenders import Contender
-from .._discovery.result import Discovery, contender_of, contenders_in, rival_ranks
+from .._discovery.result import Discovery, conserved_in, contenders_in, reactions_in, rival_ranks
 from .._model.model import Model, structure_of
 from .._problem.comparison import by_chance
 from .._results.refinement import details_of
@@ -68,8 +68,8 @@ def search_blocks(result: Discovery) -> list[Table | str]:
             f"The data also support a small correction, such as {'; or '.join(corrections)}. It is "
             "no part of the leading law, and `corrections` has the model with each."
         )
-    if result.conserved:
-        blocks.append(f"Conserved in the data: {'; '.join(result.conserved)}.")
+    if conserved := conserved_in(result):
+        blocks.append(f"Conserved in the data: {'; '.join(conserved)}.")
     return blocks
 
 
@@ -96,9 +96,7 @@ def probability_text(value: float) -> str:
 
 def _reactions(result: Discovery) -> Table:
     rows, covariance = [], np.asarray(result.covariance)
-    for (reaction, probability), rate in zip(
-        contender_of(result).reactions, result.reactions.values()
-    ):
+    for (reaction, probability), rate in zip(reactions_in(result), result.reactions.values()):
         places, weights = list(reaction.weights), np.array(list(reaction.weights.values()))
         rate, variance = float(rate), float(weights @ covariance[np.ix_(places, places)] @ weights)
         error = abs(variance) ** 0.5

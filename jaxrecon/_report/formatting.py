@@ -1,6 +1,7 @@
 """Numbers, counts and aligned columns."""
 
 import math
+import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -53,6 +54,10 @@ def listed(items: Iterable[str], limit: int = 12) -> str:
     if len(words) > limit:
         words = [*words[:limit], f"{len(words) - limit} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def filled(sentences: str) -> str:
+    return textwrap.fill(sentences, WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
 def aligned(table: Table, indent: str = "  ") -> str:

@@ -1,13 +1,15 @@
 """Results as pandas tables."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._base.presentation import Result
 from .._discovery.result import Discovery
 from .._results.refinement import Refinement
-from .unknowns import columns, unknowns
+from .unknowns import columns, model_unknowns, unknowns
 
 
 def to_pandas(result: Any) -> Any:
@@ -27,3 +29,21 @@ def to_pandas(result: Any) -> Any:
     table = {field: np.array([getattr(row, field) for row in rows], float) for field in fields}
     index = pd.Index([row.name for row in rows], name="unknown")
     return pd.DataFrame({"kind": [row.kind for row in rows], **table}, index)
+
+
+def list_to_pandas(results: Sequence[Any]) -> Any:
+    """Return a row for each of these single results or failures, as for a batch."""
+    import pandas as pd
+
+    def row(result: Any) -> dict[str, Any]:
+        if not isinstance(result, Result):
+            return {"ok": False, "status": result.status.name}
+        return {name: np.asarray(x).item() for name, x in columns(jax.device_get(result)).items()}
+
+    table = pd.DataFrame(map(row, results)).rename_axis("dataset")
+    models = {k: x.model for k, x in enumerate(results) if isinstance(x, Result)}
+    rows = (row for model in models.values() for row in model_unknowns(model))
+    terms = {row.name for row in rows if row.kind == "coefficient"}
+    absent = table.columns.intersection([*terms, *(f"stderr({name})" for name in terms)])
+    table.loc[list(models), absent] = table.loc[list(models), absent].fillna(0.0)
+    return table

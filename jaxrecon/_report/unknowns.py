@@ -1,5 +1,7 @@
 """The numbers of a result by name, for a single result or for a batch."""
 
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -56,6 +58,21 @@ def is_finite(model: Model) -> bool:
     return all(np.isfinite(x).all() for x in (model.coefficients, *model.parameters.values()))
 
 
+def terms_text(model: Model) -> Any:
+    """Return the terms that are present, as in `x': v; v': x, v`; for a batch, an array."""
+
+    def text(mask: np.ndarray) -> str:
+        own = (", ".join(itertools.compress(terms, row)) for row in mask)
+        return "; ".join(f"{name}': {x}" for name, x in zip(model.names, own) if x)
+
+    present, terms = abs(np.asarray(model.coefficients)) > 0, model.terms
+    if present.ndim == 2:
+        return text(present)
+    stacked = present.reshape(math.prod(present.shape[:-2]), *present.shape[-2:])
+    masks, kinds = np.unique(stacked, axis=0, return_inverse=True)
+    return np.array(list(map(text, masks)), object)[kinds].reshape(present.shape[:-2])
+
+
 def model_unknowns(model: Model) -> list[Unknown]:
     """The terms that are present, then the parameters."""
     return [Unknown(name, kind, value) for name, kind, value in _entries(model, model)]
@@ -84,6 +101,8 @@ def unknowns(result: Any) -> list[Unknown]:
 def columns(result: Any) -> dict[str, Any]:
     """A result as one row of a table, or a batch as its columns."""
     table = {"ok": np.asarray(result.ok), "status": result.status.name}
+    if result.model.terms:
+        table["terms"] = terms_text(result.model)
     for field in ("rms", "kappa", "score", "log_likelihood", "aic"):
         if hasattr(result, field):
             table[field] = np.asarray(getattr(result, field))
@@ -101,7 +120,9 @@ def columns(result: Any) -> dict[str, Any]:
 
 def _coefficients(model: Model, values: Any) -> list[tuple[str, Any]]:
     """The entries of `values` where some model of the batch has a term."""
-    present = np.asarray(model.coefficients) != 0
+    coefficients = np.asarray(model.coefficients)
+    # A dataset that has failed must not give a whole batch every term.
+    present = abs(coefficients) > 0 if coefficients.ndim > 2 else coefficients != 0
     present = present.any(tuple(range(present.ndim - 2)))
     names, values = structure_of(model).unknowns, np.asarray(values)
     return [(names[i * present.shape[1] + j], values[..., i, j]) for i, j in np.argwhere(present)]

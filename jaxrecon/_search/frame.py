@@ -4,15 +4,24 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._numerics.span import Span
 from .candidate import Candidate
 from .noise import Choices, blur_of
 from .recording import Recording
 from .scope import Scope
+
+
+class Extent(NamedTuple):
+    """What the prior knows of the data. Its numbers may be traced."""
+
+    count: Any  # of the measured values
+    runs: Any
+    is_amount: Bool[np.ndarray, " variables"]  # indexed as the grammar counts them
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,5 +72,12 @@ class Frame:
         return frozenset(k for k, x in counted if Span(x.min(), x.max()).is_amount)
 
     @functools.cached_property
+    def extent(self) -> Extent:
+        is_amount = np.zeros(len(self.variables) + 1, bool)
+        is_amount[list(self.amounts)] = True
+        return Extent(self.count, self.recording.runs, is_amount)
+
+    @functools.cached_property
     def blur(self) -> Float[np.ndarray, "knots c"]:
-        return self.coarseness**2 * blur_of(self.recording)
+        data = self.recording
+        return self.coarseness**2 * blur_of(data.ys / data.scale, data.counts)

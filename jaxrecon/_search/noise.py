@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._base.arrays import namespace
 from .recording import Recording
 
 # A law is not expected to follow a column more closely than this share of its scale.
@@ -90,13 +91,16 @@ class Residuals(NamedTuple):
     signal: Table
 
 
-def blur_of(data: Recording) -> Table:
-    """Return the least variance that each sample is granted."""
-    ys = data.ys / data.scale
-    quartiles = np.array([np.quantile(x[x != 0], 0.25) if x.any() else 1 for x in ys.T])
-    least = np.fmax(_RELATIVE * quartiles, -_ABOVE_DIPS * ys.min(0))
-    sizes = np.minimum(np.maximum(_RELATIVE * ys, least), 1)
-    return BLUR**2 * np.maximum(data.counts, 1) * np.where(ys == 0, 1, sizes) ** 2
+def blur_of(ys: Table, counts: Float[np.ndarray, " c"]) -> Table:
+    """Return the least variance that each sample is granted, in units of its column's scale.
+
+    `ys` are in those units too, and zero where nothing was measured. They may be traced.
+    """
+    xp = namespace(ys)
+    values = xp.where((ys != 0).any(0, keepdims=True), xp.where(ys == 0, np.nan, ys), 1)
+    least = xp.fmax(_RELATIVE * xp.nanquantile(values, 0.25, 0), -_ABOVE_DIPS * ys.min(0))
+    sizes = xp.minimum(xp.maximum(_RELATIVE * ys, least[None]), 1)
+    return BLUR**2 * xp.maximum(counts, 1)[None] * xp.where(ys == 0, 1, sizes) ** 2
 
 
 def likeliest(

@@ -5,15 +5,17 @@ The charge is linear in the numbers of the `Prior`.
 """
 
 import math
-from collections import Counter
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
-from .candidate import Candidate, Summand, factors_of, unknowns_of
-from .frame import Frame
-from .grammar import FAMILIES, FREE, TIME, WAVES, Factor, Term
+from .._base.arrays import namespace
+from .candidate import Candidate, Summand, factors_of
+from .frame import Extent, Frame
+from .grammar import FAMILIES, FREE, WAVES, Factor, Term
+from .ledger import Form, Ledger, form_of, ledger_of
 
 # A score within this of the best is like odds under 20: not enough to choose.
 TIE = 6.0
@@ -51,53 +53,63 @@ class Prior(NamedTuple):
     ) -> float:
         """`strengths` are the sizes of the terms beside their equations' slopes, with signs."""
         law, anchors, diffuses = candidate
-        factors = factors_of(law)
-        unknowns = len(unknowns_of(law))
-        count = len(law) + sum(len(factor.roles) for factor in factors) + unknowns
-        count -= balances + len(frame.scope.held)
-        # This is Hurvich and Tsai's correction, for when the numbers nearly use up the data.
-        room = frame.count - count - frame.size * frame.recording.runs - 1
-        found = 2 * count * (count + 1) / max(room, 0.1)
-        found += sum(self.of_summand(frame, x) for x in (*law, *anchors))
-        found += sum(self.of_factor(frame, x) for x in factors)
-        found += (_number(frame) + self.constant) * unknowns
-        terms = Counter(term for _, term in (*law, *anchors) if is_nonlinear(term))
-        found += self.repeat * (terms.total() - len(terms))
-        forms = {(x.equation, form_of(x)) for x in (*law, *anchors)}
-        found += self.echo * (len(forms) - len({form for _, form in forms}))
-        changed = {row for x in (*law, *anchors) for row, _ in x.changes}
-        found += self.idle * (frame.size - len(changed)) * bool(changed)
-        for summand in (x for x in law if is_supply(frame, x)):
-            source = Summand(min(summand.term.variables, default=TIME), summand.term)
-            is_conversion = strengths.get(source, 0) < 0 and not is_nonlinear(summand.term)
-            found += self.drain if strengths[summand] < 0 else self.conversion * is_conversion
-        totals = np.zeros(frame.size)
-        for summand in law:
-            totals[summand.equation] += abs(strengths[summand])
-        found += self.cancellation * np.log1p(totals).sum()
-        found += self.of_balance(frame) * balances
+        summands, factors, extent = (*law, *anchors), factors_of(law), frame.extent
+        ledger = ledger_of(summands, frame.scope.held, frame.size, len(frame.recording.inputs))
+        ledger = ledger._replace(is_fitted=ledger.is_fitted * (np.arange(len(summands)) < len(law)))
+        sizes = np.array([*(strengths[x] for x in law), *[0.0] * len(anchors)])
+        further = sum(len(factor.roles) for factor in factors) - balances
+        found = self.of_subset(extent, ledger, np.ones(len(summands)), sizes, further)
+        found += sum(self._of_function(frame, x) for x in factors) + self.balance * balances
         slopes = (x.equation for x in anchors if len(x.term.monomial) == 1)
         found += self.mixture * sum(Summand(row, Term((row,))) in law for row in slopes)
-        found += (self.hidden - _number(frame)) * len(anchors)
+        found += self.hidden * len(anchors)
         return found + diffuses * (self.diffusion + _number(frame) * (frame.size - len(anchors)))
+
+    def of_subset(
+        self,
+        extent: Extent,
+        ledger: Ledger,
+        present: Float[ArrayLike, " summands"],
+        strengths: Float[ArrayLike, " summands"],
+        further: int = 0,
+    ) -> Any:
+        """Return the charge for the summands that are `present`, as a one. It can be traced.
+
+        The law has so many `further` numbers, beside its coefficients and the user's parameters.
+        """
+        xp = namespace(extent.count, present)
+        weights: Any = present
+        distinct = lambda groups: xp.minimum(groups @ weights, 1).sum()
+        unknowns, changed = distinct(ledger.unknowns), distinct(ledger.changes)
+        count = ledger.is_fitted @ weights + unknowns + further
+        # This is Hurvich and Tsai's correction, for when the numbers nearly use up the data.
+        room = extent.count - count - len(ledger.equations) * extent.runs - 1
+        found = count * xp.log(extent.count) + 2 * count * (count + 1) / xp.maximum(room, 0.1)
+        found += self._of_form(ledger.forms, extent) @ weights + self.constant * unknowns
+        found += self.repeat * (ledger.repeats.sum(0) @ weights - distinct(ledger.repeats))
+        found += self.echo * (distinct(ledger.own_echoes) - distinct(ledger.echoes))
+        found += self.idle * (len(ledger.changes) - changed) * (changed > 0)
+        falls = weights * (strengths < 0)  # pyright: ignore
+        supplies = weights * ledger.may_supply * (ledger.needs @ ~extent.is_amount == 0)
+        found += supplies @ xp.where(falls, self.drain, self.conversion * (ledger.decays @ falls))
+        return found + self.cancellation * xp.log1p(ledger.equations @ xp.abs(strengths)).sum()
 
     def of_balance(self, frame: Frame) -> float:
         return self.balance - _number(frame)
 
     def of_summand(self, frame: Frame, summand: Summand) -> float:
         """Return its charge without those for its factors."""
-        equation, term = summand
-        degree, partners = term.degree, len(term.variables - {equation, TIME})
-        if term.changes:  # a second product counts as a second reactant does
-            degree = max(degree, 1) + max(
-                len(term.monomial) + sum(dict(term.changes).values()) - 1, 0
-            )
-            partners = len(term.variables | summand.components) - 1
-        choice = 2 * math.log(max(len(frame.variables) - 1, 1))
-        shape = self.source * (not term.variables) + self.degree * max(degree - 1, 0)
-        return _number(frame) + self.term + shape + partners * (self.partner + choice)
+        return _number(frame) + self._of_form(form_of(summand), frame.extent)
 
     def of_factor(self, frame: Frame, factor: Factor) -> float:
+        return self._of_function(frame, factor) + _number(frame) * len(factor.roles)
+
+    def _of_form(self, form: Form, extent: Extent) -> Any:
+        choice = 2 * math.log(max(len(extent.is_amount) - 2, 1))  # not of time, or the own variable
+        shape = self.source * form.is_source + self.degree * form.degree
+        return self.term + shape + form.partners * (self.partner + choice)
+
+    def _of_function(self, frame: Frame, factor: Factor) -> float:
         ranks = [list(FAMILIES).index(factor.family)]
         roles = zip(FAMILIES[factor.family].roles, factor.plain)
         ranks += [role.plain.index(value) for role, value in roles if value != FREE]
@@ -105,31 +117,10 @@ class Prior(NamedTuple):
         is_wave = factor.family in WAVES and (
             factor.variable < 0 or factor.variable in frame.amounts
         )
-        constants = (_number(frame) + self.constant) * len(factor.roles)
-        return self.function + choices + constants + self.wave * is_wave
+        return self.function + choices + self.constant * len(factor.roles) + self.wave * is_wave
 
 
 PRIOR = Prior()
-
-
-def is_nonlinear(term: Term) -> bool:
-    return term.degree > 1 or bool(term.factors)
-
-
-def form_of(summand: Summand) -> tuple:
-    """Return the term without the names of its variables, but for which is the equation's own."""
-    equation, term = summand
-    powers = sorted((k == equation, k < 0, power) for k, power in Counter(term.monomial).items())
-    factors = sorted((x.family, x.variable == equation) for x in term.factors)
-    return *powers, *factors, *term.formulas
-
-
-def is_supply(frame: Frame, summand: Summand) -> bool:
-    """Return whether the term is positive where the amount that it changes is used up."""
-    equation, term = summand
-    is_plain = not (term.formulas or term.changes or any(x.family in WAVES for x in term.factors))
-    are_amounts = {equation, *term.variables} <= frame.amounts
-    return is_plain and are_amounts and equation not in term.bent
 
 
 def _number(frame: Frame) -> float:

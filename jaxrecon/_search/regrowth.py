@@ -18,8 +18,9 @@ from .candidate import (
 from .edits import merged
 from .fit import Trial
 from .grammar import Term
+from .ledger import echo_of, is_nonlinear
 from .offers import functions_for
-from .prior import PRIOR, form_of, is_nonlinear
+from .prior import PRIOR
 from .proposer import TRUST, Proposer, ranked
 from .ranges import Ranges, rhythms_of
 
@@ -120,13 +121,13 @@ def _charges(
     """Return what each term would add to the charge by itself."""
     frame, paid, elsewhere = proposer.frame, set(factors_of(others)), {x.term for x in others}
     factors = {factor for term in terms for factor in term.factors} - paid
-    forms = set(map(form_of, others))
+    echoes = set(map(echo_of, others))
     own = {factor: PRIOR.of_factor(frame, factor) for factor in factors}
     charge = lambda term: (
         PRIOR.of_summand(frame, Summand(equation, term))
         + sum(own.get(factor, 0) for factor in term.factors)
         + PRIOR.repeat * (term in elsewhere and is_nonlinear(term))
-        + PRIOR.echo * (form_of(Summand(equation, term)) in forms)
+        + PRIOR.echo * (echo_of(Summand(equation, term)) in echoes)
     )
     return np.array([charge(term) for term in terms])
 

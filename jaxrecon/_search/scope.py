@@ -107,10 +107,10 @@ class Scope:
         return Restrictions(rows, limits, np.array([x.is_bound for x in relations]))
 
     @functools.cached_property
-    def held(self) -> set[Summand]:
+    def held(self) -> frozenset[Summand]:
         """The required summands whose coefficients are not fitted."""
         alone = (x.weights for x in self.relations if len(x.weights) == 1 and not x.is_bound)
-        return self.required.keys() & {key for weights in alone for key in weights}
+        return frozenset(self.required.keys() & {key for weights in alone for key in weights})
 
     def _touching(self, law: Collection[Summand]) -> list[Relation]:
         """Return the relations that do not hold just because their coefficients are absent."""

@@ -6,7 +6,7 @@ A table with doses is first sorted into doses, samples and constants (`trials`).
 """
 
 from .messages import TableNote
-from .read import labelled_runs, read_table
+from .read import labelled_datasets, labelled_runs, read_table
 from .write import as_csv, write_csv
 
-__all__ = ["TableNote", "as_csv", "labelled_runs", "read_table", "write_csv"]
+__all__ = ["TableNote", "as_csv", "labelled_datasets", "labelled_runs", "read_table", "write_csv"]

@@ -1,15 +1,17 @@
 """`read_table`: the steps from a source to `Series`, in order."""
 
+import contextlib
+import functools
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._data.series import Series
-from . import constants, layout, split, trials
+from . import constants, labels, layout, split, trials
 from .events import dose_hint
 from .frames import frame_rows
 from .messages import TableNote
@@ -17,7 +19,7 @@ from .missing import blank_out, missing_numbers
 from .replicates import pooled
 from .roles import Roles
 from .split import Track
-from .table import Column, Reference, as_list
+from .table import Column, Reference, as_list, find
 from .text import text_rows
 from .workbooks import is_workbook, workbook_rows
 
@@ -82,6 +84,34 @@ def read_table(
 
 def labelled_runs(source: Any, **options: Any) -> dict[str, Series]:
     """As `read_table`, by the label of each run."""
+    _check_options(options)
+    with _reading(source, set()) as notes:
+        return _runs_in(_columns_in(source, options, notes), options, notes)
+
+
+def labelled_datasets(
+    source: Any, dataset: _References, **options: Any
+) -> dict[str, Callable[[], dict[str, Series]]]:
+    """Split a table by the labels in the columns `dataset`, and return a reader for each part.
+
+    Each part is read as if it were a table by itself, so that a bad one spoils no other.
+    """
+    _check_options(options)
+    told: set[str] = set()
+    with _reading(source, told) as notes:
+        table = _columns_in(source, options, notes)
+        keys = [find(table, reference, "dataset") for reference in as_list(dataset)]
+        texts = zip(*(labels.labels(column, notes) for column in keys))
+        parts = labels.groups([" / ".join(row) for row in texts])
+
+    def read(rows: np.ndarray) -> dict[str, Series]:
+        with _reading(source, told) as notes:
+            return _runs_in([x.within(rows) for x in table if x not in keys], options, notes)
+
+    return {label: functools.partial(read, rows) for label, rows in parts.items()}
+
+
+def _check_options(options: Mapping[str, Any]) -> None:
     given = options.get
     if given("sigma") is not None and not isinstance(given("sigma"), Mapping):
         raise TypeError('sigma must map components to columns, such as {"x": "x_sd"}.')
@@ -93,17 +123,37 @@ def labelled_runs(source: Any, **options: Any) -> dict[str, Series]:
     for switch in ("dayfirst", "replicates"):
         if given(switch) not in (None, True, False):
             raise TypeError(f"{switch} must be True or False, not {given(switch)!r}.")
-    is_path = isinstance(source, str | os.PathLike)
-    origin = os.fspath(source) if is_path else "DataFrame"
+
+
+@contextlib.contextmanager
+def _reading(source: Any, told: set[str]) -> Iterator[list[str]]:
+    """Collect notes, and warn of those not `told` yet. Notes and errors begin with the source."""
+    origin = os.fspath(source) if isinstance(source, str | os.PathLike) else "DataFrame"
     notes: list[str] = []
-    missing, run = as_list(given("missing")), given("run")
-    table: list[Column] = []
     try:
-        if is_path:
-            settings = given("sheet"), given("encoding"), given("delimiter")
-            table = _file_columns(Path(source), *settings, missing, notes)
-        else:
-            table = _frame_columns(source, missing)
+        yield notes
+    except ValueError as error:
+        raise ValueError(f"{origin}: {error}") from None
+    for note in dict.fromkeys(notes):
+        if note not in told:
+            warnings.warn(f"{origin}: {note}", TableNote, stacklevel=5)
+    told.update(notes)
+
+
+def _columns_in(source: Any, options: Mapping[str, Any], notes: list[str]) -> list[Column]:
+    missing = as_list(options.get("missing"))
+    if not isinstance(source, str | os.PathLike):
+        return _frame_columns(source, missing)
+    settings = options.get("sheet"), options.get("encoding"), options.get("delimiter")
+    return _file_columns(Path(source), *settings, missing, notes)
+
+
+def _runs_in(
+    table: list[Column], options: Mapping[str, Any], notes: list[str]
+) -> dict[str, Series]:
+    given = options.get
+    doses, run = given("doses") or {}, given("run")
+    try:
         roles = Roles(table, given("names"), given("decimal"), given("replicates"), notes)
         time = roles.take_days(given("time"), run, given("dayfirst")) if doses else given("time")
         time_label = roles.take_time(time, given("dayfirst"), given("time_unit"))
@@ -115,13 +165,11 @@ def labelled_runs(source: Any, **options: Any) -> dict[str, Series]:
         unlabelled = roles.table if run is None else None
         series = _series(tracks, roles.trial, runs, unlabelled, time_label, notes)
     except ValueError as error:
-        raise ValueError(f"{origin}: {error} {'' if doses else dose_hint(table)}".strip()) from None
+        raise ValueError(f"{error} {'' if doses else dose_hint(table)}".strip()) from None
     if not doses and {x.column.name.lower() for x in tracks if not x.mode} & {"evid", "mdv"}:
         notes.append(
             f"EVID and MDV are components unless there are doses. {dose_hint(table)}".strip()
         )
-    for note in dict.fromkeys(notes):
-        warnings.warn(f"{origin}: {note}", TableNote, stacklevel=3)
     return series
 
 

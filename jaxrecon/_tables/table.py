@@ -1,6 +1,6 @@
 """Rows, columns, and how an option refers to a column."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -87,6 +87,11 @@ class Column:
                 f"(cell {formula.address}). Open the file in a spreadsheet, recalculate it (in "
                 f"LibreOffice with Ctrl+Shift+F9) and save it. {otherwise}".rstrip()
             )
+
+    def within(self, rows: Iterable[int]) -> "Column":
+        """Return the column with only these rows."""
+        cells, places = ([own[row] for row in rows] for own in (self.cells, self.places))
+        return replace(self, cells=cells, places=places)
 
     def renamed(self, name: str) -> "Column":
         return replace(self, name=name)
