@@ -135,6 +135,16 @@ def map_batch(function: Callable, batch: Any) -> Any:
     return jax.lax.map(function, batch) if on_cpu() else jax.vmap(function)(batch)
 
 
+def one_at_a_time(function: Callable) -> Callable:
+    """Return the function, such that on a CPU `vmap` runs it for one member after another.
+
+    So a member whose loops are long costs only its own time. The function must take all traced
+    values as arguments, and is not to be differentiated.
+    """
+    is_left = is_mapping.value or is_plain() or not on_cpu()
+    return function if is_left else jax.custom_batching.sequential_vmap(function)
+
+
 def under_trace() -> bool:
     """Whether any JAX transformation is at work, even if no argument at hand is traced."""
     now = jax.extend.core.get_opaque_trace_state()

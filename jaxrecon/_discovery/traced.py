@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import NeedsValues, is_traced
 from .._base.status import Check, Code, first_failure, first_of_statuses
-from .._compile.tracing import compiled
+from .._compile.tracing import compiled, one_at_a_time
 from .._data.series import Series
 from .._model.ansatz import Reactions
 from .._model.checks import definition_check
@@ -55,7 +55,8 @@ def discovered_in_trace(question: Question, data: Series | list[Series]) -> Disc
     template, offer = question.template(0), _offer(question)
     noise, solver = question.noise or "component", question.solver
     posed = _posed(template, offer, question, noise)
-    choice, found, starts, checks = _searched(*lax.stop_gradient((template.model, posed)), offer)
+    held = lax.stop_gradient((template.model, posed))
+    choice, found, starts, checks = one_at_a_time(_searched)(*held, offer)
 
     given, is_found = field_of(template.model), jnp.isfinite(choice.score)
     unknowns = jnp.where(template.constraints.free, found, given.unknowns)

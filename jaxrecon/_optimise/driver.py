@@ -1,10 +1,11 @@
 """Running a method: from any restarts, and so that its result can be differentiated."""
 
+import functools
 from typing import Any
 
 from jaxtyping import Array
 
-from .._compile.tracing import compiled, compiled_lightly, under_trace
+from .._compile.tracing import compiled, compiled_lightly, one_at_a_time, under_trace
 from .._formulations.choice import formulations_of
 from .._formulations.interface import Summary
 from .._formulations.linearisation import Effort, Gaps
@@ -76,9 +77,10 @@ def _differentiable(
     problem: Problem, allowance: Allowance, *, method: Method, rows: int, restarts: int
 ) -> Fit:
     """Return the same as `_search`, with the derivatives of its point and of its `Summary`."""
+    options: Any = {"method": method, "rows": rows, "restarts": restarts}
 
     def search(given: tuple[Problem, Allowance]) -> tuple[Point, Summary, Fit]:
-        fit = _search(*given, method=method, rows=rows, restarts=restarts)
+        fit = one_at_a_time(functools.partial(_search, **options))(*given)
         return fit.point, Summary._make(fit[: len(Summary._fields)]), fit
 
     def conditions(point: Point, given: tuple[Problem, Allowance], fit: Fit) -> tuple:
