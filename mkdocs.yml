@@ -62,7 +62,9 @@ nav:
       - Predator and prey: gallery/predator.md
       - An SBML model: gallery/sbml.md
       - 100,000 growth curves: gallery/growth.md
+      - A law for each dataset: gallery/laws.md
       - A neural correction: gallery/neural.md
+      - An encoder: gallery/encoder.md
   - Guide:
       - tables.md
       - experiments.md

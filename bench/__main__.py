@@ -13,6 +13,7 @@ import jax
 import jaxrecon
 
 from . import (
+    batches,
     calibration,
     collection,
     device,
@@ -40,7 +41,12 @@ SECTIONS = {
     "device": device.batches,
     "device-float32": device.batches_in_float32,
     "device-single": device.single_fits,
+    "device-discover": device.discoveries,
     "hopeless": speed.hopeless,
+    "hopeless-vmap": speed.hopeless_under_vmap,
+    "batches": batches.beside_pysindy,
+    "batches-scarce": batches.beside_the_search,
+    "batches-many": batches.many,
     "throughput": speed.throughput,
     "startup": scale.startup,
     "million": scale.million,

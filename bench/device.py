@@ -10,8 +10,10 @@ import jaxrecon as rc
 from jaxrecon._compile.devices import on_host
 
 from . import peers
+from .batches import Mixture, discovery_job
 from .common import PELTS, linear_job, refine_job, seconds
 from .expert_peers import optimistix_fit
+from .further_systems import POLYNOMIALS
 from .scale import oscillators
 
 CHECKED = 8  # datasets, against NumPy and SciPy
@@ -63,6 +65,18 @@ def batches(seed: int) -> Iterator[str]:
 
 def batches_in_float32(seed: int) -> Iterator[str]:
     yield from _batches(seed, False)
+
+
+def discoveries(seed: int) -> Iterator[str]:
+    sizes = (256, 4096) if jax.default_backend() == "cpu" else (4096, 65_536)
+    mixture = Mixture.of(POLYNOMIALS, max(sizes), seed)
+    run = lambda places: rc.map_datasets(discovery_job, (mixture.ts[places], mixture.ys[places]))
+    with jax.default_device(jax.devices()[0]):
+        rates, found = _rates(run, np.arange(max(sizes)), sizes), run(np.arange(sizes[0]))
+    yield f"discover, datasets a second: {rates}; {mixture.share_found(found):.1%} right"
+    if jax.default_backend() != "cpu":
+        with on_host():
+            yield f"  the same on the CPU: {_rates(run, np.arange(sizes[0]), sizes[:1])}"
 
 
 def single_fits(seed: int) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Throughput on noisy copies of the hare and lynx table. The peers use one core."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import equinox as eqx
@@ -42,23 +43,37 @@ def stages(seed: int) -> Iterator[str]:
             yield f"  {label}: {1e6 * cost:,.0f} µs, ratio {cost / own:.0f}, answers agree"
 
 
-def hopeless(seed: int) -> Iterator[str]:
-    """The cost of a batch in which one dataset in a hundred is beyond the model."""
-    _, job = refine_job()
-    batch, random = noisy_pelts(2000, seed), np.random.default_rng(seed)
-    clean = seconds(lambda: rc.map_datasets(job, batch), 7)
+def _spoilt(batch: rc.Series, every: int, seed: int) -> Iterator[tuple[str, rc.Series]]:
+    """Yield the batch with one dataset in so many beyond the model, in each of several ways."""
+    own = batch.ys[::every]
     kinds = {
-        "white noise": random.uniform(1, 80, (20, 21, 2)),
-        "a thousand times too large": 1e3 * batch.ys[:20],
-        "wrong sign": -batch.ys[:20],
-        "explosive growth": batch.ys[:20] * np.exp(batch.ts[0])[:, None],
-        "not a number": np.nan * batch.ys[:20],
+        "white noise": np.random.default_rng(seed).uniform(1, 80, own.shape),
+        "white noise around zero": np.random.default_rng(seed).normal(0, 30, own.shape),
+        "a thousand times too large": 1e3 * own,
+        "wrong sign": -own,
+        "explosive growth": own * np.exp(batch.ts[0])[:, None],
+        "not a number": np.nan * own,
     }
     for kind, tables in kinds.items():
         ys = batch.ys.copy()
-        ys[::100] = tables
-        spoilt = eqx.tree_at(lambda data: data.ys, batch, ys)
-        yield f"{kind}: {seconds(lambda: rc.map_datasets(job, spoilt), 7) / clean:.2f}x"  # noqa: B023
+        ys[::every] = tables
+        yield kind, eqx.tree_at(lambda data: data.ys, batch, ys)
+
+
+def _slowdowns(run: Callable, batch: rc.Series, every: int, seed: int) -> Iterator[str]:
+    clean = seconds(lambda: run(batch), 7)
+    yield f"{len(batch.ys):,} fits take {1e3 * clean:.0f} ms, and with one in {every} spoilt by"
+    for kind, spoilt in _spoilt(batch, every, seed):
+        yield f"  {kind}: {seconds(lambda own=spoilt: run(own), 7) / clean:.2f}x"
+
+
+def hopeless(seed: int) -> Iterator[str]:
+    run = functools.partial(rc.map_datasets, refine_job()[1])
+    return _slowdowns(run, noisy_pelts(2000, seed), 100, seed)
+
+
+def hopeless_under_vmap(seed: int) -> Iterator[str]:
+    return _slowdowns(jax.jit(jax.vmap(refine_job()[1])), noisy_pelts(20, seed), 20, seed)
 
 
 def throughput(seed: int) -> Iterator[str]:

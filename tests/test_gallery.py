@@ -66,7 +66,21 @@ def neural(fit, **_):
         assert abs(fit.model.correction(np.array([0, v]))[1] + 0.5 * np.tanh(2 * v)) < 0.05
 
 
-CHECKS = [pendulum, monod, doses, epidemic, predator, sbml, growth, neural]
+def laws(found, values, **_):
+    coefficients = found.model.coefficients[:, 0]
+    assert found.ok.all() and not coefficients[:, 0].any()
+    assert np.mean(np.all((coefficients[:, 1:] != 0) == (values != 0), 1)) > 0.99
+
+
+def encoder(found, **_):
+    """In any linear coordinates, the spring's matrix has the trace −0.2 and the determinant one."""
+    terms = dict(zip(found.model.terms, np.transpose(found.model.coefficients)))
+    assert found.ok and not any(column.any() for name, column in terms.items() if "*" in name)
+    matrix = np.array([terms["p"], terms["q"]])
+    np.testing.assert_allclose([np.trace(matrix), np.linalg.det(matrix)], [-0.2, 1], atol=0.01)
+
+
+CHECKS = [pendulum, monod, doses, epidemic, predator, sbml, growth, laws, neural, encoder]
 
 
 def test_each_page_has_a_short_example_with_a_check_and_a_figure():

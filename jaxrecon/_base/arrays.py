@@ -8,9 +8,6 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-# One problem may need at most this many bytes.
-MEMORY_LIMIT = 16e9
-
 
 class NeedsValues(TypeError):
     """A function that looks at its data was called under a trace."""
@@ -98,17 +95,3 @@ def safe_sqrt(square: Any) -> Any:
 def choose(condition: Any, first: Any, second: Any) -> Any:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
-def check_memory(floats: int, stage: str, remedy: str) -> int:
-    """Refuse a problem that would exhaust the machine, before anything is allocated.
-
-    Returns how many such problems may be held at once.
-    """
-    needed = floats * float_dtype().itemsize
-    if needed > MEMORY_LIMIT:
-        raise ValueError(
-            f"{stage} would need about {needed / 1e9:,.0f} GB for this problem, and the limit is "
-            f"{MEMORY_LIMIT / 1e9:.0f} GB. Use {remedy}."
-        )
-    return int(MEMORY_LIMIT // max(needed, 1))

@@ -21,11 +21,37 @@ def report(module: str) -> Any:
 
 
 class Printable(eqx.Module):
-    """Readable as text and as typeset maths, once its values are known."""
+    """A model or a result. It is readable as text and as typeset maths, once its values are known.
+
+    From `vmap` or `map_datasets` it is a batch, which has a length and can be iterated. An index, a
+    slice or a mask picks datasets, as in `results[0]` or `results[results.ok]`.
+    """
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
 
     def _is_single(self) -> bool:
-        """Whether this is one object, rather than a batch of them."""
-        raise NotImplementedError
+        return not self._batch_shape()
+
+    def __len__(self) -> int:
+        if self._is_single():
+            raise TypeError(f"This is a single {type(self).__name__}, and no batch of them.")
+        return self._batch_shape()[0]
+
+    def __getitem__(self, index: Any) -> Self:
+        shape = len(self), *self._batch_shape()[1:]
+        if any(part is Ellipsis for part in (index if isinstance(index, tuple) else [index])):
+            raise IndexError("A batch takes no ellipsis as an index.")
+        if not is_traced(index):  # JAX would clip an index that is out of range
+            np.broadcast_to(0, shape)[index]
+        return jax.tree.map(lambda x: x[index], self)
+
+    def __iter__(self) -> Iterator[Self]:
+        leaves, structure = jax.tree.flatten(self if is_traced(self) else jax.device_get(self))
+        return (structure.unflatten([x[k] for x in leaves]) for k in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True  # else Python would ask a single one for its length
 
     def _is_concrete(self) -> bool:
         leaves = jax.tree.leaves(self)
@@ -52,11 +78,7 @@ def single(result: Any, asker: str) -> Any:
 
 
 class Result(Printable):
-    """What a stage returns.
-
-    From `vmap` or `map_datasets` it is a batch, which has a length and can be iterated. An index, a
-    slice or a mask picks datasets, as in `results[0]` or `results[results.ok]`.
-    """
+    """What a stage returns."""
 
     status: eqx.AbstractVar[Any]
 
@@ -65,30 +87,7 @@ class Result(Printable):
         """Whether the result can be used. If not, `status` says why."""
         return self.status.ok
 
-    def _is_single(self) -> bool:
-        return code_of(self.status).ndim == 0
-
-    def __len__(self) -> int:
-        return self._batch_shape()[0]
-
-    def __getitem__(self, index: Any) -> Self:
-        shape, parts = self._batch_shape(), index if isinstance(index, tuple) else (index,)
-        if not is_traced(index):  # JAX would clip an index that is out of range
-            np.broadcast_to(0, shape)[index]
-        if any(part is Ellipsis for part in parts):
-            raise IndexError("A batch takes no ellipsis as an index.")
-        return jax.tree.map(lambda x: x[index], self)
-
-    def __iter__(self) -> Iterator[Self]:
-        leaves, structure = jax.tree.flatten(self if is_traced(self) else jax.device_get(self))
-        return (structure.unflatten([x[k] for x in leaves]) for k in range(len(self)))
-
-    def __bool__(self) -> bool:
-        return True  # else Python would ask a single result for its length
-
     def _batch_shape(self) -> tuple[int, ...]:
-        if self._is_single():
-            raise TypeError(f"This is a single {type(self).__name__}, and no batch of them.")
         return code_of(self.status).shape
 
     def plot(self, kind: str | None = None) -> Any:

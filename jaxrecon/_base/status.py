@@ -208,7 +208,7 @@ class Status(eqx.Module):
         lines = []
         for code, count in Counter(codes.ravel().tolist()).most_common():
             first = tuple(np.argwhere(codes == code)[0])
-            lines.append(f"{count} of {codes.size}: {self[first].message}")
+            lines.append(f"{count:,} of {codes.size:,}: {self[first].message}")
         return "\n".join(lines)
 
 

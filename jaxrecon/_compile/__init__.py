@@ -4,6 +4,7 @@ The library calls these modules:
 
 - `tracing`: `compiled` and its variants, and control flow that stays fast in a batch.
 - `devices`: which device does the work, and so which routes it takes.
+- `memory`: whether a problem fits that device.
 - `kernel`: the compiled program with which `map_datasets` runs a block of datasets, by a `plan`.
 - `fingerprint`: whether a Python function still computes what it did.
 - `room`: releasing compiled code before the process runs out of memory maps.

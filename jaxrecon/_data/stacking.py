@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import check_memory, namespace, pad_to
+from .._base.arrays import namespace, pad_to
+from .._compile.memory import check_memory
 from .doses import Doses, by_component
 from .runs import Runs, padded_inputs
 from .series import (

@@ -18,10 +18,11 @@ from .._model.ansatz import Reactions
 from .._model.checks import definition_check
 from .._model.model import Model, field_of, structure_of, with_field
 from .._model.template import Template
+from .._optimise.continuation import Finishing
 from .._problem.comparison import MOSTLY
 from .._problem.initial_state import read_initial_state
 from .._problem.noise_models import read_noise
-from .._problem.posing import Posed, Setting, Task, pose
+from .._problem.posing import Posed, Setting, Task, idle_parameters, pose
 from .._problem.problem import Point, Problem
 from .._problem.verdict import Verdict
 from .._search.ledger import ledger_of
@@ -53,16 +54,18 @@ def refuse_untraceable(question: Question, time_budget: float | None) -> None:
 def discovered_in_trace(question: Question, data: Series | list[Series]) -> Discovery:
     """Return the refined winner. Its derivatives are those of that fit, with its terms held."""
     template, offer = question.template(0), _offer(question)
-    noise, solver = question.noise or "component", question.solver
+    noise, solver = question.noise or "component", question.solver or diffrax.Tsit5()
     posed = _posed(template, offer, question, noise)
     held = lax.stop_gradient((template.model, posed))
     choice, found, starts, checks = one_at_a_time(_searched)(*held, offer)
 
     given, is_found = field_of(template.model), jnp.isfinite(choice.score)
-    unknowns = jnp.where(template.constraints.free, found, given.unknowns)
+    is_idle = idle_parameters(template.model, choice.mask, template.constraints)
+    is_fitted = template.constraints.free & ~jnp.pad(is_idle, (choice.mask.size, 0))
+    unknowns = jnp.where(is_fitted, found, given.unknowns)
     model = with_field(template.model, given.with_unknowns(jnp.where(is_found, unknowns, jnp.nan)))
     starts = starts[0] if isinstance(data, Series) else starts
-    fit = refine(model, data, noise=noise, solver=solver, initial_state=starts)
+    fit = refine(model, data, method=Finishing(), solver=solver, noise=noise, initial_state=starts)
     return Discovery(
         **vars(fit) | {"status": first_of_statuses(checks, fit.status)},
         score=jnp.where(is_found, choice.score, jnp.nan),

@@ -74,9 +74,8 @@ def written(question: Question, trial: Trial, is_single: bool) -> Written:
     parameters: Any = {x: np.asarray(values[x], float_dtype()) for x in structure.parameters}
     model = Model(coefficients, parameters, functions_of(template.model), None, structure)
     model = _anchored(model, [places[x] for x in anchors if x not in law])
-    idle = {*old.parameters} - {*old.knowledge.fixed} - {x.name for x in unknowns_of(law)}
     options = _options(question, trial, model.names, signs, is_single)
-    return Written(model, options | ({"fixed": sorted(idle)} if idle else {}), places, reactions)
+    return Written(model, options, places, reactions)
 
 
 def _options(

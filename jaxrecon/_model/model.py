@@ -272,8 +272,8 @@ class Model(Printable):
         parameters = {name: np.asarray(value) for name, value in model.parameters.items()}
         write_sbml(path, self._structure, np.asarray(model.coefficients), parameters)
 
-    def _is_single(self) -> bool:
-        return self.coefficients.ndim == 2
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.coefficients.shape[:-2]
 
 
 def structure_of(model: Model) -> Structure:
@@ -284,8 +284,7 @@ def field_of(model: Model) -> Field:
     """Return the right-hand side over all of the model's `States`."""
     if model.coefficients.ndim != 2:
         raise ValueError(
-            "This is a batch of models. Map over it with jax.vmap, or pick one with "
-            "jax.tree.map(lambda x: x[i], models)."
+            "This is a batch of models. Map over it with jax.vmap, or pick one as models[i]."
         )
     values = [model.parameters[name] for name in model._structure.shared]
     parameters = namespace(values).asarray(values, float_dtype())

@@ -24,7 +24,7 @@ from .gap_schedule import regression_horizon
 from .history import History
 from .method import Attempt, Traits
 from .reweighting import reweighted
-from .stages import STAGES, Stage
+from .stages import FINISHING_STAGES, STAGES, Stage
 
 # The first window has so many samples.
 _FIRST_SAMPLES = 2
@@ -70,6 +70,13 @@ class LevenbergMarquardt:
         goal = _Goal(_ROUGH_TOLERANCE, final.width)
         near = _continued(problem, formulation, attempt, goal, history)
         return _taken_over(near.settle(problem), final, attempt, near, self.tolerance)
+
+
+@dataclass(frozen=True)
+class Finishing(LevenbergMarquardt):
+    """The default method, with only the attempts that a start next to the optimum needs."""
+
+    traits = LevenbergMarquardt.traits._replace(stages=tuple(FINISHING_STAGES.values()))
 
 
 class _Goal(NamedTuple):

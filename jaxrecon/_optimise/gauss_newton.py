@@ -6,7 +6,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import check_memory
+from .._compile.memory import check_memory
 from .._formulations.linearisation import Effort, Gaps
 from .._formulations.multiple import shoot, whitened
 from .._integrate.flow import MAX_STEPS

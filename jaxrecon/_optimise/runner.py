@@ -6,6 +6,7 @@ Python goes down the table, so that nothing is compiled for attempts that are ne
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import diffrax
@@ -58,10 +59,15 @@ class _Record(NamedTuple):
 class _Form(NamedTuple):
     """What is known of an attempt before it is compiled."""
 
-    is_single: bool | None = None
-    is_eased: bool = True
-    is_implicit: bool = True
-    is_careful: bool = True
+    is_single: bool | None
+    is_eased: bool
+    is_implicit: bool
+    is_careful: bool
+
+    @classmethod
+    def of_any(cls, stages: Sequence[Stage]) -> "_Form":
+        """Return the form that serves each of these stages."""
+        return cls(None, any(x.is_eased for x in stages), True, any(x.is_careful for x in stages))
 
     @classmethod
     def of(cls, stage: Stage, is_stiff: bool, was_careful: bool) -> "_Form":
@@ -91,7 +97,8 @@ def run(problem: Problem, start: Unknowns, allowance: Allowance, method: Method,
         return record.best
 
     going = lambda record: record.standing.row < len(stages)
-    finish = lambda record: lax.while_loop(going, lambda now: advance(now, _Form()), record)
+    step = lambda record: advance(record, _Form.of_any(stages))
+    finish = lambda record: lax.while_loop(going, step, record)
     if not (is_mapping.value and _suits_lockstep(problem, stages[0])):
         return finish(record).best
     first, form = record, _Form.of(stages[0], False, False)

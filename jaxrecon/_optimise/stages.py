@@ -29,6 +29,7 @@ class Need(enum.IntEnum):
     SUSPECT = enum.auto()  # errors of integration may be to blame
     SUSPECT_WITH_GAPS = enum.auto()
     UNSOLVED = enum.auto()  # nothing could be integrated
+    UNFINISHED = enum.auto()  # nothing has converged
     DOUBTFUL = enum.auto()  # the fit is poor, or may be an alias
 
 
@@ -143,6 +144,15 @@ STAGES = {
     "16 times slower": _RESCALED._replace(factor=1 / 16),
     "256 times slower": _RESCALED._replace(factor=1 / 256),
     "finish the pace": Stage(Need.ROUGH, Start.BEST),
+}
+
+# For a start that a search has left next to its optimum. Each attempt is brief, so that no dataset
+# of a batch takes long.
+_BRIEFLY = {"most_steps": _BRIEF_STEPS, "most_substeps": 1000}
+FINISHING_STAGES = {
+    "quick": STAGES["quick"],
+    "single shooting": _CLOSE._replace(**_BRIEFLY),
+    "open gaps": _OPEN._replace(need=Need.UNFINISHED, **_BRIEFLY),
 }
 
 # For a method that has one way to go. Its second attempt differs in that it may be implicit.

@@ -156,5 +156,6 @@ class Standing(NamedTuple):
             Need.SUSPECT: is_suspect,
             Need.SUSPECT_WITH_GAPS: is_suspect & facts.has_gaps,
             Need.UNSOLVED: ~best.is_solution,
+            Need.UNFINISHED: ~best.converged | best.strays,
             Need.DOUBTFUL: is_doubtful & may_search & has_patience,
         }

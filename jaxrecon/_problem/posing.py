@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import check_memory, is_traced
+from .._base.arrays import is_traced
 from .._base.status import Check, Code
+from .._compile.memory import check_memory
 from .._compile.tracing import compiled_lightly
 from .._data.experiments import Experiments, Measurements, arrange
 from .._data.runs import Runs, data_checks
@@ -26,7 +27,8 @@ from .._model.knowledge import constraints_of
 from .._model.model import Model, runs_for, structure_of, system_of, with_field
 from .._model.states import states_of
 from .._model.structure import Knowledge, Structure
-from .._system.expression import Expression
+from .._numerics.quadratic import Constraints
+from .._system.expression import Expression, symbols
 from .densities import Density, Shape, densities_of
 from .initial_state import InitialState, completed, missing
 from .layout import Beliefs, make_layout, places_for
@@ -171,7 +173,9 @@ def _pose(
 ) -> Posed:
     structure = structure_of(model)
     problem = make_problem(model, runs, initial, beliefs, setting=setting)
-    problem = problem.freeing(jnp.append(present, jnp.ones(len(structure.shared), bool)), places)
+    problem = problem.freeing(
+        jnp.append(present, ~idle_parameters(model, present, beliefs.constraints)), places
+    )
     layout = dataclasses.replace(problem.layout, fits_runs=fits_runs)
     problem = dataclasses.replace(problem, layout=layout, has_hidden_states=has_hidden_states)
     unknowns = problem.layout.feasible(problem.start().unknowns)
@@ -198,6 +202,19 @@ def _pose(
     hopeless = jnp.stack([jnp.any(x.failed) for x in checks]).any()
     latest = latest_start(given, runs.origin, runs.inputs, runs.doses)
     return Posed(problem, checks, hopeless, undefined, latest)
+
+
+def idle_parameters(
+    model: Model, present: Bool[Array, "n terms"], constraints: Constraints
+) -> Bool[Array, " p"]:
+    """Return the shared parameters that only absent terms have, and that no equality ties."""
+    structure = structure_of(model)
+    elsewhere, count = symbols(*structure.expressions[len(structure.terms) :]), present.size
+    only_in = lambda name: [name in symbols(x) - elsewhere for x in structure.terms]
+    uses = np.array(list(map(only_in, structure.shared)), bool)
+    uses = uses.reshape(len(structure.shared), len(structure.terms))
+    is_tied = jnp.any(constraints.equalities[:, count:] != 0, 0)
+    return uses.any(1) & ~jnp.any(uses & present.any(0)[None], 1) & ~is_tied
 
 
 def first_of(

@@ -57,7 +57,7 @@ def describe_list(results: Sequence[Any]) -> str:
         np.array([bool(x.ok) for x in results]),
         np.array([terms_text(x.model) if isinstance(x, Result) else "" for x in results]),
         {name: np.array([own.get(name, np.nan) for own in each], float) for name in names},
-        [f"{count} of {len(results)}: {message}" for message, count in counts],
+        [f"{count:,} of {len(results):,}: {message}" for message, count in counts],
     )
     return _text(overview)
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._base.arrays import check_integer, check_memory
+from .._base.arrays import check_integer
 from .._base.presentation import Result, report
 from .._base.status import Check, Code, Status, code_of, first_failure, raise_bad_input
+from .._compile.memory import check_memory
 from .._compile.tracing import any_in_batch, compiled_lightly, short_loops_in_lockstep
 from .._data.runs import Runs, data_checks, spans
 from .._data.series import Series

@@ -7,8 +7,9 @@ from typing import Any
 import diffrax
 import numpy as np
 
-from .._base.arrays import check_integer, check_memory, is_traced, namespace
+from .._base.arrays import check_integer, is_traced, namespace
 from .._base.status import raise_bad_input
+from .._compile.memory import check_memory
 from .._compile.tracing import compiled_lightly, under_trace
 from .._data.series import Series
 from .._data.stacking import Data, as_given, as_list, listed_runs

@@ -11,9 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import as_floats, check_memory, is_traced, namespace
+from .._base.arrays import as_floats, is_traced, namespace
 from .._base.presentation import Result
 from .._base.status import Check, Code, Status, first_failure, raise_bad_input
+from .._compile.memory import check_memory
 from .._compile.tracing import any_in_batch, compiled, compiled_lightly
 from .._data.experiments import Experiments, arrange
 from .._data.runs import Runs, data_checks

@@ -101,8 +101,6 @@ def test_many_datasets_and_one_that_fails():
     tables = np.stack([PELTS.ys, PELTS.ys * [1, np.nan]])
     good, bad = rc.map_datasets(lambda ys: rc.discover(like_pelts(ys)), tables)
     assert good.ok and not bad.ok and "'lynx'" in str(bad.status)
-    with pytest.raises(TypeError, match="cannot run under jit"):
-        jax.jit(rc.discover)(PELTS)
 
 
 @pytest.mark.parametrize("spoilt", [np.nan, np.inf])

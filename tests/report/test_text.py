@@ -90,9 +90,9 @@ def test_a_discovery_tells_support_rivals_totals_and_the_budget(found):
 
 def test_a_batch_is_summarised_over_its_successes(best, failed):
     batch = jax.tree.map(lambda *xs: np.stack(xs), best, failed, best)
-    assert "batch of 3" in words(batch) and "rms 3.071 3.071 3.071" in words(batch)
+    assert "batch of 3" in words(batch) and "rms 2 3.071 3.071 3.071" in words(batch)
     assert "2 of 3: Success. 1 of 3: The model's values" in words(batch)
-    assert "hare[hare*lynx] -0.03789" in words(batch.model)
+    assert "hare[hare*lynx] 2 -0.03789" in words(batch.model)
 
 
 def test_printing_compiles_nothing(linear, check, best, found, caplog):

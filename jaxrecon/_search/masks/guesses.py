@@ -50,7 +50,9 @@ class Vicinity(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, judge: Judge, fit: Fit) -> "Vicinity":
-        reduced = reduce(fit.normal, problem.layout.per_run.free)
+        units = problem.state_units(fit.point.levels)
+        normal = fit.normal.with_prior(problem.layout, fit.point.unknowns, units)
+        reduced = reduce(normal, problem.layout.per_run.free)
         ridge = jnp.diag(ridge_for(fit.scale.dtype) * jnp.diag(fit.normal.shared))
         return cls(problem, judge, fit, reduced._replace(hessian=reduced.hessian + ridge))
 
@@ -64,8 +66,8 @@ class Vicinity(NamedTuple):
             level = 1.0 if all(problem.noise.held) else jnp.maximum(cost / count, least)
             return cost / level + count * jnp.log(level)
 
-        here = costs.scatter.sum()
-        return problem.objective(costs, levels) + profiled(here + rise) - profiled(here)
+        here, penalty = costs.scatter.sum(), problem.layout.penalty(self.fit.point.unknowns)
+        return problem.objective(costs, levels) + penalty + profiled(here + rise) - profiled(here)
 
     def guesses(self, own: Mask) -> Guess:
         """Return a stack of guesses from the fit of this mask.

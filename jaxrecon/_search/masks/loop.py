@@ -86,7 +86,7 @@ def best_mask(problem: Problem, offer: Offer, start: Point, is_wanted: Bool[Arra
     """Return the best law that the search finds. In `problem`, all that is on offer is free."""
     with jax.default_matmul_precision("highest"):
         judge = Judge.of(problem, offer, start.states)
-        problem = judge.blurred(problem)
+        problem = _tethered(judge.blurred(problem), start)
         start = start._replace(levels=problem.noise.levels)
         dense = Guess(jnp.asarray(offer.optional | offer.required), start, problem.scale[0])
         going = lambda now: is_wanted & (now.promise > -TIE) & (now.fits < _MOST_FITS)
@@ -94,11 +94,22 @@ def best_mask(problem: Problem, offer: Offer, start: Point, is_wanted: Bool[Arra
         return _concluded(lax.while_loop(going, advance, _State.at(dense, jnp.int32(0), True)))
 
 
+def _tethered(problem: Problem, start: Point) -> Problem:
+    """Return the problem with a weak prior on the initial states.
+
+    One that was not measured could else run off, and so excuse any first interval.
+    """
+    prior = Prior(start.unknowns.per_run, problem.size[None] ** -2)
+    return dataclasses.replace(problem, layout=dataclasses.replace(problem.layout, run_prior=prior))
+
+
 def _advanced(problem: Problem, judge: Judge, state: _State) -> _State:
     """Return the state after a fit of the best guess."""
     guess = jax.tree.map(lambda x: x[jnp.argmin(state.guesses.score)], state.guesses)
     problem, is_dense = problem.following(guess.point), state.fits == 0
-    problem = dataclasses.replace(problem, noise=problem.noise.standing_in(state.is_open))
+    # With open gaps a state may be below zero, which some kinds of noise do not allow.
+    is_rough = state.is_open & any(x.is_positive for x in problem.noise.distributions)
+    problem = dataclasses.replace(problem, noise=problem.noise.standing_in(is_rough))
     fit = _fitted(problem, judge, guess, state)
     vicinity = Vicinity.of(problem, judge, fit)
     score = judge.score(problem, guess.mask, fit.point, vicinity.misfit(0.0))
