@@ -77,8 +77,8 @@ def beside_pysindy(seed: int) -> Iterator[str]:
         peer = (time.perf_counter() - start) / BY_PEER
         found = [next(pysindy_supports(mixture.runs(k))) for k in range(BY_PEER)]
         yield f"{label}, {len(mixture.truths)} systems: {share:.1%} right, first call {first:.0f} s"
-        yield f"  {1e3 * own:.1f} ms a dataset, {own / peer:.2f} times PySINDy's {1e3 * peer:.1f} ms"
-        yield f"  PySINDy: {mixture.share_right(found):.0%} right"
+        yield f"  {1e3 * own:.1f} ms a dataset, which is {own / peer:.2f} times PySINDy's time"
+        yield f"  PySINDy: {mixture.share_right(found):.0%} right, in {1e3 * peer:.1f} ms"
 
 
 def beside_the_search(seed: int) -> Iterator[str]:

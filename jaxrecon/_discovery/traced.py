@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._base.arrays import NeedsValues, is_traced
 from .._base.status import Check, Code, first_failure, first_of_statuses
@@ -19,12 +19,10 @@ from .._model.checks import definition_check
 from .._model.model import Model, field_of, structure_of, with_field
 from .._model.template import Template
 from .._optimise.continuation import Finishing
-from .._problem.comparison import MOSTLY
 from .._problem.initial_state import read_initial_state
 from .._problem.noise_models import read_noise
 from .._problem.posing import Posed, Setting, Task, idle_parameters, pose
 from .._problem.problem import Point, Problem
-from .._problem.verdict import Verdict
 from .._search.ledger import ledger_of
 from .._search.masks.judge import Offer
 from .._search.masks.loop import Choice, best_mask, first_point
@@ -114,7 +112,8 @@ def _searched(model: Model, posed: Posed, offer: Offer) -> tuple[Choice, Array, 
         *posed.checks,
         undefined,
         Check(Code.NO_CANDIDATE, jnp.isinf(choice.score)),
-        Check(Code.NO_DYNAMICS, _leaves_most(problem, choice.point)),
+        Check(Code.NO_DYNAMICS, choice.leaves_most),
+        Check(Code.NO_LAW, choice.is_lawless),
     )
     values = problem.layout.values(choice.point.unknowns.shared)
     return choice, values, _initial_states(problem, choice.point), status
@@ -124,10 +123,3 @@ def _initial_states(problem: Problem, point: Point) -> Float[Array, "r n"]:
     """A negative one would tell `refine` that the component may be negative."""
     is_amount = problem.measurements.ys.min((0, 1)) >= 0
     return jnp.nan_to_num(jnp.maximum(point.states[0], jnp.where(is_amount, 0, -jnp.inf)[None]))
-
-
-def _leaves_most(problem: Problem, point: Point) -> Bool[Array, ""]:
-    """Return whether the law leaves most of the variance in each column that varies."""
-    comparison = Verdict.at(problem, point).comparison
-    varies = comparison.measurements.spread() > 0
-    return varies.any() & jnp.all((comparison.unexplained() > MOSTLY) | ~varies)

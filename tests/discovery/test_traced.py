@@ -31,16 +31,18 @@ def assert_as_outside_a_trace(found, eager):
     assert found.ok and eager.ok
     for own, other, share in ((found.model, eager.model, 1e-3), (found.stderr, eager.stderr, 0.02)):
         np.testing.assert_allclose(own.coefficients, other.coefficients, rtol=share)
-        assert jax.device_get(own.parameters) == pytest.approx(other.parameters, rel=share)
+        for name, value in other.parameters.items():
+            np.testing.assert_allclose(own.parameters[name], value, rtol=share)
 
 
 @pytest.fixture(scope="module")
 def tables():
-    """Three laws, the first again with gaps and exactly, and then noise, and nothing."""
+    """Three laws, the first again with gaps and exactly, and then noise, a walk and nothing."""
     clean = np.array([[solve(law, y0, TS) for y0 in ([5, 1], [2, 3])] for law in LAWS.values()])
     random, measured = np.random.default_rng(1), noisy(clean)
     gappy = np.where(random.random(clean[0].shape) < 0.3, np.nan, measured[0])
-    return np.array([*measured, gappy, clean[0], random.normal(size=gappy.shape), np.nan * gappy])
+    noise = random.normal(size=gappy.shape)
+    return np.array([*measured, gappy, clean[0], noise, noise.cumsum(1), np.nan * noise])
 
 
 @pytest.fixture(scope="module")
@@ -50,11 +52,11 @@ def batch(tables):
 
 @pytest.mark.slow
 def test_each_dataset_gets_its_own_law_and_a_bad_one_a_status(batch):
-    assert batch.status.name.tolist() == ["ok"] * 5 + ["no_dynamics", "too_few_times"]
+    assert batch.status.name.tolist() == ["ok"] * 5 + ["no_dynamics", "no_law", "too_few_times"]
     truths = list(map(set, LAWS))
     assert [terms(x.model).keys() for x in batch[batch.ok]] == truths + truths[:1] * 2
     assert terms(batch[4].model)["y: x*y"] == pytest.approx(1 / 3, rel=1e-5)
-    assert "3  x': x, x*y; y': y, x*y" in str(batch) and "5 of 7: Success" in str(batch)
+    assert "3  x': x, x*y; y': y, x*y" in str(batch) and "5 of 8: Success" in str(batch)
     assert batch.to_pandas().loc[1, "terms"] == "x': y; y': y, x" and "x' = " in str(batch[1])
 
 

@@ -60,4 +60,4 @@ def test_a_list_of_results_has_the_summary_and_the_table_of_a_batch(best, found)
     assert frame.status[2] == "error" and results.ok.tolist() == frame.ok.tolist()
     assert frame.terms[1] == "hare': hare, hare*lynx; lynx': lynx, hare*lynx"
     assert frame["hare[lynx]"][1] == 0 and np.isnan(frame["hare[lynx]"][2])
-    assert frame.terms[1] in str(results) and "1 of 3: The call raised IndexError" in str(results)
+    assert frame.terms[1] in str(results) and "1 of 3: The call raised 'IndexError" in str(results)

@@ -80,7 +80,7 @@ def test_unidentified_directions_are_named(best):
 
 
 def test_a_discovery_tells_support_rivals_totals_and_the_budget(found):
-    text = words(dataclasses.replace(found, conserved=("hare + lynx",), timed_out=True))
+    text = words(dataclasses.replace(found, _conserved=("hare + lynx",), timed_out=True))
     assert re.search(r"hare\[hare\] 0\.548 .* 40\.0 very strong .* 8\.0 strong .* 3\.0 weak", text)
     assert re.search(r"2 5 [\d.]+ 102\.5 2\.5 \+hare\[hare\*\*2\] 3 10 3\.071 130\.0 30\.0", text)
     assert "1 other model fits about equally well" in text

@@ -21,9 +21,11 @@ from ..._optimise.fitting import BRIEF, Descent
 from ..._optimise.history import History
 from ..._problem.layout import Prior
 from ..._problem.problem import Point, Problem
+from ..._problem.verdict import Verdict
 from ..prior import TIE
 from .guesses import Guess, Vicinity, guess_count
 from .judge import Judge, Mask, Offer, among_unknowns
+from .verdict import is_lawless, leaves_most
 
 # The search makes at most so many fits, which bounds the time of a batch.
 _MOST_FITS = 12
@@ -45,6 +47,8 @@ class Choice(NamedTuple):
     score: Float[Array, ""]  # infinite if no law could be fitted
     probability: Float[Array, "n terms"]
     support: Float[Array, "n terms"]
+    leaves_most: Bool[Array, ""]
+    is_lawless: Bool[Array, ""]
 
 
 class _Tried(NamedTuple):
@@ -91,7 +95,8 @@ def best_mask(problem: Problem, offer: Offer, start: Point, is_wanted: Bool[Arra
         dense = Guess(jnp.asarray(offer.optional | offer.required), start, problem.scale[0])
         going = lambda now: is_wanted & (now.promise > -TIE) & (now.fits < _MOST_FITS)
         advance = lambda now: _advanced(problem, judge, now)
-        return _concluded(lax.while_loop(going, advance, _State.at(dense, jnp.int32(0), True)))
+        end = lax.while_loop(going, advance, _State.at(dense, jnp.int32(0), True))
+        return _concluded(problem, judge, end)
 
 
 def _tethered(problem: Problem, start: Point) -> Problem:
@@ -113,8 +118,9 @@ def _advanced(problem: Problem, judge: Judge, state: _State) -> _State:
     fit = _fitted(problem, judge, guess, state)
     vicinity = Vicinity.of(problem, judge, fit)
     score = judge.score(problem, guess.mask, fit.point, vicinity.misfit(0.0))
-    # The law with all terms only leads the way.
-    score = jnp.where(is_dense | jnp.isinf(fit.objective), jnp.inf, score)
+    # The law with all terms only leads the way. With closed gaps, the states must be a solution.
+    is_scored = ~is_dense & jnp.where(state.is_open, jnp.isfinite(fit.objective), fit.is_solution)
+    score = jnp.where(is_scored, score, jnp.inf)
     is_best = is_dense | (score < state.best.score)
     best = choose(is_best, Guess(guess.mask, fit.point, score), state.best)
     guesses = lax.cond(is_best, lambda: vicinity.guesses(guess.mask), lambda: state.guesses)
@@ -147,7 +153,7 @@ def _gaps(problem: Problem, is_open: Bool[Array, ""]) -> Gaps:
     return Gaps(width, jnp.ones_like(width))
 
 
-def _concluded(state: _State) -> Choice:
+def _concluded(problem: Problem, judge: Judge, state: _State) -> Choice:
     """Return the best law, with the evidence of all masks that were fitted or guessed from it."""
     best, tried, guesses = state.best, state.tried, state.guesses
     masks = jnp.concatenate([tried.masks, guesses.mask])
@@ -156,7 +162,13 @@ def _concluded(state: _State) -> Choice:
     behind = jnp.where(is_repeated, jnp.inf, scores - best.score)[:, None, None]
     probability = jnp.sum(masks * jax.nn.softmax(-behind / 2, 0), 0)
     support = jnp.where(masks, jnp.inf, behind).min(0)
-    return Choice(*best, *(jnp.where(best.mask, x, 0) for x in (probability, support)))
+    evidence = (jnp.where(best.mask, x, 0) for x in (probability, support))
+    comparison = Verdict.at(problem, best.point).comparison
+    charges = [judge.charge(x, 0 * judge.sizes) for x in (best.mask, judge.offer.required)]
+    charge = charges[0] - charges[1]
+    return Choice(
+        *best, *evidence, leaves_most(comparison), is_lawless(problem, comparison, charge)
+    )
 
 
 def _are_same(
