@@ -64,7 +64,7 @@ def _slowdowns(run: Callable, batch: rc.Series, every: int, seed: int) -> Iterat
     clean = seconds(lambda: run(batch), 7)
     yield f"{len(batch.ys):,} fits take {1e3 * clean:.0f} ms, and with one in {every} spoilt by"
     for kind, spoilt in _spoilt(batch, every, seed):
-        yield f"  {kind}: {seconds(lambda own=spoilt: run(own), 7) / clean:.2f}x"
+        yield f"  {kind}: {seconds(lambda own=spoilt: run(own)) / clean:.2f}x"
 
 
 def hopeless(seed: int) -> Iterator[str]:

@@ -139,7 +139,9 @@ class Standing(NamedTuple):
         has_patience = self.idle < _PATIENCE * facts.max_steps
         has_patience &= self.spent < _LONGEST * facts.max_steps
         is_found = (self.returns >= _RETURNS) & best.leaves_only_noise
-        is_suspect = best.strays | had_trouble & ~is_sound
+        # Data that are mostly scatter have no course which a finer integration could find.
+        is_scatter = ~best.is_poor & ~best.explains
+        is_suspect = best.strays | had_trouble & ~is_sound & ~is_scatter
         is_doubtful = best.is_solution & (best.is_poor | best.is_hasty)
         return {
             Need.ALWAYS: True,
