@@ -18,8 +18,10 @@ from ._results.details import Estimates
 from ._results.intervals import Profile
 from ._results.optima import Optimum
 from ._results.prediction import Prediction
+from ._results.quantities import Derived
 from ._results.refinement import Refinement
 from ._smoothing.chebyshev import Chebyshev
+from ._stages.likelihood import log_likelihood
 from ._stages.reconstruct import Reconstruction, reconstruct
 from ._stages.refine import refine
 from ._stages.verify import Verification, verify
@@ -27,6 +29,7 @@ from ._tables import read_table
 
 __all__ = [
     "Chebyshev",
+    "Derived",
     "Discovery",
     "Estimates",
     "Failure",
@@ -48,6 +51,7 @@ __all__ = [
     "Verification",
     "datasets",
     "discover",
+    "log_likelihood",
     "map_datasets",
     "read_petab",
     "read_table",

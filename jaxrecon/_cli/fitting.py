@@ -15,7 +15,7 @@ from .._report.formatting import Table, aligned, listed, number
 from .._report.unknowns import is_finite, runs_of
 from .._results.refinement import details_of, task_of
 from .._system.expression import symbols
-from . import console, jobs, outputs, petab, profiles, records, together
+from . import console, derived, jobs, outputs, petab, profiles, records, together
 from .console import MISTAKES, Exit
 from .jobs import Job, Stages
 from .models import check_time_unit
@@ -132,15 +132,19 @@ def _solve(job: Job, task: Task, args: Namespace) -> tuple[Stages, _Outcome]:
     stages, labels, units = _stages(job, task, args)
     result = stages.results[-1]
     intervals = profiles.intervals_of(result, args.intervals)
+    quantities, caveats = derived.rows_of(result, args.derive, intervals.method)
+    intervals = intervals._replace(caveats=intervals.caveats + caveats)
     record = task.heading(args.as_runs) | records.record(result, labels, intervals)
     record["units"] = units
+    record |= {"derived": [x._asdict() for x in quantities]} if args.derive else {}
     record |= records.candidates_record(result) if args.json else {}
     if stages.linear is not None:
         record |= records.linear_record(stages.linear, args.threshold)
     summary = _summary(stages) if result.ok else str(record["message"])
     code = Exit.OK if result.ok else Exit.NOT_OK
     row = records.row(result, record, with_ends=args.intervals is not None)
-    return stages, _Outcome(code, record, row, summary, tuple(profiles.as_text(intervals)))
+    additions = *derived.as_text(quantities, intervals.method), *profiles.as_text(intervals)
+    return stages, _Outcome(code, record, row | derived.as_cells(quantities), summary, additions)
 
 
 def _summary(stages: Stages) -> str:

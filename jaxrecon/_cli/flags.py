@@ -150,6 +150,8 @@ def add_intervals(group: Any) -> None:
         choices=["linear", "profile"],
         help="profile follows the likelihood: slower, but right on sparse data (default: linear)",
     )
+    text = "a quantity with its error and interval, such as 'R0 = beta/gamma'"
+    several(group, "--derive", values.pairs, "NAME=TEXT", text)
 
 
 def add_solver(group: Any) -> None:

@@ -26,7 +26,7 @@ from .._data.stacking import Data, as_list, input_names
 from .._model.ansatz import Ansatz
 from .._model.model import structure_of
 from .._stages.reconstruct import Reconstruction
-from . import console
+from . import console, derived
 from .flags import METHODS, given, solver_of
 from .models import formulas_of, model_of, starting_values
 
@@ -72,7 +72,7 @@ def plan_discover(args: Namespace) -> Job:
 def plan_reconstruct(args: Namespace) -> Job:
     if not 0 <= args.threshold <= 100:
         raise ValueError(f"--threshold is a percentage from 0 to 100, not {args.threshold:g}.")
-    if not args.refine and (idle := given(args, *_REFINEMENT, "intervals")):
+    if not args.refine and (idle := given(args, *_REFINEMENT, "intervals", "derive")):
         raise ValueError(f"--{next(iter(idle)).replace('_', '-')} needs --refine.")
     if not args.refine and args.plot_kind == "profile":
         raise ValueError("--plot-kind profile needs --refine.")
@@ -98,6 +98,7 @@ def plan_fit(args: Namespace) -> Job:
             "Give the model with --equations or --model, or a PEtab problem's YAML file."
         )
     model = model_of(args)
+    derived.check(args.derive, model)
     options = refine_options(args) | given(args, *_KNOWLEDGE) | _fixed(args, model)
     if model.observables and args.fit_initial_state is None:
         _note_fitted_zeros(options["initial_state"], model)

@@ -4,21 +4,15 @@ It is the cheapest formulation, and the only one for steady states and for noise
 cost has many optima far from the data, and it cannot follow a chaotic solution.
 """
 
-import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import safe_sqrt
-from .._integrate.automatic import Rosenbrock
 from .._integrate.flow import Control, advance
-from .._integrate.shot import Directions, Shot, accurate_shot, shot
-from .._numerics.linalg import matmul
-from .._problem.comparison import compare
+from .._integrate.shot import Directions, Shot, shot
 from .._problem.problem import GREATEST_UNIT, Point, Problem
 from .interface import Formulation
 from .linearisation import Effort, Gaps, Linearisation
@@ -34,8 +28,6 @@ _FIRST_CAUTION = 1e3
 _USUAL_WORK = 20_000
 # Fewer sensitivities than this at once cost as much as these.
 _FEW_SENSITIVITIES = 100
-# The relative error of a step in a log likelihood by itself.
-_EXACT_ERROR = 1e-9
 
 
 class SingleShooting(Formulation):
@@ -95,10 +87,9 @@ class SingleShooting(Formulation):
 def _directions(problem: Problem) -> Directions:
     """Return the directions in which the states can move, as far as that is known in advance."""
     layout, field = problem.layout, problem.system.field
-    by_start = layout.fits_runs or type(problem.solver) is not Rosenbrock
     if field.terms or problem.dynamic.all() or not problem.dynamic.any():
-        return Directions(by_start, layout.places)
-    return Directions(by_start, np.flatnonzero(problem.dynamic))  # pyright: ignore
+        return Directions.of(problem.solver, layout.fits_runs, layout.places)
+    return Directions.of(problem.solver, layout.fits_runs, np.flatnonzero(problem.dynamic))  # pyright: ignore
 
 
 def _error_units(problem: Problem, point: Point, last: Linearisation | None) -> Float[Array, " n"]:
@@ -142,55 +133,3 @@ def _is_sensitive(problem: Problem, path: Shot) -> Bool[Array, ""]:
     changes = jnp.minimum(abs(path.states[0, :, :size]), scale[None])
     growth = path.sensitivities[..., :size, :size] * (changes[:, None] / scale[None, :, None])[None]
     return ~(abs(growth).max() < _SENSITIVE[scale.dtype.name])
-
-
-def log_likelihood(problem: Problem) -> Float[Array, ""]:
-    """Return the log likelihood at the problem's own parameters and noise levels.
-
-    It is exact however far the predictions are from the data, and differentiable by the parameters.
-    """
-    exact = dataclasses.replace(problem, noise=problem.noise.exact())
-    return _log_likelihood(problem.system.field.parameters, lax.stop_gradient(exact))
-
-
-@jax.custom_jvp
-def _log_likelihood(parameters: Float[Array, " p"], problem: Problem) -> Float[Array, ""]:
-    path = _exact_shot(_with_parameters(problem, parameters), None)
-    return _log_density(_with_parameters(problem, parameters), path.states, path.failed)
-
-
-@_log_likelihood.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """It takes forward mode. Reverse mode could pass neither the loops of the integrator, nor a
-    formula that is undefined where nothing was measured."""
-    parameters, problem = primals
-    moving, by_start = np.flatnonzero(problem.system.moves_states), _directions(problem).by_start
-    places = problem.system.field.coefficients.size + moving
-    path = _exact_shot(_with_parameters(problem, parameters), Directions(by_start, places))
-    sensitivities = path.sensitivities[..., len(problem.scale) * by_start :]
-
-    def moved(change: Float[Array, " p"]) -> tuple[Array, Array]:
-        states = path.states + matmul(sensitivities, change[moving])
-        value = _log_density(_with_parameters(problem, parameters + change), states, path.failed)
-        return value, value
-
-    gradient, value = jax.jacfwd(moved, has_aux=True)(jnp.zeros_like(parameters))
-    return value, jnp.sum(gradient * tangents[0])
-
-
-def _with_parameters(problem: Problem, parameters: Float[Array, " p"]) -> Problem:
-    field = problem.system.field.with_parameters(parameters)
-    return dataclasses.replace(problem, system=dataclasses.replace(problem.system, field=field))
-
-
-def _exact_shot(problem: Problem, directions: Directions | None) -> Shot:
-    arguments = problem.system, problem.schedule, problem.steady_states, problem.solver
-    return accurate_shot(*arguments, _EXACT_ERROR, directions)
-
-
-def _log_density(
-    problem: Problem, states: Float[Array, "m r n"], failed: Array
-) -> Float[Array, ""]:
-    comparison = compare(problem.system, problem.experiments, states)
-    value = problem.noise.log_density(comparison, problem.noise.levels)
-    return jnp.where(jnp.isfinite(value) & ~failed, value, -jnp.inf)

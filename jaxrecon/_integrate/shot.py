@@ -22,6 +22,7 @@ from .._data.schedule import Intervals, Schedule
 from .._data.steady_states import Equilibration
 from .._system.field import Field
 from .._system.system import System
+from .automatic import Rosenbrock
 from .flow import Control, Flow, Places, advance, has_costly_steps, sensitivity_excess
 from .runge_kutta import product
 from .tolerance import Proportion, Tolerance
@@ -47,6 +48,11 @@ class Directions(NamedTuple):
 
     by_start: bool
     places: Places
+
+    @classmethod
+    def of(cls, solver: diffrax.AbstractSolver, by_start: bool, places: Places) -> "Directions":
+        """Return at least these. Only Rosenbrock's steps can do without the initial states."""
+        return cls(by_start or type(solver) is not Rosenbrock, places)
 
 
 class Shot(NamedTuple):

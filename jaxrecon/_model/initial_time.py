@@ -21,6 +21,7 @@ from .._data.lead_in import (
 from .._data.runs import Runs, dosed_extent, input_checks, inputs_at
 from .._data.series import Input, Series, is_dated, is_far, offset_in
 from .._system.expression import CONSTANTS, Expression, Number, evaluator, symbols
+from .._system.interpolation import without_interp
 from .._system.parser import parse
 from .._system.system import System
 from .structure import Structure
@@ -58,7 +59,7 @@ def read_initial_time(given: Any, declared: Sequence[str]) -> Expression | None:
         formula = parse(given, declared)
         if symbols(formula) - (CONSTANTS.keys() - set(declared)):
             return formula
-        given = evaluator({}, {})(formula)
+        given = evaluator({}, {})(without_interp(formula))
     value = as_floats(given, "initial_time")
     if is_traced(value) or value.shape or not np.isfinite(value):
         raise ValueError(
@@ -71,7 +72,7 @@ def read_initial_time(given: Any, declared: Sequence[str]) -> Expression | None:
 def value_of(initial_time: Expression, parameters: Mapping[str, Any]) -> Any:
     """The initial time at these values of the parameters, in float64 as far as that is possible."""
     values = {name: as_floats(parameters[name], name) for name in parameters}
-    return as_floats(evaluator(values, {})(initial_time), "initial_time")
+    return as_floats(evaluator(values, {})(without_interp(initial_time)), "initial_time")
 
 
 def with_lead_in(runs: Runs, items: Sequence[Series], structure: Structure) -> Runs:

@@ -140,7 +140,7 @@ class Model(Printable):
         if y.shape != (len(self.names),):
             raise ValueError(f"y must hold one value for each of {self.names}, not {y.shape}.")
         field, used = (
-            field_of(_for_training(self)),
+            field_of(for_training(self)),
             symbols(*filter(None, self._structure.known), *self._structure.terms),
         )
         values = [required_input(args, name) if name in used else 0 for name in self.inputs]
@@ -174,7 +174,7 @@ class Model(Printable):
             solver: A diffrax solver. The default notices stiffness, and deals with it.
             adjoint: The default serves `jax.grad`; `diffrax.ForwardMode()` serves `jax.jacfwd`.
         """
-        model = of_run(_for_training(up_to_date(self)), run)
+        model = of_run(for_training(up_to_date(self)), run)
         state = start_vector(self, y0, "y0")
         return simulate_from(
             lambda: system_of(model, state[None], self.names),
@@ -203,7 +203,7 @@ class Model(Printable):
         positive. A coefficient that ends at a bound of zero is absent from then on.
         """
         structure = self._structure
-        model = _with_unknowns(self, nearest(structure, _unknowns(self)))
+        model = with_unknowns(self, nearest(structure, unknowns_of(self)))
         own = {
             name: jnp.clip(jnp.asarray(self.parameters[name]), *limits_of(structure, name))
             for name in set(structure.per_run) - set(structure.knowledge.fixed)
@@ -306,29 +306,29 @@ def with_field(model: Model, field: Field) -> Model:
     if not model._structure.knowledge.fixed:
         return model
     return dataclasses.replace(
-        model, _held_tangents=held_tangents(model._structure, _unknowns(model))
+        model, _held_tangents=held_tangents(model._structure, unknowns_of(model))
     )
 
 
-def _unknowns(model: Model) -> Float[Array, " unknowns"]:
+def unknowns_of(model: Model) -> Float[Array, " unknowns"]:
     """The coefficients row by row, and then the shared parameters."""
     parameters = field_of(model).parameters
     return namespace(model).append(model.coefficients.astype(float_dtype()), parameters)
 
 
-def _with_unknowns(model: Model, unknowns: Float[Array, " unknowns"]) -> Model:
+def with_unknowns(model: Model, unknowns: Float[Array, " unknowns"]) -> Model:
     count = model.coefficients.size
     coefficients = unknowns[:count].reshape(model.coefficients.shape)
     parameters = model.parameters | dict(zip(model._structure.shared, unknowns[count:]))
     return dataclasses.replace(model, coefficients=coefficients, parameters=parameters)
 
 
-def _for_training(model: Model) -> Model:
+def for_training(model: Model) -> Model:
     """The same model, in which absent terms and held values get no gradient."""
     structure = model._structure
     if not is_traced(model) or not (structure.terms or structure.knowledge.fixed):
         return model
-    return _with_unknowns(model, frozen(structure, _unknowns(model), model._held_tangents))
+    return with_unknowns(model, frozen(structure, unknowns_of(model), model._held_tangents))
 
 
 def system_of(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from .._system.expression import Apply, Expression, Symbol, integrals, rename, substitute
 from .._system.field import slots
+from .._system.interpolation import without_interp
 from .structure import Structure
 
 
@@ -44,7 +45,7 @@ def states_of(structure: Structure) -> States:
     table = slots(held, structure.inputs, structure.shared)
     logs = [Symbol(table[name]) for name in structure.per_run if name in structure.logs]
     natural: Any = {state: Apply("exp", (state,)) for state in logs}
-    by_position = lambda part: part and substitute(rename(part, table), natural)
+    by_position = lambda part: part and substitute(rename(without_interp(part), table), natural)
     outputs: dict = {name: Symbol(table[name]) for name in structure.names}
     names, known = [*held], [*map(by_position, structure.known), *[None] * len(structure.per_run)]
     for name, formula in structure.observables:

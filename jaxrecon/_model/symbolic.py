@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._system.expression import COMPARISONS, OPERATORS, Apply, Call, Expression, Number, Symbol
+from .._system.interpolation import without_interp
 from .structure import Structure
 
 
@@ -20,6 +21,8 @@ def as_sympy(expression: Expression, values: Mapping[str, Any]) -> Any:
             return values[name] if name in values else sympy.Symbol(name)
         case Call(name, arguments):
             return sympy.Function(name)(*(as_sympy(part, values) for part in arguments))  # type: ignore
+        case Apply("interp", _):
+            return as_sympy(without_interp(expression), values)
         case Apply(operation, arguments):
             special: dict[str, Any] = {"abs": sympy.Abs, "max": sympy.Max, "min": sympy.Min}
             special["log10"] = lambda x: sympy.log(x, 10)

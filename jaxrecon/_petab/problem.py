@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._base.arrays import as_floats, float_dtype, is_traced, namespace
 from .._base.presentation import single
 from .._compile.tracing import compiled_at_once
-from .._formulations.single import log_likelihood
+from .._formulations.density import log_likelihood
 from .._model.knowledge import Bounds, Fixed, Texts, as_texts, read_knowledge
 from .._model.model import Model, structure_of
 from .._model.template import with_values

@@ -71,6 +71,18 @@ class Prior(NamedTuple):
         return jnp.sum(self.slope(values) * (values - self.centre))
 
 
+class Tether(NamedTuple):
+    """One more residual, `weights · (unknowns − centre) − aim`. It weighs at most one run's own."""
+
+    weights: Unknowns
+    centre: Unknowns
+    aim: Float[Array, ""]
+
+    def residual(self, unknowns: Unknowns) -> Float[Array, ""]:
+        parts = zip(self.weights, unknowns, self.centre)
+        return sum((jnp.sum(weights * (x - centre)) for weights, x, centre in parts), -self.aim)
+
+
 class Layout(eqx.Module):
     """The shared unknowns are x = field.unknowns[places] / unit, or the logarithm of that.
 
@@ -87,6 +99,7 @@ class Layout(eqx.Module):
     run_prior: Prior | None
     densities: Densities | None = None
     starts: Densities | None = None  # from which restarts are drawn, in place of the bounds
+    tether: Tether | None = None  # by which a profile holds a derived quantity
     fits_runs: bool = eqx.field(static=True, default=True)  # False if no per-run one can be free
 
     @property
@@ -147,6 +160,8 @@ class Layout(eqx.Module):
         """Minus twice the log of the prior, up to a constant."""
         parts = zip((self.prior, self.run_prior), unknowns)
         total = sum((prior.penalty(x) for prior, x in parts if prior is not None), 0.0)
+        if self.tether is not None:
+            total += self.tether.residual(unknowns) ** 2
         if self.densities is None:
             return total
         return total + self.densities.penalties(self.values(unknowns.shared)).sum()

@@ -58,6 +58,13 @@ class NormalEquations(NamedTuple):
             curvature = weight * layout.run_prior.precision * unit**2
             per_run += curvature[..., None] * jnp.eye(len(units), dtype=units.dtype)[None]
             by_run += weight * layout.run_prior.slope(unknowns.per_run) * unit
+        if (tether := layout.tether) is not None:
+            common, own = tether.weights.shared, tether.weights.per_run * unit
+            shared += jnp.outer(common, common)
+            coupling += own[..., None] * common[None, None]
+            per_run += own[..., None] * own[:, None]
+            by_shared += tether.residual(unknowns) * common
+            by_run += tether.residual(unknowns) * own
         return NormalEquations(shared, coupling, per_run, Unknowns(by_shared, by_run))
 
 

@@ -4,7 +4,16 @@ import itertools
 import re
 import unicodedata
 
-from .._system.expression import PRECEDENCE, Apply, Call, Expression, Number, Symbol, precedence
+from .._system.expression import (
+    PRECEDENCE,
+    Apply,
+    Call,
+    Expression,
+    Number,
+    Symbol,
+    knots_and_values,
+    precedence,
+)
 
 # These are the small Greek letters up to tau, by their names in TeX.
 _SMALL = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau"
@@ -92,6 +101,10 @@ def expression(node: Expression, at_least: int = 0) -> str:
             text = rf"\sqrt{{{expression(operand)}}}"
         case Apply("integral", (operand,)):
             text, own = rf"\int {factor(operand)}\,dt", PRECEDENCE["*"]
+        case Apply("interp", (x, *_)):
+            lists = (", ".join(map(expression, own)) for own in knots_and_values(node))
+            parts = expression(x), *(rf"\left[{own}\right]" for own in lists)
+            text = _upright("interp") + bracketed(", ".join(parts))
         case Apply("abs", (operand,)):
             text = rf"\left|{expression(operand)}\right|"
         case Apply(head, arguments) | Call(head, arguments):

@@ -24,8 +24,10 @@ from .._problem.layout import Box, Unknowns
 from .._problem.posing import Task, pose
 from .._problem.problem import Problem
 from .conclusion import concluded
+from .derived import profile_ends
 from .details import Details, Estimates
 from .profile import walk
+from .quantities import Derived, Quantity
 from .track import diffusion_end
 from .uncertainty import degrees_of_freedom, profile_thresholds, quantile
 
@@ -141,18 +143,7 @@ def profiles(
 
     Those that are not `wanted`, or were held, have NaN.
     """
-    initial = details.initial
-    if task.setting.steady_states:  # its values are those, and not where their search began
-        initial = initial._replace(values=np.full(initial.values.shape, np.nan))
-    posed = pose(up_to_date(model), items, initial, task)
-    posed = posed._replace(problem=_weighted(posed.problem, details))
-    # The states at all knots are not kept. The code that `refine` compiled finds them again.
-    method = LevenbergMarquardt()
-    allowance = Allowance(np.int32(method.traits.usual_steps))  # pyright: ignore
-    allowance = allowance.without(method, Need.WIDE, Need.DOUBTFUL)
-    fit = optimise(posed.problem, allowance, method)
-    errors, threshold = _plan(posed.problem, fit, details, fit.converged & wanted, level)
-    problem, fit = _frozen(posed.problem, fit)
+    problem, fit, errors, threshold = _at_optimum(model, items, details, task, level, wanted)
     is_single = None if is_traced(fit) else bool(fit.is_single)
     walks = walk(problem, fit, errors, threshold, is_single=is_single)
     if not is_traced(walks):
@@ -160,6 +151,44 @@ def profiles(
         asked &= details.uncertainty.dof > 0
         _warn(np.asarray(walks.rises), np.isnan(walks.ends).any(1) & asked)
     return _in_units(problem, fit.point.unknowns, walks, threshold)
+
+
+def profiled(
+    quantity: Quantity,
+    linear: Derived,
+    items: Sequence[Series],
+    model: Model,
+    details: Details,
+    task: Task,
+    run: int,
+    level: float,
+) -> Derived:
+    """Return the quantity with the ends of its profile in place of the linear ones."""
+    if linear.value.size != 1:
+        raise ValueError(f"A profile is of one number, not of the shape {linear.value.shape}.")
+    start = _at_optimum(model, items, details, task, level, details.is_optimum)
+    is_single = None if is_traced(start) else bool(start[1].is_single)
+    ends, rises = profile_ends(quantity, *start, run, linear.stderr.reshape(()), is_single)
+    if not is_traced(ends):
+        _warn(np.asarray(rises), np.isnan(ends) & (details.uncertainty.dof > 0))
+    lower, upper = (end.reshape(linear.value.shape) for end in ends)
+    return linear._replace(lower=lower, upper=upper)
+
+
+def _at_optimum(
+    model: Model, items: Sequence[Series], details: Details, task: Task, level: float, wanted: Any
+) -> tuple[Problem, Fit, Array, Array]:
+    """Return the problem and its fit, and the errors and the thresholds of the unknowns."""
+    initial = details.initial
+    if task.setting.steady_states:  # its values are those, and not where their search began
+        initial = initial._replace(values=np.full(initial.values.shape, np.nan))
+    problem = _weighted(pose(up_to_date(model), items, initial, task).problem, details)
+    # The states at all knots are not kept. The code that `refine` compiled finds them again.
+    method = LevenbergMarquardt()
+    allowance = Allowance(np.int32(method.traits.usual_steps))  # pyright: ignore
+    allowance = allowance.without(method, Need.WIDE, Need.DOUBTFUL)
+    fit = optimise(problem, allowance, method)
+    return *_frozen(problem, fit), *_plan(problem, fit, details, fit.converged & wanted, level)
 
 
 def with_profiles(

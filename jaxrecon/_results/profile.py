@@ -1,12 +1,9 @@
 """Profile likelihood: the best objective that is left when one unknown is held off its optimum.
 
-Each *walk* takes one unknown to one side, and fits all the others again at each step, from where
-the last steps point. It steers by the *root*, the square root of the rise in the objective, which
-is a straight line where the linearised errors hold.
+Each walk takes one unknown to one side, and starts each fit from where the last steps point.
 """
 
 import dataclasses
-import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,45 +13,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import choose, ratio, safe_sqrt
+from .._base.arrays import ratio
 from .._compile.tracing import compiled_at_once, map_batch
 from .._formulations.choice import formulations_of
 from .._formulations.linearisation import Effort, Gaps
 from .._integrate.reverse_mode import transposable_advance
 from .._optimise.fit import Fit
-from .._optimise.fitting import Descent
-from .._optimise.history import History
 from .._problem.layout import Unknowns
 from .._problem.problem import Point, Problem
-
-# A walk makes at most so many fits.
-_TRIALS = 80
-# Each of them takes at most so many steps.
-_STEPS = 100
-# Each stops so many standard errors from its optimum.
-_TOLERANCE = 3e-3
-# A step aims to raise the root by this share of its value at the threshold (empirical).
-_STRIDE = 0.25
-# It may overshoot by this share.
-_OVERSHOOT = 0.3
-# The first step is so many standard errors long.
-_FIRST_STRIDE = 0.5
-# It is at most this in a logarithm, or this share of the unknown's size.
-_FIRST_STEP = 0.5
-# The root at an end is found to within this.
-_PRECISION = 1e-3
-# A step is at most so many times as long as the last.
-_GROWTH = 4
-# One that is rejected is cut by this factor.
-_CUT = 3
-# No step changes a logarithm by more than this.
-_LONGEST_IN_LOG = 2.5
-# An end counts as never reached so many sizes of the unknown away from the optimum.
-_FAR = 1e5
-# For a logarithm this is that distance.
-_FAR_IN_LOG = 20
-# A walk is stuck if its step has shrunk to this share of the way so far.
-_STUCK = 1e-4
+from .walking import (
+    FAR,
+    FAR_IN_LOG,
+    LONGEST_IN_LOG,
+    Course,
+    Outcome,
+    Station,
+    Walk,
+    first_step,
+    refitted,
+    walked,
+)
 
 
 class Walks(NamedTuple):
@@ -65,34 +43,11 @@ class Walks(NamedTuple):
     rises: Float[Array, "all 2 trials"]
 
 
-class _End(enum.IntEnum):
-    WALKING = 0
-    CROSSED = enum.auto()
-    EDGE = enum.auto()  # a bound, or the last value for which the model has a solution
-    NEVER = enum.auto()
-    FAILED = enum.auto()
-
-
 class _Direction(NamedTuple):
     index: Int[Array, ""]
     side: Float[Array, ""]
     error: Float[Array, ""]  # linearised; zero for an unknown that is left out
     goal: Float[Array, ""]  # the root at the end of the interval
-
-
-class _Station(NamedTuple):
-    distance: Float[Array, ""]  # from the optimum
-    root: Float[Array, ""]
-    point: Point
-
-
-class _Walk(NamedTuple):
-    before: _Station
-    here: _Station
-    step: Float[Array, ""]
-    end: Int[Array, ""]
-    trials: Int[Array, ""]
-    trail: Float[Array, "trials 2"]  # distances and rises
 
 
 @compiled_at_once
@@ -128,15 +83,8 @@ def _ends(
 ) -> tuple[Array, tuple]:
     problem, goal = fit.settle(problem), directions.goal
     walks = map_batch(lambda direction: _walk(problem, fit, direction, is_single), directions)
-    before, here = walks.before, walks.here
-    last = ratio((goal - here.root) * (here.distance - before.distance), here.root - before.root)
-    distances = jnp.select(
-        [walks.end == _End.CROSSED, walks.end == _End.EDGE, walks.end == _End.NEVER],
-        [here.distance + last, here.distance, jnp.inf],
-        jnp.nan,
-    )
-    ends = _flat(fit.point.unknowns)[directions.index] + directions.side * distances
-    return ends, (walks, walks.end == _End.CROSSED)
+    ends = _flat(fit.point.unknowns)[directions.index] + directions.side * walks.distance_to(goal)
+    return ends, (walks, walks.has_crossed)
 
 
 @_ends.def_jvp
@@ -188,7 +136,7 @@ def _merit_at(problem: Problem, point: Point) -> Float[Array, ""]:
     return data + layout.penalty(unknowns)
 
 
-def _walk(problem: Problem, fit: Fit, direction: _Direction, is_single: bool | None) -> _Walk:
+def _walk(problem: Problem, fit: Fit, direction: _Direction, is_single: bool | None) -> Walk:
     goal, formulations = direction.goal, formulations_of(problem)
     formulation = formulations.final or formulations.searching(
         fit.is_single if is_single is None else is_single
@@ -202,67 +150,22 @@ def _walk(problem: Problem, fit: Fit, direction: _Direction, is_single: bool | N
     room = jnp.maximum(jnp.where(direction.side < 0, below, above), 0)
     units = Unknowns(jnp.ones_like(layout.unit), jnp.broadcast_to(problem.scale, box[0].shape))
     size = jnp.where(is_log, 1, jnp.maximum(abs(origin), _flat(units)[direction.index]))
-    far = jnp.where(is_log, _FAR_IN_LOG, _FAR * size)
+    far = jnp.where(is_log, FAR_IN_LOG, FAR * size)
 
-    def advance(now: _Walk) -> _Walk:
-        before, here = now.before, now.here
-        distance = jnp.clip(here.distance + now.step, 0, room)
+    def attempt(before: Station, here: Station, distance: Float[Array, ""]) -> Outcome:
         value = origin + direction.side * distance
         held = _holding(problem.scaled_by(here.point.states), direction.index, value)
         unknowns = _extrapolated(
             before.point.unknowns, here.point.unknowns, direction.index, value, logs
         )
         start = here.point._replace(unknowns=held.layout.feasible(unknowns))
-        descent = Descent(_TOLERANCE, Gaps.closed(goal.dtype))
-        found = descent.minimise(held, formulation, start, jnp.int32(_STEPS), History.empty())
+        found = refitted(held, formulation, start)
         is_solved = found.is_solution & ~held.layout.violated(found.point.unknowns)
         rise = jnp.where(is_solved, found.merit(held) - lowest, jnp.inf)
-        root, step = safe_sqrt(rise), distance - here.distance
-        # Any fit shows that a value lies inside. Only a converged one, after a step that was not
-        # too bold, shows that it lies outside.
-        is_modest = root < here.root + (_STRIDE + _OVERSHOOT) * goal
-        accepted = is_modest & (found.converged | (root < (1 - _STRIDE) * goal))
-        before, here = choose(
-            accepted, (here, _Station(distance, root, found.point)), (before, here)
-        )
-        is_inside = here.root < goal
-        slope = ratio(here.root - before.root, here.distance - before.distance)
-        aim = jnp.minimum(here.root + _STRIDE * goal, goal) - here.root
-        onward = jnp.where(
-            slope > 0, ratio(aim, slope), jnp.where(is_inside, jnp.inf, -abs(step) / 2)
-        )
-        longest = jnp.where(
-            is_log, jnp.minimum(_GROWTH * abs(step), _LONGEST_IN_LOG), _GROWTH * abs(step)
-        )
-        is_stuck = ~accepted & (abs(step) <= _STUCK * jnp.maximum(here.distance, first))
-        end = jnp.select(
-            [
-                abs(here.root - goal) < _PRECISION,
-                is_inside & (here.distance >= room),
-                is_inside & (here.distance > far),
-                is_stuck & (found.converged | ~is_solved),
-                is_stuck | (now.trials + 1 >= _TRIALS),
-            ],
-            [_End.CROSSED, _End.EDGE, _End.NEVER, _End.EDGE, _End.FAILED],
-            _End.WALKING,
-        )
-        return _Walk(
-            before=before,
-            here=here,
-            step=jnp.where(accepted, jnp.clip(onward, -longest, longest), step / _CUT),
-            end=end.astype(jnp.int32),
-            trials=now.trials + 1,
-            trail=now.trail.at[now.trials].set(
-                jnp.where(accepted, jnp.stack([distance, rise]), jnp.nan)
-            ),
-        )
+        return Outcome(found.point, distance, rise, found.converged)
 
-    first = jnp.minimum(_FIRST_STRIDE * direction.error, _FIRST_STEP * size)
-    centre = _Station(0 * goal, 0 * goal, fit.point)
-    end = jnp.where(direction.error > 0, _End.WALKING, _End.FAILED).astype(jnp.int32)
-    trail = jnp.full((_TRIALS, 2), jnp.nan, goal.dtype)
-    begun = _Walk(centre, centre, first, end, jnp.int32(0), trail)
-    return lax.while_loop(lambda now: now.end == _End.WALKING, advance, begun)
+    first, longest = first_step(direction.error, size), jnp.where(is_log, LONGEST_IN_LOG, jnp.inf)
+    return walked(fit.point, Course(goal, first, room, far, longest, direction.error > 0), attempt)
 
 
 def _extrapolated(
@@ -276,7 +179,7 @@ def _extrapolated(
     straight = ratio(value - now[index], now[index] - old[index])
     curved = ratio(jnp.log(ratio(value, now[index], -1.0)), growth[index])
     pace = jnp.where(by_power[index] & jnp.isfinite(curved), curved, straight)
-    power = now * jnp.exp(jnp.clip(pace * growth, -_LONGEST_IN_LOG, _LONGEST_IN_LOG))
+    power = now * jnp.exp(jnp.clip(pace * growth, -LONGEST_IN_LOG, LONGEST_IN_LOG))
     guess = jnp.where(by_power, power, now + pace * (now - old))
     return _shaped(guess.at[index].set(value), here)
 

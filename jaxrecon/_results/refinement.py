@@ -1,6 +1,6 @@
 """What `refine` returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -15,14 +15,16 @@ from .._base.status import Status
 from .._data.series import Series
 from .._data.stacking import like_ys, listed_runs
 from .._model.knowledge import as_texts
-from .._model.model import Model, structure_of
+from .._model.model import Model, structure_of, up_to_date
 from .._problem.posing import Task
+from .derived import linearly
 from .details import Details, Estimates
 from .identifiability import unidentified_groups
-from .intervals import Profile, linearised, place_of, profiles, with_profiles
+from .intervals import Profile, linearised, place_of, profiled, profiles, with_profiles
 from .optima import Optimum, distinct_optima
 from .outliers import find_outliers
 from .prediction import Prediction, Scenario, banded, forecast
+from .quantities import Derived, quantity_of
 
 
 class Refinement(Result):
@@ -157,9 +159,7 @@ class Refinement(Result):
                 itself, which is slower, but right on sparse data too. An end that it never
                 reaches is infinite, or zero for a logarithm.
         """
-        if method not in ("linear", "profile"):
-            raise ValueError(f"method must be 'linear' or 'profile', not {method!r}.")
-        level = _checked_level(level)
+        level, method = _checked_level(level), _checked_method(method)
         if not self._is_single():
             if method == "linear":
                 return _linear_intervals(self, level)
@@ -194,6 +194,37 @@ class Refinement(Result):
             return found
         tried = np.isfinite(found.rise)
         return found._replace(values=found.values[tried], rise=found.rise[tried])
+
+    def derive(
+        self,
+        quantity: str | Callable[[Model], ArrayLike],
+        level: float = 0.95,
+        method: Literal["linear", "profile"] = "linear",
+        *,
+        run: int = 0,
+    ) -> Derived:
+        """A quantity that follows from the unknowns, with its `.value`, its `.stderr`, and the
+        `.lower` and `.upper` ends of its interval.
+
+        Args:
+            quantity: A formula such as `"beta/gamma"`, of parameters, coefficients
+                `equation[term]` and fitted initial values `x(0)`. Or a JAX function of the model,
+                which may simulate it, and for the linear method may return an array.
+            level: The probability that the interval covers.
+            method: As for `intervals`. The standard error is the linearised one in either case.
+            run: Whose initial values and per-run parameters.
+        """
+        level, method = _checked_level(level), _checked_method(method)
+        if not self._is_single():
+            return jax.vmap(lambda one: one.derive(quantity, level, method, run=run))(self)
+        run, details = self._checked_run(run), self._details
+        own = quantity_of(quantity, up_to_date(self.model), self._task, run)
+        found = linearly(own, details, run, jnp.asarray(level))
+        if method == "linear":
+            return found
+        _check_optimum(self)
+        items = listed_runs(self.data)
+        return profiled(own, found, items, self.model, details, self._task, run, level)
 
     def predict(
         self,
@@ -257,13 +288,16 @@ def task_of(result: Refinement) -> Task:
 
 def profiles_of(result: Refinement, level: float, wanted: Any = True) -> Profile:
     """Return the profiles, as `profiles` gives them. Only an optimum has any, poor or not."""
-    is_optimum = result._details.is_optimum
-    if not is_traced(is_optimum) and not is_optimum:
+    _check_optimum(result)
+    items, level, details = listed_runs(result.data), _checked_level(level), result._details
+    return profiles(result.model, items, details, result._task, level, wanted & details.is_optimum)
+
+
+def _check_optimum(result: Refinement) -> None:
+    if not is_traced(is_optimum := result._details.is_optimum) and not is_optimum:
         raise ValueError(
             f"A profile starts from an optimum, and this fit is not ok. {result.status}"
         )
-    items, level = listed_runs(result.data), _checked_level(level)
-    return profiles(result.model, items, result._details, result._task, level, wanted & is_optimum)
 
 
 def _per_run_names(model: Model) -> list[str]:
@@ -279,6 +313,12 @@ def outliers_of(result: Refinement) -> Bool[Array, "*batch r rows c"]:
 
 def details_of(result: Refinement) -> Details:
     return result._details
+
+
+def _checked_method(method: Any) -> Any:
+    if method not in ("linear", "profile"):
+        raise ValueError(f"method must be 'linear' or 'profile', not {method!r}.")
+    return method
 
 
 def _checked_level(level: float) -> float:

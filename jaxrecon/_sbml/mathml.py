@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from .._system.algebra import apply, in_a_row, number
 from .._system.expression import LIMITS, ONE, ZERO, Apply, Call, Expression, Number, Symbol
+from .._system.interpolation import without_interp
 from .document import libsbml
 from .vocabulary import standard
 
@@ -106,6 +107,8 @@ def to_mathml(expression: Expression, ids: Mapping[str, str]) -> Any:
             node.setName(ids.get(name, "time"))
         case Symbol():
             node = _node("pi")
+        case Apply("interp", _):
+            node = inner(without_interp(expression))
         case Apply("where", (condition, first, second)):
             node = _node("piecewise", *map(inner, (first, condition, second)))
         case Apply("step" | "sign" as operation, (x,)):

@@ -104,7 +104,7 @@ def refine(
         raise ValueError("process_noise needs a model whose initial_time is a number.")
     setting = Setting(columns, models, checked_solver(solver), diffusing=diffusing)
     if isinstance(initial_state, str) and initial_state == "steady":
-        setting, initial_state = _from_steady_states(setting, structure, len(items)), None
+        setting, initial_state = from_steady_states(setting, structure, len(items)), None
     bounds, initial_bounds = _split(bounds, model.names)
     knowledge, values = read_knowledge(structure, fixed, bounds, constraints, conserved)
     task, model = Task(structure.knowledge | knowledge, setting), with_values(model, values)
@@ -158,7 +158,7 @@ def fitted(
     return Refinement(**fields, data=as_given(data), _task=task)
 
 
-def _from_steady_states(setting: Setting, structure: Structure, runs: int) -> Setting:
+def from_steady_states(setting: Setting, structure: Structure, runs: int) -> Setting:
     """Return the setting in which each run begins at a steady state under its first inputs."""
     states = states_of(structure)
     if setting.diffusing or structure.is_stretched or len(states.names) > states.per_run.stop:

@@ -40,6 +40,7 @@ LIMITS = Extent(operations=200_000, choices=5_000, depth=200)
 class Apply:
     """An operator, one of `FUNCTIONS`, or `where`, whose first argument is one of `COMPARISONS`.
 
+    An `interp` has its variable, its knots and then its values, and `without_interp` replaces it.
     An observable may also hold an `integral`, which becomes a state before it is evaluated.
     """
 
@@ -317,6 +318,11 @@ def integrals(expression: Expression) -> tuple[Apply, ...]:
     return tuple(dict.fromkeys(found))
 
 
+def knots_and_values(interp: Apply) -> tuple[tuple[Expression, ...], tuple[Expression, ...]]:
+    middle = 1 + len(interp.arguments) // 2
+    return interp.arguments[1:middle], interp.arguments[middle:]
+
+
 def factors(expression: Expression) -> Counter[Expression]:
     """A product as {factor: power}."""
     powers: Counter[Expression] = Counter()
@@ -372,6 +378,9 @@ def to_text(expression: Expression, at_least: int = 0) -> str:
         case Apply(operation, (left, right)) if operation in OPERATORS:
             joint = f" {operation} " if own == 1 else operation
             text = to_text(left, own) + joint + to_text(right, own + 1)
+        case Apply("interp", (x, *_)):
+            lists = (f"[{', '.join(map(to_text, own))}]" for own in knots_and_values(expression))
+            text = f"interp({to_text(x)}, {', '.join(lists)})"
         case Apply(head, arguments) | Call(head, arguments):
             text = f"{head}({', '.join(map(to_text, arguments))})"
     return f"({text})" if own < at_least else text

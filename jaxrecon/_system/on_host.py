@@ -10,6 +10,7 @@ import numpy as np
 import scipy  # which loads its parts when they are first used
 
 from .expression import COMPARISONS, CONSTANTS, OPERATORS, Call, Expression, Number, Symbol
+from .interpolation import without_interp
 
 # These are the operations that NumPy does not have under the same name.
 _OPERATIONS: dict[str, Callable] = {
@@ -34,6 +35,8 @@ def numpy_function(
         if (place := places.get(node.name)) is None:
             return lambda _: CONSTANTS[node.name]
         return lambda values: values[place]
+    if getattr(node, "operation", None) == "interp":
+        return numpy_function(without_interp(node), places, functions)
     if isinstance(node, Call):
         outer = functools.partial(_called, (functions or {})[node.name])
     else:

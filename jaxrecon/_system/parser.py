@@ -23,6 +23,7 @@ from .expression import (
     integrals,
     within_limits,
 )
+from .interpolation import interpolation, without_interp
 
 # This maps other spellings of a function's name to the library's own.
 _ALIASES = {
@@ -145,12 +146,14 @@ class _Parser:
         name = _ALIASES.get(written, written)
         if name == "where":
             return self.where()
+        if name == "interp":
+            return self.interp()
         if name == "integral":
             return self.closed(Apply(name, (self.expression(),)))
         if name not in FUNCTIONS:
             self.fail(
                 f"{written!r} is not a known function. Write {written}*(…) for a product, or use "
-                f"one of {', '.join(FUNCTIONS)}, where"
+                f"one of {', '.join(FUNCTIONS)}, where, interp"
             )
         arguments = [self.expression()]
         while self.take(","):
@@ -176,6 +179,24 @@ class _Parser:
         for sign, pair in reversed(list(zip(signs, itertools.pairwise(operands)))):
             inner = self.checked(Apply("where", (Apply(sign, pair), inner, otherwise)))
         return self.closed(inner)
+
+    def interp(self) -> Expression:
+        """The rest of `interp(x, [knots], [values])`."""
+        x, lists = self.expression(), []
+        while self.take(",") and self.take("["):
+            lists.append([self.expression()])
+            while self.take(","):
+                lists[-1].append(self.expression())
+            if not self.take("]"):
+                self.unexpected()
+        if len(lists) != 2:
+            self.fail("interp takes a variable and two lists: interp(x, [0, 1, 3], [a, b, c])")
+        try:
+            whole = interpolation(x, *lists)
+            within_limits(without_interp(whole))
+        except ValueError as error:
+            self.fail(str(error))
+        return self.closed(whole)
 
     def closed(self, inner: Expression) -> Expression:
         if not self.take(")"):
