@@ -13,6 +13,7 @@ import jax
 import jaxrecon
 
 from . import (
+    answers,
     batches,
     calibration,
     collection,
@@ -60,6 +61,10 @@ SECTIONS = {
     "coverage": measurements.coverage,
     "error-bars": error_bars.coverage,
     "process-noise": dirty.coverage,
+    "likelihood": answers.likelihood,
+    "posterior": answers.posterior,
+    "ranks": answers.ranks,
+    "derived": answers.coverage,
     "runs": measurements.per_run,
     "recovery": recovery.exact_terms,
     "held-out": recovery.held_out,

@@ -20,6 +20,7 @@ from ._results.optima import Optimum
 from ._results.prediction import Prediction
 from ._results.quantities import Derived
 from ._results.refinement import Refinement
+from ._results.sampling.posterior import Posterior
 from ._smoothing.chebyshev import Chebyshev
 from ._stages.likelihood import log_likelihood
 from ._stages.reconstruct import Reconstruction, reconstruct
@@ -40,6 +41,7 @@ __all__ = [
     "Parameter",
     "PetabProblem",
     "Polynomial",
+    "Posterior",
     "Prediction",
     "Profile",
     "Reactions",

@@ -43,6 +43,10 @@ class Code(enum.IntEnum):
     NO_LAW = enum.auto()
     NO_CANDIDATE = enum.auto()
     OUT_OF_TIME = enum.auto()
+    IMPROPER = enum.auto()
+    NOT_MIXED = enum.auto()
+    DIVERGENT = enum.auto()
+    FEW_DRAWS = enum.auto()
     ERROR = enum.auto()
 
 
@@ -156,6 +160,19 @@ _MESSAGES = {
         "No sparse law could be fitted to these data. Sample more densely, or call discover "
         "outside a trace, where it searches more widely."
     ),
+    Code.IMPROPER: (
+        "The posterior is improper: the data do not hold {subject}, and it has run off. Give it a "
+        "prior or two bounds, or hold it. If it is the noise of counts, fit them as Poisson's."
+    ),
+    Code.NOT_MIXED: (
+        "The chains disagree, most of all on {subject}. Take more draws. If that does not help, "
+        "the posterior has a ridge or several modes: give priors to the unknowns that it leaves open."
+    ),
+    Code.DIVERGENT: (
+        "Too many transitions diverged, so the draws may miss a part of the posterior. Fit the "
+        "logarithms of positive parameters, and give priors to those that the data leave open."
+    ),
+    Code.FEW_DRAWS: "There are too few effective draws of {subject}. Take more draws.",
     Code.ERROR: "The call raised {subject}.",
 }
 

@@ -1,7 +1,7 @@
 """`--derive "R0 = beta/gamma"`: a row for each quantity, in the text, in JSON and in CSV."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from .._model.model import Model, structure_of
 from .._report.formatting import Table, aligned, error_text, number, to_error
 from .._report.unknowns import LEVEL, in_run, runs_of
-from .._results.quantities import formula_in
+from .._results.quantities import Derived, formula_in
 from .._system.expression import symbols
 
 
@@ -31,7 +31,7 @@ def check(formulas: Mapping[str, str] | None, model: Model) -> None:
 
 
 def rows_of(
-    result: Any, formulas: Mapping[str, str] | None, method: str
+    result: Any, formulas: Mapping[str, str] | None, derive: Callable[..., Derived]
 ) -> tuple[list[Row], list[str]]:
     """Return the rows and their caveats. A quantity that belongs to a run has a row for each."""
     if not formulas or not np.isfinite(result.rms):
@@ -42,7 +42,7 @@ def rows_of(
         try:  # a discovered model may lack what the formula needs, and must not be lost for that
             count = len(runs_of(result)) if symbols(formula_in(text, model)) & own else 1
             with warnings.catch_warnings(record=True, action="always") as caught:
-                found = [result.derive(text, LEVEL, method, run=run) for run in range(count)]
+                found = [derive(text, LEVEL, run=run) for run in range(count)]
         except ValueError as error:
             caveats.append(f"{name} could not be derived. {error}")
             continue
@@ -60,7 +60,8 @@ def as_text(rows: list[Row], method: str) -> list[str]:
         return label, number(value, 6), "unidentified" if error > 0 else "", ends * (error > 0)
 
     interval = "95 % profile interval" if method == "profile" else "95 % interval"
-    table = Table(("derived", "estimate", "std. error", interval), list(map(cells, rows)))
+    heads = ("median", "std. deviation") if method == "posterior" else ("estimate", "std. error")
+    table = Table(("derived", *heads, interval), list(map(cells, rows)))
     return [aligned(table)] * bool(rows)
 
 

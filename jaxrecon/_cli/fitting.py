@@ -15,7 +15,7 @@ from .._report.formatting import Table, aligned, listed, number
 from .._report.unknowns import is_finite, runs_of
 from .._results.refinement import details_of, task_of
 from .._system.expression import symbols
-from . import console, derived, jobs, outputs, petab, profiles, records, together
+from . import console, derived, jobs, outputs, petab, posterior, profiles, records, together
 from .console import MISTAKES, Exit
 from .jobs import Job, Stages
 from .models import check_time_unit
@@ -34,6 +34,7 @@ class _Outcome(NamedTuple):
     row: dict[str, Any]
     summary: str
     additions: tuple[str, ...] = ()  # to the printed report
+    sequel: tuple[str, ...] = ()  # which follows its verdict
 
 
 def run(args: Namespace) -> Exit:
@@ -42,6 +43,7 @@ def run(args: Namespace) -> Exit:
     is_petab = petab.is_wanted(args)
     if args.plot_kind and args.plot is None and not is_petab:
         raise ValueError("--plot-kind needs --plot.")
+    posterior.check(args)
     tasks = tasks_of(args)
     table = None if args.csv == "-" else outputs.path_for(args.csv)
     sources = [*args.files, getattr(args, "model", None), *petab.sources(args.files * is_petab)]
@@ -61,7 +63,8 @@ def _one(job: Job, task: Task, args: Namespace) -> _Outcome:
     elif args.csv != "-":
         console.write(console.with_flags(_text(stages, outcome, args)) + "\n")
     if outcome.code and (args.json or args.csv == "-"):
-        console.tell(f"not ok: {outcome.record['message']}")
+        record = outcome.record["posterior"] if outcome.record["ok"] else outcome.record
+        console.tell(f"not ok: {record['message']}")
     _write_files(stages, task, args.plot_kind)
     return outcome
 
@@ -132,7 +135,8 @@ def _solve(job: Job, task: Task, args: Namespace) -> tuple[Stages, _Outcome]:
     stages, labels, units = _stages(job, task, args)
     result = stages.results[-1]
     intervals = profiles.intervals_of(result, args.intervals)
-    quantities, caveats = derived.rows_of(result, args.derive, intervals.method)
+    derive = lambda *x, run: result.derive(*x, intervals.method, run=run)
+    quantities, caveats = derived.rows_of(result, args.derive, derive)
     intervals = intervals._replace(caveats=intervals.caveats + caveats)
     record = task.heading(args.as_runs) | records.record(result, labels, intervals)
     record["units"] = units
@@ -144,7 +148,20 @@ def _solve(job: Job, task: Task, args: Namespace) -> tuple[Stages, _Outcome]:
     code = Exit.OK if result.ok else Exit.NOT_OK
     row = records.row(result, record, with_ends=args.intervals is not None)
     additions = *derived.as_text(quantities, intervals.method), *profiles.as_text(intervals)
-    return stages, _Outcome(code, record, row | derived.as_cells(quantities), summary, additions)
+    outcome = _Outcome(code, record, row | derived.as_cells(quantities), summary, additions)
+    if (drawn := posterior.of(result, args.sample)) is None:
+        return stages, outcome
+    return stages._replace(posterior=drawn), _with_posterior(outcome, result, drawn, args)
+
+
+def _with_posterior(outcome: _Outcome, result: Any, drawn: Any, args: Namespace) -> _Outcome:
+    quantities, _ = derived.rows_of(result, args.derive, drawn.derive)
+    return outcome._replace(
+        code=max(outcome.code, Exit.OK if drawn.ok else Exit.NOT_OK),
+        record=outcome.record | {"posterior": posterior.record(drawn, quantities)},
+        row=outcome.row | posterior.as_cells(drawn, quantities),
+        sequel=(posterior.as_text(drawn, quantities),),
+    )
 
 
 def _summary(stages: Stages) -> str:
@@ -175,7 +192,7 @@ def _text(stages: Stages, outcome: _Outcome, args: Namespace) -> str:
     if getattr(args, "history", None):
         parts.append(last.iteration_table())
     *paragraphs, verdict = str(last).split("\n\n")
-    return "\n\n".join([*parts, *paragraphs, *outcome.additions, verdict])
+    return "\n\n".join([*parts, *paragraphs, *outcome.additions, verdict, *outcome.sequel])
 
 
 def _write_files(stages: Stages, task: Task, kind: str | None) -> None:
@@ -188,10 +205,12 @@ def _write_files(stages: Stages, task: Task, kind: str | None) -> None:
         result.model.save(task.save)
     elif task.save is not None:
         console.tell(f"note: {task.save} was not written, since the fit left no model.")
-    if task.plot is not None and kind == "profile" and not details_of(result).is_optimum:
-        console.tell(f"note: {task.plot} was not written, since a profile needs a fit that is ok.")
+    needs_optimum = kind in ("profile", *posterior.KINDS)
+    if task.plot is not None and needs_optimum and not details_of(result).is_optimum:
+        console.tell(f"note: {task.plot} was not written, since a {kind} needs a fit that is ok.")
     elif task.plot is not None:
         shown = stages.linear if kind in ("approximation", "derivative") else result
+        shown = stages.posterior if kind in posterior.KINDS else shown
         outputs.write_figure(lambda figure: report("plots").draw(figure, shown, kind), task.plot)
         if table is not None:
             console.tell(f"wrote the figure to {task.plot}")

@@ -152,6 +152,8 @@ def add_intervals(group: Any) -> None:
     )
     text = "a quantity with its error and interval, such as 'R0 = beta/gamma'"
     several(group, "--derive", values.pairs, "NAME=TEXT", text)
+    text = "then draw from the posterior, so many times in each of four chains"
+    group.add_argument("--sample", type=int, metavar="DRAWS", help=text)
 
 
 def add_solver(group: Any) -> None:

@@ -48,6 +48,7 @@ class Stages(NamedTuple):
     linear: Reconstruction | None
     results: tuple[Any, ...]
     parameter_table: Any = None  # of a PEtab problem
+    posterior: Any = None  # of the last result
 
 
 Job = Callable[[Any], Stages]  # of the data, or of a PEtab problem
@@ -72,7 +73,7 @@ def plan_discover(args: Namespace) -> Job:
 def plan_reconstruct(args: Namespace) -> Job:
     if not 0 <= args.threshold <= 100:
         raise ValueError(f"--threshold is a percentage from 0 to 100, not {args.threshold:g}.")
-    if not args.refine and (idle := given(args, *_REFINEMENT, "intervals", "derive")):
+    if not args.refine and (idle := given(args, *_REFINEMENT, "intervals", "derive", "sample")):
         raise ValueError(f"--{next(iter(idle)).replace('_', '-')} needs --refine.")
     if not args.refine and args.plot_kind == "profile":
         raise ValueError("--plot-kind profile needs --refine.")

@@ -9,7 +9,7 @@ from .. import __version__
 from . import flags, values
 from .console import Exit
 
-_KINDS = ["solution", "residuals", "phase", "profile"]
+_KINDS = ["solution", "residuals", "phase", "profile", "corner", "trace"]
 _EPILOG = """\
 examples:
   jaxrecon demo

@@ -28,7 +28,7 @@ from .linearisation import Effort, Gaps
 from .marginal import Marginal
 from .multiple import MultipleShooting
 
-# The relative error of a step where the noise is given by formulas.
+# The relative error of a step in an exact solution.
 _EXACT_ERROR = 1e-9
 # Under process noise, the states are smoothed along themselves at most so often.
 _SMOOTHINGS = 30
@@ -55,16 +55,19 @@ class _Seen(NamedTuple):
     failed: Float[Array, ""]  # one or zero
 
 
-def log_likelihood(problem: Problem, sizes: NoiseSizes | None = None) -> Float[Array, ""]:
+def log_likelihood(
+    problem: Problem, sizes: NoiseSizes | None = None, *, is_exact: bool = False
+) -> Float[Array, ""]:
     """Return it for noise of these sizes, or without them for the problem's own levels.
 
     Where the model cannot be solved or cannot give the data, it is −∞ and its derivatives are zero.
+    The errors of integration are small beside the noise, or next to none if it `is_exact`.
     """
     problem = dataclasses.replace(problem, noise=problem.noise.exact())
     if problem.diffusing:
         value = through_forward_mode(lambda given: _marginal(*given))((problem, sizes))
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
-    seen = _seen(_for_solving(problem, sizes), is_exact=sizes is None)
+    seen = _seen(_for_solving(problem, sizes), is_exact=is_exact)
     is_finite = jnp.isfinite(_density(*lax.stop_gradient((problem, sizes, seen))))
     is_finite &= seen.failed == 0
     guard = lambda x: (

@@ -61,7 +61,9 @@ class PetabProblem:
             parameters: Values for some of `self.parameters`. The others keep their nominal ones.
         """
         model, runs = self._model_at(parameters), self._assembly.runs
-        value = _log_likelihood(pose(model, runs, self._initial(), self._assembly.task).problem)
+        value = _log_likelihood(
+            pose(model, runs, self._initial(), self._assembly.task).problem, is_exact=True
+        )
         if not is_traced(value) and not np.isfinite(value):
             message = (
                 "At these parameters the model cannot be integrated, comes to no steady state, or "

@@ -12,12 +12,14 @@ from .._model.model import Model, structure_of
 from .._problem.continuous import Normal
 from .._problem.noise_models import NoiseModel, name_of
 from .._results.refinement import Refinement, details_of, task_of
+from .._results.sampling.posterior import Posterior
 from .._search.prior import TIE
 from .._stages.reconstruct import Reconstruction
 from .._stages.verify import Verification
 from .caveats import caveats
 from .findings import probability_text, score_text, search_blocks, search_notice
 from .formatting import Table, counted, error_text, instant, listed, number, to_error
+from .posterior import blocks_of, title_of
 from .unknowns import (
     Unknown,
     diffusion_intervals,
@@ -48,6 +50,8 @@ def content(item: Any) -> Content:
     if isinstance(item, Model):
         inputs = f", driven by {listed(item.inputs)}" if item.inputs else ""
         return Content(f"Model of {counted(len(item.names), 'component')}{inputs}", item, None, [])
+    if isinstance(item, Posterior):
+        return Content(title_of(item), None, None, blocks_of(item))
     runs = runs_of(item)
     values = sum(int(np.isfinite(run.ys).sum()) for run in runs)
     title = f"{type(item).__name__} on {counted(values, 'value')}"

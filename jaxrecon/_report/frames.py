@@ -9,6 +9,8 @@ import numpy as np
 from .._base.presentation import Result
 from .._discovery.result import Discovery
 from .._results.refinement import Refinement
+from .._results.sampling.posterior import Posterior
+from .posterior import rows_of
 from .unknowns import columns, model_unknowns, unknowns
 
 
@@ -17,6 +19,8 @@ def to_pandas(result: Any) -> Any:
     import pandas as pd
 
     result = jax.device_get(result)
+    if isinstance(result, Posterior):
+        return pd.DataFrame(rows_of(result)).set_index("name").rename_axis("unknown")
     if shape := np.shape(result.ok):
         table = {name: np.broadcast_to(x, shape).ravel() for name, x in columns(result).items()}
         if len(shape) > 1:

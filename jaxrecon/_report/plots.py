@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from .._base.presentation import single
 from .._discovery.result import Discovery
 from .._results.refinement import Refinement, task_of
+from .._results.sampling.posterior import Posterior
 from .._stages.reconstruct import Reconstruction
-from . import conditions, likelihood, phase, ranking, trajectories
+from . import conditions, draws, likelihood, phase, ranking, trajectories
 
 
 class _ShownOnce(Figure):
@@ -47,6 +48,8 @@ def draw(figure: Any, result: Any, kind: str | None = None) -> None:
 
 def _kinds(result: Any) -> dict[str, Callable]:
     """The first is the default."""
+    if isinstance(result, Posterior):
+        return {"corner": draws.corner, "trace": draws.trace}
     if isinstance(result, Reconstruction):
         return {"derivative": trajectories.derivative, "approximation": trajectories.approximation}
     kinds = {

@@ -175,14 +175,19 @@ def profiled(
     return linear._replace(lower=lower, upper=upper)
 
 
+def posed_again(model: Model, items: Sequence[Series], details: Details, task: Task) -> Problem:
+    """Return the problem of a fit, with its optimum for the start."""
+    initial = details.initial
+    if task.setting.steady_states:  # its values are those, and not where their search began
+        initial = initial._replace(values=np.full(initial.values.shape, np.nan))
+    return pose(up_to_date(model), items, initial, task).problem
+
+
 def _at_optimum(
     model: Model, items: Sequence[Series], details: Details, task: Task, level: float, wanted: Any
 ) -> tuple[Problem, Fit, Array, Array]:
     """Return the problem and its fit, and the errors and the thresholds of the unknowns."""
-    initial = details.initial
-    if task.setting.steady_states:  # its values are those, and not where their search began
-        initial = initial._replace(values=np.full(initial.values.shape, np.nan))
-    problem = _weighted(pose(up_to_date(model), items, initial, task).problem, details)
+    problem = _weighted(posed_again(model, items, details, task), details)
     # The states at all knots are not kept. The code that `refine` compiled finds them again.
     method = LevenbergMarquardt()
     allowance = Allowance(np.int32(method.traits.usual_steps))  # pyright: ignore

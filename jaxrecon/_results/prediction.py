@@ -8,11 +8,12 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from .._base.arrays import as_floats, float_dtype, is_traced, ratio, safe_sqrt
 from .._base.status import Status
-from .._compile.tracing import compiled, compiled_lightly
+from .._compile.tracing import compiled, compiled_lightly, map_batch
 from .._data.series import Series, first_time, offset_in
 from .._model.initial_time import raise_refusal, value_of
 from .._model.model import (
@@ -77,21 +78,8 @@ def forecast(
     model: Model, series: Series, details: Details, setting: Setting, scenario: Scenario
 ) -> tuple[Float[Array, "m c"], Spread]:
     """The columns at these times, and their errors."""
-    model, times = of_run(up_to_date(model), scenario.run), as_floats(scenario.ts, "ts")
-    if from_run := scenario.initial_state is None:
-        y0, times = details.initial.values[scenario.run], times.reshape(-1)
-        _check_times(times, model, series)
-    else:
-        y0 = start_vector(model, scenario.initial_state, "initial_state")
-    structure, system = structure_of(model), system_of(model, y0[None], scenario.columns)
-    has_time = structure.initial_time is not None
-    leads = from_run or has_time and leaves_to_model(model, scenario.initial_state)
-    request = simulation_request(times, structure, scenario.inputs, scenario.doses, series, leads)
-    if leads and has_time:
-        raise_refusal(start_checks(system, request, leads=True))
-    request = with_windows(request, structure, series if from_run else None)
-    is_fitted = np.arange(system.initial_state.shape[1]) >= (0 if from_run else len(model.names))
-    wanted = slice(int(leads), None)
+    system, request, is_fitted, wanted = _planned(model, series, details, scenario)
+    structure, times = structure_of(model), as_floats(scenario.ts, "ts").reshape(-1)
 
     def errors(sensitivities: Unknowns) -> Spread:
         by_run = jnp.where(is_fitted[None, None], sensitivities.per_run, 0)
@@ -116,6 +104,62 @@ def forecast(
     )
     announce(status)
     return ys[wanted], Spread(*(x[wanted] for x in errors(sensitivities)))
+
+
+def simulations(
+    model: Model,
+    series: Series,
+    details: Details,
+    setting: Setting,
+    scenario: Scenario,
+    shared: Float[Array, "draws unknowns"],
+    states: Float[Array, "draws n"],
+) -> Float[np.ndarray, "draws m c"]:
+    """Return the columns for each draw of the unknowns and of the run's first states."""
+    system, request, is_fitted, wanted = _planned(model, series, details, scenario)
+    starts = np.where(is_fitted[None], states, system.initial_state)
+    ys, statuses = _each_path(system, request, shared, starts, solver=setting.solver)
+    announce(statuses[np.argmin(statuses.ok)])
+    return np.asarray(ys)[:, wanted]
+
+
+@compiled
+def _each_path(
+    system: System,
+    request: Request,
+    shared: Array,
+    starts: Array,
+    *,
+    solver: diffrax.AbstractSolver,
+) -> tuple[Float[Array, "draws m c"], Status]:
+    def path(draw: tuple[Array, Array]) -> tuple[Array, Status]:
+        field = system.field.with_unknowns(draw[0])
+        own = dataclasses.replace(system, field=field, initial_state=draw[1][None])
+        return simulation(own, request, solver=solver, adjoint=diffrax.ForwardMode())
+
+    return map_batch(path, (shared, starts))
+
+
+def _planned(
+    model: Model, series: Series, details: Details, scenario: Scenario
+) -> tuple[System, Request, np.ndarray, slice]:
+    """Return what to simulate, which first states come from the fit, and the rows to keep."""
+    model, times = of_run(up_to_date(model), scenario.run), as_floats(scenario.ts, "ts")
+    if from_run := scenario.initial_state is None:
+        y0, times = details.initial.values[scenario.run], times.reshape(-1)
+        _check_times(times, model, series)
+    else:
+        y0 = start_vector(model, scenario.initial_state, "initial_state")
+    structure, system = structure_of(model), system_of(model, y0[None], scenario.columns)
+    has_time = structure.initial_time is not None
+    leads = from_run or has_time and leaves_to_model(model, scenario.initial_state)
+    request = simulation_request(times, structure, scenario.inputs, scenario.doses, series, leads)
+    if leads and has_time:
+        raise_refusal(start_checks(system, request, leads=True))
+    request = with_windows(request, structure, series if from_run else None)
+    is_fitted = np.arange(system.initial_state.shape[1]) >= (0 if from_run else len(model.names))
+    wanted = slice(int(leads), None)
+    return system, request, is_fitted, wanted
 
 
 def _check_times(times: Float[Array, " m"], model: Model, series: Series) -> None:
@@ -181,6 +225,30 @@ def banded(
     known = details.uncertainty
     noise = _Noise(details.spread_in(run), known.widening.dispersion, known.level_dof)
     return Prediction(mean, *_band(mean, error, noise, level, **options))
+
+
+def new_values(
+    means: Float[np.ndarray, "draws m c"],
+    factors: Float[np.ndarray, "draws fitted"],
+    columns: tuple[str, ...],
+    details: Details,
+    run: int,
+    setting: Setting,
+) -> Float[np.ndarray, "draws m c"]:
+    """Return a random measurement of each mean, with these factors on the fit's noise.
+
+    An end of a band at a random level is such a one. A column that was not fitted has no noise.
+    """
+    random, values, (constant, slope) = np.random.default_rng(0), [], details.spread_in(run)
+    for name, mean in zip(columns, np.moveaxis(means, -1, 0)):
+        if name in setting.columns:
+            k, share = setting.columns.index(name), random.uniform(-1, 1, mean.shape)
+            spread = factors[:, k, None] * np.hypot(constant[k], slope[k] * mean)
+            reach: Any = Reach(abs(share), ndtri((1 + abs(share)) / 2))  # pyright: ignore
+            lower, upper = setting.noise[k].distribution.band(mean, 0 * mean, spread, reach)
+            mean = np.where(share < 0, lower, upper)
+        values.append(mean)
+    return np.stack(values, -1)
 
 
 class _Noise(NamedTuple):

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._base.arrays import is_traced, ratio, safe_sqrt
+from .._base.arrays import NeedsValues, is_traced, ratio, safe_sqrt
 from .._base.presentation import Result, report, single
 from .._base.status import Status
 from .._data.series import Series
 from .._data.stacking import like_ys, listed_runs
-from .._model.knowledge import as_texts
 from .._model.model import Model, structure_of, up_to_date
 from .._problem.posing import Task
+from .arguments import checked_columns, checked_level, checked_method, checked_run
 from .derived import linearly
 from .details import Details, Estimates
 from .identifiability import unidentified_groups
@@ -25,6 +25,8 @@ from .optima import Optimum, distinct_optima
 from .outliers import find_outliers
 from .prediction import Prediction, Scenario, banded, forecast
 from .quantities import Derived, quantity_of
+from .sampling.posterior import Origin, Posterior
+from .sampling.sample import sampled
 
 
 class Refinement(Result):
@@ -159,7 +161,7 @@ class Refinement(Result):
                 itself, which is slower, but right on sparse data too. An end that it never
                 reaches is infinite, or zero for a logarithm.
         """
-        level, method = _checked_level(level), _checked_method(method)
+        level, method = checked_level(level), checked_method(method)
         if not self._is_single():
             if method == "linear":
                 return _linear_intervals(self, level)
@@ -185,7 +187,7 @@ class Refinement(Result):
         """
         if not self._is_single():
             return jax.vmap(lambda one: one.profile(name, level=level, run=run))(self)
-        wanted = place_of(name, self.model, self._details, self._checked_run(run))
+        wanted = place_of(name, self.model, self._details, checked_run(run, self.data))
         is_fitted = jnp.append(*self._details.uncertainty.errors) != 0
         if not is_traced(is_fitted) and not np.any(wanted & is_fitted):
             raise ValueError(f"{name!r} was not fitted by itself, so it has no profile.")
@@ -214,10 +216,10 @@ class Refinement(Result):
             method: As for `intervals`. The standard error is the linearised one in either case.
             run: Whose initial values and per-run parameters.
         """
-        level, method = _checked_level(level), _checked_method(method)
+        level, method = checked_level(level), checked_method(method)
         if not self._is_single():
             return jax.vmap(lambda one: one.derive(quantity, level, method, run=run))(self)
-        run, details = self._checked_run(run), self._details
+        run, details = checked_run(run, self.data), self._details
         own = quantity_of(quantity, up_to_date(self.model), self._task, run)
         found = linearly(own, details, run, jnp.asarray(level))
         if method == "linear":
@@ -225,6 +227,28 @@ class Refinement(Result):
         _check_optimum(self)
         items = listed_runs(self.data)
         return profiled(own, found, items, self.model, details, self._task, run, level)
+
+    def sample(self, draws: int = 1000, *, chains: int = 4, key: Array | None = None) -> Posterior:
+        """Draw from the posterior, by NUTS. It needs the extra `bayes`, and cannot be traced.
+
+        An unknown without a prior is flat on the scale on which it is fitted, within its bounds. A
+        noise level is flat in its logarithm, and the size of process noise in itself.
+
+        Args:
+            draws: How many each chain keeps, after its warm-up.
+            chains: How many chains run, on all cores.
+            key: A random key. Without one, every call gives the same draws.
+        """
+        if is_traced(self):
+            raise NeedsValues(
+                "sample cannot run under jit, vmap or grad. Use log_likelihood there."
+            )
+        fit = single(self, "sample")
+        _check_optimum(fit, "Sampling")
+        if not fit._details.uncertainty.dof > 0 and listed_runs(fit.data)[0].sigma is None:
+            raise ValueError("The data are too few to tell the size of their noise. Give `sigma`.")
+        origin = Origin(fit.model, fit.data, fit._details, fit.noise, fit._task)
+        return sampled(origin, draws, chains, key)
 
     def predict(
         self,
@@ -256,11 +280,8 @@ class Refinement(Result):
             inputs: Other inputs, as for `Series`.
             doses: Other doses, in place of all of the run's.
         """
-        series, level = listed_runs(self.data)[self._checked_run(run)], _checked_level(level)
-        names = self.columns if columns is None else as_texts(columns, "columns")
-        known = [*self.model.names, *self.model.observables]
-        if not names or not set(names) <= set(known):
-            raise ValueError(f"columns must name some of {known}, not {list(names)}.")
+        series, level = listed_runs(self.data)[checked_run(run, self.data)], checked_level(level)
+        names = checked_columns(columns, self.model, self._task)
         scenario = Scenario(ts, names, run, initial_state, inputs, doses)
         details, setting = self._details, self._task.setting
         mean, error = forecast(self.model, series, details, setting, scenario)
@@ -269,12 +290,6 @@ class Refinement(Result):
     def iteration_table(self) -> str:
         """Return a line for each step of the optimiser. It needs `refine(..., history=True)`."""
         return report("protocol").iteration_table(self)
-
-    def _checked_run(self, run: int) -> int:
-        count = len(listed_runs(self.data))
-        if not -count <= run < count:
-            raise ValueError(f"There is no run {run} among {count}.")
-        return run
 
 
 @jax.jit
@@ -289,15 +304,13 @@ def task_of(result: Refinement) -> Task:
 def profiles_of(result: Refinement, level: float, wanted: Any = True) -> Profile:
     """Return the profiles, as `profiles` gives them. Only an optimum has any, poor or not."""
     _check_optimum(result)
-    items, level, details = listed_runs(result.data), _checked_level(level), result._details
+    items, level, details = listed_runs(result.data), checked_level(level), result._details
     return profiles(result.model, items, details, result._task, level, wanted & details.is_optimum)
 
 
-def _check_optimum(result: Refinement) -> None:
+def _check_optimum(result: Refinement, asker: str = "A profile") -> None:
     if not is_traced(is_optimum := result._details.is_optimum) and not is_optimum:
-        raise ValueError(
-            f"A profile starts from an optimum, and this fit is not ok. {result.status}"
-        )
+        raise ValueError(f"{asker} starts from an optimum, and this fit is not ok. {result.status}")
 
 
 def _per_run_names(model: Model) -> list[str]:
@@ -313,18 +326,6 @@ def outliers_of(result: Refinement) -> Bool[Array, "*batch r rows c"]:
 
 def details_of(result: Refinement) -> Details:
     return result._details
-
-
-def _checked_method(method: Any) -> Any:
-    if method not in ("linear", "profile"):
-        raise ValueError(f"method must be 'linear' or 'profile', not {method!r}.")
-    return method
-
-
-def _checked_level(level: float) -> float:
-    if not is_traced(level) and not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level}.")
-    return level
 
 
 def _over_batch(function: Any, result: Refinement) -> Any:

@@ -1,4 +1,4 @@
-"""`--derive`."""
+"""`--derive` and `--sample`."""
 
 import io
 import json
@@ -25,9 +25,21 @@ def test_a_quantity_has_a_row_in_each_report(run):
     [
         (f"{FIT} --derive 'q = a/beta'", "Unknown name 'beta'"),
         (f"{FIT} --derive 'a = 2*b'", "which the model has already"),
+        (f"{FIT} --plot a.png --plot-kind corner", "needs --sample"),
         ("reconstruct pelts.csv --derive 'q = 1'", "--derive needs --refine"),
     ],
 )
 def test_mistakes(run, line, cause):
     code, _, err = run(line)
     assert code == 2 and cause in err
+
+
+@pytest.mark.slow
+def test_a_posterior_follows_the_fit(run, folder):
+    code, out, _ = run(f"{FIT} --sample 600 --json --plot corner.png --plot-kind corner")
+    record = json.loads(out)
+    (linear,), (drawn,) = record["derived"], record["posterior"]["derived"]
+    assert code == 0 and record["posterior"]["ok"] and (folder / "corner.png").exists()
+    assert abs(drawn["estimate"] - linear["estimate"]) < 0.3 * linear["stderr"]
+    code, out, _ = run(f"{FIT} --sample 10")
+    assert code == 1 and "Posterior from 4 chains of 10 draws" in out

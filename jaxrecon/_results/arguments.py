@@ -1,0 +1,41 @@
+"""The checks of the arguments that the methods of a fit and of its posterior share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._base.arrays import is_traced
+from .._data.series import Series
+from .._data.stacking import listed_runs
+from .._model.knowledge import as_texts
+from .._model.model import Model
+from .._problem.posing import Task
+
+
+def checked_level(level: float) -> float:
+    if not is_traced(level) and not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level}.")
+    return level
+
+
+def checked_method(method: Any) -> Any:
+    if method not in ("linear", "profile"):
+        raise ValueError(f"method must be 'linear' or 'profile', not {method!r}.")
+    return method
+
+
+def checked_run(run: int, data: Series | list[Series]) -> int:
+    count = len(listed_runs(data))
+    if not -count <= run < count:
+        raise ValueError(f"There is no run {run} among {count}.")
+    return run
+
+
+def checked_columns(
+    columns: Sequence[str] | str | None, model: Model, task: Task
+) -> tuple[str, ...]:
+    """Return the components and observables to predict, which by default are those of the fit."""
+    names = task.setting.columns if columns is None else as_texts(columns, "columns")
+    known = [*model.names, *model.observables]
+    if not names or not set(names) <= set(known):
+        raise ValueError(f"columns must name some of {known}, not {list(names)}.")
+    return names
