@@ -70,6 +70,7 @@ nav:
       - experiments.md
       - discovery.md
       - measurements.md
+      - answers.md
       - petab.md
       - jax.md
       - command-line.md

@@ -57,7 +57,7 @@ def likelihood(seed: int) -> Iterator[str]:
         yield f"{name}: {value:.4f}, first call {first:.1f} s, then {1e6 * each:.0f} µs"
 
 
-def _by_numpyro(seed: int) -> Callable[[], np.ndarray]:
+def _by_numpyro(seed: int, is_dense: bool) -> Callable[[], np.ndarray]:
     """Its chains start at the optimum too, and run side by side under `vmap`."""
     import numpyro
     from numpyro import distributions, infer
@@ -72,7 +72,7 @@ def _by_numpyro(seed: int) -> Callable[[], np.ndarray]:
         numpyro.factor("data", by_diffrax(jnp.stack(rates + starts), levels))
 
     best = dict(zip(NAMES, [0.55, 0.028, 0.8, 0.024, 34, 5.9]), noise=jnp.full(2, -1.5))
-    kernel = infer.NUTS(model, dense_mass=True, init_strategy=infer.init_to_value(values=best))
+    kernel = infer.NUTS(model, dense_mass=is_dense, init_strategy=infer.init_to_value(values=best))
 
     @jax.jit
     def chains(key: Any) -> Any:
@@ -92,7 +92,8 @@ def posterior(seed: int) -> Iterator[str]:
         .sample(DRAWS, key=jax.random.key(seed))
         .parameters
     )
-    for name, job in {"jaxrecon": own, "NumPyro and diffrax": _by_numpyro(seed)}.items():
+    peers = {"NumPyro and diffrax": False, "the same with a dense mass matrix": True}
+    for name, job in {"jaxrecon": own, **{x: _by_numpyro(seed, peers[x]) for x in peers}}.items():
         times = []
         for _ in range(2):
             start, draws = time.perf_counter(), jax.block_until_ready(job())

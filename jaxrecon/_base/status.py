@@ -166,7 +166,7 @@ _MESSAGES = {
     ),
     Code.NOT_MIXED: (
         "The chains disagree, most of all on {subject}. Take more draws. If that does not help, "
-        "the posterior has a ridge or several modes: give priors to the unknowns that it leaves open."
+        "the posterior has a ridge or several modes: give priors to the unknowns that are open."
     ),
     Code.DIVERGENT: (
         "Too many transitions diverged, so the draws may miss a part of the posterior. Fit the "

@@ -64,8 +64,9 @@ def discovered_in_trace(question: Question, data: Series | list[Series]) -> Disc
     model = with_field(template.model, given.with_unknowns(jnp.where(is_found, unknowns, jnp.nan)))
     starts = starts[0] if isinstance(data, Series) else starts
     fit = refine(model, data, method=Finishing(), solver=solver, noise=noise, initial_state=starts)
+    fields: dict[str, Any] = vars(fit) | {"status": first_of_statuses(checks, fit.status)}
     return Discovery(
-        **vars(fit) | {"status": first_of_statuses(checks, fit.status)},
+        **fields,
         score=jnp.where(is_found, choice.score, jnp.nan),
         probability=choice.probability,
         support=choice.support,
@@ -83,7 +84,7 @@ def _offer(question: Question) -> Offer:
     template = dataclasses.replace(question, knowledge={**question.knowledge, **plain}).template(0)
     scope, summands = scope_of(template, question.ansatz), summands_of(template)
     model, known = template.model, (x for x in scope.required if x not in summands)
-    among = lambda own: np.reshape([x in own for x in summands], model.coefficients.shape)
+    among: Any = lambda own: np.reshape([x in own for x in summands], model.coefficients.shape)
     ledger = ledger_of((*summands, *known), scope.held, len(model.names), len(model.inputs))
     return Offer(among({*scope.optional}), among(scope.required), ledger)
 

@@ -56,18 +56,18 @@ class _Seen(NamedTuple):
 
 
 def log_likelihood(
-    problem: Problem, sizes: NoiseSizes | None = None, *, is_exact: bool = False
+    problem: Problem, sizes: NoiseSizes | None = None, *, accuracy: float = FINE
 ) -> Float[Array, ""]:
     """Return it for noise of these sizes, or without them for the problem's own levels.
 
     Where the model cannot be solved or cannot give the data, it is −∞ and its derivatives are zero.
-    The errors of integration are small beside the noise, or next to none if it `is_exact`.
+    `accuracy` is the error of an integration step in noise levels. Zero asks for the least.
     """
     problem = dataclasses.replace(problem, noise=problem.noise.exact())
     if problem.diffusing:
         value = through_forward_mode(lambda given: _marginal(*given))((problem, sizes))
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
-    seen = _seen(_for_solving(problem, sizes), is_exact=is_exact)
+    seen = _seen(_for_solving(problem, sizes), accuracy=accuracy)
     is_finite = jnp.isfinite(_density(*lax.stop_gradient((problem, sizes, seen))))
     is_finite &= seen.failed == 0
     guard = lambda x: (
@@ -109,12 +109,11 @@ def _for_solving(problem: Problem, sizes: NoiseSizes | None) -> Problem:
     return dataclasses.replace(held, noise=noise, depth=depth, **changes)
 
 
-def _shot(problem: Problem, directions: Directions | None, is_exact: bool) -> Shot:
-    """Return the solution, with errors that are small beside the noise unless it `is_exact`."""
+def _shot(problem: Problem, directions: Directions | None, accuracy: float) -> Shot:
     system, schedule, phases = problem.system, problem.schedule, problem.steady_states
-    if is_exact:
+    if not accuracy:
         return accurate_shot(system, schedule, phases, problem.solver, _EXACT_ERROR, directions)
-    tolerance = problem.tolerance(problem.state_units(problem.noise.levels), FINE)
+    tolerance = problem.tolerance(problem.state_units(problem.noise.levels), accuracy)
     control = Control(tolerance, jnp.int32(MAX_STEPS), jnp.ones_like(schedule.knots))
     return shot(system, schedule, phases, control, problem.solver, directions)
 
@@ -122,22 +121,22 @@ def _shot(problem: Problem, directions: Directions | None, is_exact: bool) -> Sh
 def _seen_at(problem: Problem, states: Float[Array, "m r n"], failed: Array) -> _Seen:
     _, *tables = compare(problem.system, problem.experiments, states)
     tables = jax.tree.map(lambda x: jnp.where(problem.measurements.measured, x, 1), tables)
-    return _Seen(*tables, failed.astype(states.dtype))
+    return _Seen._make([*tables, failed.astype(states.dtype)])
 
 
-def _solved(problem: Problem, *, is_exact: bool) -> _Seen:
-    path = _shot(problem, None, is_exact)
+def _solved(problem: Problem, *, accuracy: float) -> _Seen:
+    path = _shot(problem, None, accuracy)
     return _seen_at(problem, path.states, path.failed)
 
 
-def _with_slopes(problem: Problem, *, is_exact: bool, by_start: bool) -> tuple[_Seen, _Seen]:
+def _with_slopes(problem: Problem, *, accuracy: float, by_start: bool) -> tuple[_Seen, _Seen]:
     """Return also the derivatives by a run's own initial state, if asked, and then the unknowns."""
     system, size = problem.system, len(problem.scale) * by_start
     places = moving = problem.layout.places
     if not system.field.terms and problem.dynamic.any():  # the states do not depend on the others
         moving = np.flatnonzero(problem.dynamic)
     directions = Directions.of(problem.solver, by_start, moving)  # pyright: ignore
-    path = _shot(problem, directions, is_exact)
+    path = _shot(problem, directions, accuracy)
     sensitivities = path.sensitivities[..., len(problem.scale) * directions.by_start - size :]
 
     def shifted(shift: Float[Array, " d"]) -> tuple[_Seen, _Seen]:
@@ -145,7 +144,8 @@ def _with_slopes(problem: Problem, *, is_exact: bool, by_start: bool) -> tuple[_
         states = path.states + matmul(sensitivities, jnp.append(shift[:size], change[moving]))
         field = system.field.with_unknowns(system.field.unknowns + change)
         own = dataclasses.replace(problem, system=dataclasses.replace(system, field=field))
-        return (_seen_at(own, states, path.failed),) * 2
+        seen = _seen_at(own, states, path.failed)
+        return seen, seen
 
     origin = jnp.zeros(size + len(problem.layout.unit), problem.scale.dtype)
     slopes, seen = jax.jacfwd(shifted, has_aux=True)(origin)
@@ -156,10 +156,10 @@ _seen = eqx.filter_custom_jvp(_solved)
 
 
 @_seen.def_jvp
-def _(primals: tuple, tangents: tuple, *, is_exact: bool) -> tuple[_Seen, _Seen]:
+def _(primals: tuple, tangents: tuple, *, accuracy: float) -> tuple[_Seen, _Seen]:
     (problem,), (change,) = primals, tangents
     field, of_start = change.system.field, change.system.initial_state
-    options = {"is_exact": is_exact, "by_start": of_start is not None}
+    options = {"accuracy": accuracy, "by_start": of_start is not None}
     seen, slopes = through_forward_mode(functools.partial(_with_slopes, **options))(problem)
     given = problem.system.field
     unknowns = [
@@ -174,7 +174,7 @@ def _(primals: tuple, tangents: tuple, *, is_exact: bool) -> tuple[_Seen, _Seen]
     )
     shifts = shifts if of_start is None else jnp.concatenate([of_start, shifts], 1)
     along = lambda x: jnp.sum(jnp.where(jnp.isfinite(x), x, 0) * shifts[None, :, None], -1)
-    moved = _Seen(*jax.tree.map(along, slopes[:2]), jnp.zeros_like(seen.failed))
+    moved = _Seen._make([*jax.tree.map(along, slopes[:2]), jnp.zeros_like(seen.failed)])
 
     # Whatever else varies, such as a dose or the weights of a correction, has no sensitivities.
     is_none = lambda x: x is None
@@ -189,7 +189,7 @@ def _(primals: tuple, tangents: tuple, *, is_exact: bool) -> tuple[_Seen, _Seen]
     varied, held = eqx.partition(
         problem, jax.tree.map(lambda x: x is not None, rest, is_leaf=is_none), is_leaf=is_none
     )
-    solved = through_forward_mode(functools.partial(_solved, is_exact=is_exact))
+    solved = through_forward_mode(functools.partial(_solved, accuracy=accuracy))
     _, further = jax.jvp(lambda own: solved(eqx.combine(own, held)), (varied,), (rest,))
     return seen, jax.tree.map(jnp.add, moved, further)
 

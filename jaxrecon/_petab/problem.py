@@ -62,7 +62,7 @@ class PetabProblem:
         """
         model, runs = self._model_at(parameters), self._assembly.runs
         value = _log_likelihood(
-            pose(model, runs, self._initial(), self._assembly.task).problem, is_exact=True
+            pose(model, runs, self._initial(), self._assembly.task).problem, accuracy=0.0
         )
         if not is_traced(value) and not np.isfinite(value):
             message = (

@@ -214,7 +214,7 @@ def idle_parameters(
     uses = np.array(list(map(only_in, structure.shared)), bool)
     uses = uses.reshape(len(structure.shared), len(structure.terms))
     is_tied = jnp.any(constraints.equalities[:, count:] != 0, 0)
-    return uses.any(1) & ~jnp.any(uses & present.any(0)[None], 1) & ~is_tied
+    return jnp.any(uses, 1) & ~jnp.any(uses & present.any(0)[None], 1) & ~is_tied
 
 
 def first_of(

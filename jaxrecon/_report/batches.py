@@ -49,13 +49,14 @@ def describe_batch(item: Any) -> str:
 
 def describe_list(results: Sequence[Any]) -> str:
     """Return the summary of single results, among which may be failures."""
-    each = [_values(jax.device_get(x)) if isinstance(x, Result) else {} for x in results]
+    fits: list[Any] = [x if isinstance(x, Result) else None for x in results]
+    each = [{} if x is None else _values(jax.device_get(x)) for x in fits]
     names = dict.fromkeys(name for own in each for name in own)
     counts = Counter(x.status.message for x in results).most_common(_KINDS)
     overview = _Overview(
         f"Results of {counted(len(results), 'dataset')}",
         np.array([bool(x.ok) for x in results]),
-        np.array([terms_text(x.model) if isinstance(x, Result) else "" for x in results]),
+        np.array(["" if x is None else terms_text(x.model) for x in fits]),
         {name: np.array([own.get(name, np.nan) for own in each], float) for name in names},
         [f"{count:,} of {len(results):,}: {message}" for message, count in counts],
     )
@@ -75,7 +76,7 @@ def _values(item: Any) -> dict[str, Any]:
     rows = model_unknowns(item) if isinstance(item, Model) else unknowns(item)
     absent = lambda row: (row.kind == "coefficient") & (row.estimate == 0)
     values = {row.name: np.where(absent(row), np.nan, row.estimate) for row in rows}
-    return ({"rms": item.rms} if hasattr(item, "rms") else {}) | values
+    return values if isinstance(item, Model) else {"rms": item.rms} | values
 
 
 def _text(overview: _Overview) -> str:

@@ -45,7 +45,8 @@ def list_to_pandas(results: Sequence[Any]) -> Any:
         return {name: np.asarray(x).item() for name, x in columns(jax.device_get(result)).items()}
 
     table = pd.DataFrame(map(row, results)).rename_axis("dataset")
-    models = {k: x.model for k, x in enumerate(results) if isinstance(x, Result)}
+    fits: dict[int, Any] = {k: x for k, x in enumerate(results) if isinstance(x, Result)}
+    models = {k: x.model for k, x in fits.items()}
     rows = (row for model in models.values() for row in model_unknowns(model))
     terms = {row.name for row in rows if row.kind == "coefficient"}
     absent = table.columns.intersection([*terms, *(f"stderr({name})" for name in terms)])

@@ -125,7 +125,9 @@ def _coefficients(model: Model, values: Any) -> list[tuple[str, Any]]:
     present = abs(coefficients) > 0 if coefficients.ndim > 2 else coefficients != 0
     present = present.any(tuple(range(present.ndim - 2)))
     names, values = structure_of(model).unknowns, np.asarray(values)
-    return [(names[i * present.shape[1] + j], values[..., i, j]) for i, j in np.argwhere(present)]
+    return [
+        (names[i * np.size(present, 1) + j], values[..., i, j]) for i, j in np.argwhere(present)
+    ]
 
 
 def _entries(model: Model, numbers: Any) -> list[tuple[str, str, Any]]:

@@ -31,7 +31,8 @@ def linearly(quantity: Quantity, details: Details, run: int, level: Float[Array,
 
     def shifted(shift: Float[Array, " x"], states: Float[Array, " n"]) -> tuple[Array, Array]:
         shared = unknowns_of(quantity.model).at[details.places].add(shift * details.slopes)
-        return (quantity(shared, states),) * 2
+        value = quantity(shared, states)
+        return value, value
 
     states = extended(quantity.model, jnp.nan_to_num(details.initial.values[run])[None])[0]
     slopes, value = jax.jacrev(shifted, (0, 1), has_aux=True)(0 * details.slopes, states)

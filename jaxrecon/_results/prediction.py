@@ -243,7 +243,7 @@ def new_values(
     for name, mean in zip(columns, np.moveaxis(means, -1, 0)):
         if name in setting.columns:
             k, share = setting.columns.index(name), random.uniform(-1, 1, mean.shape)
-            spread = factors[:, k, None] * np.hypot(constant[k], slope[k] * mean)
+            spread: Any = factors[:, k, None] * np.hypot(constant[k], slope[k] * mean)
             reach: Any = Reach(abs(share), ndtri((1 + abs(share)) / 2))  # pyright: ignore
             lower, upper = setting.noise[k].distribution.band(mean, 0 * mean, spread, reach)
             mean = np.where(share < 0, lower, upper)

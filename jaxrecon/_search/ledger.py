@@ -54,7 +54,7 @@ def ledger_of(summands: Law, held: frozenset[Summand], size: int, inputs: int) -
         if source in places and not is_nonlinear(term):
             decays[place, places[source]] = 1
     return Ledger(
-        forms=Form(*table(list(map(form_of, summands)), len(Form._fields)).T),
+        forms=Form._make(table(list(map(form_of, summands)), len(Form._fields)).T),
         is_fitted=np.array([x not in held for x in summands], float),
         equations=table([[x.equation == row for x in summands] for row in range(size)]),
         changes=table([[row in own for own in changed] for row in range(size)]),

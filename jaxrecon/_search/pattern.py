@@ -48,7 +48,7 @@ def pattern_of(regression: Regression, errors: Table) -> Pattern:
     noise, frame, data = regression.noise, regression.frame, regression.frame.recording
     tables, run = (errors, noise.blurred(frame.blur), frame.blur), data.run
     columns = [
-        Samples(*(table[seen, j] for table in tables), run[seen], noise.process[j])
+        Samples._make([*(table[seen, j] for table in tables), run[seen], noise.process[j]])
         for j, seen in enumerate(data.measured.T)
     ]
     return pattern_in(columns, data.runs)

@@ -36,7 +36,7 @@ def test_mistakes(run, line, cause):
 
 @pytest.mark.slow
 def test_a_posterior_follows_the_fit(run, folder):
-    code, out, _ = run(f"{FIT} --sample 600 --json --plot corner.png --plot-kind corner")
+    code, out, _ = run(f"{FIT} --sample 1500 --json --plot corner.png --plot-kind corner")
     record = json.loads(out)
     (linear,), (drawn,) = record["derived"], record["posterior"]["derived"]
     assert code == 0 and record["posterior"]["ok"] and (folder / "corner.png").exists()

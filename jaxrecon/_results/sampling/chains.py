@@ -116,13 +116,13 @@ def _stretch(
 
     def transition(last: tuple, key: Array) -> tuple[tuple, Draws]:
         state, tuning = last
-        step = jnp.exp(jnp.where(tunes, tuning.log_step_size, tuning.log_step_size_avg))
+        step: Any = jnp.exp(jnp.where(tunes, tuning.log_step_size, tuning.log_step_size_avg))
         state, facts = kernel(key, state, density, step, covariance)
         tuned = _averaging()[1](tuning, facts.acceptance_rate)
         tuning = jax.tree.map(lambda new, old: jnp.where(tunes, new, old), tuned, tuning)
-        return (state, tuning), Draws(state.position, facts.is_divergent)
+        return (state, tuning), Draws._make([state.position, facts.is_divergent])
 
     keys = jax.random.split(chain.key, _STRETCH + 1)
-    first = nuts.init(chain.position, density), chain.tuning
+    first: Any = nuts.init(chain.position, density), chain.tuning
     (state, tuning), draws = lax.scan(transition, first, keys[1:])
     return _Chain(keys[0], state.position, tuning), draws

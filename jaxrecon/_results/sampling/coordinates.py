@@ -1,7 +1,8 @@
 """Coordinates without limits for all that a posterior is about.
 
-In them the optimum lies near zero, and a standard error is about one. Within its bounds an unknown
-is linear in its coordinate, so that the fit's correlations still hold, and it bends only near them.
+In them the optimum lies near zero, and a standard error is about one. An unknown is linear in its
+coordinate near zero, and exponential far from zero, since the data mostly tie products and ratios
+of unknowns together. It bends away from its bounds only next to them.
 """
 
 from typing import Any, NamedTuple
@@ -20,6 +21,10 @@ from ..details import Details
 from ..track import diffusion_end
 from ..walking import FAR, FAR_IN_LOG
 
+# An unknown is about linear in its coordinate within so many standard errors of zero.
+_KNEE = 3.0
+# For a logarithm this is that number.
+_STRAIGHT = 1e3
 # Equalities count as dependent within this share of their size.
 _DEPENDENT = 1e-9
 # An unknown is the likelier to be the one that an equality determines, by this factor, if it has
@@ -57,6 +62,7 @@ class Coordinates(NamedTuple):
     centre: Values
     places: Int[Array, " d"]  # among the entries of `Values`
     scale: Float[Array, " d"]
+    knee: Float[Array, " d"]  # beyond this value it grows exponentially
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
     far: Float[Array, " d"]  # a coordinate beyond this has run off
@@ -67,7 +73,9 @@ class Coordinates(NamedTuple):
     def at(self, problem: Problem, position: Float[Array, " d"]) -> tuple[Values, Float[Array, ""]]:
         """Return the values, and the log of their density's factor, which is −∞ beyond a bound."""
         centre = jnp.concatenate([jnp.ravel(x) for x in self.centre])
-        free = centre[self.places] + self.scale * position
+        first = centre[self.places]
+        angle = jnp.arcsinh(first / self.knee) + position * self.scale / jnp.hypot(first, self.knee)
+        free = self.knee * jnp.sinh(angle)
         softplus, limits = jax.nn.softplus, (self.lower, self.upper)
         below, above = (
             jnp.where(
@@ -87,7 +95,9 @@ class Coordinates(NamedTuple):
         shared = values.shared.at[self.ties.places].set(tied)
         is_within = jnp.all((layout.constraints.clip(shared) == shared)[self.ties.places])
         values = values._replace(shared=shared, noise=values.noise[self.level_of])
-        return values, jnp.where(is_within, -jnp.sum(below + above), -jnp.inf)
+        return values, jnp.where(
+            is_within, jnp.sum(jnp.log(jnp.cosh(angle)) - below - above), -jnp.inf
+        )
 
     def sizes_at(self, values: Values) -> NoiseSizes:
         factors = jnp.exp(values.noise)
@@ -106,10 +116,12 @@ def coordinates_of(problem: Problem, details: Details) -> tuple[Coordinates, np.
     diffusing = np.array(problem.diffusing or [False] * len(problem.scale))
     diffusion, reach = 0 * problem.scale, 0 * problem.scale
     if details.track is not None:
-        diffusion, reach = details.track.diffusion, np.asarray(diffusion_end(details.track, 1.0))
+        diffusion = details.track.diffusion
+        reach = np.asarray(diffusion_end(details.track, jnp.ones((), diffusion.dtype)))
 
-    like: Any = lambda *parts: Values(*map(np.broadcast_to, parts, map(np.shape, centre))).flat()
-    centre: Any = Values(*start, 0 * noise.scale, diffusion)
+    centre: Any = Values._make([*start, 0 * noise.scale, diffusion])
+    shapes = list(map(np.shape, centre))
+    like: Any = lambda *parts: Values._make(map(np.broadcast_to, parts, shapes)).flat()
     limits, box = layout.constraints, layout.per_run
     lower = like(limits.lower, -np.inf if box.lower is None else box.lower, -np.inf, 0)
     upper = like(limits.upper, np.inf if box.upper is None else box.upper, np.inf, np.inf)
@@ -128,10 +140,11 @@ def coordinates_of(problem: Problem, details: Details) -> tuple[Coordinates, np.
     is_known = np.isfinite(errors) & (errors > 0)
     scale = np.minimum(np.where(is_known, errors, size), (upper - lower) / 4)
     scale = np.where(is_log, np.minimum(scale, 1), scale)
-    far = np.where(is_log, FAR_IN_LOG, FAR * size) / np.where(is_free, scale, 1)
+    knee, unit = np.where(is_log, _STRAIGHT, _KNEE) * scale, np.where(scale > 0, scale, 1)
+    far = np.where(is_log, FAR_IN_LOG, np.log(FAR) * np.hypot(centre.flat(), knee)) / unit
     far = np.where(has_prior | np.isfinite(upper - lower), np.inf, far)
     places = np.flatnonzero(is_free & (scale > 0))
-    arrays = (x[places].astype(problem.scale.dtype) for x in (scale, lower, upper, far))
+    arrays = (x[places].astype(problem.scale.dtype) for x in (scale, knee, lower, upper, far))
     found: Any = centre, places, *arrays, ties, level_of, _sizes(problem, details)
     return Coordinates(*found), _correlation(details, factors, is_known)[np.ix_(places, places)]
 

@@ -70,7 +70,7 @@ class Posterior(Result):
     def parameters(self) -> dict[str, Float[Array, "chains draws *runs"]]:
         """The draws of each parameter. One that is `per_run` has a last axis of runs."""
         structure, sample = structure_of(self._origin.model), self._sample
-        shared = np.moveaxis(sample.shared[..., structure.coefficient_count :], -1, 0)
+        shared = np.moveaxis(np.asarray(sample.shared)[..., structure.coefficient_count :], -1, 0)
         found: dict = dict(zip(structure.shared, shared))
         for k, name in enumerate(structure.per_run, len(structure.names)):
             own = self._of_runs(sample.states)[..., k]
@@ -160,7 +160,7 @@ class Posterior(Result):
 
 def draws_of(posterior: Posterior) -> dict[str, Float[np.ndarray, "chains draws"]]:
     """Return those of all that was sampled, by the names of a report."""
-    return dict(zip(posterior._names, np.moveaxis(posterior._table, -1, 0)))
+    return dict(zip(posterior._names, np.moveaxis(np.asarray(posterior._table), -1, 0)))
 
 
 def origin_of(posterior: Posterior) -> Origin:

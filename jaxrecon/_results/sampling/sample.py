@@ -16,6 +16,7 @@ from ..._data.series import Series
 from ..._data.stacking import listed_runs
 from ..._formulations.density import log_likelihood
 from ..._model.model import Model, structure_of
+from ..._optimise.descent import COARSE
 from ..._problem.layout import Unknowns
 from ..._problem.posing import Task
 from ..._problem.problem import Problem
@@ -53,10 +54,10 @@ def sampled(origin: Origin, draws: int, chains: int, key: Array | None) -> Poste
     return Posterior(
         r_hat=dict(zip(names, r_hat)),
         effective_draws=dict(zip(names, effective)),
-        diverged=diverged,
+        diverged=jnp.asarray(diverged),
         status=_status(names, strays, r_hat, effective, diverged),
         _names=names,
-        _table=table,
+        _table=jnp.asarray(table),
         _sample=sample,
         _origin=origin,
     )
@@ -84,7 +85,11 @@ def _log_density(target: tuple[Problem, Coordinates], position: Float[Array, " d
     unknowns = Unknowns(values.shared, values.per_run)
     own = dataclasses.replace(problem, system=problem.layout.write(problem.system, unknowns))
     sizes = None if problem.system.spreads else coordinates.sizes_at(values)
-    total = log_likelihood(own, sizes) - problem.layout.penalty(unknowns) / 2 + log_factor
+    total = (
+        log_likelihood(own, sizes, accuracy=COARSE)
+        - problem.layout.penalty(unknowns) / 2
+        + log_factor
+    )
     return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 

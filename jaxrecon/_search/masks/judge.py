@@ -1,7 +1,7 @@
 """The score of a mask: the search's blur, pattern and prior, on the arrays of a `Problem`."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -40,7 +40,8 @@ class Judge(NamedTuple):
         """Return the judge. The `states` follow the data."""
         data, inputs = problem.measurements, problem.schedule.intervals.inputs
         ys = _by_run(data.ys) / problem.noise.scale[None]
-        blur = blur_of(ys, data.counts).reshape(-1, *data.ys.shape[::2]).swapaxes(0, 1)
+        blur: Any = blur_of(ys, data.counts)  # pyright: ignore[reportArgumentType]
+        blur = blur.reshape(-1, *data.ys.shape[::2]).swapaxes(0, 1)
         values = jnp.where(data.measured, data.ys, jnp.nan)
         values = jnp.concatenate([values, jnp.moveaxis(inputs, 0, -1)[..., ::-1]], -1)
         is_amount = Span(jnp.nanmin(values, (0, 1)), jnp.nanmax(values, (0, 1))).is_amount  # pyright: ignore
@@ -80,7 +81,7 @@ class Judge(NamedTuple):
         run = jnp.where(measured, jnp.arange(runs)[None, :, None], -1)
         tables = residuals / scale, (deviations / scale) ** 2, self.blur, run
         tables = [jnp.take_along_axis(_by_run(x), self.order, 0).T for x in tables]
-        return pattern_in([Samples(*own) for own in zip(*tables)], runs).cost
+        return jnp.asarray(pattern_in([Samples(*own) for own in zip(*tables)], runs).cost)
 
 
 def among_unknowns(table: Array, problem: Problem, filler: bool | float) -> Array:

@@ -166,9 +166,8 @@ def _concluded(problem: Problem, judge: Judge, state: _State) -> Choice:
     comparison = Verdict.at(problem, best.point).comparison
     charges = [judge.charge(x, 0 * judge.sizes) for x in (best.mask, judge.offer.required)]
     charge = charges[0] - charges[1]
-    return Choice(
-        *best, *evidence, leaves_most(comparison), is_lawless(problem, comparison, charge)
-    )
+    verdicts = leaves_most(comparison), is_lawless(problem, comparison, charge)
+    return Choice._make([*best, *evidence, *verdicts])
 
 
 def _are_same(

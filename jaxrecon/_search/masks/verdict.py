@@ -52,6 +52,6 @@ def _misfit(
         logs = jnp.log(jnp.where(measured, scales, 1)).sum((0, 1))
         return squares / level + counts * jnp.log(level) - 2 * logs
 
-    misfits = jax.vmap(at)(_PACES.astype(scale.dtype))
+    misfits = jax.vmap(at)(jnp.asarray(_PACES, scale.dtype))
     charge = PRIOR.diffusion + size * jnp.log(counts.sum())
     return jnp.minimum(misfits[0].sum(), misfits.min(0).sum() + charge)
