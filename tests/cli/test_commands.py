@@ -28,7 +28,7 @@ def rows(text):
 
 
 def test_the_manual_has_no_example_beyond_those_run_here():
-    assert len(EXAMPLES) == 9
+    assert len(EXAMPLES) == 10
 
 
 @pytest.mark.parametrize("command", ["", "discover", "reconstruct", "fit", "simulate", "demo"])
@@ -70,10 +70,16 @@ def test_fixed_without_a_value_keeps_the_start(run):
     assert held == {"a": 0.5, "c": 0.9}
 
 
+def test_the_period_follows_from_the_rates(run):
+    report = strict(run(example("fit", 2) + " --json").out)
+    (row,), rates = report["derived"], report["parameters"]
+    assert row["estimate"] == pytest.approx(2 * np.pi / np.sqrt(rates["a"] * rates["c"]))
+
+
 def test_one_bad_file_among_many_stops_no_other(run, folder):
-    assert run(example("fit", 2)).code == 0 and (folder / "south.json").exists()
+    assert run(example("fit", 3)).code == 0 and (folder / "south.json").exists()
     (folder / "north.csv").write_text("t,hare\n0,1\n1,3..5\n2,3\n3,4\n")
-    code, out, err = run(example("fit", 2))
+    code, out, err = run(example("fit", 3))
     assert code == 2 and "3..5" in err and "south.csv  ok" in out
     north, south = rows((folder / "results.csv").read_text())
     assert north["status"] == "error" and "3..5" in north["message"]
