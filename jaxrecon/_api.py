@@ -17,6 +17,7 @@ from ._petab import PetabProblem, read_petab
 from ._results.details import Estimates
 from ._results.intervals import Profile
 from ._results.optima import Optimum
+from ._results.population import Population
 from ._results.prediction import Prediction
 from ._results.quantities import Derived
 from ._results.refinement import Refinement
@@ -41,6 +42,7 @@ __all__ = [
     "Parameter",
     "PetabProblem",
     "Polynomial",
+    "Population",
     "Posterior",
     "Prediction",
     "Profile",

@@ -112,8 +112,8 @@ _MESSAGES = {
     ),
     Code.RUNS_DIFFER: (
         "The runs differ from one another, so that one set of values does not explain {subject} "
-        "in all of them. Give a parameter a value for each run with Parameter(per_run=True), add "
-        "what sets the runs apart as an input, or fit each run by itself."
+        "in all of them. Let a parameter vary between them with Parameter(random=True) or "
+        "Parameter(per_run=True), add what sets the runs apart as an input, or fit each by itself."
     ),
     Code.INACCURATE: (
         "The fitted curve is no accurate solution of the fitted model: solved again, the model "

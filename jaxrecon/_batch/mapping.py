@@ -235,7 +235,8 @@ def kind_of(item: Series) -> tuple:
     """Return what datasets of any lengths must share to be stacked."""
     inputs = tuple((name, given.hold) for name, given in inputs_of(item).items())
     absent = item.sigma is None, item.censored is None
-    return frozenset(item.names), inputs, tuple(doses_of(item)), absent
+    doses = tuple((name, len(own.given)) for name, own in doses_of(item).items())
+    return frozenset(item.names), inputs, doses, absent
 
 
 def _stacked(group: Any, rows: int = 0, like: Series | None = None) -> Series:

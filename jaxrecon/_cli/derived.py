@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.series import in_run
 from .._model.model import Model, structure_of
 from .._report.formatting import Table, aligned, error_text, number, to_error
-from .._report.unknowns import LEVEL, in_run, runs_of
+from .._report.unknowns import LEVEL, labels_in
 from .._results.quantities import Derived, formula_in
 from .._system.expression import symbols
 
@@ -36,17 +37,18 @@ def rows_of(
     """Return the rows and their caveats. A quantity that belongs to a run has a row for each."""
     if not formulas or not np.isfinite(result.rms):
         return [], []
-    model, rows, caveats = result.model, [], []
+    model, labels, rows, caveats = result.model, labels_in(result), [], []
     own = {*structure_of(model).per_run, *(f"{name}(0)" for name in model.names)}
     for name, text in formulas.items():
         try:  # a discovered model may lack what the formula needs, and must not be lost for that
-            count = len(runs_of(result)) if symbols(formula_in(text, model)) & own else 1
+            runs = range(len(labels)) if symbols(formula_in(text, model)) & own else [None]
             with warnings.catch_warnings(record=True, action="always") as caught:
-                found = [derive(text, LEVEL, run=run) for run in range(count)]
+                found = [derive(text, LEVEL, run=run) for run in runs]
         except ValueError as error:
             caveats.append(f"{name} could not be derived. {error}")
             continue
-        rows += [Row(in_run(name, k, count), text, *map(float, x)) for k, x in enumerate(found)]
+        called = lambda run, name=name: name if run is None else in_run(name, run, labels)
+        rows += [Row(called(run), text, *map(float, x)) for run, x in zip(runs, found)]
         caveats += [f"{name}: {x.message}" for x in caught or ()]
     return rows, caveats
 

@@ -44,7 +44,9 @@ def added(run: Series, doses: Mapping[str, tuple]) -> Series:
         name: ys[0] if len(ts) == 1 and mode == "hold" else (ts, ys, mode)
         for name, (ts, ys, mode) in run.inputs.items()
     }
-    kept = {field: getattr(run, field) for field in ("names", "sigma", "censored", "units")}
+    kept = {
+        field: getattr(run, field) for field in ("names", "sigma", "censored", "units", "label")
+    }
     return Series(run.ts, run.ys, inputs=inputs, doses={**run.doses, **doses}, **kept)
 
 

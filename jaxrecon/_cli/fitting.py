@@ -1,6 +1,7 @@
 """`discover`, `reconstruct` and `fit`, on one dataset or on many."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,12 @@ from .._petab import read_petab
 from .._report.batches import terms_table
 from .._report.equations import self_contained, shown_equations, value_text
 from .._report.formatting import Table, aligned, listed, number
-from .._report.unknowns import is_finite, runs_of
+from .._report.unknowns import is_finite, labels_in, runs_of
 from .._results.refinement import details_of, task_of
 from .._system.expression import symbols
 from . import console, derived, jobs, outputs, petab, posterior, profiles, records, together
 from .console import MISTAKES, Exit
+from .flags import POPULATION_PLOTS
 from .jobs import Job, Stages
 from .models import check_time_unit
 from .tasks import Task, as_data, tasks_of
@@ -47,7 +49,11 @@ def run(args: Namespace) -> Exit:
     tasks = tasks_of(args)
     table = None if args.csv == "-" else outputs.path_for(args.csv)
     sources = [*args.files, getattr(args, "model", None), *petab.sources(args.files * is_petab)]
-    outputs.check([table, *(x.save for x in tasks)], [x.plot for x in tasks], sources)
+    outputs.check(
+        [table, *(x.save for x in tasks), *(x.individuals for x in tasks)],
+        [x.plot for x in tasks],
+        sources,
+    )
     job = petab.plan(args) if is_petab else _PLANNERS[args.command](args)
     is_single = len(tasks) == 1 and args.dataset is None
     outcomes = [_one(job, tasks[0], args)] if is_single else _many(job, tasks, args)
@@ -147,7 +153,10 @@ def _solve(job: Job, task: Task, args: Namespace) -> tuple[Stages, _Outcome]:
     summary = _summary(stages) if result.ok else str(record["message"])
     code = Exit.OK if result.ok else Exit.NOT_OK
     row = records.row(result, record, with_ends=args.intervals is not None)
-    additions = *derived.as_text(quantities, intervals.method), *profiles.as_text(intervals)
+    additions = (
+        *derived.as_text(quantities, intervals.method),
+        *profiles.as_text(intervals, labels_in(result)),
+    )
     outcome = _Outcome(code, record, row | derived.as_cells(quantities), summary, additions)
     if (drawn := posterior.of(result, args.sample)) is None:
         return stages, outcome
@@ -186,7 +195,7 @@ def _line(outcome: _Outcome) -> tuple[str, ...]:
 def _text(stages: Stages, outcome: _Outcome, args: Namespace) -> str:
     *earlier, last = stages.results
     runs = [f"{k} is {run['label']}" for k, run in enumerate(outcome.record["runs"], 1)]
-    parts = [f"Run {listed(runs)}."] * (len(runs) > 1)
+    parts = [f"Run {listed(runs)}."] * (len(runs) > 1 and not runs_of(last)[0].label)
     parts += [] if stages.linear is None else [outcome.record["protocol"]]
     parts += map(str, earlier)
     if getattr(args, "history", None):
@@ -205,7 +214,12 @@ def _write_files(stages: Stages, task: Task, kind: str | None) -> None:
         result.model.save(task.save)
     elif task.save is not None:
         console.tell(f"note: {task.save} was not written, since the fit left no model.")
-    needs_optimum = kind in ("profile", *posterior.KINDS)
+    if task.individuals is not None:
+        _write_individuals(result, task.individuals)
+    if kind in POPULATION_PLOTS and getattr(result, "population", None) is None:
+        console.tell(f"note: {task.plot} was not written, since the model has no random parameter.")
+        return
+    needs_optimum = kind in ("profile", *POPULATION_PLOTS, *posterior.KINDS)
     if task.plot is not None and needs_optimum and not details_of(result).is_optimum:
         console.tell(f"note: {task.plot} was not written, since a {kind} needs a fit that is ok.")
     elif task.plot is not None:
@@ -214,3 +228,11 @@ def _write_files(stages: Stages, task: Task, kind: str | None) -> None:
         outputs.write_figure(lambda figure: report("plots").draw(figure, shown, kind), task.plot)
         if table is not None:
             console.tell(f"wrote the figure to {task.plot}")
+
+
+def _write_individuals(result: Any, path: Path) -> None:
+    if result.population is None:
+        console.tell(f"note: {path} was not written, since the model has no random parameter.")
+        return
+    table = result.population.to_pandas()
+    outputs.write_table([["run", *table.columns], *table.itertuples()], path)

@@ -23,6 +23,7 @@ TABLE_OPTIONS = (
     *("time", "columns", "run", "inputs", "doses", "sigma", "names", "long", "replicates"),
     *("sheet", "encoding", "delimiter", "decimal", "dayfirst", "time_unit", "missing"),
 )
+POPULATION_PLOTS = "effects", "vpc"
 SWITCH = argparse.BooleanOptionalAction
 
 
@@ -129,6 +130,9 @@ def add_parameter_kinds(group: Any) -> None:
     text = "a normal prior; for a logarithm, the median and the spread of the logarithm"
     several(group, "--prior", values.priors, "NAME=CENTRE:SPREAD", text)
     several(group, "--per-run", values.names, "NAMES", "parameters with a value for each run")
+    several(group, "--random", values.names, "NAMES", "parameters that vary at random between runs")
+    text = "the random parameters whose effects are correlated"
+    several(group, "--correlated", values.names, "NAMES", text)
 
 
 def add_knowledge(parser: argparse.ArgumentParser) -> None:
@@ -214,9 +218,15 @@ def add_refinement(group: Any, *, formulas: bool) -> None:
     add_solver(group)
 
 
-def add_output(parser: argparse.ArgumentParser, kinds: list[str], also_saved: str = "") -> None:
+def add_output(
+    parser: argparse.ArgumentParser,
+    kinds: list[str],
+    also_saved: str = "",
+    *,
+    individuals: bool = False,
+) -> None:
     group = parser.add_argument_group(
-        "output", "In the paths of --save and --plot, {name} stands for each file or dataset."
+        "output", "In a path other than that of --csv, {name} stands for each file or dataset."
     )
     add = group.add_argument
     add("--json", action="store_true", help="print the report as JSON, and nothing else")
@@ -226,10 +236,12 @@ def add_output(parser: argparse.ArgumentParser, kinds: list[str], also_saved: st
         help="write a row of results for each file or dataset; - prints them",
     )
     add("--save", metavar="PATH", help=f"write the model as JSON{also_saved}")
+    if individuals:
+        add("--individuals", metavar="PATH", help="write each run's values in a population, as CSV")
     add("--plot", metavar="PATH", help="write a figure: png, pdf, svg and others")
     add(
         "--plot-kind",
         choices=kinds,
         metavar="KIND",
-        help=f"{', '.join(kinds)} (default: the first)",
+        help=f"{', '.join(kinds)} (default: the first, or runs for a population or many runs)",
     )

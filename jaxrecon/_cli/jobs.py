@@ -27,7 +27,7 @@ from .._model.ansatz import Ansatz
 from .._model.model import structure_of
 from .._stages.reconstruct import Reconstruction
 from . import console, derived
-from .flags import METHODS, given, solver_of
+from .flags import METHODS, POPULATION_PLOTS, given, solver_of
 from .models import formulas_of, model_of, starting_values
 
 _KNOWLEDGE = ("bounds", "constraints", "conserved")
@@ -75,8 +75,8 @@ def plan_reconstruct(args: Namespace) -> Job:
         raise ValueError(f"--threshold is a percentage from 0 to 100, not {args.threshold:g}.")
     if not args.refine and (idle := given(args, *_REFINEMENT, "intervals", "derive", "sample")):
         raise ValueError(f"--{next(iter(idle)).replace('_', '-')} needs --refine.")
-    if not args.refine and args.plot_kind == "profile":
-        raise ValueError("--plot-kind profile needs --refine.")
+    if not args.refine and args.plot_kind in ("profile", "predicted"):
+        raise ValueError(f"--plot-kind {args.plot_kind} needs --refine.")
     ansatz: Any = _ansatz(args, 2)
     refining = refine_options(args)
     options = _template_options(args) | {"smoother": _smoother(args), "points": args.points}
@@ -100,7 +100,10 @@ def plan_fit(args: Namespace) -> Job:
         )
     model = model_of(args)
     derived.check(args.derive, model)
-    options = refine_options(args) | given(args, *_KNOWLEDGE) | _fixed(args, model)
+    options = refine_options(args) | given(args, *_KNOWLEDGE, "correlated") | _fixed(args, model)
+    if not structure_of(model).random and (args.individuals or args.plot_kind in POPULATION_PLOTS):
+        flag = "--individuals" if args.individuals else f"--plot-kind {args.plot_kind}"
+        raise ValueError(f"{flag} needs a population. Name its parameters with --random.")
     if model.observables and args.fit_initial_state is None:
         _note_fitted_zeros(options["initial_state"], model)
 
@@ -178,7 +181,7 @@ def _fixed(args: Namespace, model: Model | None) -> dict[str, Any]:
         if model is not None and name in model.parameters:
             return model.parameters[name]
         if model is not None:
-            return np.ravel(model.coefficients)[structure_of(model).position(name)]
+            return unknowns_of(model)[structure_of(model).position(name)]
         if name not in (args.parameters or {}):
             raise ValueError(f"--fixed needs the value of {name!r}, as in '{name}=1'.")
         return args.parameters[name]

@@ -10,7 +10,7 @@ import numpy as np
 from .._data.series import Series, is_dated
 from .._model.equations import traits_of
 from .._model.initial_time import read_initial_time
-from .._model.model import Model, structure_of
+from .._model.model import Model, restructured, structure_of
 from .._model.parameter import Parameter, read_parameters
 from .._model.structure import Structure
 from .._system.expression import CONSTANTS, symbols
@@ -63,7 +63,7 @@ def _parameters(saved: dict[str, Parameter], args: Namespace) -> dict[str, Param
     found = dict(saved)
     for name, value in (args.parameters or {}).items():
         found[name] = dataclasses.replace(saved.get(name, Parameter(value)), value=value)
-    for option, named in given(args, "log", "prior", "per_run").items():
+    for option, named in given(args, "log", "prior", "per_run", "random").items():
         for name in named:
             if name not in found:
                 raise ValueError(
@@ -81,7 +81,11 @@ def _saved_parameters(model: Model) -> dict[str, Parameter]:
     priors = {name: (centre, spread) for name, centre, spread in structure.knowledge.priors}
     return {
         name: Parameter(
-            x, log=name in structure.logs, prior=priors.get(name), per_run=name in structure.per_run
+            x,
+            log=name in structure.logs,
+            prior=priors.get(name),
+            per_run=name in structure.per_run,
+            random=name in structure.random,
         )
         for name, x in model.parameters.items()
     }
@@ -113,7 +117,8 @@ def _amended(model: Model, formulas: dict[str, str], args: Namespace) -> Model:
         observables=tuple((dict(old.observables) | observed).items()),
         initial=tuple((dict(old.initial) | initial).items()),
         initial_time=initial_time,
+        correlated=old.correlated,
         **traits,
     )
     starts = {name: np.asarray(x.value) for name, x in parameters.items()}
-    return dataclasses.replace(model, parameters=starts, _structure=structure)
+    return restructured(model, structure, starts)

@@ -9,7 +9,7 @@ from .. import __version__
 from . import flags, values
 from .console import Exit
 
-_KINDS = ["solution", "residuals", "phase", "profile", "corner", "trace"]
+_KINDS = ["solution", "residuals", "phase", "runs", "predicted", "profile", "corner", "trace"]
 _EPILOG = """\
 examples:
   jaxrecon demo
@@ -74,7 +74,7 @@ def _discover(commands: Any) -> None:
         "plate.csv --dataset well --degree 2 --csv results.csv",
     )
     flags.add_files(parser)
-    flags.add_output(parser, [*_KINDS, "candidates"])
+    flags.add_output(parser, [*_KINDS, *flags.POPULATION_PLOTS, "candidates"], individuals=True)
     flags.add_ansatz(parser, "polynomials, and other laws where the data ask for them")
     group = parser.add_argument_group("search")
     group.add_argument(
@@ -159,7 +159,8 @@ def _fit(commands: Any) -> None:
         "other.csv --model model.json --plot fit.png",
         "trial.csv --equations 'gut = -ka*gut, body = ka*gut - ke*body' \\\n"
         "    --observables conc=body/V --initial-state 'gut(0)=0,body(0)=0' \\\n"
-        "    --parameters ka=1,ke=0.1,V=30 --per-run V --doses gut=amount --noise lognormal",
+        "    --parameters ka=1,ke=0.1,V=30 --log ka,ke,V --random ke,V \\\n"
+        "    --doses gut=amount --noise combined --individuals subjects.csv",
         "problem.yaml --restarts 50 --save parameters.tsv --plot fit.pdf",
     )
     flags.add_files(parser)
@@ -171,7 +172,10 @@ def _fit(commands: Any) -> None:
     flags.add_observables(group)
     flags.add_initial_time(group)
     flags.add_parameter_kinds(group)
-    flags.add_output(parser, [*_KINDS, "waterfall"], ", or for a PEtab problem its parameter table")
+    kinds = [*_KINDS, *flags.POPULATION_PLOTS, "waterfall"]
+    flags.add_output(
+        parser, kinds, ", or for a PEtab problem its parameter table", individuals=True
+    )
     flags.add_refinement(parser.add_argument_group("fitting"), formulas=True)
     flags.add_knowledge(parser)
     flags.add_table(parser)

@@ -1,14 +1,11 @@
 """`--intervals profile`: the ends of each unknown by name, and their table."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._model.model import Model, structure_of
 from .._report.formatting import Table, aligned, to_error
-from .._report.unknowns import LEVEL, Unknown, in_run, unknowns
-from .._results.details import Estimates
+from .._report.unknowns import LEVEL, Unknown, unknowns
 from .._results.refinement import details_of
 
 
@@ -26,29 +23,19 @@ def intervals_of(result: Any, method: str | None) -> Intervals:
         return Intervals("linear", rows, ["There are no profile intervals: the fit is not ok."])
     with warnings.catch_warnings(record=True, action="always") as caught:
         ends = result.intervals(LEVEL, method="profile")
-    lower, upper = (_by_name(result.model, end) for end in ends)
-    rows = [row._replace(lower=lower[row.name], upper=upper[row.name]) for row in rows]
+    rows = unknowns(result, ends)
     return Intervals("profile", rows, [str(x.message) for x in caught or ()])
 
 
-def as_text(found: Intervals) -> list[str]:
+def as_text(found: Intervals, labels: Sequence[str]) -> list[str]:
     """The paragraphs that the report of the result lacks."""
 
     def cells(row: Unknown) -> tuple[str, ...]:
         value, *ends = (
             to_error(float(x), float(row.stderr)) for x in (row.estimate, row.lower, row.upper)
         )
-        return row.name, value, " to ".join(ends)
+        return row.called(labels), value, " to ".join(ends)
 
     rows = [cells(row) for row in found.unknowns if found.method == "profile" and row.stderr != 0]
     table = Table(("unknown", "estimate", "95 % profile interval"), rows)
     return [aligned(table)] * bool(rows) + found.caveats
-
-
-def _by_name(model: Model, ends: Estimates) -> dict[str, float]:
-    found = dict(zip(structure_of(model).unknowns, np.ravel(ends.coefficients).tolist()))
-    starts = zip((f"{name}(0)" for name in model.names), np.asarray(ends.initial_state).T)
-    for name, values in (*ends.parameters.items(), *starts):
-        each = np.ravel(values).tolist()
-        found |= {in_run(name, run, len(each)): x for run, x in enumerate(each)}
-    return found

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._discovery.result import Discovery, is_from_trace, rival_ranks
+from .._discovery.result import Discovery, is_from_trace, law_of, rival_ranks
 from .._model.model import Model, structure_of
 from .._report.caveats import caveats
 from .._report.curves import Run, measured
 from .._report.equations import self_contained
 from .._report.formatting import counted, instant
-from .._report.unknowns import LEVEL, columns, columns_of, in_run, is_finite, start_of, term_count
+from .._report.unknowns import LEVEL, columns, columns_of, is_finite, start_of, term_count
 from .._results.refinement import Refinement
 from .._stages.reconstruct import Reconstruction
 from .console import with_flags
@@ -68,6 +68,8 @@ def record(result: Any, labels: Sequence[str], intervals: Intervals) -> dict[str
             report["process_noise_intervals"] = dict(zip(result.model.names, zip(lower, upper)))
         report |= {"log_likelihood": result.log_likelihood, "aic": result.aic}
         report |= {"intervals": intervals.method, "unidentified": result.unidentified}
+        if (population := result.population) is not None:
+            report["shrinkage"] = population.shrinkage
         report["outliers"] = _outliers(names, labels, runs)
         report["optima"] = [optimum._asdict() for optimum in result.optima]
     if isinstance(result, Discovery):
@@ -128,12 +130,18 @@ def _run(result: Any, index: int, label: str, run: Run) -> dict[str, Any]:
     def own(values: Any) -> Any:
         return np.ravel(values)[index if np.size(values) > 1 else 0]
 
-    model, known = result.model, np.isfinite(run.ys)
+    model, known, population = (
+        result.model,
+        np.isfinite(run.ys),
+        getattr(result, "population", None),
+    )
+    varying = {name: model.parameters[name] for name in structure_of(model).per_run}
+    varying |= {} if population is None else population.individual
     return {
         "label": label,
         "initial_state": np.atleast_2d(result.initial_state)[index],
         "initial_time": start_of(result, index),
-        "parameters": {name: own(model.parameters[name]) for name in structure_of(model).per_run},
+        "parameters": {name: own(values) for name, values in varying.items()},
         "fitted": {
             name: {"ts": run.ts[known[:, k], k], "ys": run.fitted[known[:, k], k]}
             for k, name in enumerate(columns_of(result))
@@ -143,13 +151,11 @@ def _run(result: Any, index: int, label: str, run: Run) -> dict[str, Any]:
 
 def _unknowns(model: Model, labels: Sequence[str], intervals: Intervals) -> list[dict[str, Any]]:
     """One that belongs to a run says to which."""
-    owners = {
-        in_run(name, run, len(labels)): {"run": run + 1, "label": label}
-        for name in (*structure_of(model).per_run, *(f"{x}(0)" for x in model.names))
-        for run, label in enumerate(labels)
-    }
+    own = {*structure_of(model).per_run, *(f"{name}(0)" for name in model.names)}
+    owner = lambda run: {} if run is None else {"run": run + 1, "label": labels[run]}
     return [
-        {key: x for key, x in row._asdict().items() if x is not None} | owners.get(row.name, {})
+        {key: x for key, x in row._asdict().items() if x is not None}
+        | owner(0 if len(labels) == 1 and row.name in own else row.run)
         for row in intervals.unknowns
     ]
 
@@ -168,7 +174,7 @@ def _fit_cells(report: dict[str, Any], with_ends: bool) -> dict[str, Any]:
 
     def outlier(x: dict[str, Any]) -> str:
         text = f"{x['column']} = {x['value']:.15g} at t = {instant(x['time'])}"
-        return in_run(text, x["run"] - 1, len(runs))
+        return text + f" in run {x['run']}" * (len(runs) > 1)
 
     cells, runs = {}, report["runs"]
     if with_ends:
@@ -188,7 +194,7 @@ def _candidate(candidate: Discovery) -> dict[str, Any]:
     return {
         "ok": candidate.ok,
         "equations": model_record(candidate.model)["equations"],
-        "terms": term_count(candidate.model),
+        "terms": term_count(law_of(candidate)),
         "rms": candidate.rms,
         "score": candidate.score,
     }

@@ -112,7 +112,7 @@ def _measured(model: Model, data: Series | None) -> dict[str, tuple]:
 
 def _doses(args: Namespace, data: Series | None, start: float) -> dict[str, tuple]:
     found = (data.doses if data else {}) | doses.direct(args.doses)
-    for name, (times, _) in found.items():
+    for name, (times, *_) in found.items():
         if np.any(times < start):
             raise ValueError(
                 f"The dose into {name!r} at t = {times.min():g} precedes the first time, "

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._data.series import Series
+from .._data.series import Series, labelled
 from .._tables import labelled_datasets, labelled_runs
 from . import doses, outputs, petab
 from .flags import TABLE_OPTIONS, given
@@ -23,6 +23,7 @@ class Task(NamedTuple):
     read: Callable[[], Runs]
     save: Path | None
     plot: Path | None
+    individuals: Path | None
 
     @property
     def name(self) -> str:
@@ -40,11 +41,12 @@ def tasks_of(args: Namespace) -> list[Task]:
         return _datasets(args)
     tasks, taken = [], set()
     for files in [args.files] if args.as_runs else [[file] for file in args.files]:
-        save, plot = (outputs.path_for(x, Path(files[0]).stem) for x in (args.save, args.plot))
+        save, plot, individuals = _paths(args, Path(files[0]).stem)
         if petab.is_problem(files[0]):
             save = save or petab.unused_path(files[0], ".tsv", taken)
             plot = plot or petab.unused_path(files[0], ".png", taken)
-        tasks.append(Task(files, None, functools.partial(_runs_in, files, args), save, plot))
+        read = functools.partial(_runs_in, files, args)
+        tasks.append(Task(files, None, read, save, plot, individuals))
     return tasks
 
 
@@ -59,10 +61,14 @@ def _datasets(args: Namespace) -> list[Task]:
     for file in args.files:
         for label, read in labelled_datasets(file, args.dataset, **_options(args)).items():
             name = f"{Path(file).stem}-" * (len(args.files) > 1) + _as_file_name(label)
-            paths = (outputs.path_for(x, name) for x in (args.save, args.plot))
             runs = functools.cache(lambda read=read: _dosed(read(), args))
-            tasks.append(Task([file], label, runs, *paths))
+            tasks.append(Task([file], label, runs, *_paths(args, name)))
     return tasks
+
+
+def _paths(args: Namespace, name: str) -> list[Path | None]:
+    patterns = args.save, args.plot, getattr(args, "individuals", None)
+    return [outputs.path_for(pattern, name) for pattern in patterns]
 
 
 def _as_file_name(label: str) -> str:
@@ -72,7 +78,9 @@ def _as_file_name(label: str) -> str:
 
 def _runs_in(files: list[str], args: Namespace) -> Runs:
     return [
-        (f"{file * args.as_runs} {label}".strip(), run)
+        (f"{file} {label}".strip(), labelled(run, f"{file} {run.label or label}".strip()))
+        if args.as_runs
+        else (label, run)
         for file in files
         for label, run in _dosed(labelled_runs(file, **_options(args)), args)
     ]

@@ -24,9 +24,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .deferral import Deferral, Patience
+from .devices import on_cpu
 from .jaxprs import callee, constants, cpu_branch, has_callback, opened, scanned, within
 from .lane_rules import RULES, Value, in_lanes
 from .tracing import any_in_batch, in_lockstep, seldom
+
+# These primitives call LAPACK on a CPU.
+_LAPACK = {"cholesky", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
+# Before 0.12, jaxlib hands parts of such a batch to the pool of threads that it is running on, and
+# waits for them. With a block on each core, no thread is left to do them, and the process hangs.
+_MAY_DEADLOCK = jax.__version_info__ < (0, 12)
 
 
 class Lanes(NamedTuple):
@@ -105,6 +112,8 @@ def _apply(equation: Any, operands: list[Value], lanes: Lanes) -> list[Value]:
         return (_while if lanes.lockstep else _apart)(equation, operands, lanes)
     # On an accelerator some lanes hold no real values, with which a loop might never end.
     if has_callback(within(equation)) or (lanes.deferral and has_loop(within(equation))):
+        return _apart(equation, operands, lanes)
+    if name in _LAPACK and _MAY_DEADLOCK and on_cpu() and not lanes.deferral:
         return _apart(equation, operands, lanes)
     results = RULES[name](equation, operands, lanes.width) if name in RULES else None
     if results is None:

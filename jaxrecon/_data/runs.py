@@ -32,9 +32,9 @@ class Runs(NamedTuple):
 
     @property
     def knot_count(self) -> int:
-        others = *self.inputs, *filter(None, self.doses)
         own = self.offsets[0].size + (self.start is not None)
-        return own + sum(given.offsets.shape[1] for given in others)
+        own += sum(given.offsets.shape[1] for given in self.inputs)
+        return own + sum(given.knot_count for given in filter(None, self.doses))
 
 
 def padded_inputs(runs: Runs) -> Runs:

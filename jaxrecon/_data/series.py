@@ -53,9 +53,13 @@ class Series(eqx.Module):
             `(ts, values, "hold")` keeps each value until the next. A number is a constant.
         doses: `(times, amounts)` by the name of the component that they are added to. A sample at
             the time of a dose is taken just before it. A run begins at its first time or dose.
+            `(times, amounts, durations)` are infusions, unless a duration is zero. A fourth part
+            gives intervals: a dose with a positive one meets the steady state of such doses at that
+            interval, and with an infinite one the model's initial state.
         censored: Shaped like `ys`: −1 where the value is only known to lie below what `ys` holds,
             +1 where it lies above, and else 0.
         units: Labels for plots and reports, by the name of a component, an input or `"t"`.
+        label: The name of the run, as text. Reports and plots show it, and `run=` takes it.
 
     Each argument is an attribute too. A `Series` is a pytree and can be built from traced arrays.
     Bad values then give a failed status in each stage instead of an error here.
@@ -72,6 +76,7 @@ class Series(eqx.Module):
     _doses: dict[str, Doses]
     names: tuple[str, ...] = eqx.field(static=True)
     _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    label: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -84,6 +89,7 @@ class Series(eqx.Module):
         doses: Mapping[str, Any] | None = None,
         censored: Any = None,
         units: Mapping[str, str] | None = None,
+        label: str | int | None = None,
     ):
         if names is None and all(isinstance(x, str) for x in getattr(ys, "columns", [None])):
             names = list(ys.columns)
@@ -101,6 +107,7 @@ class Series(eqx.Module):
         _check_span(ts, ys, dosed)
         self._inputs = parse_inputs(inputs, times, origin)
         self._units = tuple((units or {}).items())
+        self.label = None if label is None else str(label)
         if clash := set(self._inputs) & {*self.names, "t"}:
             raise ValueError(f"Input {clash.pop()!r} has the name of a component or of time.")
 
@@ -114,6 +121,7 @@ class Series(eqx.Module):
         doses: Mapping[str, Any] | None = None,
         censored: Mapping[str, ArrayLike] | None = None,
         units: Mapping[str, str] | None = None,
+        label: str | int | None = None,
     ) -> "Series":
         """Each component on its own times: `{"x": (ts, values), …}`.
 
@@ -145,7 +153,7 @@ class Series(eqx.Module):
             sides = namespace(flags).stack([pad_to(column, length, 0) for column in flags], 1)
         ts, ys = (table(list(columns)) for columns in zip(*pairs))
         options: Any = {"inputs": inputs, "doses": doses, "censored": sides, "units": units}
-        return cls(ts, ys, names=tuple(components), sigma=levels, **options)
+        return cls(ts, ys, names=tuple(components), sigma=levels, label=label, **options)
 
     @property
     def ts(self) -> Float[Array, " m"] | Float[Array, "m n"]:
@@ -162,8 +170,8 @@ class Series(eqx.Module):
 
     @property
     def doses(self) -> dict[str, tuple]:
-        """`(times, amounts)` by component."""
-        return {name: (self._absolute(x.offsets), x.amounts) for name, x in self._doses.items()}
+        """`(times, amounts)` by component, with durations and intervals if those were given."""
+        return {name: (self._absolute(x.offsets), *x.given[1:]) for name, x in self._doses.items()}
 
     @property
     def units(self) -> dict[str, str]:
@@ -181,6 +189,8 @@ class Series(eqx.Module):
             parts.append(f"inputs={tuple(self._inputs)}")
         if self._doses:
             parts.append(f"doses={tuple(self._doses)}")
+        if self.label is not None:
+            parts.append(f"label={self.label!r}")
         return f"Series({', '.join(parts)})"
 
     def _absolute(self, offsets: Array) -> Array:
@@ -220,7 +230,7 @@ def is_dated(series: Series) -> bool:
 
 def first_time(series: Series) -> Any:
     """Return when a single run begins, which is at its first time or dose."""
-    times = [series.ts.ravel(), *(times for times, _ in series.doses.values())]
+    times = [series.ts.ravel(), *(times for times, *_ in series.doses.values())]
     return namespace(times).nanmin(namespace(times).concatenate(times))
 
 
@@ -239,15 +249,34 @@ def unchecked_series(
     doses: dict[str, Doses],
     names: tuple[str, ...],
     units: Mapping[str, str],
+    label: str | None = None,
 ) -> Series:
     """Build a `Series` from finished parts, which may have a leading axis, without any check."""
     fields = {"_origin": _split(times.origin), "_offsets": times.offsets, "ys": ys}
     fields |= {"sigma": sigma, "censored": censored, "_inputs": inputs, "_doses": doses}
-    fields |= {"names": names, "_units": tuple(units.items())}
+    fields |= {"names": names, "_units": tuple(units.items()), "label": label}
     series = object.__new__(Series)
     for name, value in fields.items():
         object.__setattr__(series, name, value)
     return series
+
+
+def labelled(series: Series, label: str) -> Series:
+    """Return the same run under this label."""
+    parts = series.ys, series.sigma, series.censored, series._inputs, series._doses
+    return unchecked_series(times_of(series), *parts, series.names, series.units, label)
+
+
+def labels_of(runs: Sequence[Series]) -> tuple[str, ...]:
+    """Return what the runs are called: their labels if those tell them apart, or else 1, 2, …"""
+    labels = tuple(run.label or str(number) for number, run in enumerate(runs, 1))
+    numbers = tuple(str(number) for number in range(1, len(runs) + 1))
+    return labels if len(set(labels)) == len(labels) else numbers
+
+
+def in_run(name: str, run: int, labels: Sequence[str]) -> str:
+    """Return the name of something that belongs to one of these runs."""
+    return name + f" in run {labels[run]}" * (len(labels) > 1)
 
 
 def time_origin(ts: Any) -> Any:

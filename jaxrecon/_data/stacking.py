@@ -16,6 +16,7 @@ from .series import (
     doses_of,
     inputs_of,
     is_censored,
+    labels_of,
     times_of,
     unchecked_series,
 )
@@ -199,20 +200,28 @@ def _padded_stack(arrays: Sequence, rows: int = 0, fill: float = np.nan) -> Any:
 
 def _stacked_doses(items: Sequence[Series]) -> dict[str, Doses]:
     """A run without doses into a component has only padding there."""
-    none: Any = np.empty(0), np.empty(0)
-    names = sorted({name for item in items for name in doses_of(item)})
-    parts = {name: zip(*(doses_of(item).get(name, none) for item in items)) for name in names}
-    return {name: Doses(*(_padded_stack(x, 1) for x in parts[name])) for name in names}
+    none: Any = Doses(np.empty(0), np.empty(0))  # pyright: ignore
+
+    def stacked(name: str) -> Doses:
+        each = [doses_of(item).get(name, none).given for item in items]
+        width = max(map(len, each))
+        filled = [(*own, *[0 * own[0]] * (width - len(own))) for own in each]
+        return Doses(*(_padded_stack(part, 1) for part in zip(*filled)))
+
+    return {name: stacked(name) for name in sorted({x for item in items for x in doses_of(item)})}
 
 
 def _stacked_input(name: str, items: Sequence[Series]) -> Input:
-    for index, item in enumerate(items):
-        if name not in inputs_of(item):
-            where = f"Series {index}" if len(items) > 1 else "the data"
-            raise ValueError(
-                f"Unknown name {name!r}: it is no component, no parameter, and no input of "
-                f"{where}. The data have {[*item.names, *inputs_of(item)]}."
-            )
+    for label, item in zip(labels_of(items), items):
+        if name in inputs_of(item):
+            continue
+        if name in input_names(items):
+            raise ValueError(f"Run {label} has no value of the input {name!r}, which others have.")
+        raise ValueError(
+            f"Unknown name {name!r}: it is no component, no parameter, and no input of "
+            f"{'every run' if len(items) > 1 else 'the data'}. The data have "
+            f"{[*item.names, *inputs_of(item)]}."
+        )
     parts = [inputs_of(item)[name] for item in items]
     if len({part.hold for part in parts}) > 1:
         raise ValueError(f"Input {name!r} is held in one Series and interpolated in another.")

@@ -22,6 +22,7 @@ from .._search.passes import Found
 from .._search.prior import TIE
 from .._search.recording import Recording
 from .network import Reaction
+from .population import Varying, as_population
 from .question import Question
 from .writing import written
 
@@ -45,6 +46,7 @@ class Contender:
     leaves_most: bool = False  # whether it leaves most of the variance in each column
     disturbed: float = 0.0  # the largest share of a component's changes that is process noise
     is_lawless: bool = False  # whether process noise alone does about as well
+    varying: Varying | None = None  # the model to refine, if its runs differ
 
 
 def contenders_of(question: Question, found: Found, is_single: bool) -> list[Contender]:
@@ -84,6 +86,7 @@ def contenders_of(question: Question, found: Found, is_single: bool) -> list[Con
             leaves_most=_leaves_most(question.frame.recording, trial),
             disturbed=_disturbed(question.frame.recording, trial),
             is_lawless=bool(lawless < trial.score + TIE),
+            varying=as_population(model, places, trial) if trial.numbers.effects else None,
         )
 
     return list(map(contender, kept, forecast_weights(kept).tolist()))

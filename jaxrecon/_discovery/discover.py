@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 from .._base.arrays import check_integer
 from .._base.progress import progress_bar
 from .._compile.tracing import under_trace
-from .._data.series import Series
+from .._data.series import Series, doses_of
 from .._data.stacking import Data, as_given, as_list
 from .._integrate.solvers import checked_solver
 from .._model.knowledge import Bounds, Fixed, Texts
@@ -50,9 +50,12 @@ def discover(
     the choice does not depend on units. The winner is the leading law, as `refine` fits it. The
     same data give the same answer on every run.
 
+    Five or more runs may turn out to share the law but not its coefficients. The result then has a
+    `population`, unless the ansatz is `Reactions` or something is known of the coefficients.
+
     With an ansatz, it also runs under `jit`, `vmap` and `grad`, and compiled in `map_datasets`.
     There it chooses the terms alone, so `noise` is `"component"` unless it is given, and there is
-    no process noise. Its derivatives are those of the winner's fit, with its terms held.
+    no process noise and no population. Its derivatives are those of the winner's fit, with its terms held.
 
     Args:
         data: A `Series`, or a list of them for several runs of one system.
@@ -88,6 +91,11 @@ def discover(
     knowledge |= {"constraints": constraints, "conserved": conserved}
     solver = solver if solver is None else checked_solver(solver)
     items = as_list(data, "discover")
+    if any(own.durations is not None for item in items for own in doses_of(item).values()):
+        raise ValueError(
+            "discover takes only doses that are added at once. Give an infusion as a held input, or "
+            "write the model with Model.from_equations and use refine."
+        )
     question = Question(items, ansatz, knowledge, noise, process_noise, solver, hidden)
     if under_trace():
         refuse_untraceable(question, time_budget)

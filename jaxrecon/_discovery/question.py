@@ -12,6 +12,8 @@ import diffrax
 from .._data.series import Series, doses_of
 from .._data.stacking import component_names, input_names
 from .._model.ansatz import Polynomial, Reactions
+from .._model.model import structure_of
+from .._model.structure import Knowledge
 from .._model.template import AnsatzLike, Template, make_template
 from .._problem.noise_models import read_noise
 from .._search.frame import Frame
@@ -26,6 +28,8 @@ _MAX_UNKNOWNS = 6000
 _MOST_HIDDEN = 3
 # None is added unasked to so many variables.
 _MANY_VARIABLES = 10
+# From so many runs on, they may be a population.
+_POPULATION = 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,10 +65,14 @@ class Question:
 
     @property
     def goal(self) -> Goal:
+        # What is known of the coefficients would not hold for those of each run.
+        is_free = structure_of(self.template(0).model).knowledge == Knowledge()
+        is_free &= not isinstance(self.ansatz, Reactions) and not self.process_noise
+        disturbances = self.process_noise, is_free and len(self.items) >= _POPULATION
         if self.hidden is not None:
-            return Goal(range(self.hidden, self.hidden + 1), self.process_noise)
+            return Goal(range(self.hidden, self.hidden + 1), *disturbances)
         may_add = self.ansatz is None and len(self.frame.variables) < _MANY_VARIABLES
-        return Goal(range(1 + _MOST_HIDDEN * may_add), self.process_noise)
+        return Goal(range(1 + _MOST_HIDDEN * may_add), *disturbances)
 
     def template(self, hidden: int) -> Template:
         """Return the terms on offer with so many hidden components, or all that were asked for."""

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._base.arrays import NeedsValues, is_traced
 from .._data.series import Series
 from .._data.stacking import component_names, listed_runs
+from .._model.model import Model
 from .._problem.noise_models import name_of
 from .._results.prediction import Prediction
 from .._results.refinement import Refinement, task_of
@@ -30,6 +31,10 @@ class Discovery(Refinement):
     It is `ok` if the fit converged and the model explains the data. `plot("candidates")` shows
     each candidate's fit against its size. A result from within a trace keeps no other candidates,
     so it has no `candidates`, `rivals`, `corrections` or `conserved`.
+
+    If the runs share a law but not its constants, the model has a random parameter in place of each
+    coefficient, and the result a `population`. The report and `to_pandas` then have the
+    `probability` and the `support` of the terms, under those parameters.
 
     Attributes:
         score: Minus twice the log of the likelihood times the prior, where no sample counts as more
@@ -105,7 +110,7 @@ class Discovery(Refinement):
         level: float = 0.95,
         with_noise: bool = False,
         columns: Sequence[str] | str | None = None,
-        run: int = 0,
+        run: int | str | None = None,
         initial_state: Any = None,
         inputs: Mapping[str, Any] | None = None,
         doses: Mapping[str, Any] | None = None,
@@ -126,7 +131,10 @@ class Discovery(Refinement):
         mean, lower, upper = super().predict(ts, level=level, **scenario)
         for rank, other in list(enumerate(contenders_in(self)))[1:]:
             own = 1 - (1 - level) / max(other.weight, 1e-30)
-            if other.model.names != self.model.names or not (is_traced(own) or own > 0):
+            is_alike = (other.varying is None) == (self.population is None)
+            if other.model.names != self.model.names or not (
+                is_alike and (is_traced(own) or own > 0)
+            ):
                 continue
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
                 band = self.candidates[rank].predict(ts, level=abs(own) % 1, **scenario)
@@ -173,13 +181,15 @@ class Ranking(Sequence):
         return f"<{len(self)} candidates>"
 
     def _discovery(self, contender: Contender) -> Discovery:
-        fit = jax.device_get(refine(contender.model, self._data, **contender.options))
+        model = contender.model if contender.varying is None else contender.varying.model
+        fit = jax.device_get(refine(model, self._data, **contender.options))
+        shown = np.s_[:, : len(model.terms)]
         return Discovery(
             **vars(fit)
             | {"status": status_of(fit, contender, self._timed_out), "data": self._data},
             score=np.float64(contender.score),  # type: ignore[arg-type]
-            probability=contender.probability,  # type: ignore[arg-type]
-            support=contender.support,  # type: ignore[arg-type]
+            probability=contender.probability[shown],  # type: ignore[arg-type]
+            support=contender.support[shown],  # type: ignore[arg-type]
             timed_out=self._timed_out,
             _conserved=self._conserved,
             _contender=contender,
@@ -194,6 +204,20 @@ def is_from_trace(result: Discovery) -> bool:
 def reactions_in(result: Discovery) -> tuple[tuple[Reaction, float], ...]:
     """Return the reactions of the law, each with its probability."""
     return () if result._contender is None else result._contender.reactions
+
+
+def law_of(result: Discovery) -> Model:
+    """Return its model with a coefficient for each term, which that of a population lacks."""
+    return result.model if result.population is None else result._contender.model  # pyright: ignore
+
+
+def evidence_in(result: Discovery) -> dict[str, tuple[float, float]]:
+    """Return the support and the probability of each random parameter's term."""
+    if (own := result._contender) is None or own.varying is None:
+        return {}
+    return {
+        x: (own.support.flat[k], own.probability.flat[k]) for x, k in own.varying.places.items()
+    }
 
 
 def conserved_in(result: Discovery) -> tuple[str, ...]:

@@ -34,7 +34,7 @@ class Written(NamedTuple):
 
 def written(question: Question, trial: Trial, is_single: bool) -> Written:
     """The template's terms come first, whether the law has them or not."""
-    law, anchors, diffuses = trial.candidate
+    law, anchors, diffuses, _ = trial.candidate
     template = question.template(len(anchors))
     old, size = structure_of(template.model), len(template.model.names)
     variables = (*old.names, *reversed(old.inputs), "t")
@@ -135,7 +135,7 @@ def _positive(question: Question, trial: Trial, variables: tuple[str, ...]) -> l
 
 def _signs(question: Question, trial: Trial) -> np.ndarray:
     """Return −1 for each hidden rate per head that reads better negated, as a predator does."""
-    law, anchors, _ = trial.candidate
+    law, anchors, *_ = trial.candidate
     signs, first = np.ones(trial.states.shape[1]), trial.states.shape[1] - len(anchors)
     if structure_of(question.template(len(anchors)).model).knowledge != Knowledge():
         return signs

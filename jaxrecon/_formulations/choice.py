@@ -14,6 +14,7 @@ from .._problem.problem import Point, Problem
 from .interface import Formulation, Opening
 from .linearisation import Effort, Gaps, Linearisation
 from .marginal import Marginal
+from .mixed.formulation import MixedEffects
 from .multiple import MultipleShooting
 from .single import SingleShooting
 
@@ -66,6 +67,8 @@ def formulations_of(
     Gaps need an initial state that a formula gives, and noise levels to be measured in.
     """
     single, multiple = SingleShooting(is_wary), MultipleShooting(has_slack)
+    if problem.system.effects:
+        return Formulations(MixedEffects(), None)
     if problem.diffusing:
         return Formulations(None, multiple, Marginal())
     if problem.steady_states or problem.system.spreads:
@@ -83,7 +86,7 @@ def check_plain_shooting(problem: Problem) -> None:
     if not isinstance(formulations_of(problem).exact, MultipleShooting):
         raise ValueError(
             "This problem needs the default method, LevenbergMarquardt(). The others do their "
-            "own shooting, so they take neither process_noise nor a steady state."
+            "own shooting, so they take no process_noise, random effects or steady state."
         )
 
 

@@ -21,11 +21,15 @@ from .._integrate.tolerance import DEPTH
 from .._numerics.forward_mode import through_forward_mode
 from .._numerics.linalg import matmul
 from .._problem.comparison import Comparison, compare
+from .._problem.layout import Box, Unknowns
 from .._problem.noise import Noise
 from .._problem.problem import FINE, Problem
 from .._problem.relative_noise import least_size
 from .linearisation import Effort, Gaps
 from .marginal import Marginal
+from .mixed.expansion import effects_of
+from .mixed.formulation import MixedEffects
+from .mixed.modes import modes, stepped
 from .multiple import MultipleShooting
 
 # The relative error of a step in an exact solution.
@@ -62,6 +66,7 @@ def log_likelihood(
 
     Where the model cannot be solved or cannot give the data, it is −∞ and its derivatives are zero.
     `accuracy` is the error of an integration step in noise levels. Zero asks for the least.
+    Random effects count as the system has them.
     """
     problem = dataclasses.replace(problem, noise=problem.noise.exact())
     if problem.diffusing:
@@ -74,6 +79,45 @@ def log_likelihood(
         jnp.where(is_finite, x, lax.stop_gradient(x)) if eqx.is_inexact_array(x) else x
     )
     return jnp.where(is_finite, _density(*jax.tree.map(guard, (problem, sizes, seen))), -jnp.inf)
+
+
+def marginal_log_likelihood(problem: Problem, sizes: NoiseSizes) -> Float[Array, ""]:
+    """Return it with the random effects integrated out, or −∞ where that fails."""
+    value = through_forward_mode(lambda given: _mixed(*given))((problem, sizes))
+    return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+
+def _mixed(problem: Problem, sizes: NoiseSizes) -> Float[Array, ""]:
+    box, noise, data = problem.layout.per_run, problem.noise, problem.measurements
+    is_effect = np.arange(len(problem.scale)) >= len(problem.scale) - effects_of(problem).size
+    layout = dataclasses.replace(
+        problem.layout, per_run=Box(box.free & is_effect[None]), fits_runs=False
+    )
+    least = least_size(problem.experiments) * np.array(noise.relative)
+    squares = sizes.constant**2 + ((sizes.share * least) ** 2)[None]
+    whole = squares + ((sizes.share * noise.typical) ** 2)[None]
+    noise = noise.given(data, jnp.sqrt(whole)[None] * (1 if data.sigma is None else noise.shape))
+    problem = dataclasses.replace(problem, layout=layout, noise=noise)
+    point = problem.start()._replace(evenness=squares[0] / whole[0])
+    formulation, gaps = MixedEffects(), Gaps.closed(problem.scale.dtype)
+    held, start = lax.stop_gradient((problem, point))
+    scale = formulation.trajectory(held, start, gaps, jnp.int32(MAX_STEPS)).scale
+    problem, held = (dataclasses.replace(x, scale=scale) for x in (problem, held))
+    effort = Effort.full(held)
+    control = Control(
+        held.tolerance(held.state_units(start.levels), FINE),
+        effort.steps,
+        jnp.ones_like(held.schedule.knots),
+    )
+    found = point.unknowns._replace(per_run=modes(held, start, control, effort.accuracy)[0])
+
+    def newton(unknowns: Unknowns, _: None) -> tuple[Unknowns, Array]:
+        linear = formulation.linearise(problem, point._replace(unknowns=unknowns), gaps, effort)
+        onward = stepped(problem, unknowns, linear.filtered.newton.step)
+        return onward, jnp.where(linear.failed, jnp.nan, linear.cost)
+
+    # After one step the modes have their first derivatives, and so the cost has its third.
+    return -lax.scan(newton, found, length=2)[1][-1] / 2
 
 
 def _density(problem: Problem, sizes: NoiseSizes | None, seen: _Seen) -> Float[Array, ""]:

@@ -128,7 +128,7 @@ def scoring_step(
     reduced = reduce(whole, problem.layout.per_run.free, damping).hessian
     coupling, own = reduced[:count, count:], reduced[count:, count:]
     own += jnp.diag((damping + 10 * ridge_for(own.dtype)) * jnp.diagonal(whole.shared)[count:])
-    curvature = own - _explained(first.hessian + added, coupling, problem.layout.constraints.free)
+    curvature = own - explained(first.hessian + added, coupling, problem.layout.constraints.free)
     variances = diffusion_variances(problem, point)
     limits, is_interior = _limits(problem, point, here, slope)
     change = constrained_step(curvature, slope, 0 * slope, limits)
@@ -139,7 +139,7 @@ def scoring_step(
     by_noise, by_diffusion = jnp.split(change, [len(point.levels)])
     reached = variances + by_diffusion
     reached = jnp.where(reached > _VANISHED * variances, reached, 0)
-    shared = linear.normal.shared - _explained(own, coupling.T, is_interior)
+    shared = linear.normal.shared - explained(own, coupling.T, is_interior)
     further = Variances(
         levels=varied_levels(problem, point.levels, by_noise),
         diffusion=linear.units * safe_sqrt(reached / usual_length(problem)),
@@ -160,14 +160,14 @@ def _degrees_of_freedom(
 ) -> Float[Array, ""]:
     """Return the harmonic mean of Satterthwaite's, over the process variances that are not zero."""
     identity, size = jnp.eye(len(curvature), dtype=diffusion.dtype), len(diffusion)
-    errors = jnp.diagonal(_explained(curvature, identity, is_interior))[-size:]
+    errors = jnp.diagonal(explained(curvature, identity, is_interior))[-size:]
     shares = jnp.where(is_interior[-size:], 1 / (_LEAST_DOF + 2 * ratio(diffusion**2, errors)), 0)
     return ratio(
         is_interior[-size:].sum(dtype=diffusion.dtype), jnp.nan_to_num(shares).sum(), jnp.inf
     )
 
 
-def _explained(
+def explained(
     hessian: Float[Array, "a a"], coupling: Float[Array, "a b"], free: Bool[Array, " a"]
 ) -> Float[Array, "b b"]:
     """Return what the Schur complement takes from the other block, if the `free` ones follow."""

@@ -8,6 +8,7 @@ cheap sensitivities to many terms. Any other solver, and any model with switches
 `diffeqsolve`.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ from .._system.system import System
 from . import runge_kutta, unrolled
 from .automatic import PATIENCE, Automatic, Rosenbrock
 from .care import allowed_in_traces
+from .dosing import Restart, infused, restarted
 from .rosenbrock import MAYBE_STIFF, STIFF, Slope, Step, implicit_step, time_scales
 from .runge_kutta import Places, Tableau, product
 from .scaled_run import ScaledRun
@@ -94,6 +96,14 @@ def advance(
     those follow from earlier ones. Only the Rosenbrock solver takes them without the directions of
     the initial states.
     """
+    if intervals.cycle is not None:
+        first = chained(restart(system, states, intervals, control, solver, places), carried)
+        later = intervals._replace(cycle=None)
+        flow = advance(system, first.ends, later, control, solver, places, first.jacobian)
+        return flow._replace(
+            failed=flow.failed | first.failed, steps=jnp.maximum(flow.steps, first.steps)
+        )
+    system, intervals = infused(system, intervals)
     states, resets = system.jump(states, intervals.doses, intervals.resets), intervals.resets
     intervals, field = intervals._replace(doses=None, resets=None), system.field
     if resets is not None and carried is not None:
@@ -107,6 +117,38 @@ def advance(
         return flow
     forgotten = jnp.pad(resets > 0, ((0, flow.jacobian.shape[1] - len(resets)), (0, 0)))
     return flow._replace(jacobian=jnp.where(forgotten[None], 0, flow.jacobian))
+
+
+def restart(
+    system: System,
+    states: Float[Array, "n points"],
+    intervals: Intervals,
+    control: Control,
+    solver: diffrax.AbstractSolver,
+    places: Places | None = None,
+) -> Flow:
+    """Return the states after the restarts of these intervals, as a flow of no length."""
+    field, size, own = (
+        system.field,
+        len(states),
+        control._replace(first_step=1 + 0 * control.first_step),
+    )
+    integrate = lambda system, y, part, carried: advance(
+        system, y, part, own, solver, slice(0), carried
+    )
+
+    def shifted(shift: Float[Array, " d"]) -> tuple[Array, Restart]:
+        unknowns = field.unknowns if places is None else field.unknowns.at[places].add(shift[size:])
+        moved = dataclasses.replace(system, field=field.with_unknowns(unknowns))
+        found = restarted(
+            moved, states + shift[:size, None], intervals, control.tolerance, integrate
+        )
+        return found.states, found
+
+    origin = jnp.zeros(size + (0 if places is None else field.unknowns[places].size), states.dtype)
+    slopes, found = (shifted if places is None else jax.jacfwd(shifted, has_aux=True))(origin)
+    jacobian = None if places is None else slopes.swapaxes(1, 2)
+    return Flow(found.states, jacobian, found.failed, found.steps, control.first_step)
 
 
 def has_costly_steps(field: Field, solver: diffrax.AbstractSolver) -> bool:

@@ -87,7 +87,7 @@ def implicit_step(slope: Slope, y: Float[Array, "n points"], h: Float[Array, " p
     times_matrix = lambda k: k - _GAMMA * h[None] * linear(jnp.zeros_like(h), k)
     identity = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[..., None], (len(y), *y.shape))
     matrix = lax.stop_gradient(jax.vmap(times_matrix, 1, 1)(identity))
-    inverse = _inverse(matrix)
+    inverse = inverted(matrix)
     solve = lambda _, right: product(inverse, right[:, None])[:, 0]
     transposed = lambda _, right: product(inverse.swapaxes(0, 1), right[:, None])[:, 0]
     # Each stage is added at once to all the sums that hold it.
@@ -104,7 +104,7 @@ def implicit_step(slope: Slope, y: Float[Array, "n points"], h: Float[Array, " p
     return Step(y + sums[len(times)], sums[-1], sums[-4:-1])
 
 
-def _inverse(matrix: Float[Array, "n n points"]) -> Float[Array, "n n points"]:
+def inverted(matrix: Float[Array, "n n points"]) -> Float[Array, "n n points"]:
     """For small ones by Gauss-Jordan with pivoting, since a call to LAPACK costs far more."""
     size = len(matrix)
     if size > UNROLLED:

@@ -15,6 +15,7 @@ from .._compile.tracing import seldom
 from .._data.schedule import Intervals, Schedule
 from .._system.system import System
 from .care import least_steps, may_pulse
+from .dosing import infused
 from .piecewise import Controller, Piecewise
 from .scaled_run import ScaledRun
 from .solvers import attainable, is_split, suited, with_patient_newton
@@ -71,8 +72,9 @@ def integrate(
     """Each run's solution from its initial state at `ts[0]`. Times rise or fall monotonically.
 
     They are relative to the schedule's origin. `quick` is for the inside of an optimiser: less
-    accurate, and sooner to give up.
+    accurate, and sooner to give up. The schedule must have its restarts `as_doses`.
     """
+    assert schedule.intervals.cycle is None
     tolerance = _QUICK_TOLERANCE if quick else _TOLERANCE
     tolerance = attainable(solver, tolerance if ts.dtype == jnp.float64 else _FLOAT32_TOLERANCE)
     knots = max(len(ts), len(schedule.knots))
@@ -98,14 +100,14 @@ def integrate(
 def _scaled(system: System, y0: Array, ts: Array, schedule: Schedule) -> ScaledRun:
     """Scale one run, whose axis the arguments lack."""
     size = jnp.abs(y0)
-    if schedule.intervals.doses is not None:
-        size = jnp.maximum(size, jnp.abs(schedule.intervals.doses).max(1))
+    if (amounts := schedule.intervals.amounts()) is not None:
+        size = jnp.maximum(size, jnp.abs(jnp.nan_to_num(amounts)).max(1))
     size = lax.stop_gradient(size)
     # A component that starts at zero is taken to become a trace of the others.
     size = jnp.where(size > 0, size, 1e-6 * jnp.where(size.max() > 0, size.max(), 1e-3))
     span = lax.stop_gradient(ts[-1] - ts[0])
     span = jnp.where(span == 0, 1, span)
-    intervals = schedule.intervals._replace(start=schedule.knots)
+    system, intervals = infused(system, schedule.intervals._replace(start=schedule.knots))
     if not len(intervals.inputs) and not intervals.has_jumps:  # nothing to stop for
         intervals = jax.tree.map(lambda x: x[..., :1], intervals)
     else:

@@ -61,6 +61,7 @@ def traits_of(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
         "knowledge": knowledge,
         "logs": tuple(name for name, x in each if x.log),
         "per_run": tuple(name for name, x in each if x.per_run),
+        "random": tuple(name for name, x in each if x.random),
     }
 
 

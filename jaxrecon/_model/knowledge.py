@@ -12,7 +12,7 @@ from .._base.arrays import as_floats, is_traced
 from .._numerics.quadratic import Constraints
 from .._system.expression import symbols
 from .._system.parser import parse
-from .parameter import checked_limits, log_limits
+from .parameter import check_variance, checked_limits, log_limits
 from .structure import Knowledge, Structure
 from .symbolic import as_sympy, constants
 
@@ -36,6 +36,8 @@ def read_knowledge(
             is_finite = is_traced(value) or np.isfinite(value).all()
             if value.ndim > (name in structure.per_run) or not is_finite:
                 raise ValueError(f"The fixed value of {name!r} must be one finite number.")
+            if name in structure.variation[: len(structure.random)]:
+                check_variance(name, value)
             values[canonical(name)] = value
     if bounds is not None and not isinstance(bounds, Mapping):
         raise TypeError('bounds must be a mapping such as {"k": (0, None)}.')
@@ -62,7 +64,10 @@ def constraints_of(structure: Structure) -> Constraints:
     free[[structure.position(x) for x in knowledge.fixed if x not in structure.per_run]] = False
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     walls = []
+    bounds = dict.fromkeys(structure.variation[: len(structure.random)], (0.0, None))
     for name, low, high in knowledge.bounds:
+        bounds[name] = (max(low or 0.0, 0.0) if name in bounds else low), high
+    for name, (low, high) in bounds.items():
         if name in structure.per_run:
             continue
         position = structure.position(name)

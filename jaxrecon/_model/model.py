@@ -32,6 +32,7 @@ from .states import for_states, states_of
 from .structure import Structure
 from .symbolic import equations_as_sympy
 from .training import frozen, held_places, held_tangents, limits_of, nearest
+from .variation import carried_over, first_variation
 
 
 class Model(Printable):
@@ -44,7 +45,8 @@ class Model(Printable):
     Attributes:
         coefficients: The linear part, one row per component and one column per term, in the
             user's units. A coefficient of zero is an absent term, and `refine` leaves it absent.
-        parameters: The named parameters. One that is `per_run` may have a value for each run.
+        parameters: The named parameters. One that is `per_run` may have a value for each run, and
+            one that is `random` has its median.
     """
 
     coefficients: Float[Array, "n terms"]
@@ -53,6 +55,7 @@ class Model(Printable):
     _correction: Function | None
     _structure: Structure = eqx.field(static=True)
     _held_tangents: Float[Array, " held"] | None = None  # as `held_tangents` gives them
+    _variation: Float[Array, " variation"] | None = None  # as in `Effects`
 
     def __post_init__(self) -> None:
         count = len(held_places(self._structure))
@@ -89,7 +92,8 @@ class Model(Printable):
         given = read_parameters(parameters)
         structure = read_equations(equations, given, observables, initial_state, initial_time)
         values: Any = {name: parameter.value for name, parameter in given.items()}
-        return cls(np.zeros((len(structure.names), 0)), values, {}, None, structure)  # type: ignore[arg-type]
+        none: Any = np.zeros((len(structure.names), 0))
+        return cls(none, values, {}, None, structure, None, first_variation(structure, values))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -161,7 +165,8 @@ class Model(Printable):
     ) -> Float[Array, "m n"]:
         """The solution from `y0` at `ts[0]`, at each of `ts`, which rise or fall monotonically.
 
-        Rows beyond a blow-up are NaN, and outside a trace a warning says where it is.
+        Rows beyond a blow-up are NaN, and outside a trace a warning says where it is. Random
+        parameters have their medians.
 
         Args:
             y0: In the order of `names`, or by name. What the model's own `initial_state` gives may
@@ -174,6 +179,11 @@ class Model(Printable):
             solver: A diffrax solver. The default notices stiffness, and deals with it.
             adjoint: The default serves `jax.grad`; `diffrax.ForwardMode()` serves `jax.jacfwd`.
         """
+        if run is not None and self._structure.random:
+            raise ValueError(
+                "A model holds the medians of its random parameters, and not their values in each "
+                "run. To simulate a run, use the fit's predict(..., run=)."
+            )
         model = of_run(for_training(up_to_date(self)), run)
         state = start_vector(self, y0, "y0")
         return simulate_from(
@@ -241,13 +251,13 @@ class Model(Printable):
                 "A model with a correction cannot be saved as JSON. Save the model without it, "
                 "and the correction with equinox.tree_serialise_leaves."
             )
-        storage.save(path, self._structure, self.coefficients, self.parameters)
+        storage.save(path, self._structure, self.coefficients, self.parameters, self._variation)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Model":
         """Read what `save` wrote. No code in the file is run."""
-        structure, coefficients, parameters = storage.load(path)
-        return cls(coefficients, parameters, {}, None, structure)  # type: ignore[arg-type]
+        structure, coefficients, parameters, variation = storage.load(path)
+        return cls(coefficients, parameters, {}, None, structure, None, variation)  # type: ignore[arg-type]
 
     @classmethod
     def from_sbml(cls, path: str | os.PathLike) -> "Model":
@@ -263,8 +273,8 @@ class Model(Printable):
     def to_sbml(self, path: str | os.PathLike) -> None:
         """Write the equations as rate rules, with numbers to 15 digits. It needs the extra `petab`.
 
-        SBML has no place for bounds and priors. An `initial_time` other than zero is refused. An
-        existing file is replaced atomically.
+        SBML has no place for bounds, priors and random effects. An `initial_time` other than zero
+        is refused. An existing file is replaced atomically.
         """
         if self._correction is not None:
             raise ValueError("SBML cannot hold a model's correction. Write the model without it.")
@@ -287,6 +297,7 @@ def field_of(model: Model) -> Field:
             "This is a batch of models. Map over it with jax.vmap, or pick one as models[i]."
         )
     values = [model.parameters[name] for name in model._structure.shared]
+    values += [] if model._variation is None else list(model._variation)
     parameters = namespace(values).asarray(values, float_dtype())
     states = states_of(model._structure)
     coefficients = pad_to(model.coefficients.astype(float_dtype()), len(states.names), 0)
@@ -300,9 +311,10 @@ def functions_of(model: Model) -> dict[str, Function]:
 
 def with_field(model: Model, field: Field) -> Model:
     """`model` with the values of `field`."""
-    parameters = model.parameters | dict(zip(model._structure.shared, field.parameters))
-    coefficients = field.coefficients[: len(model.names)]
-    model = Model(coefficients, parameters, field.functions, field.correction, model._structure)
+    coefficients, code = field.coefficients[: len(model.names)], (field.functions, field.correction)
+    model = _with_shared(
+        Model(coefficients, model.parameters, *code, model._structure), field.parameters
+    )
     if not model._structure.knowledge.fixed:
         return model
     return dataclasses.replace(
@@ -311,7 +323,7 @@ def with_field(model: Model, field: Field) -> Model:
 
 
 def unknowns_of(model: Model) -> Float[Array, " unknowns"]:
-    """The coefficients row by row, and then the shared parameters."""
+    """The coefficients row by row, the shared parameters, and then the variation."""
     parameters = field_of(model).parameters
     return namespace(model).append(model.coefficients.astype(float_dtype()), parameters)
 
@@ -319,8 +331,22 @@ def unknowns_of(model: Model) -> Float[Array, " unknowns"]:
 def with_unknowns(model: Model, unknowns: Float[Array, " unknowns"]) -> Model:
     count = model.coefficients.size
     coefficients = unknowns[:count].reshape(model.coefficients.shape)
-    parameters = model.parameters | dict(zip(model._structure.shared, unknowns[count:]))
-    return dataclasses.replace(model, coefficients=coefficients, parameters=parameters)
+    return _with_shared(dataclasses.replace(model, coefficients=coefficients), unknowns[count:])
+
+
+def _with_shared(model: Model, values: Float[Array, " p"]) -> Model:
+    """Return the model with the parameters of a field."""
+    names = model._structure.shared
+    variation = values[len(names) :] if model._structure.random else None
+    parameters = model.parameters | dict(zip(names, values))
+    return dataclasses.replace(model, parameters=parameters, _variation=variation)
+
+
+def restructured(model: Model, structure: Structure, parameters: Mapping[str, Any]) -> Model:
+    """Return the model with this structure and these parameters. Its effects keep their spreads."""
+    variation = carried_over(model._structure, model._variation, structure, parameters)
+    changes: Any = {"parameters": parameters, "_structure": structure, "_variation": variation}
+    return dataclasses.replace(model, **changes)
 
 
 def for_training(model: Model) -> Model:
@@ -337,12 +363,14 @@ def system_of(
     """Return the model's system. Where `given` is NaN, it starts by the model's formula, if any."""
     states, initial = states_of(model._structure), extended(model, given)
     observed = states.observed(columns)
-    system = System(field_of(model), initial, observed=observed)
+    system = System(field_of(model), initial, observed=observed, effects=model._structure.effects)
     if model._structure.initial:
         xp = namespace(initial)
         by_formula = xp.isnan(initial) & np.array([[part is not None for part in states.initial]])
         initial = xp.where(by_formula, 0, initial)
-        system = System(system.field, initial, by_formula, states.initial, observed)
+        system = dataclasses.replace(
+            system, initial_state=initial, by_formula=by_formula, formulas=states.initial
+        )
     if states.initial_time is None or not model._structure.is_stretched:
         return system
     return stretched(system, states.initial_time, len(model.inputs))

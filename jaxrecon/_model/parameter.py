@@ -11,6 +11,8 @@ from jaxtyping import ArrayLike
 from .._base.arrays import as_floats, is_traced
 from .._data.series import check_name
 
+_FLAGS = "log", "per_run", "random"
+
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
@@ -25,6 +27,9 @@ class Parameter:
         prior: `(centre, spread)` of a normal prior. With `log` it is log-normal, with that median,
             and that spread of the natural logarithm.
         per_run: Whether each run has its own value.
+        random: Whether each run draws its own value from a normal distribution, or with `log` from
+            a log-normal one. The value, its bounds and its prior are then those of the median, and
+            `refine` estimates the spread too.
     """
 
     value: ArrayLike
@@ -33,6 +38,7 @@ class Parameter:
     bounds: tuple[float | None, float | None] | None = None
     prior: tuple[float, float] | None = None
     per_run: bool = False
+    random: bool = False
 
 
 def read_parameters(parameters: Mapping[str, Any] | None) -> dict[str, Parameter]:
@@ -71,11 +77,18 @@ def check_positive(name: str, value: Any) -> None:
         raise ValueError(f"Parameter {name!r} has log=True, so it must be positive, not {value}.")
 
 
+def check_variance(name: str, value: Any) -> None:
+    if not is_traced(value) and value < 0:
+        raise ValueError(f"{name} must not be negative, but is {value}.")
+
+
 def _checked(name: str, given: Parameter) -> Parameter:
     check_name(name, "parameter")
-    for option in ("log", "per_run"):
+    for option in _FLAGS:
         if not isinstance(getattr(given, option), bool | np.bool_):
             raise TypeError(f"{option} of parameter {name!r} must be True or False.")
+    if given.per_run and given.random:
+        raise ValueError(f"Parameter {name!r} can be per_run or random, but not both.")
     value = as_floats(given.value, f"Parameter {name!r}")
     is_finite = is_traced(value) or np.isfinite(value).all()
     if value.ndim > given.per_run or not value.size or not is_finite:
@@ -88,9 +101,8 @@ def _checked(name: str, given: Parameter) -> Parameter:
         check_positive(name, value)
         log_limits(name, *bounds or (None, None))
     prior = None if given.prior is None else _checked_prior(name, given.prior, given.log)
-    return Parameter(
-        value, log=bool(given.log), bounds=bounds, prior=prior, per_run=bool(given.per_run)
-    )
+    flags = {option: bool(getattr(given, option)) for option in _FLAGS}
+    return Parameter(value, bounds=bounds, prior=prior, **flags)
 
 
 def _checked_prior(name: str, prior: Any, log: bool) -> tuple[float, float]:

@@ -32,6 +32,7 @@ from .._data.series import (
     time_origin,
     times_of,
 )
+from .._integrate.restarts import as_doses
 from .._integrate.solve import integrate
 from .._system.expression import Number, symbols
 from .._system.system import System
@@ -134,7 +135,7 @@ def with_windows(request: Request, structure: Structure, run: Series | None) -> 
     """Integrals begin anew at each time. With a `run`, the first time is its start, and they begin
     at its last sample before the second too, or at a first row without values."""
     states, (origin, offsets) = states_of(structure), request.times
-    is_integral = np.arange(len(states.names)) >= states.per_run.stop
+    is_integral = np.isin(np.arange(len(states.names)), states.integrals)
     if not is_integral.any():
         return request
     xp, marks, resets = (
@@ -271,7 +272,7 @@ def simulation(
     schedule, _, checks = planned(request, jnp.stack([ts[0, 0], ts[0, -1]]))
     times, values = ts.T + origin[None], inputs_at(inputs, ts)[0].swapaxes(1, 2)
     system = system.started(times[0], values[:, 0])
-    path = integrate(system, schedule, ts.T, solver, adjoint)
+    path = integrate(system, as_doses(system, schedule, solver), ts.T, solver, adjoint)
     ys = jnp.where(first_failure(*checks).ok, system.observe(times, path.ys, values)[:, 0], jnp.nan)
     return ys, first_failure(*checks, *path.checks())
 

@@ -1,5 +1,6 @@
 """Model files. The format is described in docs/command-line.md."""
 
+import dataclasses
 import json
 import math
 import os
@@ -16,21 +17,28 @@ from .._system.parser import parse
 from .equations import traits_of
 from .initial_time import read_initial_time
 from .knowledge import constraints_of
-from .parameter import Parameter, check_positive, read_parameters
+from .parameter import Parameter, check_positive, check_variance, read_parameters
 from .structure import Knowledge, Structure
+from .variation import checked_correlated
 
 # This marks a file as a saved model.
 _FORMAT = "jaxrecon-model"
 # Files are written in this version of the format.
-_VERSION = 3
+_VERSION = 4
 # Version 2 added these entries. With them, a file of version 1 is one of version 2.
 _SINCE_2: dict = {"observables": {}, "initial_state": {}, "log": [], "per_run": [], "priors": {}}
 # Version 3 added these entries.
 _SINCE_3: dict = {"initial_time": None}
+# Version 4 added these entries.
+_SINCE_4: dict = {"random": [], "correlated": [], "variation": {}}
 
 
 def save(
-    path: str | os.PathLike, structure: Structure, coefficients: Any, parameters: Mapping[str, Any]
+    path: str | os.PathLike,
+    structure: Structure,
+    coefficients: Any,
+    parameters: Mapping[str, Any],
+    variation: Any,
 ) -> None:
     for expression in structure.expressions:
         if any(isinstance(node, Call) for node in nodes(expression)):
@@ -40,7 +48,8 @@ def save(
             )
     if np.ndim(coefficients) != 2:
         raise ValueError("This is a batch of models. Save them one by one.")
-    if not all(np.isfinite(values).all() for values in (coefficients, *parameters.values())):
+    variation = np.asarray([] if variation is None else variation, np.float64)
+    if not all(np.isfinite(x).all() for x in (coefficients, variation, *parameters.values())):
         raise ValueError("The model has values that are not finite: see the status of its fit.")
     for name in structure.logs:
         check_positive(name, parameters[name])
@@ -59,6 +68,9 @@ def save(
         "initial_time": structure.initial_time and to_text(structure.initial_time),
         "log": structure.logs,
         "per_run": structure.per_run,
+        "random": structure.random,
+        "correlated": structure.correlated,
+        "variation": dict(zip(structure.variation, variation.tolist())),
         "priors": {name: prior for name, *prior in knowledge.priors},
         "fixed": knowledge.fixed,
         "bounds": {name: limits for name, *limits in knowledge.bounds},
@@ -69,7 +81,7 @@ def save(
         scratch.write_text(json.dumps(content, indent=1, ensure_ascii=False) + "\n", "utf-8")
 
 
-def load(path: str | os.PathLike) -> tuple[Structure, np.ndarray, dict[str, np.ndarray]]:
+def load(path: str | os.PathLike) -> tuple[Structure, np.ndarray, dict[str, np.ndarray], Any]:
     try:
         content = json.loads(Path(path).read_bytes())
     except (ValueError, RecursionError) as error:
@@ -85,7 +97,7 @@ def load(path: str | os.PathLike) -> tuple[Structure, np.ndarray, dict[str, np.n
     try:
         if type(version) is not int or version < 1:
             raise ValueError(f"its version is {version!r}.")
-        for since, added in ((2, _SINCE_2), (3, _SINCE_3)):
+        for since, added in ((2, _SINCE_2), (3, _SINCE_3), (4, _SINCE_4)):
             content = content | added if version < since else content
         return _decode(content)
     except KeyError as error:
@@ -94,7 +106,7 @@ def load(path: str | os.PathLike) -> tuple[Structure, np.ndarray, dict[str, np.n
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
-def _decode(content: dict) -> tuple[Structure, np.ndarray, dict[str, np.ndarray]]:
+def _decode(content: dict) -> tuple[Structure, np.ndarray, dict[str, np.ndarray], Any]:
     def entry(key: str, kind: type = list) -> Any:
         if not isinstance(content[key], kind):
             raise ValueError(f"{key!r} is not a {kind.__name__}.")
@@ -103,7 +115,7 @@ def _decode(content: dict) -> tuple[Structure, np.ndarray, dict[str, np.ndarray]
     names, inputs = entry("components"), entry("inputs")
     values, observables = entry("parameters", dict), entry("observables", dict)
     logs, per_run, priors = entry("log"), entry("per_run"), entry("priors", dict)
-    if strangers := {*logs, *per_run, *priors} - values.keys():
+    if strangers := {*logs, *per_run, *entry("random"), *priors} - values.keys():
         raise ValueError(f"{strangers.pop()!r} is no parameter.")
     described = {
         name: Parameter(
@@ -111,6 +123,7 @@ def _decode(content: dict) -> tuple[Structure, np.ndarray, dict[str, np.ndarray]
             log=name in logs,
             prior=priors.get(name),
             per_run=name in per_run,
+            random=name in entry("random"),
         )
         for name, value in values.items()
     }
@@ -147,9 +160,17 @@ def _decode(content: dict) -> tuple[Structure, np.ndarray, dict[str, np.ndarray]
         initial_time=read_initial_time(content["initial_time"], [*names, *parameters]),
         **traits,
     )
+    correlated = checked_correlated(structure, entry("correlated"))
+    structure = dataclasses.replace(structure, correlated=correlated)
+    if set(entry("variation", dict)) != set(structure.variation):
+        raise ValueError("the variation does not match the random parameters.")
+    variation = np.array([_number(content["variation"][name]) for name in structure.variation])
+    for name, value in zip(structure.variation, variation[: len(structure.random)]):
+        check_variance(name, value)
     constraints_of(structure)  # a name that does not resolve should fail now
     coefficients = np.array(rows, np.float64).reshape(len(names), len(terms))
-    return structure, coefficients, {name: np.asarray(x.value) for name, x in parameters.items()}
+    values = {name: np.asarray(x.value) for name, x in parameters.items()}
+    return structure, coefficients, values, variation if structure.random else None
 
 
 def _number(value: Any) -> float:

@@ -3,12 +3,14 @@
 import dataclasses
 import difflib
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._system.effects import Effects
 from .._system.expression import (
     CONSTANTS,
     ONE,
@@ -60,6 +62,8 @@ class Structure:
     logs: tuple[str, ...] = ()  # the parameters that are fitted as logarithms
     per_run: tuple[str, ...] = ()  # those with a value for each run
     initial_time: Expression | None = None  # when `initial` holds; None for a run's first time
+    random: tuple[str, ...] = ()  # the parameters that have an effect in each run
+    correlated: tuple[str, ...] = ()  # those of them whose effects have a full covariance
 
     @classmethod
     def checked(
@@ -111,6 +115,20 @@ class Structure:
         return tuple(name for name in self.parameters if name not in self.per_run)
 
     @property
+    def effects(self) -> Effects | None:
+        if not self.random:
+            return None
+        flags = (tuple(x in own for x in self.random) for own in (self.logs, self.correlated))
+        return Effects(tuple(map(self.shared.index, self.random)), *flags)
+
+    @property
+    def variation(self) -> tuple[str, ...]:
+        """The names of the numbers that give the covariance of the effects."""
+        pairs = itertools.combinations(self.correlated, 2)
+        slopes = (f"slope({later}, {earlier})" for earlier, later in pairs)
+        return (*(f"variance({name})" for name in self.random), *slopes)
+
+    @property
     def integrated(self) -> tuple[str, ...]:
         """The observables that hold an integral."""
         return tuple(name for name, formula in self.observables if integrals(formula))
@@ -140,16 +158,18 @@ class Structure:
 
     @functools.cached_property
     def unknowns(self) -> tuple[str, ...]:
-        """Names of the coefficients row by row, as `equation[term]`, then of the `shared`."""
+        """Names of the coefficients row by row, as `equation[term]`, then of the `shared`
+        parameters and of the `variation`."""
         texts = [to_text(term) for term in self.terms]
-        return (*(f"{name}[{text}]" for name in self.names for text in texts), *self.shared)
+        coefficients = (f"{name}[{text}]" for name in self.names for text in texts)
+        return (*coefficients, *self.shared, *self.variation)
 
     def position(self, label: str) -> int:
         """Return an unknown's place in `unknowns`. A term's factors may come in any order."""
         if label in self.per_run:
             raise ValueError(f"{label!r} has a value for each run, so no constraint can hold it.")
-        if label in self.parameters:
-            return self.coefficient_count + self.shared.index(label)
+        if label in (named := (*self.shared, *self.variation)):
+            return self.coefficient_count + named.index(label)
         for row, name in enumerate(self.names):
             for written in (name, f"`{name}`"):
                 if isinstance(label, str) and label.startswith(f"{written}[") and label[-1] == "]":
@@ -211,7 +231,7 @@ def _check_observation(structure: Structure) -> None:
                 f"The initial state of {name!r} uses the component {min(used)!r}. It may use "
                 "parameters and inputs: give both components theirs in terms of a parameter."
             )
-    if structure.terms and (structure.per_run or structure.integrated):
+    if structure.terms and (structure.per_run or structure.random or structure.integrated):
         raise ValueError("A model with coefficients can have no integral, and nothing per run.")
 
 

@@ -14,7 +14,7 @@ from .._system.expression import Expression, identity
 from .._system.parser import parse
 from .ansatz import Ansatz, Expansion, checked_parameters, expand, merge, union
 from .knowledge import Bounds, Fixed, Texts, constraints_of, read_knowledge
-from .model import Model, structure_of, up_to_date
+from .model import Model, structure_of, unknowns_of, up_to_date, with_unknowns
 from .structure import Structure
 
 AnsatzLike = Ansatz | Mapping[str, Ansatz]
@@ -76,7 +76,10 @@ def with_values(model: Model, values: Mapping[str, Any]) -> Model:
         return model
     structure, coefficients = structure_of(model), model.coefficients
     places = np.arange(coefficients.size).reshape(coefficients.shape)
-    for name in values.keys() - structure.parameters:
+    if structure.variation:
+        unknowns = [values.get(*pair) for pair in zip(structure.unknowns, unknowns_of(model))]
+        model = with_unknowns(model, namespace(unknowns).asarray(unknowns))
+    for name in values.keys() - {*structure.parameters, *structure.variation}:
         is_it = places == structure.position(name)
         coefficients = namespace(coefficients, values).where(is_it, values[name], coefficients)
     parameters = {name: values.get(name, value) for name, value in model.parameters.items()}

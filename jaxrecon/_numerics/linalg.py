@@ -64,6 +64,21 @@ def solve_positive(matrix: Float[Array, "*b x x"], right: Float[Array, "..."]) -
     return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], -1))[..., size:]
 
 
+def whitening(matrix: Float[Array, "*b x x"]) -> Float[Array, "*b x x"]:
+    """Return the inverse of Cholesky's factor. It is NaN unless the matrix is positive definite."""
+    size = matrix.shape[-1]
+    rows = jnp.arange(size).reshape(*[1] * (matrix.ndim - 2), size, 1)
+
+    def eliminate(index: Array, table: Array) -> Array:
+        row, column = (lax.dynamic_index_in_dim(table, index, axis) for axis in (-2, -1))
+        factor = lax.rsqrt(lax.dynamic_index_in_dim(row, index, -1))
+        below = jnp.where(rows > index, column * factor, 0)
+        return jnp.where(rows == index, row * factor, table - below * (row * factor))
+
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)
+    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, identity], -1))[..., size:]
+
+
 def least_squares(
     columns: Float[Array, "columns rows"], targets: Float[Array, "targets rows"]
 ) -> LeastSquares:

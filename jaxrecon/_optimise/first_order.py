@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.arrays import choose, ratio, safe_sqrt
 from .._formulations.linearisation import Effort, Gaps
 from .._formulations.multiple import MultipleShooting
+from .._integrate.restarts import as_doses
 from .._integrate.solve import integrate
 from .._numerics.linalg import matmul
 from .._numerics.objective import Outcome, first_outcome
@@ -181,7 +182,8 @@ def _descend(
     def loss(variables: _Variables) -> tuple[Array, tuple[Array, Array]]:
         unknowns = coordinates.unknowns(variables.shift)
         system = with_weights(problem, variables.weights).system_at(unknowns)
-        states = integrate(system, schedule, schedule.knots, problem.solver, quick=True).ys
+        dosed = as_doses(system, schedule, problem.solver)
+        states = integrate(system, dosed, schedule.knots, problem.solver, quick=True).ys
         point = Point(unknowns, states, levels)
         costs = problem.costs(point)
         value = problem.objective(costs, levels) + layout.penalty(unknowns)

@@ -45,7 +45,7 @@ def reweighted(
 
     If the method `holds_levels`, they too are updated between the rounds.
     """
-    if not problem.noise.follows_fit and not holds_levels:
+    if not problem.is_reweighted and not holds_levels:
         return minimise(problem, start, blank.history)
 
     def repeat(last: _Round) -> _Round:

@@ -135,6 +135,7 @@ class StudentT(Distribution):
     """
 
     has_heavy_tails = True
+    spread_information = 8 / 7
 
     def deviance(self, observed: Values, predicted: Values, spread: Values) -> Values:
         return 5 * jnp.log1p(self.standardised(observed, predicted, spread) ** 2 / 4)

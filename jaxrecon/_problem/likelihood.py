@@ -39,7 +39,7 @@ def local(distribution: Distribution, reading: Reading, predicted: Values) -> Lo
     """Below the least prediction the parabola at that one stands in, so that a fit can return."""
     if not distribution.is_positive:
         return _local(distribution, reading, predicted)
-    held = _admissible(distribution, reading, predicted)
+    held = admissible(distribution, reading, predicted)
     value, score, weight = _local(distribution, reading, held)
     beyond = predicted - held
     return Local(value + (2 * score + weight * beyond) * beyond, score + weight * beyond, weight)
@@ -48,7 +48,7 @@ def local(distribution: Distribution, reading: Reading, predicted: Values) -> Lo
 def deviance(distribution: Distribution, reading: Reading, predicted: Values) -> Values:
     """Return each value's deviance. That of a censored value is all of its −2 log p."""
     observed, side, spread = reading
-    predicted = _admissible(distribution, reading, predicted)
+    predicted = admissible(distribution, reading, predicted)
     if side is None:
         return distribution.deviance(observed, predicted, spread)
     plain = distribution.deviance(jnp.where(side == 0, observed, 1), predicted, spread)
@@ -71,7 +71,7 @@ def standardised(distribution: Distribution, reading: Reading, predicted: Values
     if distribution.is_count:
         observed = jnp.maximum(observed, 0)
     found = distribution.standardised(
-        observed, _admissible(distribution, reading, predicted), spread
+        observed, admissible(distribution, reading, predicted), spread
     )
     return found if side is None else jnp.where(side * found > 0, 0, found)
 
@@ -82,10 +82,11 @@ def unreached(
     """The values that cannot be, since their prediction is next to nothing."""
     observed, side, _ = reading
     needs_some = observed > 0 if side is None else (observed + (side > 0) > 0) & (side >= 0)
-    return needs_some & (predicted < _admissible(distribution, reading, predicted))
+    return needs_some & (predicted < admissible(distribution, reading, predicted))
 
 
-def _admissible(distribution: Distribution, reading: Reading, predicted: Values) -> Values:
+def admissible(distribution: Distribution, reading: Reading, predicted: Values) -> Values:
+    """Return the predictions, but no less than the distribution can take."""
     if not distribution.is_positive:
         return predicted
     size = jnp.maximum(reading.observed, 1) if distribution.is_count else reading.observed

@@ -78,6 +78,14 @@ class Working(NamedTuple):
     deviations: Float[Array, "m r c"]
 
 
+class Pointwise(NamedTuple):
+    """These are numbers for each value, which are zero where nothing was measured."""
+
+    cost: Float[Array, "m r c"]  # −2 log p, with all constants
+    weight: Float[Array, "m r c"]  # as in `Local`
+    log_variance: Float[Array, "m r c"]
+
+
 class Growth(NamedTuple):
     """How the noise grows with a predicted value y: as hypot(constant, slope · y)."""
 
@@ -171,6 +179,18 @@ class Noise(eqx.Module):
             return deviance + likelihood.normaliser(own, reading)
 
         return -comparison.measurements.total(self._apply(both, comparison, levels)).sum() / 2
+
+    def pointwise(self, comparison: Comparison, levels: Float[Array, " c"]) -> Pointwise:
+        """Return what each value costs and tells, for a formulation that sums them itself."""
+
+        def parts(own: Distribution, reading: Reading, predicted: Array) -> Pointwise:
+            deviance, _, weight = likelihood.local(own, reading, predicted)
+            size = likelihood.admissible(own, reading, predicted)
+            variance = jnp.log(own.deviation(size, reading.spread) ** 2)
+            return Pointwise(deviance + likelihood.normaliser(own, reading), weight, variance)
+
+        found, measured = self._apply(parts, comparison, levels), comparison.measurements.measured
+        return jax.tree.map(lambda x: jnp.where(measured, x, 0), found)
 
     def working(self, comparison: Comparison, levels: Float[Array, " c"]) -> Working:
         if self.stand_in is None:
@@ -268,15 +288,39 @@ class Noise(eqx.Module):
         shape = jnp.where(data.measured, sizes / mean[None, None], 1)
         return dataclasses.replace(self, shape=shape, growth=Growth(offset / mean, 1 / mean))
 
-    def following(self, comparison: Comparison, least: Float[Array, " c"]) -> "Noise":
-        """Return the noise with the shape that suits this fit. `least` is the `least_size`."""
+    def mixed(self, predicted: Array, evenness: Float[Array, " c"]) -> "Noise":
+        """Return the noise with this share of its variance constant, in the columns that grow."""
+        grows, sizes = np.logical_or(self.relative, self.combined), self.typical
+        evenness = jnp.where(grows, evenness, 1)
+        rising = (1 - evenness)[None, None] * (predicted / sizes[None, None]) ** 2
+        shape = jnp.where(grows[None, None], jnp.sqrt(evenness[None, None] + rising), self.shape)
+        growth = Growth(jnp.sqrt(evenness), safe_sqrt(1 - evenness) / sizes)
+        return dataclasses.replace(self, shape=shape, growth=choose(grows, growth, self.growth))
+
+    def least_evenness(self, least: Float[Array, " c"]) -> Float[Array, " c"]:
+        """Return that of relative noise, or the bound on that of combined noise."""
+        offset = jnp.where(np.array(self.combined), self._least_offset(least), least)
+        return 1 / (1 + (self.typical / offset) ** 2)
+
+    def first_evenness(self, least: Float[Array, " c"]) -> Float[Array, " c"]:
+        lowest = self.least_evenness(least)
+        return jnp.where(np.array(self.combined), (1 + lowest) / 2, lowest)
+
+    def following(
+        self, comparison: Comparison, least: Float[Array, " c"], evenness: Array | None = None
+    ) -> "Noise":
+        """Return the noise with the shape that suits this fit. `least` is the `least_size`.
+
+        Without an `evenness`, the residuals tell how combined noise grows.
+        """
         data, offset = comparison.measurements, least
         is_heavy = np.array([own.has_heavy_tails for own in self.distributions])
-        if any(self.combined):
-            lowest = jnp.maximum(_LEAST_OFFSET * least, _ABOVE_FLOOR * self.floor)
-            own = likeliest_offset(comparison, lowest, is_heavy)
+        if any(self.combined) and evenness is None:
+            own = likeliest_offset(comparison, self._least_offset(least), is_heavy)
             offset = jnp.where(np.array(self.combined), own, least)
         grown = self.growing(data, comparison.predicted, offset)
+        if evenness is not None:
+            grown = self.mixed(jnp.where(data.measured, comparison.predicted, 1), evenness)
         grows = np.logical_or(self.relative, self.combined)
         shape = jnp.where(grows[None, None], grown.shape, self.shape)
         if any(self.per_run):
@@ -294,6 +338,9 @@ class Noise(eqx.Module):
         levels = self._each(lambda own, *args: own.deviation(*args), self.typical, middle)
         levels = jnp.where(data.counts > 0, levels, _FIRST_GUESS * self.scale)
         return dataclasses.replace(self, shape=shape, levels=levels)
+
+    def _least_offset(self, least: Float[Array, " c"]) -> Float[Array, " c"]:
+        return jnp.maximum(_LEAST_OFFSET * least, _ABOVE_FLOOR * self.floor)
 
     def _each(self, formula: Callable, *arguments: Any) -> Any:
         return by_column(self.distributions, formula, *arguments)

@@ -15,6 +15,7 @@ from .._base.arrays import is_traced
 from .._base.status import Check, Code
 from .._compile.memory import check_memory
 from .._compile.tracing import compiled_lightly
+from .._data.doses import restarts
 from .._data.experiments import Experiments, Measurements, arrange
 from .._data.runs import Runs, data_checks
 from .._data.series import Series
@@ -100,13 +101,19 @@ def pose(
     """
     structure = structure_of(model).knowing(task.knowledge)
     runs, places = runs_for(model, items, task.setting.columns), None
+    if task.setting.diffusing and (structure.random or restarts(runs.doses)):
+        raise ValueError(
+            "process_noise cannot be combined with random effects, or with doses that reset a run "
+            "or ask for a steady state."
+        )
     present = model.coefficients != 0 if offered is None else offered
     if offered is None and not is_traced(present):
-        places = places_for(np.asarray(present), len(structure.shared))
+        places = places_for(np.asarray(present), len(structure.shared + structure.variation))
     count = len(structure.unknowns if places is None else places)
     check_size(runs, count, "refine", len(states_of(structure).names))
     is_given = len(structure.initial) == len(model.names) and not is_traced(initial.box)
-    options = {"setting": task.setting, "fits_runs": not is_given or bool(initial.box.free.any())}
+    own = initial.box.free[:, : initial.box.free.shape[1] - len(structure.random)]
+    options = {"setting": task.setting, "fits_runs": not is_given or bool(own.any())}
     options["has_hidden_states"] = not set(model.names) <= {*component_names(items)}
     return _pose(model, runs, initial, _beliefs(structure, task), present, places, **options)
 
@@ -121,6 +128,8 @@ def make_problem(
     guide = _guide(data, setting.noise)
     guiding = experiments._replace(measurements=guide)
     values, box = completed(system, initial.box, guiding, len(structure.names))
+    is_effect = np.arange(len(states.names)) >= len(states.names) - len(structure.random)
+    box = box._replace(free=box.free | is_effect[None]) if structure.random else box
     system = dataclasses.replace(system, initial_state=values, spreads=setting.spreads)
     if setting.steady_states:  # the initial state is then only where their search begins
         box = box._replace(free=box.free & (np.arange(len(states.names)) >= len(model.names))[None])
@@ -131,8 +140,13 @@ def make_problem(
     sizes = jnp.where(np.array(is_log), 1, sizes)
     measured = system.on_states(guide.size(), 0)
     scale = scale_of(system.on_states(guide.spread(), 0), jnp.maximum(measured, sizes))
+    if system.effects is not None:
+        medians = abs(system.field.parameters[np.array(system.effects.medians)])
+        medians = jnp.where(np.array(system.effects.logs) | (medians == 0), 1, medians)
+        scale = scale.at[-len(medians) :].set(lax.stop_gradient(medians))
     own = scale if system.observed is None else scale_of(guide.spread(), guide.size())
     is_absolute = any((structure.knowledge.priors, setting.trusts_sigma, setting.diffusing))
+    is_absolute |= bool(structure.random)
     by_formula = tuple(formula is not None for formula in setting.spreads)
     noise = make_noise(setting.noise, experiments, guide, own, is_absolute, by_formula)
     layout = make_layout(
@@ -211,8 +225,8 @@ def idle_parameters(
     structure = structure_of(model)
     elsewhere, count = symbols(*structure.expressions[len(structure.terms) :]), present.size
     only_in = lambda name: [name in symbols(x) - elsewhere for x in structure.terms]
-    uses = np.array(list(map(only_in, structure.shared)), bool)
-    uses = uses.reshape(len(structure.shared), len(structure.terms))
+    named = structure.unknowns[count:]
+    uses = np.array(list(map(only_in, named)), bool).reshape(len(named), len(structure.terms))
     is_tied = jnp.any(constraints.equalities[:, count:] != 0, 0)
     return jnp.any(uses, 1) & ~jnp.any(uses & present.any(0)[None], 1) & ~is_tied
 

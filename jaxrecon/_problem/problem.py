@@ -45,6 +45,8 @@ class Point(NamedTuple):
     states: Float[Array, "m r n"]
     levels: Float[Array, " c"]  # of the noise
     diffusion: Float[Array, " n"] | Any = None  # the size of the process noise, if any
+    # In a population: how much of the noise's variance at a typical value is constant.
+    evenness: Float[Array, " c"] | Any = None
 
 
 class Problem(eqx.Module):
@@ -86,6 +88,16 @@ class Problem(eqx.Module):
         return self.seen.all() & (self.system.observed is None and self.noise.is_least_squares)
 
     @property
+    def is_marginal(self) -> bool:
+        """Whether its likelihood has something random integrated out, beside the noise."""
+        return bool(self.diffusing or self.system.effects)
+
+    @property
+    def is_reweighted(self) -> bool:
+        """Whether its fit is repeated with new weights. A population fits the growth of noise."""
+        return any(self.noise.per_run) if self.system.effects else self.noise.follows_fit
+
+    @property
     def size(self) -> Float[Array, " n"]:
         """How large each state becomes."""
         return jnp.maximum(self.scale, self.system.on_states(self.measurements.size(), 0))
@@ -105,7 +117,9 @@ class Problem(eqx.Module):
     def start(self) -> Point:
         """The user's starting values, with the data for states."""
         diffusion = jnp.zeros_like(self.scale) if self.diffusing else None
-        return Point(self.layout.read(self.system), self.anchors()[0], self.noise.levels, diffusion)
+        evenness = self.system.effects and self.noise.first_evenness(least_size(self.experiments))
+        unknowns, levels = self.layout.read(self.system), self.noise.levels
+        return Point(unknowns, self.anchors()[0], levels, diffusion, evenness)
 
     def at_data(self, unknowns: Unknowns) -> Point:
         """With the data for states, and the initial states where there are none."""
@@ -197,14 +211,15 @@ class Problem(eqx.Module):
         """Return the problem with the weights that its noise has at this point."""
         if not self.noise.follows_fit:
             return self
-        noise = self.noise.following(self.compare(point), least_size(self.experiments))
+        least = least_size(self.experiments)
+        noise = self.noise.following(self.compare(point), least, point.evenness)
         return dataclasses.replace(self, noise=noise)
 
     def scaled_by(self, states: Float[Array, "m r n"]) -> "Problem":
         """With a scale from these states for those that have no data."""
         reached = jnp.abs(states).max((0, 1))
-        if self.schedule.intervals.doses is not None:
-            reached = jnp.maximum(reached, jnp.abs(self.schedule.intervals.doses).max((1, 2)))
+        if (amounts := self.schedule.intervals.amounts()) is not None:
+            reached = jnp.maximum(reached, jnp.abs(amounts).max((1, 2)))
         usable = (reached > 0) & jnp.isfinite(reached) & ~self.seen & ~self.constant
         return dataclasses.replace(self, scale=jnp.where(usable, reached, self.scale))
 

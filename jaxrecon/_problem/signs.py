@@ -54,8 +54,8 @@ def never_negative(problem: Problem) -> Bool[Array, " n"]:
     in_columns = lambda flags: jnp.any(shows & flags[None], 1)
     possible = ~in_columns(jnp.any(data.ys < 0, (0, 1))) & jnp.all(system.initial_state >= 0, 0)
     possible &= ~np.array(problem.diffusing or [False] * size)
-    if intervals.doses is not None:
-        possible &= jnp.all(intervals.doses >= 0, (1, 2))
+    if (amounts := intervals.amounts()) is not None:
+        possible &= jnp.all(amounts >= 0, (1, 2))
 
     def narrowed(last: _Orthant) -> _Orthant:
         slopes = _slopes_at_zero(problem, last.members)

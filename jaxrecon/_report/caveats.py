@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._data.series import Series
+from .._data.series import Series, in_run, labels_of
 from .._discovery.result import Discovery
 from .._model.model import structure_of
 from .._problem.comparison import redundancy
 from .._results.refinement import Refinement, details_of, outliers_of, task_of
 from .findings import search_caveats
 from .formatting import counted, instant, listed, number
-from .unknowns import in_run, runs_of, start_of
+from .unknowns import runs_of, start_of
 
 # The report names at most so many outliers.
 _NAMED = 6
@@ -26,7 +26,8 @@ def caveats(result: Any) -> list[str]:
     if not isinstance(result, Refinement) or not np.isfinite(result.rms):
         return []
     found = [*map(_blind, result.unidentified)]
-    if names := result.at_bounds:
+    variation = structure_of(result.model).variation  # of whose bounds the report speaks anyway
+    if names := [name for name in result.at_bounds if name not in variation]:
         found.append(f"At a bound, where the interval ends: {listed(names)}.")
     outliers = np.asarray(outliers_of(result))
     found += _dosed_samples(result, outliers)
@@ -46,7 +47,7 @@ def _dosed_samples(result: Refinement, flags: np.ndarray) -> list[str]:
     runs = runs_of(result)
     for run, row, column in np.argwhere(flags).tolist():
         time = _column(runs[run], result.columns[column])[0][row]
-        if any(time in times for times, _ in runs[run].doses.values()):
+        if any(time in times for times, *_ in runs[run].doses.values()):
             return [
                 f"A sample at the time of a dose, as at t = {instant(time)}, counts as taken just "
                 "before it. If it was taken after, give it a slightly later time."
@@ -56,23 +57,23 @@ def _dosed_samples(result: Refinement, flags: np.ndarray) -> list[str]:
 
 def _correlated(result: Refinement) -> list[str]:
     details = details_of(result)
-    values = np.asarray(details.uncertainty.widening.autocorrelation)
-    values = values if details.track is None else np.asarray(details.autocorrelation)
+    may_widen = details.track is None and details.mixture is None
+    values = np.asarray((details.uncertainty.widening if may_widen else details).autocorrelation)
     if not (names := list(itertools.compress(result.columns, values > 0))):
         return []
     largest = min(float(values.max()), 0.99)
     factor = number(redundancy(largest) ** 0.5, 2)
     effect = f"so the error bars may be too small by a factor of {factor}"
-    if details.track is None and not _is_plain(result):
+    if may_widen and not _is_plain(result):
         effect = "and the error bars allow for that"
-    elif details.track is None:
+    elif may_widen:
         effect += ', since noise="equal" takes them to be independent'
     return [
         f"The residuals of {listed(names)} are autocorrelated (up to {largest:.2f}), {effect}. If "
         "the data are running totals, fit their increments instead, by an integral(…), and if "
         "they were smoothed, the raw values. Otherwise look for a missing term or input."
         + " If the system itself is disturbed, use process_noise=True."
-        * (details.track is None)
+        * may_widen
     ]
 
 
@@ -127,7 +128,7 @@ def _outliers(result: Refinement, flags: np.ndarray) -> list[str]:
         times, values = _column(runs[run], result.columns[column])
         text = f"{result.columns[column]} = {number(values[row], 6)}"
         text += f" at t = {instant(round(float(times[row]), _decimals(times)))}"
-        return in_run(text, run, len(runs))
+        return in_run(text, run, labels_of(runs))
 
     text = f"{counted(int(flags.sum()), 'outlier')}: "
     text += listed((described(*place) for place in np.argwhere(flags).tolist()), _NAMED)
@@ -181,7 +182,7 @@ def _gaps(result: Refinement, name: str) -> list[str]:
         for start, end in itertools.pairwise(ends):
             has_blank = np.any((start < times) & (times < end))
             if has_blank and end - start > _LONG * np.median(lengths):
-                value = in_run(f"value at t = {instant(end)}", index, len(runs))
+                value = in_run(f"value at t = {instant(end)}", index, labels_of(runs))
                 return [
                     f"{name} has a gap, so its {value} is taken to be the integral since "
                     f"t = {instant(start)}. If a report was lost instead, give it as censored: "

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._data.series import is_censored, is_dated
 from .._discovery.result import Discovery, rival_ranks
-from .._model.model import Model, structure_of
+from .._model.model import Model, structure_of, unknowns_of
+from .._model.variation import described
 from .._problem.continuous import Normal
 from .._problem.noise_models import NoiseModel, name_of
 from .._results.refinement import Refinement, details_of, task_of
@@ -24,8 +25,8 @@ from .unknowns import (
     Unknown,
     diffusion_intervals,
     diffusion_sizes,
-    in_run,
     is_finite,
+    labels_in,
     runs_of,
     start_of,
     unknowns,
@@ -49,7 +50,13 @@ def content(item: Any) -> Content:
     item = jax.device_get(item)
     if isinstance(item, Model):
         inputs = f", driven by {listed(item.inputs)}" if item.inputs else ""
-        return Content(f"Model of {counted(len(item.names), 'component')}{inputs}", item, None, [])
+        spreads = described(structure_of(item), unknowns_of(item)).items()
+        varying = [f"Between runs, {listed(f'{x} = {number(y)}' for x, y in spreads)}."] * bool(
+            spreads
+        )
+        return Content(
+            f"Model of {counted(len(item.names), 'component')}{inputs}", item, None, [*varying]
+        )
     if isinstance(item, Posterior):
         return Content(title_of(item), None, None, blocks_of(item))
     runs = runs_of(item)
@@ -118,15 +125,15 @@ def _refinement(result: Refinement) -> list[Table | str]:
     if sum(row.kind == "initial_state" for row in rows) > _STARTS:
         rows = [row for row in rows if row.kind != "initial_state"]
     if (count := len(runs_of(result))) > 1 and count * len(structure.per_run) > _STARTS:
-        many = {in_run(name, run, count) for name in structure.per_run for run in range(count)}
-        rows = [row for row in rows if row.name not in many]
+        rows = [row for row in rows if row.kind != "parameter" or row.run is None]
         notes = [_over_runs(name, result.model.parameters[name]) for name in structure.per_run]
         notes.append("The table of to_pandas() has them all.")
     priors = [name for name, *_ in (*structure.knowledge.priors, *task_of(result).priors)]
     if priors:
         notes.append(f"The estimates and their errors include the prior on {listed(priors)}.")
     header = ("unknown", "estimate", "std. error", "95 % interval")
-    table = Table(header, [(row.name, *_estimate(row)) for row in rows])
+    labels = labels_in(result)
+    table = Table(header, [(row.called(labels), *_estimate(row)) for row in rows])
     if isinstance(result, Discovery):
         cells = [(*row, *_support(x)) for row, x in zip(table.rows, rows)]
         table = Table((*header, "probability", "support", ""), cells, (0, 6))
@@ -135,6 +142,7 @@ def _refinement(result: Refinement) -> list[Table | str]:
     blocks += [
         _fit_table(result),
         _fit_sentence(result),
+        *_population(result),
         *_process_noise(result),
         *_restarts(result),
     ]
@@ -157,6 +165,27 @@ def _combined_noise(result: Refinement) -> list[str]:
     ]
     text = "The noise grows with the signal, and the table gives its size at a typical value."
     return [f"{text} Its constant and its relative part are {'; '.join(parts)}."] if parts else []
+
+
+def _population(result: Refinement) -> list[str]:
+    if (population := result.population) is None:
+        return []
+    logs = [name for name in population.spread if name in structure_of(result.model).logs]
+    scale = (
+        ""
+        if not logs
+        else ", in its logarithm" + f" for {listed(logs)}" * (len(logs) < len(population.spread))
+    )
+    varying = {name: x for name, x in population.shrinkage.items() if population.spread[name] > 0}
+    text = (
+        "The estimate of a random parameter is its median, and its spread is its standard deviation "
+        f"between the runs{scale}. R² and the rms error are those of each run's own curve."
+    )
+    if varying:
+        text += f" The shrinkage is {listed(f'{100 * x:.0f} % for {name}' for name, x in varying.items())}."
+    if same := [name for name in population.spread if name not in varying]:
+        text += f" The data are likeliest if the runs do not differ in {listed(same)}."
+    return [text]
 
 
 def _process_noise(result: Refinement) -> list[str]:
@@ -245,6 +274,7 @@ def _has_kappa(result: Refinement) -> bool:
     is_least_squares = all(x._replace(pooled=False) == NoiseModel(Normal()) for x in setting.noise)
     is_least_squares &= not any(map(is_censored, runs_of(result)))
     has_more = setting.diffusing or setting.trusts_sigma or task_of(result).knowledge.priors
+    has_more = has_more or result.population is not None
     is_free = not (result.at_bounds or result.unidentified)
     has_residuals = details.uncertainty.dof > 0 and np.any(details.is_beyond_rounding)
     is_measured = result.ok and np.isfinite(result.kappa)

@@ -193,7 +193,7 @@ def _size(samples: int) -> int:
 
 def _grid(times: np.ndarray, series: Series) -> np.ndarray:
     """The times of the data, both sides of each dose, and others evenly between them."""
-    dosed = np.concatenate([ts for ts, _ in series.doses.values()] or [[]])
+    dosed = np.concatenate([ts for ts, *_ in series.doses.values()] or [[]])
     dosed = dosed[(times[0] <= dosed) & (dosed < times[-1])]
     times = np.sort(np.concatenate([times, dosed, dosed + _INSTANT * (times[-1] - dosed)]))
     extra = max(_size(len(times)) - len(times), 0)

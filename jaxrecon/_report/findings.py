@@ -6,7 +6,14 @@ from collections import Counter
 import numpy as np
 
 from .._discovery.contenders import Contender
-from .._discovery.result import Discovery, conserved_in, contenders_in, reactions_in, rival_ranks
+from .._discovery.result import (
+    Discovery,
+    conserved_in,
+    contenders_in,
+    law_of,
+    reactions_in,
+    rival_ranks,
+)
 from .._model.model import Model, structure_of
 from .._problem.comparison import by_chance
 from .._results.refinement import details_of
@@ -32,7 +39,8 @@ def search_notice(result: Discovery) -> str:
     """What a reader must know before the equations, if anything."""
     if result.status.name == "no_law":
         return "No law, only process noise: the data cannot be told from a random walk."
-    return _hidden_notice(result)
+    notice = "The runs share a law but not its constants, so the model is one of a population."
+    return f"{notice * (result.population is not None)} {_hidden_notice(result)}".strip()
 
 
 def _hidden_notice(result: Discovery) -> str:
@@ -121,11 +129,11 @@ def _constant_inputs(result: Discovery) -> list[str]:
 def _approximation(result: Discovery) -> list[str]:
     details = details_of(result)
     counts = np.maximum(np.isfinite(details.standardised).sum((0, 1)), 1)
-    if not term_count(result.model) or np.any(details.poor):
+    if not term_count(law_of(result)) or np.any(details.poor):
         return []
     if np.any(details.autocorrelation > _BEYOND_CHANCE * by_chance(counts)):
         reason = "it leaves a pattern in the residuals"
-    elif variable := _series_variable(result.model):
+    elif variable := _series_variable(law_of(result)):
         reason = f"its terms in {variable} look like a series for some other function"
     else:
         return []
@@ -164,6 +172,8 @@ def _against(best: Contender, other: Contender) -> tuple[str, str, str]:
     diffuses, best_diffuses = (bool(item.options["process_noise"]) for item in (other, best))
     if diffuses != best_diffuses:
         changes.append("+process noise" if diffuses else "-process noise")
+    if bool(other.varying) != bool(best.varying):
+        changes.append("+population" if other.varying else "-population")
     if best.reactions or other.reactions:
         ours, theirs = ([x.text for x, _ in item.reactions] for item in (best, other))
         changes = [f"+({x})" for x in theirs if x not in ours]

@@ -8,10 +8,11 @@ import numpy as np
 
 from .._base.presentation import Result
 from .._discovery.result import Discovery
+from .._results.population import Population
 from .._results.refinement import Refinement
 from .._results.sampling.posterior import Posterior
 from .posterior import rows_of
-from .unknowns import columns, model_unknowns, unknowns
+from .unknowns import columns, labels_in, model_unknowns, unknowns
 
 
 def to_pandas(result: Any) -> Any:
@@ -31,8 +32,20 @@ def to_pandas(result: Any) -> Any:
     fields += ["support", "probability"] if isinstance(result, Discovery) else []
     rows = unknowns(result)
     table = {field: np.array([getattr(row, field) for row in rows], float) for field in fields}
-    index = pd.Index([row.name for row in rows], name="unknown")
+    index = pd.Index([row.called(labels_in(result)) for row in rows], name="unknown")
     return pd.DataFrame({"kind": [row.kind for row in rows], **table}, index)
+
+
+def individuals(population: Population) -> Any:
+    """Return a row for each run, with its values of the random parameters and then their effects."""
+    import pandas as pd
+
+    table = population.individual | {f"effect({name})": x for name, x in population.effects.items()}
+    if any(np.ndim(x) > 1 for x in table.values()):
+        raise ValueError(
+            "to_pandas needs the population of one fit, not that of a batch or a posterior."
+        )
+    return pd.DataFrame(jax.device_get(table), pd.Index(population.labels, name="run"))[list(table)]
 
 
 def list_to_pandas(results: Sequence[Any]) -> Any:

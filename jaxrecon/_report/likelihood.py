@@ -5,12 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._data.series import in_run
 from .._model.model import structure_of
 from .._optimise.fit import UNSOLVED
+from .._results.intervals import is_profiled
 from .._results.refinement import Refinement, details_of, profiles_of
 from .formatting import counted
 from .panels import BLUE, INK, RED, finish, grid, label
-from .unknowns import LEVEL, in_run
+from .unknowns import LEVEL, labels_in
 
 # A figure of profiles has at most this many panels, unless more shared unknowns were fitted.
 _PANELS = 16
@@ -26,12 +28,12 @@ def profile(figure: Any, result: Refinement) -> None:
     """The shared unknowns, and as many of the others as there is room for."""
     details, model = details_of(result), result.model
     own = [*(f"{x}(0)" for x in model.names), *structure_of(model).per_run]
-    runs, size = details.initial.box.free.shape
+    (runs, size), labels = details.initial.box.free.shape, labels_in(result)
     own += [""] * (size - len(own))
     names = [result.unknowns[k] for k in details.places]
-    names += [in_run(name, run, runs) for run in range(runs) for name in own]
+    names += [in_run(name, run, labels) for run in range(runs) for name in own]
     errors = details.uncertainty.errors
-    fitted = np.flatnonzero(np.append(errors.shared, errors.per_run) != 0)
+    fitted = np.flatnonzero(np.append(*is_profiled(details)))
     shown = fitted[: max(_PANELS, np.count_nonzero(errors.shared))]
     if not len(shown):
         raise ValueError("Nothing was fitted, so there is no profile.")

@@ -11,7 +11,9 @@ from .._discovery.result import Discovery
 from .._results.refinement import Refinement, task_of
 from .._results.sampling.posterior import Posterior
 from .._stages.reconstruct import Reconstruction
-from . import conditions, draws, likelihood, phase, ranking, trajectories
+from . import conditions, draws, likelihood, phase, population, ranking, subjects, trajectories
+from .panels import COLOURS
+from .unknowns import runs_of
 
 
 class _ShownOnce(Figure):
@@ -57,8 +59,15 @@ def _kinds(result: Any) -> dict[str, Callable]:
         "residuals": trajectories.residuals,
         "phase": phase.portrait,
     }
+    is_population = getattr(result, "population", None) is not None
+    is_many = is_population or len(runs_of(result)) > len(COLOURS)
+    kinds = {"runs": subjects.by_run} | kinds if is_many else kinds | {"runs": subjects.by_run}
+    if is_population:
+        kinds |= {"effects": population.effects, "vpc": population.predictive_check}
     if isinstance(result, Refinement):
+        kinds["predicted"] = population.predicted
         if task_of(result).labels is not None:
+            del kinds["runs"]  # its conditions have a panel each already
             kinds["solution"] = conditions.conditions
         kinds |= {"profile": likelihood.profile, "waterfall": likelihood.waterfall}
     return kinds | ({"candidates": ranking.candidates} if isinstance(result, Discovery) else {})

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._model.model import structure_of
 from .._results.sampling.posterior import Posterior, draws_of, origin_of, summary_of
 from .formatting import Table, counted, error_text, number, to_error
 from .unknowns import LEVEL
@@ -44,7 +45,12 @@ def blocks_of(posterior: Posterior) -> list[Table | str]:
         return row.name, *value, ends, f"{row.r_hat:.3f}", f"{row.effective_draws:,.0f}"
 
     header = "unknown", "median", "std. deviation", "95 % interval", "R-hat", "effective draws"
-    blocks: list[Table | str] = [Table(header, list(map(cells, rows_of(posterior))))]
+    rows = rows_of(posterior)
+    effects = tuple(f"effect({name})" for name in structure_of(origin_of(posterior).model).random)
+    shown = [row for row in rows if not row.name.startswith(effects)]
+    blocks: list[Table | str] = [Table(header, list(map(cells, shown)))]
+    if len(shown) < len(rows):
+        blocks.append("The table of to_pandas() has the effects in each run too.")
     if count := int(posterior.diverged.sum()):
         blocks.append(f"{counted(count, 'transition')} diverged.")
     if (factor := origin_of(posterior).details.uncertainty.widening.factors[1]) > _WIDENED:

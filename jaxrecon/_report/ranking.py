@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from .._discovery.result import Discovery, contenders_in
+from .._discovery.result import Discovery, contenders_in, law_of
 from .._search.prior import TIE
 from .panels import BLUE, RED, finish, grid
 from .unknowns import term_count
@@ -14,7 +14,7 @@ from .unknowns import term_count
 def candidates(figure: Any, result: Discovery) -> None:
     """More terms always fit better; the score says whether they are worth it."""
     ranked = [result, *contenders_in(result)[1:]]
-    sizes = np.array([term_count(x.model) for x in ranked])
+    sizes = np.array([term_count(x) for x in (law_of(result), *(x.model for x in ranked[1:]))])
     errors = np.array([float(x.rms) for x in ranked])
     behind = np.array([float(x.score) - float(ranked[0].score) for x in ranked])
     first = np.arange(len(ranked)) == 0

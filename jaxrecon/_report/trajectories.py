@@ -25,7 +25,7 @@ from .panels import (
     slope_label,
     view,
 )
-from .unknowns import columns_of, diffusion_sizes
+from .unknowns import columns_of, diffusion_sizes, labels_in
 
 # Components that are no columns get panels too, if that makes no more panels than this.
 _PANELS = 12
@@ -40,45 +40,45 @@ class Shown:
         """By default it shows the columns, and then the other components if they are few."""
         own = tuple(dict.fromkeys((*columns_of(result), *result.model.names)))
         self.names = names or (own if len(own) <= _PANELS else columns_of(result))
-        every = curves.measured(result, self.names)
-        self.runs = every[: len(COLOURS)]
-        self.units = every[0].series.units
-        self.several = len(every) > 1
-        notes = [] if result.ok else [f"not ok: {result.status.name.replace('_', ' ')}"]
-        if len(every) > len(self.runs):
-            notes.append(f"first {len(self.runs)} of {len(every)} runs")
-        self.note = f" ({'; '.join(notes)})" if notes else ""
+        self.runs, self.labels = curves.measured(result, self.names), labels_in(result)
+        self.units = self.runs[0].series.units
+        self.several = 1 < len(self.runs) <= len(COLOURS)  # more runs are all drawn alike
+        self.note = "" if result.ok else f" (not ok: {result.status.name.replace('_', ' ')})"
+
+    @property
+    def measured(self) -> list[int]:
+        """The places of the names that have data."""
+        return [k for k in range(len(self.names)) if np.isfinite(self.values(k)).any()]
 
     def colour(self, run: int, alone: str) -> str:
         return COLOURS[run] if self.several else alone
 
     def name(self, run: int, alone: str) -> str:
-        return f"run {run + 1}" if self.several else alone
+        return label(f"run {self.labels[run]}", {}) if self.several else alone
 
     def data(self, panel: Any, column: int) -> None:
         for index, run in enumerate(self.runs):
-            errors = None if run.sigma is None else run.sigma[:, column]
-            ts, ys, sides = run.ts[:, column], run.ys[:, column], run.censored[:, column]
-            style = self.colour(index, INK), self.name(index, "data")
-            dots(panel, ts, np.where(sides == 0, ys, np.nan), *style, errors)
-            marks(panel, ts[sides < 0], ys[sides < 0], "v", style[0], "below this limit")
-            marks(panel, ts[sides > 0], ys[sides > 0], "^", style[0], "above this limit")
-            marks(
-                panel,
-                ts[run.outliers[:, column]],
-                ys[run.outliers[:, column]],
-                "o",
-                RED,
-                "outlier",
-                10,
-            )
+            self.draw_run(panel, run, column, self.colour(index, INK), self.name(index, "data"))
 
     def doses(self, panel: Any) -> None:
         for index, run in enumerate(self.runs):
-            for ts, _ in run.series.doses.values():
-                ts = ts[ts <= np.nanmax(run.series.ts)]
-                style = {"c": self.colour(index, RED), "ls": "", "marker": 2, "label": "dose"}
-                panel.plot(ts, 0 * ts, transform=panel.get_xaxis_transform(), **style)
+            self.draw_doses(panel, run, self.colour(index, RED))
+
+    @staticmethod
+    def draw_run(panel: Any, run: curves.Run, column: int, colour: str, name: str) -> None:
+        errors = None if run.sigma is None else run.sigma[:, column]
+        ts, ys, sides, flags = (x[:, column] for x in (run.ts, run.ys, run.censored, run.outliers))
+        dots(panel, ts, np.where(sides == 0, ys, np.nan), colour, name, errors)
+        marks(panel, ts[sides < 0], ys[sides < 0], "v", colour, "below this limit")
+        marks(panel, ts[sides > 0], ys[sides > 0], "^", colour, "above this limit")
+        marks(panel, ts[flags], ys[flags], "o", RED, "outlier", 10)
+
+    @staticmethod
+    def draw_doses(panel: Any, run: curves.Run, colour: str) -> None:
+        for ts, amounts, *_ in run.series.doses.values():
+            ts = ts[(ts <= np.nanmax(run.series.ts)) & (amounts != 0)]
+            style = {"c": colour, "ls": "", "marker": 2, "label": "dose"}
+            panel.plot(ts, 0 * ts, transform=panel.get_xaxis_transform(), **style)
 
     def values(self, column: int) -> np.ndarray:
         return np.concatenate([run.ys[:, column] for run in self.runs])
@@ -101,7 +101,7 @@ def solution(figure: Any, result: Any) -> None:
     for column, (name, panel) in enumerate(zip(shown.names, panels)):
         shown.data(panel, column)
         shown.doses(panel)
-        drawn = [_path(panel, x[column], shown.colour(k, BLUE)) for k, x in enumerate(paths)]
+        drawn = [draw_path(panel, x[column], shown.colour(k, BLUE)) for k, x in enumerate(paths)]
         data, outliers = shown.values(column), shown.outliers(column)
         notes = (
             [f"process noise of {diffusion[name]} per √({shown.units.get('t') or 'time'})"]
@@ -114,7 +114,7 @@ def solution(figure: Any, result: Any) -> None:
         note = label("; ".join(notes), {})
         panel.set_title(note, loc="right", fontsize="small", color="grey", pad=2)
         panel.set_ylabel(label(name, shown.units))
-        if _is_logarithmic(result, name, data):
+        if is_logarithmic(result, name, data):
             panel.set(yscale="log", ylim=(np.nanmin(data) / 2, np.nanmax(data) * 2))
         elif not outliers.any():
             panel.set_ylim(view(data, np.concatenate(drawn)))
@@ -132,7 +132,7 @@ def solution(figure: Any, result: Any) -> None:
 def residuals(figure: Any, result: Any) -> None:
     """A censored value has none."""
     shown = Shown(result, columns_of(result))
-    columns = [k for k in range(len(shown.names)) if np.isfinite(shown.values(k)).any()]
+    columns = shown.measured
     panels = grid(figure, len(columns))
     for column, panel in zip(columns, panels):
         panel.axhline(0, color="grey", lw=0.8)
@@ -155,7 +155,7 @@ def residuals(figure: Any, result: Any) -> None:
 def approximation(figure: Any, result: Reconstruction) -> None:
     """The smoothed data, and beside them their derivative."""
     shown, names = Shown(result), result.model.names
-    smooth = curves.smoothed(result)[: len(shown.runs)]
+    smooth = curves.smoothed(result)
     panels = grid(figure, 2 * len(names), columns=2 if len(names) <= 6 else 4)
     for column, (name, left, right) in enumerate(zip(names, panels[::2], panels[1::2])):
         shown.data(left, column)
@@ -173,7 +173,7 @@ def approximation(figure: Any, result: Reconstruction) -> None:
 def derivative(figure: Any, result: Reconstruction) -> None:
     """The derivative of the smoothed data, and the model's right-hand side along them."""
     shown, names = Shown(result), result.model.names
-    smooth = curves.smoothed(result)[: len(shown.runs)]
+    smooth = curves.smoothed(result)
     panels = grid(figure, len(names))
     for column, (name, panel) in enumerate(zip(names, panels)):
         for index, run in enumerate(smooth):
@@ -205,7 +205,7 @@ def simulation(
     finish(figure, panels, "Simulation")
 
 
-def _is_logarithmic(result: Any, name: str, data: np.ndarray) -> bool:
+def is_logarithmic(result: Any, name: str, data: np.ndarray) -> bool:
     """Whether the fit compares the logarithms of these values, and they span decades."""
     if not isinstance(result, Refinement) or name not in result.columns:
         return False
@@ -227,8 +227,8 @@ def _view_without_far_outliers(
         panel.plot(ts[is_far], edge, "x", c=RED, clip_on=False, label="outlier, off the scale")
 
 
-def _path(panel: Any, path: curves.Curve, colour: str) -> np.ndarray:
-    """Returns the values that it drew."""
+def draw_path(panel: Any, path: curves.Curve, colour: str) -> np.ndarray:
+    """Draw a curve with its bands, and return the values that were drawn."""
     drawn = [path.ys]
     if np.isfinite(path.ys).any():
         name = "fitted trajectory (one simulation drifts off it)" if path.drifts else "solution"

@@ -2,16 +2,18 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._data.series import Series, first_time
+from .._data.series import Series, first_time, in_run, labels_of
 from .._data.stacking import listed_runs
-from .._discovery.result import Discovery
+from .._discovery.result import Discovery, evidence_in, law_of
 from .._model.initial_time import value_of
 from .._model.model import Model, of_run, structure_of
+from .._model.variation import named
 from .._results.details import Estimates
 from .._results.refinement import Refinement, details_of, task_of
 from .formatting import number
@@ -24,13 +26,20 @@ class Unknown(NamedTuple):
     """The numbers have the shape of the batch. Those that a result lacks are `None`."""
 
     name: str
-    kind: str  # "coefficient", "parameter" or "initial_state"
+    kind: str  # "coefficient", "parameter", "spread", "correlation" or "initial_state"
     estimate: Any
     stderr: Any = None
     lower: Any = None
     upper: Any = None
     support: Any = None
     probability: Any = None
+    run: int | None = None  # to which of several it belongs
+
+    def called(self, labels: Sequence[str]) -> str:
+        """Return its name with the label of its run, where `name` has the number."""
+        if self.run is None:
+            return self.name
+        return in_run(self.name.removesuffix(f" in run {self.run + 1}"), self.run, labels)
 
 
 def runs_of(result: Any) -> list[Series]:
@@ -73,36 +82,49 @@ def terms_text(model: Model) -> Any:
     return np.array(list(map(text, masks)), object)[kinds].reshape(present.shape[:-2])
 
 
+def labels_in(result: Any) -> tuple[str, ...]:
+    return labels_of(runs_of(result))
+
+
 def model_unknowns(model: Model) -> list[Unknown]:
     """The terms that are present, then the parameters."""
-    return [Unknown(name, kind, value) for name, kind, value in _entries(model, model)]
+    return _entries(model, model)
 
 
-def unknowns(result: Any) -> list[Unknown]:
-    """Those of the model. A fit adds their errors, and the initial state."""
+def unknowns(result: Any, ends: tuple[Estimates, Estimates] | None = None) -> list[Unknown]:
+    """Those of the model. A fit adds their errors, its spreads, and the initial state.
+
+    The `ends` of the intervals are the linear ones by default.
+    """
     model = result.model
     if not isinstance(result, Refinement):
         return model_unknowns(model)
-    values = Estimates(model.coefficients, model.parameters, result.initial_state)
-    values, errors, ends = jax.device_get((values, result.stderr, result.intervals(LEVEL)))
+    values, errors = (
+        Estimates(model.coefficients, model.parameters, result.initial_state),
+        result.stderr,
+    )
+    if (own := result.population) is not None:
+        values = values._replace(spread=own.spread, correlation=own.correlation)
+        errors = errors._replace(spread=own.stderr, correlation=own.correlation_stderr)
     tables = [
-        _entries(model, x) + _starts(result, x.initial_state) for x in (values, errors, *ends)
+        _entries(model, x) + _spreads(model, x) + _starts(result, x.initial_state)
+        for x in jax.device_get((values, errors, *(ends or result.intervals(LEVEL))))
     ]
-    found = (result.support, result.probability) if isinstance(result, Discovery) else ()
-    evidence = [dict(_coefficients(model, table)) for table in found]
+    evidence = {}
+    if isinstance(result, Discovery):
+        both = zip(*(_coefficients(model, table) for table in (result.support, result.probability)))
+        evidence = {name: (x, y) for (name, x), (_, y) in both} | evidence_in(result)
     return [
-        Unknown(
-            name, kind, x, error[-1], lower[-1], upper[-1], *(own.get(name) for own in evidence)
-        )
-        for (name, kind, x), error, lower, upper in zip(*tables)
+        Unknown(*(x[:3]), *(own.estimate for own in others), *evidence.get(x.name, ()), run=x.run)
+        for x, *others in zip(*tables)
     ]
 
 
 def columns(result: Any) -> dict[str, Any]:
     """A result as one row of a table, or a batch as its columns."""
     table = {"ok": np.asarray(result.ok), "status": result.status.name}
-    if result.model.terms:
-        table["terms"] = terms_text(result.model)
+    if (law := law_of(result) if isinstance(result, Discovery) else result.model).terms:
+        table["terms"] = terms_text(law)
     for field in ("rms", "kappa", "score", "log_likelihood", "aic"):
         if hasattr(result, field):
             table[field] = np.asarray(getattr(result, field))
@@ -130,25 +152,35 @@ def _coefficients(model: Model, values: Any) -> list[tuple[str, Any]]:
     ]
 
 
-def _entries(model: Model, numbers: Any) -> list[tuple[str, str, Any]]:
+def _entries(model: Model, numbers: Any) -> list[Unknown]:
     """`numbers` has `coefficients` and `parameters` in the shape of the model."""
-    linear = [(name, "coefficient", x) for name, x in _coefficients(model, numbers.coefficients)]
-    named = []
+    found = [
+        Unknown(name, "coefficient", x) for name, x in _coefficients(model, numbers.coefficients)
+    ]
     for name in structure_of(model).parameters:
         value = np.asarray(numbers.parameters[name])
         if value.ndim == np.ndim(model.coefficients) - 2:
-            named.append((name, "parameter", value))
+            found.append(Unknown(name, "parameter", value))
         else:
-            count = value.shape[-1]
-            named += [(in_run(name, k, count), "parameter", value[..., k]) for k in range(count)]
-    return linear + named
+            found += [_of_run(name, "parameter", value, k) for k in range(value.shape[-1])]
+    return found
 
 
-def in_run(name: str, run: int, count: int) -> str:
-    return name + f" in run {run + 1}" * (count > 1)
+def _spreads(model: Model, numbers: Estimates) -> list[Unknown]:
+    if numbers.spread is None:
+        return []
+    own = named(structure_of(model), numbers.spread.values(), numbers.correlation)
+    return [Unknown(name, name.partition("(")[0], np.asarray(x)) for name, x in own.items()]
 
 
-def _starts(result: Refinement, states: Any) -> list[tuple[str, str, Any]]:
+def _of_run(name: str, kind: str, values: np.ndarray, run: int) -> Unknown:
+    """`values` have the runs on their last axis."""
+    if values.shape[-1] == 1:
+        return Unknown(name, kind, values[..., 0])
+    return Unknown(f"{name} in run {run + 1}", kind, values[..., run], run=run)
+
+
+def _starts(result: Refinement, states: Any) -> list[Unknown]:
     """But for those that follow from the model's formulas, or from its steady state."""
     if task_of(result).labels is not None:
         return []
@@ -156,7 +188,7 @@ def _starts(result: Refinement, states: Any) -> list[tuple[str, str, Any]]:
     states = states[..., None, :] if isinstance(result.data, Series) else states
     count, formulas = states.shape[-2], result.model.initial_state
     return [
-        (in_run(f"{name}(0)", run, count), "initial_state", states[..., run, k])
+        _of_run(f"{name}(0)", "initial_state", states[..., k], run)
         for run in range(count)
         for k, name in enumerate(result.model.names)
         if name not in formulas or not np.isnan(given[..., run, k]).all()

@@ -5,6 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arrays import ratio
@@ -34,7 +35,8 @@ def linearly(quantity: Quantity, details: Details, run: int, level: Float[Array,
         value = quantity(shared, states)
         return value, value
 
-    states = extended(quantity.model, jnp.nan_to_num(details.initial.values[run])[None])[0]
+    states = extended(quantity.model, jnp.nan_to_num(details.initial.values[run])[None])
+    states = details.with_effects(states, np.array([run]))[0]
     slopes, value = jax.jacrev(shifted, (0, 1), has_aux=True)(0 * details.slopes, states)
     slopes = (x.reshape(1, value.size, x.shape[-1]) for x in slopes)
     error, dof = (x.reshape(value.shape) for x in propagated(details.uncertainty, run, *slopes))

@@ -11,6 +11,7 @@ from .._optimise.history import History
 from .._problem.initial_state import InitialState
 from .._problem.layout import Unknowns
 from .._problem.noise import Growth
+from .population import Mixture
 from .track import Track
 from .uncertainty import Uncertainty
 
@@ -24,12 +25,16 @@ class Estimates(NamedTuple):
         initial_state: Shaped like the fit's.
         process_noise: In `intervals`, an end for each component's diffusion. It is `None`
             in a fit without process noise, and in `stderr`.
+        spread: In the `intervals` of a population, an end for the spread of each random parameter.
+        correlation: Likewise, the ends for the correlations of their effects.
     """
 
     coefficients: Float[Array, "n terms"]
     parameters: dict[str, Float[Array, "*runs"]]
     initial_state: Float[Array, "*runs n"]
     process_noise: Float[Array, " n"] | None = None
+    spread: dict[str, Float[Array, ""]] | None = None
+    correlation: Float[Array, "e e"] | None = None
 
 
 class Details(eqx.Module):
@@ -51,9 +56,17 @@ class Details(eqx.Module):
     run_factors: Float[Array, "r c"]  # on `spread`, where each run has its own level
     ends: Ends | None
     track: Track | None  # if there is process noise
+    mixture: Mixture | None  # if there are random effects
     history: History
     history_columns: tuple[str, ...] = eqx.field(static=True)
     relative: tuple[bool, ...] = eqx.field(static=True)  # of the noise
+
+    def with_effects(self, states: Float[Array, "r n"], runs: Any = slice(None)) -> Any:
+        """Return the first states of these runs with their fitted effects, if there are any."""
+        if self.mixture is None:
+            return states
+        effects = self.mixture.effects[runs]
+        return namespace(states, effects).concatenate([states[:, : -effects.shape[1]], effects], 1)
 
     def spread_in(self, run: int) -> Growth:
         return self.spread._replace(constant=self.spread.constant * self.run_factors[run])

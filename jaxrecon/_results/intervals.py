@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import is_traced, namespace, ratio
+from .._base.arrays import is_traced, namespace, ratio, safe_sqrt
 from .._compile.tracing import compiled_lightly
 from .._data.series import Series
 from .._model.model import Model, structure_of, up_to_date
@@ -26,6 +26,7 @@ from .._problem.problem import Problem
 from .conclusion import concluded
 from .derived import profile_ends
 from .details import Details, Estimates
+from .population import population_thresholds
 from .profile import walk
 from .quantities import Derived, Quantity
 from .track import diffusion_end
@@ -96,6 +97,9 @@ def linearised(
         within = lambda end, value, bound: inner(end, outer(bound.astype(end.dtype), value))
         bounds = _bounds(model, knowledge, details.initial.box, side, single)
         found = jax.tree.map(within, found, values, bounds)
+        if details.mixture is not None:
+            spread, correlation = details.mixture.ends(side * normal)
+            return found._replace(spread=spread, correlation=correlation)
         if details.track is None:
             return found
         diffusion = diffusion_end(details.track, side * normal)
@@ -131,6 +135,12 @@ def place_of(name: str, model: Model, details: Details, run: int) -> Bool[Array,
     return namespace(details).append(details.places == position, per_run)
 
 
+def is_profiled(details: Details) -> Unknowns:
+    """Return which unknowns have a profile. In a population, those of single runs have none."""
+    shared, per_run = details.uncertainty.errors
+    return Unknowns(shared != 0, (per_run != 0) & (details.mixture is None))
+
+
 def profiles(
     model: Model,
     items: Sequence[Series],
@@ -147,7 +157,7 @@ def profiles(
     is_single = None if is_traced(fit) else bool(fit.is_single)
     walks = walk(problem, fit, errors, threshold, is_single=is_single)
     if not is_traced(walks):
-        asked = np.asarray(wanted) & (np.append(*details.uncertainty.errors) != 0)
+        asked = np.asarray(wanted) & np.append(*is_profiled(details))
         asked &= details.uncertainty.dof > 0
         _warn(np.asarray(walks.rises), np.isnan(walks.ends).any(1) & asked)
     return _in_units(problem, fit.point.unknowns, walks, threshold)
@@ -166,6 +176,11 @@ def profiled(
     """Return the quantity with the ends of its profile in place of the linear ones."""
     if linear.value.size != 1:
         raise ValueError(f"A profile is of one number, not of the shape {linear.value.shape}.")
+    if details.mixture is not None and quantity.is_of_a_run:
+        raise ValueError(
+            "In a population, a quantity of a single run has no profile. Take its linear interval, "
+            "or that of the fit's `sample`."
+        )
     start = _at_optimum(model, items, details, task, level, details.is_optimum)
     is_single = None if is_traced(start) else bool(start[1].is_single)
     ends, rises = profile_ends(quantity, *start, run, linear.stderr.reshape(()), is_single)
@@ -180,7 +195,11 @@ def posed_again(model: Model, items: Sequence[Series], details: Details, task: T
     initial = details.initial
     if task.setting.steady_states:  # its values are those, and not where their search began
         initial = initial._replace(values=np.full(initial.values.shape, np.nan))
-    return pose(up_to_date(model), items, initial, task).problem
+    problem = pose(up_to_date(model), items, initial, task).problem
+    states = details.with_effects(problem.system.initial_state)
+    return dataclasses.replace(
+        problem, system=dataclasses.replace(problem.system, initial_state=states)
+    )
 
 
 def _at_optimum(
@@ -207,10 +226,20 @@ def with_profiles(
     found = estimates(
         model, spread(ends[:count]), ends[count:].reshape(errors.per_run.shape), single
     )
-    shared, per_run = ((x != 0) & (details.uncertainty.dof > 0) for x in errors)
+    shared, per_run = (x & (details.uncertainty.dof > 0) for x in is_profiled(details))
     fitted = estimates(model, spread(shared), per_run, single)
-    found = jax.tree.map(jnp.where, fitted, found, usual._replace(process_noise=None))
-    return found._replace(process_noise=usual.process_noise)
+    kept = jax.tree.map(jnp.where, fitted[:3], found[:3], usual[:3])
+    usual, structure = usual._replace(**dict(zip(Estimates._fields, kept))), structure_of(model)
+    if usual.spread is None:
+        return usual
+    # A later one of the correlated effects has only a part of its variance for an unknown.
+    places = {
+        x: structure.position(f"variance({x})")
+        for x in structure.random
+        if x not in structure.correlated[1:]
+    }
+    own = lambda x, k: jnp.where(shared[k], safe_sqrt(ends[k]), usual.spread[x])  # pyright: ignore
+    return usual._replace(spread=usual.spread | {x: own(x, k) for x, k in places.items()})
 
 
 @compiled_lightly
@@ -230,7 +259,9 @@ def _frozen(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     """With the weights that the fit ended with, and with a given `sigma` believed."""
     problem = fit.settle(problem)
     noise = problem.noise.frozen()
-    if problem.measurements.sigma is None or problem.diffusing:  # which believes it anyway
+    if problem.system.effects:  # whose fit has the growth of the noise among its unknowns
+        noise = dataclasses.replace(problem.noise, per_run=noise.per_run)
+    if problem.measurements.sigma is None or problem.is_marginal:  # which believes it anyway
         return dataclasses.replace(problem, noise=noise), fit
     noise = dataclasses.replace(noise, held=(True,) * len(noise.held), is_absolute=True)
     problem, point = (
@@ -252,7 +283,10 @@ def _plan(
     known, slopes = details.uncertainty, problem.layout.slopes(problem.start().unknowns)
     errors = jnp.append(known.errors.shared * abs(details.slopes / slopes), known.errors.per_run)
     problem, fit = concluded(problem, fit)
-    return jnp.where(wanted & (known.dof > 0), errors, 0), profile_thresholds(problem, fit, level)
+    errors = jnp.where(wanted & (known.dof > 0) & jnp.append(*is_profiled(details)), errors, 0)
+    if details.mixture is not None:
+        return errors, population_thresholds(known, level)
+    return errors, profile_thresholds(problem, fit, level)
 
 
 @compiled_lightly

@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import as_floats, float_dtype, is_traced, ratio, safe_sqrt
+from .._base.arrays import as_floats, float_dtype, is_traced, namespace, ratio, safe_sqrt
 from .._base.status import Status
 from .._compile.tracing import compiled, compiled_lightly, map_batch
 from .._data.series import Series, first_time, offset_in
@@ -53,7 +53,7 @@ class Prediction(NamedTuple):
     Each has a row for each time, and a column for each of the `columns` that were asked for.
 
     Attributes:
-        mean: The solution of the fitted model.
+        mean: The solution of the fitted model. For a new run of a population, that of the medians.
         lower: The lower end of the band. It holds for each time by itself.
         upper: Its upper end.
     """
@@ -117,10 +117,11 @@ def simulations(
 ) -> Float[np.ndarray, "draws m c"]:
     """Return the columns for each draw of the unknowns and of the run's first states."""
     system, request, is_fitted, wanted = _planned(model, series, details, scenario)
-    starts = np.where(is_fitted[None], states, system.initial_state)
+    starts = namespace(states, system).where(is_fitted[None], states, system.initial_state)
     ys, statuses = _each_path(system, request, shared, starts, solver=setting.solver)
-    announce(statuses[np.argmin(statuses.ok)])
-    return np.asarray(ys)[:, wanted]
+    xp = namespace(ys)
+    announce(statuses[xp.argmin(statuses.ok)])
+    return xp.asarray(ys)[:, wanted]
 
 
 @compiled
@@ -151,6 +152,8 @@ def _planned(
     else:
         y0 = start_vector(model, scenario.initial_state, "initial_state")
     structure, system = structure_of(model), system_of(model, y0[None], scenario.columns)
+    states = details.with_effects(system.initial_state, np.array([scenario.run]))
+    system = dataclasses.replace(system, initial_state=states)
     has_time = structure.initial_time is not None
     leads = from_run or has_time and leaves_to_model(model, scenario.initial_state)
     request = simulation_request(times, structure, scenario.inputs, scenario.doses, series, leads)
@@ -240,15 +243,16 @@ def new_values(
     An end of a band at a random level is such a one. A column that was not fitted has no noise.
     """
     random, values, (constant, slope) = np.random.default_rng(0), [], details.spread_in(run)
-    for name, mean in zip(columns, np.moveaxis(means, -1, 0)):
+    xp = namespace(means, details)
+    for name, mean in zip(columns, xp.moveaxis(means, -1, 0)):
         if name in setting.columns:
             k, share = setting.columns.index(name), random.uniform(-1, 1, mean.shape)
-            spread: Any = factors[:, k, None] * np.hypot(constant[k], slope[k] * mean)
+            spread: Any = factors[:, k, None] * xp.hypot(constant[k], slope[k] * mean)
             reach: Any = Reach(abs(share), ndtri((1 + abs(share)) / 2))  # pyright: ignore
             lower, upper = setting.noise[k].distribution.band(mean, 0 * mean, spread, reach)
-            mean = np.where(share < 0, lower, upper)
+            mean = xp.where(share < 0, lower, upper)
         values.append(mean)
-    return np.stack(values, -1)
+    return xp.stack(values, -1)
 
 
 class _Noise(NamedTuple):

@@ -1,5 +1,6 @@
 """What `refine` returns."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -12,17 +13,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._base.arrays import NeedsValues, is_traced, ratio, safe_sqrt
 from .._base.presentation import Result, report, single
 from .._base.status import Status
-from .._data.series import Series
+from .._data.series import Series, labels_of
 from .._data.stacking import like_ys, listed_runs
 from .._model.model import Model, structure_of, up_to_date
+from .._model.states import states_of
 from .._problem.posing import Task
 from .arguments import checked_columns, checked_level, checked_method, checked_run
 from .derived import linearly
 from .details import Details, Estimates
 from .identifiability import unidentified_groups
-from .intervals import Profile, linearised, place_of, profiled, profiles, with_profiles
+from .intervals import Profile, is_profiled, linearised, place_of, profiled, profiles, with_profiles
+from .new_runs import new_run, template_for
 from .optima import Optimum, distinct_optima
 from .outliers import find_outliers
+from .population import Population
 from .prediction import Prediction, Scenario, banded, forecast
 from .quantities import Derived, quantity_of
 from .sampling.posterior import Origin, Posterior
@@ -33,7 +37,9 @@ class Refinement(Result):
     """The result of `refine`.
 
     `plot()` shows the data, the fit and its band; other kinds are `"residuals"`, `"phase"`,
-    `"profile"`, and after restarts `"waterfall"`.
+    `"profile"`, and after restarts `"waterfall"`. `"runs"` has a panel for each run, and
+    `"predicted"` shows the data against the fit. A population has `"effects"` against the
+    covariates too, and `"vpc"`, the visual predictive check.
 
     Attributes:
         model: The fitted model.
@@ -49,7 +55,8 @@ class Refinement(Result):
         noise: Each column's typical noise: the standard deviation, or the scale of robust noise.
             Relative, log-normal and negative binomial noise give a share of the value, and
             Poisson noise gives one.
-        log_likelihood: Of the data at the optimum, with all constants and without priors.
+        log_likelihood: Of the data at the optimum, with all constants and without priors. Random
+            effects and process noise are integrated out.
         aic: Akaike's criterion. It counts all that was fitted, noise levels too.
         kappa: The incompatibility factor. Well below one, the model suits the data. It means that
             only for a least-squares fit that is `ok`, with no prior and no active bound, and the
@@ -106,6 +113,13 @@ class Refinement(Result):
         )
 
     @property
+    def population(self) -> Population | None:
+        """The spreads of the random parameters and their values in each run, or `None` without any."""
+        if (mixture := self._details.mixture) is None:
+            return None
+        return dataclasses.replace(mixture.population, labels=labels_of(listed_runs(self.data)))
+
+    @property
     def optima(self) -> tuple[Optimum, ...]:
         """Where the `restarts` ended, the best first, each with its `.log_likelihood`, its number
         of `.starts` and its `.values`."""
@@ -113,7 +127,8 @@ class Refinement(Result):
 
     @property
     def unknowns(self) -> tuple[str, ...]:
-        """Names for the rows of `covariance`: each `equation[term]`, then the shared parameters."""
+        """Names for the rows of `covariance`: each `equation[term]`, then the shared parameters,
+        and in a population the [numbers behind its spreads](../populations.md#variances)."""
         return structure_of(self.model).unknowns
 
     @property
@@ -153,7 +168,7 @@ class Refinement(Result):
         """The lower and upper ends of each unknown's own confidence interval.
 
         An interval ends at a bound, and is no wider than the prior's. In a fit with process
-        noise, the ends have `.process_noise` too.
+        noise, the ends have `.process_noise` too, and in a population `.spread` and `.correlation`.
 
         Args:
             level: The probability that an interval covers.
@@ -176,19 +191,19 @@ class Refinement(Result):
             with_profiles(self.model, self._details, upper, found.upper, is_one),
         )
 
-    def profile(self, name: str, *, level: float = 0.95, run: int = 0) -> Profile:
+    def profile(self, name: str, *, level: float = 0.95, run: int | str = 0) -> Profile:
         """The profile likelihood of one unknown: its `.values`, the `.rise` in −2 log likelihood
         at each, and the `.lower` and `.upper` ends where that passes the `.threshold`.
 
         Args:
             name: A parameter, `equation[term]`, or an initial value such as `x(0)`.
             level: The probability that the interval covers.
-            run: Whose initial value or per-run parameter.
+            run: Whose initial value or per-run parameter, by its label or its place from zero.
         """
         if not self._is_single():
             return jax.vmap(lambda one: one.profile(name, level=level, run=run))(self)
         wanted = place_of(name, self.model, self._details, checked_run(run, self.data))
-        is_fitted = jnp.append(*self._details.uncertainty.errors) != 0
+        is_fitted = jnp.append(*is_profiled(self._details))
         if not is_traced(is_fitted) and not np.any(wanted & is_fitted):
             raise ValueError(f"{name!r} was not fitted by itself, so it has no profile.")
         found = jax.tree.map(lambda x: x[wanted.argmax()], profiles_of(self, level, wanted))
@@ -203,24 +218,26 @@ class Refinement(Result):
         level: float = 0.95,
         method: Literal["linear", "profile"] = "linear",
         *,
-        run: int = 0,
+        run: int | str | None = None,
     ) -> Derived:
         """A quantity that follows from the unknowns, with its `.value`, its `.stderr`, and the
         `.lower` and `.upper` ends of its interval.
 
         Args:
             quantity: A formula such as `"beta/gamma"`, of parameters, coefficients
-                `equation[term]` and fitted initial values `x(0)`. Or a JAX function of the model,
-                which may simulate it, and for the linear method may return an array.
+                `equation[term]`, fitted initial values `x(0)`, and a population's `spread(a)` and
+                `correlation(a, b)`. Or a JAX function of the model, which may simulate it, and for
+                the linear method may return an array.
             level: The probability that the interval covers.
             method: As for `intervals`. The standard error is the linearised one in either case.
-            run: Whose initial values and per-run parameters.
+            run: Whose own values to take, by its label or its place from zero. By default random
+                parameters have their medians, and all else is that of the first run.
         """
         level, method = checked_level(level), checked_method(method)
         if not self._is_single():
             return jax.vmap(lambda one: one.derive(quantity, level, method, run=run))(self)
-        run, details = checked_run(run, self.data), self._details
-        own = quantity_of(quantity, up_to_date(self.model), self._task, run)
+        is_chosen, run, details = run is not None, checked_run(run, self.data), self._details
+        own = quantity_of(quantity, up_to_date(self.model), self._task, run if is_chosen else None)
         found = linearly(own, details, run, jnp.asarray(level))
         if method == "linear":
             return found
@@ -232,7 +249,8 @@ class Refinement(Result):
         """Draw from the posterior, by NUTS. It needs the extra `bayes`, and cannot be traced.
 
         An unknown without a prior is flat on the scale on which it is fitted, within its bounds. A
-        noise level is flat in its logarithm, and the size of process noise in itself.
+        noise level is flat in its logarithm, and the size of process noise in itself. So is the
+        spread of a random parameter, and all matrices of their correlations are equally likely.
 
         Args:
             draws: How many each chain keeps, after its warm-up.
@@ -257,7 +275,7 @@ class Refinement(Result):
         level: float = 0.95,
         with_noise: bool = False,
         columns: Sequence[str] | str | None = None,
-        run: int = 0,
+        run: int | str | None = None,
         initial_state: Any = None,
         inputs: Mapping[str, Any] | None = None,
         doses: Mapping[str, Any] | None = None,
@@ -275,15 +293,26 @@ class Refinement(Result):
             with_noise: Whether the band is for a new measurement, rather than for the solution.
                 For counts, its ends are then counts.
             columns: Components and observables; by default the fit's `columns`.
-            run: Which run's initial state, parameters, inputs and doses to use.
+            run: Which run's initial state, parameters, inputs and doses to use, by its label or its
+                place from zero. The default is the first, but in a population a new run. Its band
+                includes the spread, and it needs the inputs and doses in which the runs differ.
             initial_state: An exact state at `ts[0]` to start from instead.
             inputs: Other inputs, as for `Series`.
             doses: Other doses, in place of all of the run's.
         """
-        series, level = listed_runs(self.data)[checked_run(run, self.data)], checked_level(level)
+        runs, level, details, setting = (
+            listed_runs(self.data),
+            checked_level(level),
+            self._details,
+            self._task.setting,
+        )
+        is_new, run = run is None and details.mixture is not None, checked_run(run, self.data)
         names = checked_columns(columns, self.model, self._task)
-        scenario = Scenario(ts, names, run, initial_state, inputs, doses)
-        details, setting = self._details, self._task.setting
+        scenario, series = Scenario(ts, names, run, initial_state, inputs, doses), runs[run]
+        if is_new:
+            run = template_for(self.model, runs, setting, scenario)
+            given = self.model, runs[run], details, setting, scenario._replace(run=run)
+            return new_run(*given, level, with_noise)
         mean, error = forecast(self.model, series, details, setting, scenario)
         return banded(mean, error, names, details, run, setting, level, with_noise)
 
@@ -314,7 +343,8 @@ def _check_optimum(result: Refinement, asker: str = "A profile") -> None:
 
 
 def _per_run_names(model: Model) -> list[str]:
-    return [*(f"{name}(0)" for name in model.names), *structure_of(model).per_run]
+    further = states_of(structure_of(model)).names[len(model.names) :]
+    return [*(f"{name}(0)" for name in model.names), *further]
 
 
 def outliers_of(result: Refinement) -> Bool[Array, "*batch r rows c"]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._base.arrays import ratio
 from .._base.status import Check, Code, first_failure
 from .._formulations.marginal import given_start
+from .._formulations.mixed.laplace import rebate
 from .._model.model import Model, structure_of, with_field
 from .._numerics.objective import Outcome
 from .._numerics.quadratic import null_projector
@@ -28,6 +29,7 @@ from .conclusion import concluded, first_sensitivities, from_steady_states
 from .details import Details
 from .dispersion import NUMERICAL, is_beyond_rounding
 from .intervals import estimates
+from .population import mixture_of, population_uncertainty
 from .track import track_of
 from .uncertainty import Uncertainty, propagated, uncertainty
 
@@ -55,7 +57,7 @@ def summarise(
     has_exact_spreads = bool(problem.system.spreads)  # their sizes are among the parameters
     problem, fit = concluded(problem, fit)
     layout, noise, experiments = problem.layout, problem.noise, problem.experiments
-    (unknowns, states, levels, diffusion), comparison = fit.point, problem.compare(fit.point)
+    (unknowns, states, levels, diffusion, _), comparison = fit.point, problem.compare(fit.point)
     no_start = Check(Code.NO_START, fit.outcome == Outcome.NO_START)
     # With open gaps the states follow the data whatever the model is, and must not pass for a fit.
     no_solution = Check(Code.NO_SOLUTION, fit.outcome == Outcome.GAPS_OPEN)
@@ -80,11 +82,13 @@ def summarise(
     blank = lambda value: jnp.where(usable, value, jnp.nan)
     own = lambda value: value[0] if single else value
 
-    system, known, slopes = (
+    system, slopes, random = (
         problem.system_at(unknowns),
-        uncertainty(problem, fit),
         layout.slopes(unknowns),
+        structure_of(model).random,
     )
+    known = (population_uncertainty if random else uncertainty)(problem, fit)
+    mixture = jax.tree.map(blank, mixture_of(problem, fit, known, random)) if random else None
     run_errors = _per_run_errors(problem, fit, known)
     if has_exact_spreads:
         known = known._replace(levels=levels)
@@ -102,7 +106,7 @@ def summarise(
     spreads, standardised = noise.spreads(known.levels), noise.standardised(comparison, levels)
     log_likelihood = blank(_log_likelihood(problem, fit))
     track, whitened = None, standardised
-    if fit.filtered is not None:
+    if problem.diffusing:
         diffusion = blank(
             diffusion * jnp.nanmax(known.levels / levels)
         )  # corrected as the noise is
@@ -146,6 +150,7 @@ def summarise(
             run_factors=_run_factors(problem),
             ends=fit.ends,
             track=track,
+            mixture=mixture,
             history=fit.history,
             history_columns=history_columns,
             relative=noise.relative,
@@ -167,6 +172,8 @@ def _log_likelihood(problem: Problem, fit: Fit) -> Float[Array, ""]:
     noise, data, levels = problem.noise, problem.measurements, fit.point.levels
     if problem.diffusing:
         return (given_start(fit.slack, fit.normal) - fit.objective) / 2
+    if problem.system.effects:
+        return -(fit.objective + rebate(problem, levels)) / 2
     if data.sigma is None:
         return -problem.objective(fit.costs, levels) / 2
     costs = problem.relevelled(fit.costs, fit.point, noise.levels)
@@ -176,7 +183,8 @@ def _log_likelihood(problem: Problem, fit: Fit) -> Float[Array, ""]:
 def _fitted_count(problem: Problem) -> Float[Array, ""]:
     """Return how many numbers were fitted: the unknowns that no equality fixes, and the noise."""
     constraints, data = problem.layout.constraints, problem.measurements
-    count = constraints.free.sum(dtype=data.ys.dtype) + problem.layout.per_run.free.sum()
+    fixed = len(problem.scale) - (problem.system.effects.size if problem.system.effects else 0)
+    count = constraints.free.sum(dtype=data.ys.dtype) + problem.layout.per_run.free[:, :fixed].sum()
     if len(constraints.targets):
         along, _ = null_projector(constraints.equalities * constraints.free[None])
         count -= jnp.round(len(along) - jnp.trace(along))

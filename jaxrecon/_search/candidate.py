@@ -1,8 +1,9 @@
-"""The one kind of candidate: a law, its hidden components, and whether it has process noise."""
+"""The one kind of candidate: a law, its hidden components, and how its state is disturbed."""
 
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,11 +48,13 @@ class Candidate(NamedTuple):
         anchors: For each hidden component, a term through which it acts. Its coefficient is held at
             one, since the scale of the component is arbitrary, unless it is in the law too.
         diffuses: Whether the state has process noise.
+        varies: Whether instead each run has its own coefficients, around the law's.
     """
 
     law: Law
     anchors: Law = ()
     diffuses: bool = False
+    varies: bool = False
 
 
 class Numbers(NamedTuple):
@@ -60,14 +63,18 @@ class Numbers(NamedTuple):
     coefficients: Mapping[Summand, float]
     constants: Constants
     balances: int = 0  # so many losses are held at what the other equations gain
+    effects: Mapping[Summand, np.ndarray] = MappingProxyType({})  # in each run, as in `Variation`
 
     @property
     def vector(self) -> Float[np.ndarray, " summands"]:
         return np.array(list(self.coefficients.values()))
 
 
-def slopes_of(candidate: Candidate, numbers: Numbers) -> Callable[[list, tuple], np.ndarray]:
-    """Return the right-hand side, as a function of the variables and the shape of the states."""
+def slopes_of(candidate: Candidate, numbers: Numbers) -> Callable[..., np.ndarray]:
+    """Return the right-hand side, as a function of the variables and the shape of the states.
+
+    With effects it also takes the run of each point on the last axis.
+    """
     coefficients = dict.fromkeys(candidate.anchors, 1.0) | dict(numbers.coefficients)
     terms = list(dict.fromkeys(term for _, term in coefficients))
     entries = [
@@ -78,7 +85,7 @@ def slopes_of(candidate: Candidate, numbers: Numbers) -> Callable[[list, tuple],
         table[row, terms.index(term)] += value
     constants, factors = numbers.constants, factors_of(coefficients)
 
-    def slopes(variables: list, shape: tuple) -> np.ndarray:
+    def slopes(variables: list, shape: tuple, run: Any = None) -> np.ndarray:
         shapes = {x: factor_values(x, variables, constants[x]) for x in factors}
         values, found = np.ones((len(terms), *shape[1:])), np.zeros(shape)
         for row, term in zip(values, terms):
@@ -90,6 +97,8 @@ def slopes_of(candidate: Candidate, numbers: Numbers) -> Callable[[list, tuple],
                 row *= part
         points = math.prod(shape[1:])
         np.matmul(table, values.reshape(-1, points), out=found.reshape(-1, points)[: len(table)])
+        for x, effects in numbers.effects.items():
+            found[x.equation] += coefficients[x] * effects[run] * values[terms.index(x.term)]
         return found
 
     return slopes

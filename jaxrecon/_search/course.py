@@ -48,7 +48,8 @@ def course_of(
 ) -> Course:
     data, stepper = frame.recording, extrapolated_euler if frame.is_stiff else runge_kutta
     scale, length, field = data.scale_with(states), data.length, slopes_of(candidate, numbers)
-    slopes = lambda y, offset, knots: field([*y, *data.drivers(offset, knots)], y.shape)
+    run = data.run
+    slopes = lambda y, offset, knots: field([*y, *data.drivers(offset, knots)], y.shape, run[knots])
     least = np.append(np.sqrt(frame.blur.min(0)), np.ones(len(scale) - len(data.scale)))
     sizes = np.array([np.minimum(least, _LEAST_SIZE) * scale, scale])[..., None]
     first = data.dosed(states).T

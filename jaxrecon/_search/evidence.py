@@ -92,7 +92,7 @@ def distinct_laws(trials: Sequence[Trial]) -> list[Trial]:
 
 def spelling_of(trial: Trial) -> tuple:
     """Return what is equal for trials that print as the same law, but for their numbers."""
-    law, anchors, _ = trial.candidate
+    law, anchors, *_ = trial.candidate
     plain = {x: x._replace(origin=0.0) for x in factors_of(law)}
     return frozenset(with_factors(x, plain) for x in law), anchors
 

@@ -102,7 +102,7 @@ def _step(frame: Frame, start: Trial) -> _Step | None:
     strengths = regression.strengths(solution.numbers)
     end = Trial(
         candidate,
-        solution.numbers,
+        regression.with_effects(solution),
         start.states + move * course.scale,
         noise,
         misfit,
@@ -121,5 +121,6 @@ def _between(step: _Step, share: float) -> Trial:
     numbers = Numbers(
         each(old.coefficients, new.coefficients),
         each(old.constants, new.constants),
+        effects=each(dict.fromkeys(new.effects, 0.0) | {**old.effects}, new.effects),
     )
     return step.end._replace(numbers=numbers, states=mixed(step.start.states, step.end.states))

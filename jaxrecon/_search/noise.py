@@ -6,7 +6,9 @@ tells what one sample with an error of `BLUR` would, however densely it was reco
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -69,6 +71,7 @@ class Noise(NamedTuple):
     weights: Table  # below one for the outliers of a robust column
     shapes: tuple[Shape, ...]  # for each column
     process: Float[np.ndarray, " n"]  # the variance that a state gains over a mean interval
+    variation: Mapping[Any, float] = MappingProxyType({})  # of each summand, as in `Variation`
 
     @classmethod
     def smoothers(cls, data: Recording, process: Float[np.ndarray, " n"]) -> "Noise":
@@ -119,7 +122,7 @@ def likeliest(
     if choices.pattern is not None:
         level = np.average((variances / pattern)[data.measured])
         variances = level * pattern
-    return Noise(variances, weights, tuple(shapes), noise.process)
+    return noise._replace(variances=variances, weights=weights, shapes=tuple(shapes))
 
 
 def _likeliest(

@@ -46,13 +46,13 @@ class Prior(NamedTuple):
     mixture: float = (
         7.0  # for x' = z - a*x, which is mostly another spelling of an equation for x''
     )
-    diffusion: float = 12.0  # for process noise
+    diffusion: float = 12.0  # for process noise, or for differences between the runs
 
     def of(
         self, frame: Frame, candidate: Candidate, strengths: Mapping[Summand, float], balances: int
     ) -> float:
         """`strengths` are the sizes of the terms beside their equations' slopes, with signs."""
-        law, anchors, diffuses = candidate
+        law, anchors, diffuses, varies = candidate
         summands, factors, extent = (*law, *anchors), factors_of(law), frame.extent
         ledger = ledger_of(summands, frame.scope.held, frame.size, len(frame.recording.inputs))
         ledger = ledger._replace(is_fitted=ledger.is_fitted * (np.arange(len(summands)) < len(law)))
@@ -63,6 +63,7 @@ class Prior(NamedTuple):
         slopes = (x.equation for x in anchors if len(x.term.monomial) == 1)
         found += self.mixture * sum(Summand(row, Term((row,))) in law for row in slopes)
         found += self.hidden * len(anchors)
+        found += varies * (self.diffusion + math.log(extent.runs) * len(law))
         return found + diffuses * (self.diffusion + _number(frame) * (frame.size - len(anchors)))
 
     def of_subset(

@@ -16,7 +16,7 @@ from .grammar import TIME
 from .prior import TIE
 from .proposer import TRUST, Proposer, ranked
 from .regrowth import regrown
-from .seeds import first_laws, toggled, with_hidden, without_hidden
+from .seeds import first_laws, toggled, varied, with_hidden, without_hidden
 
 # The search ends when every move that is left would be later than this.
 _PATIENCE = 6.5
@@ -53,6 +53,10 @@ def _is_lacking(frame: Frame, trial: Trial) -> bool:
     return trial.candidate.diffuses or is_forced or leaves_pattern(trial)
 
 
+def _may_vary(frame: Frame, trial: Trial) -> bool:
+    return bool(trial.candidate.law) and (trial.candidate.varies or _is_lacking(frame, trial))
+
+
 def _with_functions(proposer: Proposer) -> list[Trial]:
     return regrown(proposer, with_functions=True) + swapped(proposer)
 
@@ -62,6 +66,7 @@ def _has_grammar(frame: Frame, trial: Trial) -> bool:
 
 
 TOGGLE = Move(lambda *x: [toggled(*x)], 1.0, _is_lacking, guesses=False)
+VARY = Move(lambda *x: [varied(*x)], 1.0, _may_vary, guesses=False)
 TERMS = Move(lambda *x: regrown(Proposer(*x), with_functions=False), 1.3)
 EDIT = Move(lambda *x: edited(Proposer(*x)), 1.4)
 FUNCTIONS = Move(lambda *x: _with_functions(Proposer(*x)), 2.4, _has_grammar)
@@ -74,12 +79,14 @@ class Goal(NamedTuple):
 
     hidden: range = range(1)  # the numbers of hidden components
     diffuses: bool | None = None
+    may_vary: bool = False  # whether the runs may have coefficients of their own
 
 
 class Search:
     """A *line* is the trials with the same anchors, or without any, those from the same seed.
 
-    Within a line, trials of one *kind* all have process noise, or none has.
+    Within a line, trials of one *kind* are disturbed alike: by process noise, by differences
+    between the runs, or not at all.
 
     A move from a trial is the later, the further the trial is from the best, and the more often
     that move has been made in vain for its kind. So each kind is pursued while it improves.
@@ -103,6 +110,7 @@ class Search:
         Candidates with too few components, or with other noise, lead the way to them. The first
         sparse laws are fitted whatever the deadline.
         """
+        self._moves += [VARY] * goal.may_vary
         with np.errstate(all="ignore"):
             self._begin(first_laws(self._first), TERMS)
             for count in range(1, goal.hidden.start + 1):
@@ -117,7 +125,7 @@ class Search:
             self._hidden = goal.hidden
             self._explore(_PATIENCE)
             if goal.diffuses is not None:
-                self._moves, self._hidden = [TERMS, EDIT, FUNCTIONS], range(0)
+                self._moves, self._hidden = [x for x in self._moves if x is not TOGGLE], range(0)
                 self._begin(self._with_noise(goal.diffuses))
                 self._explore(_PATIENCE)
         trials = ranked(self.trials.values())
@@ -192,8 +200,8 @@ class Search:
             if time.monotonic() > deadline:
                 self.timed_out = True
                 return
-            if move is TOGGLE:
-                self._made.add((start.candidate, TOGGLE))  # that would lead straight back
+            if move in (TOGGLE, VARY) and not (trial.candidate.diffuses and move is VARY):
+                self._made.add((start.candidate, move))  # that would lead straight back
             self._keep(fitted(self._frame(start), start, self._lead(start) + _MARGIN))
 
     def _join(self, trial: Trial, met: Trial) -> Trial:
@@ -234,7 +242,7 @@ class Search:
 
 def _only_leads(trial: Trial) -> bool:
     """Return whether it has a law, but a hidden component that only process noise moves."""
-    (law, anchors, diffuses), size = trial.candidate, trial.states.shape[1]
+    (law, anchors, diffuses, _), size = trial.candidate, trial.states.shape[1]
     moved = {x.equation for x in (*law, *anchors)}
     return diffuses and bool(law) and not moved >= set(range(size - len(anchors), size))
 
@@ -248,4 +256,4 @@ def _line(trial: Trial) -> tuple:
 
 
 def _kind(trial: Trial) -> tuple:
-    return _line(trial), trial.candidate.diffuses
+    return _line(trial), trial.candidate.diffuses, trial.candidate.varies

@@ -24,6 +24,7 @@ from .grammar import Term, factor_values, monomial_values
 from .least_squares import Restrictions, least_squares
 from .noise import Noise, Residuals, likeliest
 from .ranges import Ranges
+from .variation import Variation
 
 # To change a constant by its unit costs so much.
 _DAMPING = 0.01
@@ -65,7 +66,7 @@ class Regression:
         """`damping` is the cost of changing a term by the typical slope of its equation."""
         self._damping = damping
         self.frame, self.course, self.noise, self.numbers = frame, course, noise, numbers
-        data, (knots, _), (law, self.anchors, _) = frame.recording, course.states.shape, candidate
+        data, (knots, _), (law, self.anchors, *_) = frame.recording, course.states.shape, candidate
         self.seen = np.s_[..., : len(data.scale)]
         self.signal = course.states[self.seen] / data.scale
         # A censored value counts as measured while the state is on the wrong side of it.
@@ -78,11 +79,21 @@ class Regression:
         self.offsets[self.seen] = counts * offsets
         empty = np.s_[~np.roll(data.goes_on, 1), len(data.scale) : data.doses.shape[1]]
         self.variances[empty], self.offsets[empty] = _EMPTY, -(course.states / course.scale)[empty]
-        self._factor = self._cholesky()
+        self._factor, self._variation = self._cholesky(), None
 
         carried = np.einsum("kij,kj->ki", course.transitions, self.offsets)
         misses = (course.gaps + np.roll(self.offsets, -1, 0) - carried) * data.goes_on[:, None]
         self.misses = self._whitened(misses.reshape(1, -1))[0]
+        if varying := tuple(x for x in law if candidate.varies and not x.term.formulas):
+            sizes = np.array([numbers.coefficients[x] for x in varying])[:, None]
+            columns, run = (
+                sizes * self.design(varying, numbers.constants),
+                np.repeat(data.run, frame.size),
+            )
+            self._variation = variation = Variation(varying, columns, noise.variation, run)
+            self.misses = variation.whitened(
+                (self.misses + variation.explained(numbers.effects))[None]
+            )[0]
         self._column = functools.cache(self._column)
         own = self.design(law, numbers.constants)
         self.target = self.misses + np.array([numbers.coefficients[x] for x in law]) @ own
@@ -105,6 +116,7 @@ class Regression:
         unmeasured = logs.sum() - logs[self.seen][measured].sum()
         return (
             2 * np.log(self._factor[0]).sum()
+            + (self._variation.constant if self._variation else 0)
             - unmeasured
             + self.noise.surcharge(self.frame.recording)
         )
@@ -242,7 +254,15 @@ class Regression:
             ratios = (energies[0] / expected).clip(0.01, 100)
             gain += expected @ np.where(noise.process > 0, ratios - 1 - np.log(ratios), 0) * 2
             new = new._replace(process=noise.process * ratios)
+        if self._variation:
+            variation, further = self._variation.renewed(solution.residuals)
+            new, gain = new._replace(variation=variation), gain + 2 * further
         return new, float(gain / 2)
+
+    def with_effects(self, solution: Solution) -> Numbers:
+        """Return the numbers of a solution of this law, with its likeliest effects."""
+        effects = self._variation.effects(solution.residuals) if self._variation else {}
+        return solution.numbers._replace(effects=effects)
 
     def _probed(self, solution: Solution) -> Float[np.ndarray, "k knots n"]:
         """Return the pulls of its residuals, and then those of some random ones."""
@@ -312,7 +332,10 @@ class Regression:
 
     def _whitened(self, rows: Rows, trans: str = "N") -> Rows:
         lapack: Any = scipy.linalg.lapack
-        return lapack.dtbtrs(self._factor, rows.T, "L", trans, overwrite_b=True)[0].T
+        mixed = self._variation.whitened if self._variation else lambda rows: rows
+        rows = mixed(rows) if trans == "T" else rows
+        rows = lapack.dtbtrs(self._factor, rows.T, "L", trans, overwrite_b=True)[0].T
+        return rows if trans == "T" else mixed(rows)
 
     def _pulls(self, residuals: Rows) -> Float[np.ndarray, "k knots n"]:
         """Return the misses that these residuals stand for, over their covariance."""

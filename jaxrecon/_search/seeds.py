@@ -49,7 +49,7 @@ def first_laws(frame: Frame) -> Iterator[Trial]:
 def toggled(frame: Frame, trial: Trial) -> Trial:
     """Return the same law without its process noise, or with some."""
     data, candidate = frame.recording, trial.candidate
-    other = trial._replace(candidate=candidate._replace(diffuses=not candidate.diffuses))
+    other = _disturbed(trial, diffuses=not candidate.diffuses)
     if candidate.diffuses:
         return other._replace(noise=trial.noise._replace(process=0 * trial.noise.process))
     states = np.hstack([data.smooth, trial.states[:, len(data.scale) :]])
@@ -57,9 +57,24 @@ def toggled(frame: Frame, trial: Trial) -> Trial:
     return other._replace(states=states, noise=noise)
 
 
+def varied(frame: Frame, trial: Trial) -> Trial:
+    """Return the same law without differences between its runs, or with them and no process noise."""
+    other = _disturbed(trial, varies=not trial.candidate.varies)
+    if trial.candidate.varies:
+        return other
+    data = frame.recording
+    states = np.hstack([data.smooth, trial.states[:, len(data.scale) :]])
+    return other._replace(states=states, noise=Noise.smoothers(data, 0 * trial.noise.process))
+
+
+def _disturbed(trial: Trial, diffuses: bool = False, varies: bool = False) -> Trial:
+    candidate = trial.candidate._replace(diffuses=diffuses, varies=varies)
+    return trial._replace(candidate=candidate, numbers=trial.numbers._replace(effects={}))
+
+
 def with_hidden(frame: Frame, trial: Trial) -> Iterator[Trial]:
     """Yield starts at which a new component makes up the slope of another, through an anchor."""
-    data, (law, anchors, _), scope = frame.recording, trial.candidate, frame.larger.scope
+    data, (law, anchors, *_), scope = frame.recording, trial.candidate, frame.larger.scope
     states = np.hstack([data.smooth, trial.states[:, len(data.scale) :]])
     slopes = np.hstack([data.slopes, _slopes(data, states)[:, len(data.scale) :]])
     for anchor in _anchors(frame, trial):
@@ -76,11 +91,11 @@ def with_hidden(frame: Frame, trial: Trial) -> Iterator[Trial]:
 
 def without_hidden(frame: Frame, trial: Trial) -> Iterator[Trial]:
     """Yield the law without its last hidden component, and without all terms that have it."""
-    (law, anchors, _), last = trial.candidate, frame.size - 1
+    (law, anchors, *_), last = trial.candidate, frame.size - 1
     kept = tuple(x for x in law if last not in x.components)
     states = trial.states[:, :last]
     noise = trial.noise._replace(process=_process(frame, states, anchors[:-1]))
-    coefficients, constants, _ = trial.numbers
+    coefficients, constants, *_ = trial.numbers
     numbers = Numbers({x: coefficients[x] for x in kept}, constants_for(kept, constants))
     yield Trial(Candidate(kept, anchors[:-1], True), numbers, states, noise, origin=anchors)
 

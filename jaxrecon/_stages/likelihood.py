@@ -1,6 +1,5 @@
 """`log_likelihood`: from its arguments to a problem and the sizes of its noise."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,7 +16,9 @@ from .._formulations import density
 from .._integrate.solvers import checked_solver
 from .._model.initial_time import raise_refusal
 from .._model.model import Model, checked_model, columns_of, for_training, structure_of
+from .._model.parameter import check_variance
 from .._model.states import states_of
+from .._model.template import with_values
 from .._problem.initial_state import read_initial_state
 from .._problem.noise_models import NoiseModel, name_of, read_noise
 from .._problem.posing import Posed, Setting, Task, pose
@@ -44,7 +45,8 @@ def log_likelihood(
     Args:
         model: Its present coefficients and its parameters count as they are.
         data: A `Series`, or a list of them for several runs.
-        parameters: Values by name, in place of the model's.
+        parameters: Values by name, in place of the model's. Random effects are integrated out,
+            and `variance(name)` is the square of a spread.
         initial_state: As for `refine`. What neither this nor the model gives is taken from the
             first values of the data.
         noise: As for `refine`.
@@ -81,7 +83,8 @@ def _at(posed: Posed, sizes: density.NoiseSizes | None, diffusion: Array) -> Flo
     problem, noise = posed.problem, posed.problem.noise
     if sizes is None:
         sizes = density.NoiseSizes(noise.spreads(noise.levels)[None], 0 * noise.levels)
-    value = density.log_likelihood(problem, sizes._replace(diffusion=diffusion))
+    of = density.marginal_log_likelihood if problem.system.effects else density.log_likelihood
+    value = of(problem, sizes._replace(diffusion=diffusion))
     is_positive = jnp.all((sizes.constant > 0) | (sizes.share > 0)[None])
     return jnp.where(posed.hopeless | ~is_positive, -jnp.inf, value)
 
@@ -90,12 +93,17 @@ def _with_parameters(model: Model, given: Mapping[str, ArrayLike] | None) -> Mod
     if given is not None and not isinstance(given, Mapping):
         raise TypeError('parameters must be a mapping such as {"k": 0.5}.')
     values = {name: as_floats(x, f"Parameter {name!r}") for name, x in (given or {}).items()}
+    structure = structure_of(model)
     for name, value in values.items():
-        if name not in model.parameters:
-            raise ValueError(f"The model has no parameter {name!r}, only {list(model.parameters)}.")
-        if value.ndim > (name in structure_of(model).per_run):
+        if name in structure.variation[: len(structure.random)]:
+            check_variance(name, value)
+        if name not in (*model.parameters, *structure.variation):
+            raise ValueError(
+                f"The model has no parameter {name!r}, only {[*model.parameters, *structure.variation]}."
+            )
+        if value.ndim > (name in structure.per_run):
             raise ValueError(f"Parameter {name!r} must be one number, not {value.shape}.")
-    return dataclasses.replace(model, parameters=model.parameters | values)
+    return with_values(model, values)
 
 
 def _diffusion(model: Model, given: Any) -> dict[str, Any]:

@@ -16,12 +16,13 @@ from .._data.stacking import Data, as_given, as_list, listed_runs
 from .._data.steady_states import Equilibration
 from .._integrate.solvers import checked_solver
 from .._model.initial_time import overtaken_checks, raise_refusal
-from .._model.knowledge import Bounds, Fixed, Texts, read_knowledge
-from .._model.model import Model, checked_model, columns_of, structure_of
+from .._model.knowledge import Bounds, Fixed, Texts, as_texts, read_knowledge
+from .._model.model import Model, checked_model, columns_of, restructured, structure_of
 from .._model.parameter import check_positive
 from .._model.states import states_of
 from .._model.structure import Structure
 from .._model.template import with_values
+from .._model.variation import check_run_count, checked_correlated
 from .._numerics.objective import Outcome
 from .._optimise.continuation import LevenbergMarquardt
 from .._optimise.driver import as_method, optimise
@@ -45,6 +46,7 @@ def refine(
     solver: diffrax.AbstractSolver | None = None,
     noise: str | Mapping[str, str] = "component",
     process_noise: bool | Sequence[str] | str = False,
+    correlated: Sequence[str] | None = None,
     initial_state: Any = None,
     fit_initial_state: bool | Sequence[str] | str = True,
     fixed: Fixed = None,
@@ -74,6 +76,8 @@ def refine(
         process_noise: Whether the state is disturbed at random between the samples, or the names
             of the components that are. Its size is estimated by the marginal likelihood, and errors
             and forecasts allow for it. It needs the default method.
+        correlated: The random parameters whose effects have a full covariance. All others are
+            independent. By default they are those that were correlated when the model was fitted.
         initial_state: Values at the model's `initial_time`, or else at the first time, by name or
             in order, once or for each run. They override the model's own. A component that neither
             gives starts from its data, or from zero if it is a derivative such as `x'`. With
@@ -97,7 +101,7 @@ def refine(
         history: Whether to keep what `iteration_table` shows.
     """
     model, items = checked_model(model, "refine"), as_list(data, "refine")
-    columns = columns_of(model, items)
+    model, columns = _with_correlated(model, correlated), columns_of(model, items)
     structure, models = structure_of(model), read_noise(noise, columns, items)
     diffusing = read_process_noise(process_noise, structure)
     if diffusing and structure.is_stretched:
@@ -109,6 +113,7 @@ def refine(
     knowledge, values = read_knowledge(structure, fixed, bounds, constraints, conserved)
     task, model = Task(structure.knowledge | knowledge, setting), with_values(model, values)
     structure = structure.knowing(task.knowledge)
+    check_run_count(structure, len(items))
     initial = read_initial_state(
         structure, len(items), initial_state, fit_initial_state, initial_bounds
     )
@@ -161,13 +166,21 @@ def fitted(
 def from_steady_states(setting: Setting, structure: Structure, runs: int) -> Setting:
     """Return the setting in which each run begins at a steady state under its first inputs."""
     states = states_of(structure)
-    if setting.diffusing or structure.is_stretched or len(states.names) > states.per_run.stop:
+    if setting.diffusing or structure.is_stretched or states.integrals:
         raise ValueError(
             'initial_state="steady" cannot be combined with process_noise, with an initial_time '
             "that is fitted, or with an observable that is an integral."
         )
     phase = Equilibration(None, (True,) * runs, ((True,) * len(states.names),) * runs)
     return setting._replace(steady_states=(phase,))
+
+
+def _with_correlated(model: Model, names: Sequence[str] | None) -> Model:
+    if names is None:
+        return model
+    correlated = checked_correlated(structure_of(model), as_texts(names, "correlated"))
+    structure = dataclasses.replace(structure_of(model), correlated=correlated)
+    return restructured(model, structure, model.parameters)
 
 
 def _fits_a_start(model: Model, initial: InitialState) -> bool:

@@ -21,6 +21,7 @@ from .._data.runs import Runs, data_checks
 from .._data.series import Series, times_of
 from .._data.stacking import Data, as_given, as_list, like_ys, listed_runs
 from .._integrate.flow import MAX_STEPS, Control, advance
+from .._integrate.restarts import as_doses
 from .._integrate.solve import Path, integrate
 from .._integrate.solvers import checked_solver
 from .._integrate.tolerance import Tolerance
@@ -205,7 +206,8 @@ def _solve(
     beginning = beginning_checks(system, runs, structure_of(model))
     y0 = jnp.where(usable, system.started(when, inputs).initial_state, y0)
     system = dataclasses.replace(system, initial_state=y0)
-    path = integrate(system, schedule, jnp.where(begun, knots, t0[None]), solver)
+    dosed = as_doses(system, schedule, solver)
+    path = integrate(system, dosed, jnp.where(begun, knots, t0[None]), solver)
     data = data._replace(measured=data.measured & begun[..., None])
     is_left = system.on_states(data.measured.any(0), False) | jnp.isinf(since)
     checks = [

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .effects import Effects
 from .expression import Expression, Symbol, nodes, symbols
 from .field import Field
 
@@ -27,6 +28,7 @@ class System(eqx.Module):
     spreads: tuple[Expression | None, ...] = eqx.field(static=True, default=(), kw_only=True)
     # The formula of t₀, if the field is `stretched` to start then.
     initial_time: Expression | None = eqx.field(static=True, default=None)
+    effects: Effects | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     def sources(self) -> tuple[int | None, ...]:

@@ -146,6 +146,11 @@ def names_a_limit(cell: Cell) -> bool:
     return bool(word or split_limit(cell)[0]) and not is_limit(cell)
 
 
+def says_below(cell: Cell) -> bool:
+    """Whether it says that a value lies below the limit of quantification, but not where that is."""
+    return bool(re.fullmatch(r"b(lq|ql|l?loq)|< ?l?loq", folded(as_text(cell))))
+
+
 def parse_clock(cell: Cell) -> float | None:
     """The seconds in a clock time or a duration, h:mm or h:mm:ss."""
     match = _CLOCK.fullmatch(folded(cell)) if isinstance(cell, str) else None

@@ -4,12 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data.units import SECONDS, same_unit, time_unit_named
-from .cells import is_missing
-from .events import COMPARTMENT, Events, refuse
+from .events import Events, refuse
 from .messages import option
 from .split import Track
-from .times import Times
 
 _MOST_REPEATS = 100_000
 
@@ -45,11 +42,7 @@ def dose_rows(
         notes.append(f"column {column} holds no doses.")
     if (negative := given & (amounts.values < 0)).any():
         notes.append(f"{column.cell(int(negative.argmax()))} is read as a negative dose.")
-    found = amounts.within(np.flatnonzero(given))
-    _check_one_compartment(found, events)
-    for rows in dosed:
-        _check_simultaneous(found.within(rows), rows, sampled, notes)
-    return found
+    return amounts.within(np.flatnonzero(given))
 
 
 def _single_doses(
@@ -76,22 +69,7 @@ def _single_doses(
     return np.isin(np.arange(len(ts)), [rows[np.nanargmin(ts[rows])] for rows in runs])
 
 
-def _check_one_compartment(doses: Track, events: Events) -> None:
-    named = [(c, c.cells) for name in COMPARTMENT if (c := events.column(name))]
-    if evid := events.column("evid"):
-        named.append((evid, [code // 100 or "" for code in events.values("evid")]))
-    for column, cells in named:
-        rows = [row for row in doses.rows if not is_missing(cells[row])]
-        for row in (row for row in rows if cells[row] != cells[rows[0]]):
-            example = option("doses", {"gut": "ORAL", "body": "IV"})
-            raise ValueError(
-                f"{column.cell(row)} sends a dose into another compartment than in "
-                f"{column.places[rows[0]]}. Split {doses.column} into a column for each, and set "
-                f"such as {example}."
-            )
-
-
-def _check_simultaneous(
+def check_simultaneous(
     doses: Track, run: np.ndarray, sampled: np.ndarray, notes: list[str]
 ) -> None:
     """Rows of one run that share the time of a dose."""
@@ -132,27 +110,12 @@ def with_repeats(doses: Track, rows: np.ndarray, repeats: np.ndarray, steps: np.
     # Rounding must not move a dose ahead of the sample that is taken at its time.
     for written in np.unique(doses.ts[rows]) if counts.any() else ():
         ts[(counts > 0) & np.isclose(ts, written, rtol=1e-13, atol=0)] = written
-    order = np.argsort(ts, kind="stable")
-    return replace(doses, ts=ts[order], values=doses.values[source[order]], rows=np.arange(len(ts)))
-
-
-def intervals(events: Events, times: Times) -> np.ndarray:
-    """The times between repeated doses, in the unit of the other times."""
-    column, steps = events.column("ii"), events.values("ii")
-    if column is None or not events.values("addl").any():
-        return steps
-    unit = column.unit or times.written_unit
-    if unit is None:
-        raise ValueError(
-            f"column {column} needs a unit, since the times are dates or clock times. Head it "
-            f"such as '{column.name} (h)'."
-        )
-    if not unit or same_unit(unit, times.unit):
-        return steps
-    source, target = time_unit_named(unit), time_unit_named(times.unit.partition(" since ")[0])
-    if not (source and target):
-        raise ValueError(
-            f"column {column} is in {unit}, which cannot be converted to the unit of time. State "
-            "both in the header, such as 'time (h)'."
-        )
-    return steps * SECONDS[source] / SECONDS[target]
+    timing = tuple(part[source] for part in doses.timing)
+    kept = np.ones(len(ts), bool)
+    if len(timing) > 1:  # only the first dose of a row restarts its run, which ends all repeats
+        timing = timing[0], np.where(counts > 0, 0, timing[1])
+        for time in doses.ts[rows[doses.timing[1][rows] > 0]]:
+            kept &= (doses.ts[source] >= time) | (ts < time) | (counts == 0)
+    order = np.flatnonzero(kept)[np.argsort(ts[kept], kind="stable")]
+    own = {"ts": ts[order], "values": doses.values[source[order]], "rows": np.arange(len(order))}
+    return replace(doses, timing=tuple(part[order] for part in timing), **own)

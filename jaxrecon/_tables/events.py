@@ -14,10 +14,9 @@ OUTPUT = "dvid", "ytype"
 BELOW = "blq", "bql", "bloq"
 LOWER_LIMIT = "lloq", "loq"
 
-_INFUSION = (
-    "makes the dose an infusion, but doses are added at once. Give the rate a column of its own "
-    f"that returns to 0, and set {option('inputs', {'NAME': 'hold'})} in place of doses"
-)
+DURATION = "dur", "tinf"
+
+IF_MEASURED = f". If the column is a measurement, list it with {option('columns', 'NAMES')}"
 # Why a LIMIT is refused.
 TWO_SIDED = "bounds a censored value on both sides, but only one can be kept. Remove the column"
 # Why a negative CMT is refused.
@@ -27,12 +26,11 @@ _SWITCHED_OFF = (
 )
 # What a number other than 0 means in the columns that cannot be honoured.
 _REFUSED = {
-    **dict.fromkeys(("rate", "tinf", "dur"), _INFUSION),
-    "ss": "asks for a steady state. Write out the doses that lead to it, or use ADDL and II",
     "limit": TWO_SIDED,
     "ignore": "marks a row to be left out. Remove the row",
 }
-_NAMES = {"evid", "mdv", "addl", "ii", "cens", *COMPARTMENT, *OUTPUT, *BELOW, *LOWER_LIMIT}
+_NAMES = {"evid", "mdv", "addl", "ii", "ss", "rate", "cens"}
+_NAMES |= {*DURATION, *COMPARTMENT, *OUTPUT, *BELOW, *LOWER_LIMIT}
 
 
 def is_bookkeeping(column: Column) -> bool:
@@ -75,14 +73,15 @@ class Events:
                 )
         if flag := self.column("c"):
             refuse(flag, np.array([c == "C" for c in flag.cells]), _REFUSED["ignore"])
-        measured = f". If the column is a measurement, list it with {option('columns', 'NAMES')}"
         for name, problem in _REFUSED.items():
-            refuse(self.column(name), self.values(name) != 0, problem + measured)
+            refuse(self.column(name), self.values(name) != 0, problem + IF_MEASURED)
         if cmt := self.column("cmt"):
             places = np.array([parse_number(cell, ".") or 0 for cell in cmt.cells])
             refuse(cmt, places < 0, _SWITCHED_OFF)
         evid = self.values("evid")
-        self.doses = _dose_events(self.column("evid"), evid, runs)
+        self.doses = _dose_events(self.column("evid"), evid)
+        self.resets = np.isin(evid, (3, 4))
+        self.resets[[rows[0] for rows in runs]] = False  # there is nothing to reset yet
         self.no_samples = (evid != 0) | (self.values("mdv") != 0)
         self.sides = np.where(self.no_samples, 0, self._sides())
 
@@ -106,18 +105,10 @@ class Events:
         return -np.where(cens != 0, cens, below)
 
 
-def _dose_events(column: Column | None, evid: np.ndarray, runs: Sequence[np.ndarray]) -> np.ndarray:
-    resets = np.isin(evid, (3, 4))
-    resets[[rows[0] for rows in runs]] = False  # there is nothing to reset yet
-    refuse(
-        column,
-        resets,
-        "resets the system within a run. Number the periods in a column, and add it to the "
-        f"columns of runs, such as {option('run', ['ID', 'PERIOD'])}",
-    )
+def _dose_events(column: Column | None, evid: np.ndarray) -> np.ndarray:
     # nlmixr writes a dose into compartment n as n01, and adds 10000 for an infusion.
-    refuse(column, evid > 10_000, _INFUSION)
+    refuse(column, evid > 10_000, "codes an infusion. Write 1, with the amount and a column RATE")
     doses = (evid == 4) | ((evid > 0) & (evid % 100 == 1))
-    problem = "is an unknown event. Write 0 for a sample, 1 for a dose and 2 for neither"
+    problem = "is an unknown event. Write 0 for a sample, 1 for a dose, or 3 for a reset"
     refuse(column, ~doses & ~np.isin(evid, (0, 2, 3)), problem)
     return doses

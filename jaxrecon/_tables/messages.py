@@ -22,8 +22,8 @@ def option(name: str, value: object) -> str:
 
 def limit_remedy(text: str) -> str:
     return (
-        "is a limit without a number. Write the limit as a number, such as '<0.5', or if it counts "
-        f"as not measured, set {option('missing', text)}"
+        "is a limit without a number. Write the limit as a number, such as '<0.5', or beside "
+        f"doses in a column LLOQ. If it counts as not measured, set {option('missing', text)}"
     )
 
 

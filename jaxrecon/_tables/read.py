@@ -58,11 +58,12 @@ def read_table(
         time: The column of times. Several serve the columns to their right, or make one date
             together. A mapping gives each component its own.
         columns: The components, in this order. By default, all columns of numbers.
-        run: The column, or columns, whose labels name the runs. `""` makes all rows one run.
+        run: The column, or columns, that give each run its `label`. `""` makes all rows one run.
         inputs: Columns that are measured inputs: `["u"]` to interpolate, `{"u": "hold"}` for steps.
         doses: For a component of the model, the column of amounts that are added to it. Columns
-            such as `EVID`, `MDV` and `ADDL` and the order of the rows then mean what they do in
-            NONMEM, and a column with one number for each run is a constant input.
+            such as `EVID`, `RATE`, `SS` and `ADDL` and the order of the rows then mean what they do
+            in NONMEM, and a column with one number for each run is a constant input. If several
+            components have one column, they are the compartments of `CMT` in that order.
         sigma: For each component, its column of standard deviations.
         names: New names: `{"old": "new"}`, or a list for all columns or for those of numbers.
         long: For a table with one value per row, the column that names the component, or that and
@@ -83,7 +84,7 @@ def read_table(
 
 
 def labelled_runs(source: Any, **options: Any) -> dict[str, Series]:
-    """As `read_table`, by the label of each run."""
+    """As `read_table`, by what messages call each run."""
     _check_options(options)
     with _reading(source, set()) as notes:
         return _runs_in(_columns_in(source, options, notes), options, notes)
@@ -163,7 +164,7 @@ def _runs_in(
             roles.take_doses(doses, *choices)
         tracks = roles.take_tracks(*choices, pool=run == "")
         unlabelled = roles.table if run is None else None
-        series = _series(tracks, roles.trial, runs, unlabelled, time_label, notes)
+        series = _series(tracks, roles, runs, unlabelled, time_label, notes)
     except ValueError as error:
         raise ValueError(f"{error} {'' if doses else dose_hint(table)}".strip()) from None
     if not doses and {x.column.name.lower() for x in tracks if not x.mode} & {"evid", "mdv"}:
@@ -201,14 +202,14 @@ def _frame_columns(frame: Any, missing: list) -> list[Column]:
 
 def _series(
     tracks: list[Track],
-    trial: trials.Trial | None,
+    roles: Roles,
     runs: dict[str, np.ndarray],
     table: list[Column] | None,
     time_unit: str,
     notes: list[str],
 ) -> dict[str, Series]:
     """`table` is given if runs may also be found where time starts again."""
-    if trial:
+    if trial := roles.trial:
         parts, doses = trials.dosed_runs(trial, tracks, runs, notes)
     else:
         parts, doses = {label: [x.within(rows) for x in tracks] for label, rows in runs.items()}, {}
@@ -223,7 +224,8 @@ def _series(
         if table is not None or len(parts) > 1:
             split.note_disorder([x for x in run if not (trial and x.mode)], notes)
         try:
-            series[label] = split.to_series(pooled(run), doses.get(label, {}), time_unit)
+            own = pooled(run), doses.get(label, {})
+            series[label] = split.to_series(*own, time_unit, roles.labels.get(label))
         except ValueError as error:
             raise ValueError(f"in run {label}: {error}" if len(parts) > 1 else str(error)) from None
     return series

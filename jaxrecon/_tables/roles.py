@@ -8,7 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from . import constants, labels, limits, measurements, order, replicates, samples, tracks, trials
+from . import (
+    constants,
+    labels,
+    limits,
+    measurements,
+    order,
+    regimens,
+    replicates,
+    samples,
+    tracks,
+    trials,
+)
 from .days import find_day_and_hour, joined_time
 from .events import Events, is_bookkeeping
 from .messages import listed, option
@@ -34,6 +45,7 @@ class Roles:
         self._names = dict(names) if isinstance(names, Mapping) else as_list(names)
         self.table = self._left = self._rename(table, table)
         self.trial: trials.Trial | None = None
+        self.labels: dict[str, str] = {}  # of the runs that a column names
         self._constants: list[Column] = []
         self._outputs: list[Column] = []
 
@@ -66,17 +78,19 @@ class Roles:
         return self._times.unit
 
     def take_runs(self, run: Any, has_doses: bool) -> dict[str, np.ndarray]:
-        """The rows of each run, by its label."""
+        """The rows of each run, by what messages call it."""
         found = self._run_labels(run, self._ts, has_doses)
         self._take(found)
         self._run_columns = found
         texts = [labels.labels(column, self._notes) for column in found]
+        bare = [" / ".join(row) for row in zip(*texts)]
         # A bare number would not say what it is.
         texts = [
             [f"{c.name} {x}".strip() if c.kind == "number" else x for x in own]
             for c, own in zip(found, texts)
         ]
         self._keys = [" / ".join(row) for row in zip(*texts)] or [""] * len(self._ts)
+        self.labels = dict(zip(self._keys, bare))
         self._runs = runs = labels.groups(self._keys)
         if found and run is None:
             self._notes.append(
@@ -96,6 +110,10 @@ class Roles:
         claimed = [track.column for track in amounts.values()] + driving + spreads
         kept = [c for c in self._left if is_bookkeeping(c) and c not in (*claimed, *asked)]
         events = Events(kept, runs, self._numbers)
+        if events.resets.any() and len(self._times.values) == 1:
+            self._ts = regimens.continued(self._ts, events, runs, self.table[0].places, notes)
+            self._times = replace(self._times, values=dict.fromkeys(self._times.values, self._ts))
+            amounts = {name: replace(track, ts=self._ts) for name, track in amounts.items()}
         self._take([c for c in (*kept, *claimed) if c not in (*driving, *spreads, *pair)])
 
         free = [c for c in self._left if c not in (*claimed, *pair[:1])]
@@ -112,6 +130,7 @@ class Roles:
         ):  # with times of their own, the cells of a row are unrelated
             events.rule_out_samples(samples.mere_doses([*amounts.values()], values, events, runs))
         new = {column: samples.only_samples(column, events, notes) for column in values}
+        new = {old: samples.with_stated_limits(column, events) for old, column in new.items()}
         values = list(new.values())
         for column in [] if columns else values:
             self._numbers(column, limits=True)  # a bad cell must not make a column pass for text

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .cells import as_text, is_missing, is_number, parse_number
-from .events import OUTPUT, Events, refuse
+from .cells import as_text, is_missing, is_number, parse_number, says_below
+from .events import LOWER_LIMIT, OUTPUT, Events, refuse
 from .labels import filled_down
 from .messages import option
 from .split import Track
@@ -48,6 +48,18 @@ def only_samples(column: Column, events: Events, notes: list[str]) -> Column:
             remedy = " If it is one, give it a row of its own, or add a column MDV that is 0 there."
         notes.append(f"{column.cell(int(lost.argmax()))} is skipped, since {reason}{more}.{remedy}")
     return replace(column, cells=["" if out else c for c, out in zip(column.cells, unused)])
+
+
+def with_stated_limits(column: Column, events: Events) -> Column:
+    """Return the column with `<0.5` in place of a `BLQ`, where its row has that lower limit."""
+    if (limits := events.column(*LOWER_LIMIT)) is None:
+        return column
+    is_stated = events.values(*LOWER_LIMIT) != 0
+    rows = zip(column.cells, limits.cells, is_stated)
+    cells = [
+        f"<{as_text(limit)}" if has and says_below(cell) else cell for cell, limit, has in rows
+    ]
+    return replace(column, cells=cells)
 
 
 def with_labels_of_samples(column: Column, sampled: np.ndarray) -> Column:

@@ -22,6 +22,7 @@ class Track:
     sigma: np.ndarray | None = None
     censored: np.ndarray | None = None
     mode: str | None = None  # None for a component; "linear", "hold" or "constant"; or "doses"
+    timing: tuple[np.ndarray, ...] = ()  # of doses: their durations, and then their intervals
 
     @property
     def known(self) -> np.ndarray:
@@ -112,7 +113,9 @@ def _input(track: Track) -> Any:
     return track.ts[track.rows], track.values[track.rows], track.mode
 
 
-def to_series(tracks: list[Track], doses: Mapping[str, Track], time_unit: str) -> Series:
+def to_series(
+    tracks: list[Track], doses: Mapping[str, Track], time_unit: str, label: str | None
+) -> Series:
     states = {track.column.name: track for track in tracks if track.mode is None}
     inputs = {t.column.name: _input(t) for t in tracks if t.mode}
     units = {"t": time_unit} | {track.column.name: track.column.unit for track in tracks}
@@ -122,8 +125,8 @@ def to_series(tracks: list[Track], doses: Mapping[str, Track], time_unit: str) -
     }
     sigma = {name: t.sigma[t.rows] for name, t in states.items() if t.sigma is not None}
     sides = {name: t.censored[t.rows] for name, t in states.items() if t.censored is not None}
-    given = {name: (t.ts[t.rows], t.values[t.rows]) for name, t in doses.items()}
-    shared: dict[str, Any] = {"inputs": inputs, "doses": given, "units": units}
+    given = {name: [x[t.rows] for x in (t.ts, t.values, *t.timing)] for name, t in doses.items()}
+    shared: dict[str, Any] = {"inputs": inputs, "doses": given, "units": units, "label": label}
     times, values = zip(*pairs.values())
     if not all(np.array_equal(ts, times[0]) for ts in times):
         return Series.from_components(pairs, sigma=sigma or None, censored=sides or None, **shared)

@@ -1,12 +1,13 @@
 """A table with doses, whose rows are events: doses, samples or neither."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._data.units import same_unit
-from . import constants, doses, measurements, order, samples
+from . import constants, doses, measurements, order, regimens, samples
 from .cells import folded, is_number, names_a_limit
 from .events import Events
 from .headings import is_unit
@@ -80,8 +81,12 @@ def read_trial(
         raise ValueError(f"no row has a sample in column {listed(values)}.")
     doses.check_events(list(amounts.values()), events)
     given = {name: doses.dose_rows(x, events, runs, sampled, notes) for name, x in amounts.items()}
+    given = regimens.by_compartment(given, events, notes)
+    for track, rows in itertools.product(given.values(), runs):
+        doses.check_simultaneous(track.within(rows), rows, sampled, notes)
+    given = regimens.with_timing(given, events, times)
     delayed = _delayed([*given.values()], sampled, runs, notes) if len(times.values) == 1 else None
-    intervals = doses.intervals(events, times)
+    intervals = regimens.intervals(events, times)
     return Trial(events, given, events.values("addl"), intervals, sampled, delayed)
 
 

@@ -20,6 +20,7 @@ from ..._problem.problem import Problem
 from ..details import Details
 from ..track import diffusion_end
 from ..walking import FAR, FAR_IN_LOG
+from .hierarchy import Hierarchy, of_roots
 
 # An unknown is about linear in its coordinate within so many standard errors of zero.
 _KNEE = 3.0
@@ -69,6 +70,7 @@ class Coordinates(NamedTuple):
     ties: Ties
     level_of: Int[Array, " c"]  # the column whose factor each column has
     sizes: NoiseSizes  # of the fit
+    hierarchy: Hierarchy | None  # of a population
 
     def at(self, problem: Problem, position: Float[Array, " d"]) -> tuple[Values, Float[Array, ""]]:
         """Return the values, and the log of their density's factor, which is −∞ beyond a bound."""
@@ -94,10 +96,12 @@ class Coordinates(NamedTuple):
         tied = jnp.where(is_log, jnp.log(jnp.where(is_log, tied, 1)), tied)
         shared = values.shared.at[self.ties.places].set(tied)
         is_within = jnp.all((layout.constraints.clip(shared) == shared)[self.ties.places])
-        values = values._replace(shared=shared, noise=values.noise[self.level_of])
-        return values, jnp.where(
-            is_within, jnp.sum(jnp.log(jnp.cosh(angle)) - below - above), -jnp.inf
-        )
+        unknowns, factor = Unknowns(shared, values.per_run), 0.0
+        if self.hierarchy is not None:
+            unknowns, factor = self.hierarchy.natural(problem, unknowns)
+        factor += jnp.sum(jnp.log(jnp.cosh(angle)) - below - above)
+        values = Values(*unknowns, values.noise[self.level_of], values.diffusion)
+        return values, jnp.where(is_within, factor, -jnp.inf)
 
     def sizes_at(self, values: Values) -> NoiseSizes:
         factors = jnp.exp(values.noise)
@@ -119,10 +123,16 @@ def coordinates_of(problem: Problem, details: Details) -> tuple[Coordinates, np.
         diffusion = details.track.diffusion
         reach = np.asarray(diffusion_end(details.track, jnp.ones((), diffusion.dtype)))
 
+    factors = details.slopes / slopes  # the fit's units follow its start
+    errors, hierarchy = Unknowns(known.errors.shared * abs(factors), known.errors.per_run), None
+    limits, box = layout.constraints, layout.per_run
+    if details.mixture is not None:
+        hierarchy = Hierarchy.of(problem, start, details.mixture, factors)
+        (start, errors), limits = hierarchy.standardised(problem, errors), of_roots(problem)
+
     centre: Any = Values._make([*start, 0 * noise.scale, diffusion])
     shapes = list(map(np.shape, centre))
     like: Any = lambda *parts: Values._make(map(np.broadcast_to, parts, shapes)).flat()
-    limits, box = layout.constraints, layout.per_run
     lower = like(limits.lower, -np.inf if box.lower is None else box.lower, -np.inf, 0)
     upper = like(limits.upper, np.inf if box.upper is None else box.upper, np.inf, np.inf)
     is_log = like(np.asarray(layout.is_log), np.array([problem.logarithmic]), True, False)
@@ -132,10 +142,8 @@ def coordinates_of(problem: Problem, details: Details) -> tuple[Coordinates, np.
     is_free = like(limits.free, box.free, has_level & (level_of == columns), diffusing)
     is_free[ties.places] = False
 
-    factors = details.slopes / slopes  # the fit's units follow its start
     counted = counts.sum() if noise.pooled else np.maximum(counts, 1)
-    errors = known.errors.shared * abs(factors), known.errors.per_run, (2 * counted) ** -0.5
-    errors = like(*errors, reach - diffusion)
+    errors = like(*errors, (2 * counted) ** -0.5, reach - diffusion)
     size = np.where(is_log, 1, np.maximum(abs(centre.flat()), like(1, problem.scale, 1, reach)))
     is_known = np.isfinite(errors) & (errors > 0)
     scale = np.minimum(np.where(is_known, errors, size), (upper - lower) / 4)
@@ -145,8 +153,18 @@ def coordinates_of(problem: Problem, details: Details) -> tuple[Coordinates, np.
     far = np.where(has_prior | np.isfinite(upper - lower), np.inf, far)
     places = np.flatnonzero(is_free & (scale > 0))
     arrays = (x[places].astype(problem.scale.dtype) for x in (scale, knee, lower, upper, far))
-    found: Any = centre, places, *arrays, ties, level_of, _sizes(problem, details)
+    found: Any = centre, places, *arrays, ties, level_of, _sizes(problem, details), hierarchy
+    is_known &= like(
+        True,
+        np.arange(len(problem.scale)) < len(problem.scale) - _effect_count(problem),
+        True,
+        True,
+    )
     return Coordinates(*found), _correlation(details, factors, is_known)[np.ix_(places, places)]
+
+
+def _effect_count(problem: Problem) -> int:
+    return problem.system.effects.size if problem.system.effects else 0
 
 
 @jax.jit

@@ -12,12 +12,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..._base.extras import from_extra
 from ..._base.presentation import Result
 from ..._base.status import Status
-from ..._data.series import Series
+from ..._data.series import Series, labels_of
 from ..._data.stacking import listed_runs
 from ..._model.model import Model, structure_of, up_to_date
 from ..._problem.posing import Task
+from ..._system.effects import Effects
 from ..arguments import checked_columns, checked_level, checked_run
 from ..details import Details
+from ..new_runs import template_for
+from ..population import Population
 from ..prediction import Prediction, Scenario, new_values, simulations
 from ..quantities import Derived, quantity_of
 
@@ -98,17 +101,40 @@ class Posterior(Result):
         """The draws of each component's diffusion."""
         return self._sample.diffusion[..., : len(self._origin.model.names)]
 
+    @property
+    def population(self) -> Population | None:
+        """The draws of the spreads, the correlations and each run's values of the random parameters."""
+        structure, sample = structure_of(self._origin.model), self._sample
+        if (effects := structure.effects) is None:
+            return None
+        own, each = sample.states[..., -effects.size :], lambda f: jax.vmap(jax.vmap(f))
+        named = lambda table: dict(zip(structure.random, np.moveaxis(np.asarray(table), -1, 0)))
+        return Population(
+            spread=named(each(effects.spreads)(sample.shared)),
+            stderr=None,
+            correlation=each(effects.correlation)(sample.shared),
+            correlation_stderr=None,
+            individual=named(each(effects.individual)(sample.shared, own)),
+            effects=named(own),
+            shrinkage=None,
+            labels=labels_of(listed_runs(self._origin.data)),
+        )
+
     def derive(
-        self, quantity: str | Callable[[Model], ArrayLike], level: float = 0.95, *, run: int = 0
+        self,
+        quantity: str | Callable[[Model], ArrayLike],
+        level: float = 0.95,
+        *,
+        run: int | str | None = None,
     ) -> Derived:
         """The median of a quantity, its standard deviation, and its central interval.
 
         The arguments are as for `Refinement.derive`.
         """
         model, data, task = self._origin.model, self._origin.data, self._origin.task
-        level, run, sample = checked_level(level), checked_run(run, data), self._flat()
-        own = quantity_of(quantity, up_to_date(model), task, run)
-        return summary_of(np.asarray(_each(own, sample.shared, sample.states[:, run])), level)
+        level, place, sample = checked_level(level), checked_run(run, data), self._flat()
+        own = quantity_of(quantity, up_to_date(model), task, None if run is None else place)
+        return summary_of(np.asarray(_each(own, sample.shared, sample.states[:, place])), level)
 
     def predict(
         self,
@@ -117,7 +143,7 @@ class Posterior(Result):
         level: float = 0.95,
         with_noise: bool = False,
         columns: Sequence[str] | str | None = None,
-        run: int = 0,
+        run: int | str | None = None,
         initial_state: Any = None,
         inputs: Mapping[str, Any] | None = None,
         doses: Mapping[str, Any] | None = None,
@@ -133,12 +159,19 @@ class Posterior(Result):
                 "A posterior cannot predict with process noise, or from a steady state. The "
                 "`predict` of its fit can."
             )
+        effects = structure_of(model).effects if run is None else None  # of a new run
         level, run, sample = checked_level(level), checked_run(run, data), self._flat()
         names = checked_columns(columns, model, task)
         sample = jax.tree.map(lambda x: x[:: -(-len(x) // _SIMULATED)], sample)
         scenario = Scenario(ts, names, run, initial_state, inputs, doses)
-        given = model, listed_runs(data)[run], details, task.setting, scenario
-        means = values = simulations(*given, sample.shared, sample.states[:, run])
+        states = sample.states[:, run]
+        if effects is not None:
+            run, states = (
+                template_for(model, listed_runs(data), task.setting, scenario),
+                _new_states(effects, sample),
+            )
+        given = model, listed_runs(data)[run], details, task.setting, scenario._replace(run=run)
+        means = values = simulations(*given, sample.shared, states)
         if with_noise:
             values = new_values(means, sample.factors, names, details, run, task.setting)
         shares = (1 - level) / 2, (1 + level) / 2
@@ -156,6 +189,17 @@ class Posterior(Result):
 
     def _of_runs(self, states: Any) -> Any:
         return states[:, :, 0] if isinstance(self._origin.data, Series) else states
+
+
+def _new_states(effects: Effects, sample: Sample) -> Float[np.ndarray, "draws n"]:
+    """Return the first states of the runs in turn, each with effects that are drawn anew."""
+    count, runs, _ = sample.states.shape
+    states = np.array(sample.states[np.arange(count), np.arange(count) % runs])
+    deviates = np.random.default_rng(0).standard_normal((count, effects.size))
+    states[:, -effects.size :] = np.einsum(
+        "dab,db->da", jax.vmap(effects.root)(sample.shared), deviates
+    )
+    return states
 
 
 def draws_of(posterior: Posterior) -> dict[str, Float[np.ndarray, "chains draws"]]:

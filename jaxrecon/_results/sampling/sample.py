@@ -12,10 +12,12 @@ from ..._base.arrays import check_integer
 from ..._base.extras import from_extra
 from ..._base.status import Code, Status, known_status
 from ..._compile.tracing import compiled
-from ..._data.series import Series
+from ..._data.series import Series, in_run, labels_of
 from ..._data.stacking import listed_runs
 from ..._formulations.density import log_likelihood
 from ..._model.model import Model, structure_of
+from ..._model.states import states_of
+from ..._model.variation import described
 from ..._optimise.descent import COARSE
 from ..._problem.layout import Unknowns
 from ..._problem.posing import Task
@@ -109,10 +111,16 @@ def _in_units(
 
 def _labels(origin: Origin, problem: Problem) -> list[str]:
     """Return a name for each entry of `Values`."""
-    structure, (runs, size) = structure_of(origin.model), problem.layout.per_run.free.shape
-    shared = np.array(structure.unknowns, object)[np.asarray(origin.details.places)]
-    states = [*(f"{name}(0)" for name in structure.names), *structure.per_run, *[""] * size][:size]
-    per_run = [x + f" in run {k + 1}" * (runs > 1) for k in range(runs) for x in states]
+    structure, size = structure_of(origin.model), len(problem.scale)
+    labels = labels_of(listed_runs(origin.data))
+    unknowns = structure.unknowns[: len(structure.unknowns) - len(structure.variation)]
+    unknowns += tuple(described(structure, np.ones(len(structure.unknowns))))
+    shared = np.array(unknowns, object)[np.asarray(origin.details.places)]
+    states = [
+        *(f"{name}(0)" for name in structure.names),
+        *states_of(structure).names[len(structure.names) :],
+    ]
+    per_run = [in_run(x, k, labels) for k in range(len(labels)) for x in states]
     noise = [f"noise({name})" for name in origin.task.setting.columns]
     diffusion = [f"process_noise({name})" for name in (*structure.names, *[""] * size)][:size]
     return [*shared, *per_run, *noise, *diffusion]
@@ -125,11 +133,14 @@ def _named(
     layout, shape = problem.layout, sample.shared.shape[:2]
     with np.errstate(over="ignore"):
         states = np.where(problem.logarithmic, np.exp(sample.states), sample.states)
-    parts = (
+    shared, structure = (
         sample.shared[..., np.asarray(origin.details.places)],
-        states,
-        sample.factors * origin.noise,
+        structure_of(origin.model),
     )
+    if structure.random:
+        own = jax.vmap(jax.vmap(lambda x: jnp.stack([*described(structure, x).values()])))(shared)
+        shared = np.concatenate([shared[..., : -own.shape[-1]], own], -1)
+    parts = shared, states, sample.factors * origin.noise
     table = np.concatenate([x.reshape(*shape, -1) for x in (*parts, sample.diffusion)], -1)
     varies = lambda x: np.ptp(x, (0, 1)) > 0
     kept: Any = Values(

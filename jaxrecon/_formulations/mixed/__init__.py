@@ -1,0 +1,1 @@
+"""The marginal likelihood of a population, with its random effects integrated out."""
