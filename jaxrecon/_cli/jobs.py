@@ -24,7 +24,7 @@ from .._api import (
 from .._base.arrays import check_integer
 from .._data.stacking import Data, as_list, input_names
 from .._model.ansatz import Ansatz
-from .._model.model import structure_of
+from .._model.model import structure_of, unknowns_of
 from .._stages.reconstruct import Reconstruction
 from . import console, derived
 from .flags import METHODS, POPULATION_PLOTS, given, solver_of

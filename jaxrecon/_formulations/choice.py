@@ -23,7 +23,17 @@ _KNOTS = 256
 # The same holds beyond so many unknowns, whose sensitivities single shooting carries along.
 _UNKNOWNS = 64
 # What two formulations must have in common if the choice between them is to be made at run time.
-_SHARED = "blank", "cost", "fits_levels", "leeway", "moved", "solves_model", "step", "summary"
+_SHARED = (
+    "blank",
+    "coordinates",
+    "cost",
+    "fits_levels",
+    "leeway",
+    "moved",
+    "solves_model",
+    "step",
+    "summary",
+)
 
 
 class Formulations(NamedTuple):

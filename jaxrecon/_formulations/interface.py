@@ -85,6 +85,13 @@ class Formulation(eqx.Module):
         """
         return Opening(start, problem.scale, jnp.array(False))
 
+    def coordinates(self, point: Point) -> Float[Array, " outer"]:
+        """Return what its steps are damped in: the shared unknowns, and whatever it adds to them.
+
+        The Hessian and the gradient of its `step` are in these, and so is what that gets `added`.
+        """
+        return point.unknowns.shared
+
     def cost(self, problem: Problem, linear: Linearisation, levels: Array) -> Float[Array, ""]:
         """Return the cost of an earlier linearisation at other noise levels."""
         return problem.relevelled(linear.costs, linear.corrected, levels).deviance.sum()

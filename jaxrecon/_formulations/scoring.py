@@ -199,10 +199,4 @@ def _limits(
     lower, upper = kept - now, _STRIDE * now + 1
     free = jnp.append(is_fitted & ~np.array(noise.held), np.array(problem.diffusing))
     free &= (now > 0) | (slope < 0)
-    identity = jnp.eye(len(now), dtype=now.dtype)
-    bounds = (
-        jnp.concatenate([-identity, identity]),
-        jnp.where(jnp.tile(free, 2), jnp.append(-lower, upper), 0),
-    )
-    limits = Constraints(free, lower, upper, identity[:0], now[:0], *bounds)
-    return limits, free & (kept < now / 2)
+    return Constraints.box(free, lower, upper), free & (kept < now / 2)

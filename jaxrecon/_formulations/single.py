@@ -49,7 +49,7 @@ class SingleShooting(Formulation):
         integrator: Callable = advance,
     ) -> Linearisation:
         directions, first_step = _directions(problem), effort.first_step
-        tolerance = problem.tolerance(error_units(problem, point, last), effort.accuracy)
+        tolerance = problem.tolerance(_error_units(problem, point, last), effort.accuracy)
         first_step = first_step.reshape(problem.schedule.knots.shape)
         control = Control(tolerance, effort.steps, first_step, problem.implicit)
         system = problem.layout.write(problem.system, point.unknowns)
@@ -92,7 +92,7 @@ def _directions(problem: Problem) -> Directions:
     return Directions.of(problem.solver, layout.fits_runs, np.flatnonzero(problem.dynamic))  # pyright: ignore
 
 
-def error_units(problem: Problem, point: Point, last: Linearisation | None) -> Float[Array, " n"]:
+def _error_units(problem: Problem, point: Point, last: Linearisation | None) -> Float[Array, " n"]:
     """Return the error in each state that moves a residual by about its present size.
 
     A relative error in the states acts much as one in the unknowns would. So the unknown to which

@@ -90,8 +90,7 @@ def solve_step(
     """
     layout, box, unknowns = problem.layout, problem.layout.per_run, linear.point.unknowns
     normal, units = linear.normal.with_prior(layout, unknowns, linear.units), linear.units[None]
-    ridge = ridge_for(units.dtype) * jnp.diagonal(normal.shared)
-    ridge = jnp.diag(ridge if layout.logs is None else ridge + _FLAT * layout.logs)
+    ridge = jnp.diag(ridge_on(jnp.diagonal(normal.shared), layout.logs))
 
     def solve(free: Array, forced: Array | None) -> Step:
         hessian, gradient, gain, offset, response = reduce(normal, free, damping, forced)
@@ -150,6 +149,12 @@ def stepped(layout: Layout, start: Unknowns, change: Unknowns) -> Unknowns:
     unknowns = jax.tree.map(jnp.add, start, change)
     shared, per_run = layout.feasible(unknowns) if layout.is_curved else layout.clip(unknowns)
     return Unknowns(shared, jnp.where(layout.per_run.free, per_run, start.per_run))
+
+
+def ridge_on(diagonal: Float[Array, " x"], logs: Bool[Array, " x"] | None) -> Float[Array, " x"]:
+    """Return what is added to this diagonal of JᵀJ, to keep every step finite."""
+    ridge = ridge_for(diagonal.dtype) * diagonal
+    return ridge if logs is None else ridge + _FLAT * logs
 
 
 def ridge_for(dtype: jnp.dtype) -> float:

@@ -187,7 +187,8 @@ def _by_tableau(
 ) -> Flow:
     (size, count), tableau = states.shape, Tableau.of(solver)
     eps = jnp.finfo(states.dtype).eps
-    stepper: Any = unrolled if is_mapping.value and unrolled.suits(field, tableau) else runge_kutta
+    is_hot = is_mapping.value or field.is_hot
+    stepper: Any = unrolled if is_hot and unrolled.suits(field, tableau) else runge_kutta
     care = control.tolerance.care
 
     def next_share(now: _Stepping) -> Float[Array, " points"]:

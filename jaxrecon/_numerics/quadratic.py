@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -22,6 +23,19 @@ class Constraints(eqx.Module):
     # The finite bounds again, as rows of `inequalities @ x <= limits`.
     inequalities: Float[Array, "b x"]
     limits: Float[Array, " b"]
+
+    @classmethod
+    def box(cls, free: Bool[Array, " x"], lower: Array, upper: Array) -> "Constraints":
+        """Return finite bounds on a step. An entry that is not free may lie beyond them."""
+        identity = jnp.eye(len(free), dtype=lower.dtype)
+        limits = jnp.where(jnp.tile(free, 2), jnp.append(-lower, upper), 0)
+        walls = jnp.concatenate([-identity, identity])
+        return cls(free, lower, upper, identity[:0], limits[:0], walls, limits)
+
+    def beside(self, other: "Constraints") -> "Constraints":
+        """Return the constraints on these entries followed by those of the other."""
+        joined = lambda a, b: jnp.append(a, b) if a.ndim == 1 else jax.scipy.linalg.block_diag(a, b)
+        return jax.tree.map(joined, self, other)
 
     def restricted(self, free: Bool[Array, " x"]) -> "Constraints":
         return eqx.tree_at(lambda tree: tree.free, self, self.free & free)

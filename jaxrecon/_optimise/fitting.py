@@ -81,7 +81,7 @@ class Descent(eqx.Module):
         record = _Record(
             linear, None if formulation.fits_levels else bundle, start.levels, linear.load
         )
-        blank = Evaluation.blank(record, start.unknowns.shared)
+        blank = Evaluation.blank(record, formulation.coordinates(start))
         objective = _Fitting(problem, formulation, self, max_steps)
         limits = Limits(self.tolerance, max_steps, self.accuracy)
         end = descend(objective, (start, self.gaps), blank, limits, history)
@@ -125,6 +125,7 @@ class _Fitting(Objective):
         eased = layout.penalty(old.point.unknowns) - layout.penalty(here.unknowns)
         fall = formulation.cost(before, old, point.levels) - new.cost + eased
         scaling, first_damping = _scaling(problem, new)
+        scaling = jnp.append(scaling, jnp.diagonal(newton.hessian)[len(scaling) :])
         rounding, count = _rounding_error(problem, new.units), problem.measurements.counts.sum()
         # Residuals may be far larger than levels that are held.
         size = jnp.maximum(count, new.costs.deviance.sum()) if any(problem.noise.held) else count
@@ -195,7 +196,8 @@ class _Fitting(Objective):
         onward = formulation.moved(problem, linear._replace(point=here), step, share)
         point = choose(is_restart, here, onward)
         is_reformed = (gaps.width != linear.gaps.width) | (gaps.horizon != linear.gaps.horizon)
-        trial = Trial.step((point, gaps), point.unknowns.shared - here.unknowns.shared, step.gain)
+        change = formulation.coordinates(point) - formulation.coordinates(here)
+        trial = Trial.step((point, gaps), change, step.gain)
         return trial._replace(is_restart=is_restart, is_reformed=is_reformed)
 
     def gives_up(self, current: Evaluation, progress: Progress) -> Bool[Array, ""]:

@@ -43,7 +43,8 @@ def judged(
         may_stiffen: Whether a later attempt could change to implicit steps.
     """
     settled = fit.settle(problem)
-    verdict, has_blown_up = Verdict.at(settled, fit.point), problem.blown_up(fit.point.states).any()
+    verdict, states = Verdict.at(settled, fit.point), fit.point.states
+    has_blown_up = problem.scaled_by(jnp.zeros_like(states)).blown_up(states).any()  # by its doses
     is_far = jnp.where(jnp.isfinite(fit.objective), ~verdict.follows(), has_blown_up)
     is_far &= stage.must_follow
     fit = fit._replace(

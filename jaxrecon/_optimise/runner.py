@@ -144,7 +144,7 @@ def _facts(problem: Problem, allowance: Allowance) -> Facts:
     return Facts(
         *allowance,
         count=problem.measurements.counts.sum(),
-        has_single=single is not None,
+        has_single=single is not None and not single.fits_levels,
         has_gaps=multiple is not None,
         is_measured=problem.measures_states,
         is_wide=has_wide_bounds(problem),

@@ -36,7 +36,7 @@ class Facts(NamedTuple):
     max_steps: Int[Array, ""] | int
     skipped: Bool[Array, " rows"] | bool  # the stages that are left out
     count: Float[Array, ""] | float  # of the measured values
-    has_single: bool  # whether it can be fitted by single shooting
+    has_single: bool  # whether it can be fitted by plain single shooting
     has_gaps: bool  # whether it can be by multiple shooting
     is_measured: Flag  # whether the data can be taken for the states
     is_wide: Flag  # whether its bounds span decades

@@ -111,11 +111,19 @@ def pose(
         places = places_for(np.asarray(present), len(structure.shared + structure.variation))
     count = len(structure.unknowns if places is None else places)
     check_size(runs, count, "refine", len(states_of(structure).names))
-    is_given = len(structure.initial) == len(model.names) and not is_traced(initial.box)
-    own = initial.box.free[:, : initial.box.free.shape[1] - len(structure.random)]
-    options = {"setting": task.setting, "fits_runs": not is_given or bool(own.any())}
+    options = {"setting": task.setting, "fits_runs": _fits_runs(structure, initial)}
     options["has_hidden_states"] = not set(model.names) <= {*component_names(items)}
     return _pose(model, runs, initial, _beliefs(structure, task), present, places, **options)
+
+
+def _fits_runs(structure: Structure, initial: InitialState) -> bool:
+    """Return whether a per-run unknown other than an effect may be free."""
+    if len(structure.initial) < len(structure.names) or is_traced(initial.box):
+        return True
+    free = np.array(initial.box.free[:, : initial.box.free.shape[1] - len(structure.random)])
+    if structure.random and not is_traced(initial.values):  # each direction is dear there
+        free[:, : len(structure.names)] &= ~np.isnan(initial.values)
+    return bool(free.any())
 
 
 def make_problem(

@@ -48,7 +48,8 @@ class Verdict(NamedTuple):
         """Return whether there is no room for a much better fit.
 
         It then would not be poor even if the data had no noise, and its residuals have no pattern.
-        Or else they are no larger than the noise that is known.
+        Or else they are no larger than the noise that is known. In a population each run has a
+        curve of its own, so what is left without a pattern is noise, even if it is large.
         """
         noise, counts = self.problem.noise, self.comparison.measurements.counts
         weighted = None
@@ -57,7 +58,8 @@ class Verdict(NamedTuple):
         pattern = self.comparison.autocorrelation(None if noise.is_least_squares else weighted)
         patterned = pattern > _PATTERN + _SHARE_OF_CHANCE * by_chance(counts)
         unexplained = self.comparison.unexplained()
-        is_noise = ~jnp.any((unexplained > TOLERANCE) | patterned & (unexplained > _VISIBLE))
+        most = MOSTLY if self.problem.system.effects else TOLERANCE
+        is_noise = ~jnp.any((unexplained > most) | patterned & (unexplained > _VISIBLE))
         if weighted is None or not all(noise.held) or self.problem.system.spreads:
             return is_noise
         return is_noise | (jnp.sum(weighted**2) < counts.sum() * (1 + by_chance(counts.sum() / 2)))

@@ -1,6 +1,5 @@
 """The plots by which a fit of many runs is judged, as pharmacometrics has them."""
 
-import math
 import warnings
 from typing import Any
 
@@ -16,9 +15,9 @@ _TRIALS = 200
 # It follows these percentiles.
 _PERCENTILES = 10, 50, 90
 # It has at most so many bins of time.
-_BINS = 12
-# A bin has about so many values at least.
-_PER_BIN = 10
+_BINS = 16
+# A bin has at least so many values.
+_PER_BIN = 8
 # The plot of effects has at most so many covariates.
 _COVARIATES = 6
 
@@ -139,14 +138,12 @@ def _covariates(shown: Shown) -> dict[str, np.ndarray]:
 
 
 def _bins(ts: np.ndarray) -> list[np.ndarray]:
-    """Return the places of the times in each of some bins of about equal counts.
+    """Return the places of the times in each bin.
 
-    A cut lies in the widest gap near its quantile, which keeps the samples of one visit together.
+    The cuts lie in the widest gaps that leave no bin too small, which keeps a visit together.
     """
-    order = np.argsort(ts, kind="stable")
-    count = int(np.clip(len(ts) // _PER_BIN, 1, _BINS))
-    size, gaps, cuts = len(ts) / count, np.diff(ts[order], prepend=ts.min()), set()
-    for middle in size * np.arange(1, count):
-        near = np.arange(math.ceil(middle - size / 2), min(math.ceil(middle + size / 2), len(ts)))
-        cuts |= {int(near[gaps[near].argmax()])} if gaps[near].any() else set()
-    return np.split(order, sorted(cuts))
+    order, least = np.argsort(ts, kind="stable"), max(len(ts) / _BINS, _PER_BIN)
+    gaps, cuts = np.diff(ts[order]), [0, len(ts)]
+    for cut in 1 + np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps)]:
+        cuts += [cut] if min(abs(cut - other) for other in cuts) >= least else []
+    return np.split(order, sorted(cuts)[1:-1])

@@ -87,11 +87,13 @@ class Mixture(NamedTuple):
         own, xp = self.population, namespace(self, deviate)
         squares = self.variances_at(deviate + xp.zeros_like(self.variance_errors))
         spreads = xp.sqrt(xp.where(squares > 0, squares, 1)) * (squares > 0)
-        inside = xp.clip(own.correlation, -1 + 1e-6, 1 - 1e-6)
-        moved = xp.tanh(xp.arctanh(inside) + deviate * own.correlation_stderr / (1 - inside**2))
-        return dict(zip(own.spread, spreads)), xp.where(
-            own.correlation_stderr > 0, moved, own.correlation
-        )
+        # Fisher's z gives the error that the number of runs leaves, and the noise adds the rest.
+        errors, inside = own.correlation_stderr, xp.clip(own.correlation, -1 + 1e-6, 1 - 1e-6)
+        sampling = len(self.effects) ** -0.5
+        moved = xp.tanh(xp.arctanh(inside) + deviate * sampling) - inside
+        rest = xp.maximum(errors**2 - (sampling * (1 - inside**2)) ** 2, 0)
+        moved = xp.sign(deviate) * xp.sqrt(moved**2 + deviate**2 * rest) * (errors > 0)
+        return dict(zip(own.spread, spreads)), xp.clip(own.correlation + moved, -1, 1)
 
 
 def mixture_of(problem: Problem, fit: Fit, known: Uncertainty, names: tuple[str, ...]) -> Mixture:

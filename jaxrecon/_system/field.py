@@ -44,6 +44,8 @@ class Field(eqx.Module):
     known: tuple[Expression | None, ...] = eqx.field(static=True)
     # A factor on the correction where time is stretched. The terms and known parts contain it.
     pace: Expression | None = eqx.field(static=True, default=None, kw_only=True)
+    # Whether it is stepped so often, and at so many points, that writing the steps out pays.
+    is_hot: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def unknowns(self) -> Float[Array, " unknowns"]:

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._data.schedule import Schedule
-from ..._integrate.flow import Control
+from ..._integrate.flow import Control, advance
 from ..._integrate.shot import Directions, Shot, shot
 from ..._numerics.linalg import matmul
 from ..._problem.layout import Unknowns
@@ -25,6 +25,9 @@ from ..._problem.problem import Problem
 from ..._system.effects import Effects
 from ..._system.expression import Apply, Symbol, substitute
 from ..._system.system import System
+
+# From so many runs on, steps that are written out save more than they cost to compile (empirical).
+_MANY_RUNS = 64
 
 
 class Expansion(NamedTuple):
@@ -52,6 +55,8 @@ def expanded(
     """Return the predictions at these unknowns, with their first derivatives."""
     effects, size = effects_of(problem), len(problem.scale) - effects_of(problem).size
     system = _without_effects(problem.layout.write(problem.system, unknowns), problem.schedule)
+    is_hot = len(unknowns.per_run) >= _MANY_RUNS and integrator is advance
+    system = dataclasses.replace(system, field=dataclasses.replace(system.field, is_hot=is_hot))
     schedule = _with_effects(problem.schedule, effects, unknowns.per_run)
     parameters, leading = system.field.parameters, size * problem.layout.fits_runs
     moving = np.flatnonzero(system.moves_states) if system.moves_states.any() else np.arange(1)

@@ -5,7 +5,6 @@ The inner unknowns follow from those, as the states do in single shooting.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from ..._integrate.flow import Control, advance
 from ..._integrate.shot import shot
 from ..._numerics.linalg import matmul
 from ..._numerics.quadratic import Constraints, constrained_step
-from ..._problem.layout import Box
+from ..._problem.layout import Box, Unknowns
 from ..._problem.noise import Costs
 from ..._problem.normal_equations import NormalEquations
 from ..._problem.problem import Point, Problem
@@ -25,24 +24,18 @@ from ..._problem.relative_noise import least_size
 from ..interface import Formulation, Opening, Summary, typical_sizes, with_held
 from ..linearisation import Effort, Gaps, Linearisation
 from ..scoring import explained
-from ..single import error_units
-from ..step import Step, ridge_for, solve_step
+from ..step import Step, ridge_for, ridge_on
 from .expansion import Expansion, inner_of, with_bends
 from .laplace import Laplace, laplace, varied
 from .modes import Inner, modes, shortened, stepped
 
 # A variance of the noise falls by at most this factor in one step.
 _STRIDE = 10
-# The error of a step in the first trajectory, in state units.
-_FIRST_ACCURACY = 1e-3
-
-
-class _Room(NamedTuple):
-    """These are the limits on a change of the noise."""
-
-    free: Bool[Array, " noise"]
-    lower: Float[Array, " noise"]
-    upper: Float[Array, " noise"]
+# The error of a step in the first trajectory, in state units that cannot be trusted yet.
+_FIRST_ACCURACY = 1e-6
+# The first noise is at most this share of a typical value. More, if it grows with the predictions,
+# would reward those for vanishing.
+_FIRST_NOISE = 0.5
 
 
 class MixedEffects(Formulation):
@@ -59,7 +52,7 @@ class MixedEffects(Formulation):
         last: Linearisation | None = None,
         integrator: Callable = advance,
     ) -> Linearisation:
-        tolerance = problem.tolerance(error_units(problem, point, last), effort.accuracy)
+        tolerance = problem.tolerance(problem.state_units(point.levels), effort.accuracy)
         first_step = effort.first_step.reshape(problem.schedule.knots.shape)
         control = Control(tolerance, effort.steps, first_step, problem.implicit)
         if last is not None:
@@ -76,7 +69,7 @@ class MixedEffects(Formulation):
         return Linearisation.blank(problem)._replace(
             point=point,
             units=units,
-            normal=_profiled(here, point, _room(problem, point, here).free),
+            normal=_profiled(here, point, _limits(problem, point, here).free),
             response=_response(problem, found, here, units),
             costs=Costs(counts, counts, counts),  # as they are at the likeliest variances
             cost=here.cost,
@@ -91,8 +84,8 @@ class MixedEffects(Formulation):
         return Linearisation.blank(problem)._replace(filtered=blank)
 
     def trajectory(self, problem: Problem, start: Point, gaps: Gaps, max_steps: Array) -> Opening:
-        """Take all that the start misses for noise, so that the first steps are like pooled ones."""
-        tolerance = problem.tolerance(error_units(problem, start, None), _FIRST_ACCURACY)
+        """Take what the start misses for noise, so that the first steps are like pooled ones."""
+        tolerance = problem.tolerance(problem.state_units(start.levels), _FIRST_ACCURACY)
         control = Control(
             tolerance, max_steps, jnp.ones_like(problem.schedule.knots), problem.implicit
         )
@@ -100,9 +93,14 @@ class MixedEffects(Formulation):
         path = shot(system, problem.schedule, problem.steady_states, control, problem.solver)
         point = start._replace(states=path.states)
         problem = problem.scaled_by(path.states).following(point)
-        point = point._replace(levels=problem.updated_levels(point.levels, problem.costs(point)))
+        levels = problem.updated_levels(point.levels, problem.costs(point))
+        most = jnp.maximum(_FIRST_NOISE * problem.noise.typical, point.levels)
+        point = point._replace(levels=jnp.minimum(levels, most))
         is_usable = ~path.failed & jnp.isfinite(point.levels).all()
         return Opening(choose(is_usable, point, start), problem.scale, jnp.array(False))
+
+    def coordinates(self, point: Point) -> Float[Array, " outer"]:
+        return jnp.concatenate([point.unknowns.shared, 2 * jnp.log(point.levels), point.evenness])
 
     def cost(self, problem: Problem, linear: Linearisation, levels: Array) -> Float[Array, ""]:
         return linear.cost
@@ -112,39 +110,30 @@ class MixedEffects(Formulation):
         problem: Problem,
         linear: Linearisation,
         damping: Array | float = 0.0,
-        added: Float[Array, "x x"] | float = 0.0,
+        added: Float[Array, "outer outer"] | float = 0.0,
     ) -> Step:
-        """Its `further` part is the change of the noise."""
-        here, point, count = linear.filtered, linear.point, len(problem.layout.unit)
-        room, plain = _room(problem, point, here), without_runs(problem)
-        coupling, own = here.information[count:, :count], here.information[count:, count:]
-        own += jnp.diag((damping + 10 * ridge_for(own.dtype)) * jnp.diagonal(own))
-        damped = here._replace(information=here.information.at[count:, count:].set(own))
-
-        def shared_step(moved: Laplace, free: Array) -> Step:
-            return solve_step(
-                plain, linear._replace(normal=_profiled(moved, point, free)), 0.0, added
-            )
-
-        # The noise follows the joint step within its limits, and the shared unknowns follow that.
-        joint = shared_step(damped, room.free)
-        slope = here.gradient[count:] + matmul(coupling, joint.change.shared)
-        noise = constrained_step(own, slope, 0 * slope, _as_constraints(room))
-        gradient = here.gradient + matmul(here.information[:, count:], noise)
-        step = shared_step(here._replace(gradient=gradient), jnp.zeros_like(room.free))
-        gain = -matmul(here.gradient[count:] + gradient[count:], noise)
-
-        after = point.unknowns._replace(shared=point.unknowns.shared + step.change.shared)
-        moved = here.quadratic.gradient + matmul(
-            here.coupling, jnp.append(step.change.shared, noise)
+        """Its `further` part is the change of the noise. The runs follow, and need no damping."""
+        here, point, layout = linear.filtered, linear.point, problem.layout
+        count, size = len(layout.unit), 2 * len(point.levels)
+        prior = NormalEquations.zeros(point.unknowns).with_prior(
+            layout, point.unknowns, linear.units
         )
+        hessian = here.information + jnp.pad(prior.shared, (0, size))
+        gradient = here.gradient + jnp.pad(prior.gradient.shared, (0, size))
+        ridge = jnp.diag(ridge_on(jnp.diagonal(hessian), jnp.pad(layout.is_log, (0, size))))
+        limits = layout.limits(point.unknowns).beside(_limits(problem, point, here))
+        start = jnp.pad(point.unknowns.shared, (0, size))
+        change = constrained_step(hessian + ridge + added, gradient, start, limits)
+        gain = -matmul(2 * gradient + matmul(hessian, change), change)
+        real_gain = gain - 2 * ridge_for(gain.dtype) * jnp.sum(jnp.diagonal(hessian) * change**2)
+
+        after = point.unknowns._replace(shared=point.unknowns.shared + change[:count])
+        moved = here.quadratic.gradient + matmul(here.coupling, change)
         inner = Inner.at(problem, after).within_bounds(here.quadratic.gradient)
         onward = inner.newton(here.quadratic._replace(gradient=moved)).step
         onward = jnp.pad(jnp.nan_to_num(onward), ((0, 0), (inner_of(problem).start, 0)))
         return Step(
-            step.change._replace(per_run=onward),
-            *(x + gain for x in (step.gain, step.real_gain)),
-            *(joint.hessian, joint.gradient, noise),
+            Unknowns(change[:count], onward), gain, real_gain, hessian, gradient, change[count:]
         )
 
     def moved(self, problem: Problem, linear: Linearisation, step: Step, share: Array) -> Point:
@@ -178,7 +167,8 @@ def without_runs(problem: Problem) -> Problem:
     return dataclasses.replace(problem, layout=layout)
 
 
-def _room(problem: Problem, point: Point, here: Laplace) -> _Room:
+def _limits(problem: Problem, point: Point, here: Laplace) -> Constraints:
+    """Return those on a change of the noise. What presses against a bound is not free."""
     noise, counts = problem.noise, problem.measurements.counts
     floors = jnp.where(counts > 0, (noise.floor / point.levels) ** 2, 0)
     floors = jnp.clip(jnp.where(noise.pooled, floors.max(), floors), 1 / _STRIDE, 2)
@@ -192,15 +182,7 @@ def _room(problem: Problem, point: Point, here: Laplace) -> _Room:
     # Rounding may leave it a little off a bound that it has reached.
     near = jnp.append(jnp.ones_like(floors), point.evenness) * ridge_for(lower.dtype) ** 0.5
     is_pressed = jnp.where(here.gradient[-len(free) :] > 0, abs(lower), upper) <= near
-    return _Room(free & ~is_pressed, *lax.stop_gradient((lower, upper)))
-
-
-def _as_constraints(room: _Room) -> Constraints:
-    identity = jnp.eye(len(room.free), dtype=room.lower.dtype)
-    walls = jnp.where(jnp.tile(room.free, 2), jnp.append(-room.lower, room.upper), 0)
-    return Constraints(
-        *room, identity[:0], walls[:0], jnp.concatenate([-identity, identity]), walls
-    )
+    return Constraints.box(free & ~is_pressed, *lax.stop_gradient((lower, upper)))
 
 
 def _profiled(here: Laplace, point: Point, free: Bool[Array, " noise"]) -> NormalEquations:

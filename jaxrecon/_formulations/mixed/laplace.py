@@ -39,6 +39,9 @@ from .modes import (
     times,
 )
 
+# The full curvature serves only if it is at least this share of that of Gauss and Newton.
+_FIRM = 0.05
+
 
 class Laplace(NamedTuple):
     """After a step s in the outer unknowns, the cost is cost + 2 gradientᵀ s + sᵀ information s."""
@@ -118,7 +121,10 @@ def laplace(
         inner.within_bounds(expected.gradient),
         expected._replace(curvature=quadratic.curvature),
     )
-    is_convex = jnp.isfinite(jax.lax.stop_gradient(free.newton(quadratic).gain))
+    lessened = (quadratic.curvature - _FIRM * expected.curvature) / (1 - _FIRM)
+    is_convex = jnp.isfinite(
+        jax.lax.stop_gradient(free.newton(quadratic._replace(curvature=lessened)).gain)
+    )
     quadratic = jax.vmap(choose)(is_convex, quadratic, expected)
     newton, unmoved = free.newton(quadratic), jnp.zeros_like(full[..., :1])
     parts = full[..., size:], jnp.tile(unmoved, (1, 1, effects.variation_size))

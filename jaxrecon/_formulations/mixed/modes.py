@@ -28,6 +28,10 @@ _STEPS = 30
 _LONGEST = 1.5
 # A step that is no progress is cut by this factor.
 _CUT = 4
+# From this tolerance on, the fit is still far from its optimum.
+_FAR = 1e-3
+# Another mode must cost less by this much.
+_DISTINCT = 0.1
 # A first state has at least this curvature, in its unit.
 _LEAST_CURVATURE = 1e-6
 
@@ -192,7 +196,9 @@ def modes(
 ) -> tuple[Float[Array, "r n"], Control]:
     """Return per-run unknowns from which all runs together could gain less than the tolerance.
 
-    The control that comes with them has first steps that suit them.
+    A run can be caught at a poor mode, as when its absorption and its elimination have changed
+    places. So while the tolerance is wide, a second search begins at effects of zero. The control
+    that comes with them has first steps that suit them.
     """
 
     def improve(last: _Search) -> _Search:
@@ -207,12 +213,23 @@ def modes(
         is_lower = (cost < last.cost) & jnp.isfinite(gain) & ~found.path.failed
         pick = lambda new, old: jnp.where(is_lower.reshape(-1, *[1] * (new.ndim - 1)), new, old)
         new = trial.per_run, cost, shortened(problem, step), gain
-        old = last.per_run, last.cost, last.step / _CUT, last.gain / _CUT
+        old = last.per_run, last.cost, last.step / _CUT, jnp.nan_to_num(last.gain, posinf=0) / _CUT
         return _Search(*jax.tree.map(pick, new, old), found.path.first_step, last.count + 1)
 
+    def search(first_step: Array, start: tuple[Array, Array]) -> tuple[Array, _Search]:
+        (per_run, steps), zeros = start, jnp.zeros_like(shift[:, 0])
+        first = _Search(
+            per_run, zeros + jnp.inf, 0 * shift, zeros + jnp.inf, first_step, jnp.int32(0)
+        )
+        going = lambda last: (last.gain.sum() > tolerance) & (last.count < steps)
+        end = lax.while_loop(going, improve, first)
+        return end.first_step, end
+
     shift = Inner.at(problem, point.unknowns).shift
-    per_run, zeros = stepped(problem, point.unknowns, shift).per_run, jnp.zeros_like(shift[:, 0])
-    first = _Search(per_run, zeros + jnp.inf, 0 * shift, zeros, control.first_step, jnp.int32(0))
-    going = lambda last: (last.count == 0) | (last.gain.sum() > tolerance) & (last.count < _STEPS)
-    end = lax.while_loop(going, improve, first)
-    return end.per_run, control._replace(first_step=end.first_step)
+    given = stepped(problem, point.unknowns, shift).per_run
+    anew = given.at[:, -effects_of(problem).size :].set(0)
+    steps = _STEPS * jnp.stack([True, (tolerance >= _FAR) & jnp.any(given != anew)])
+    first_step, ends = lax.scan(search, control.first_step, (jnp.stack([given, anew]), steps))
+    is_better = ends.cost[1] < ends.cost[0] - _DISTINCT
+    per_run = jnp.where(is_better[:, None], ends.per_run[1], ends.per_run[0])
+    return per_run, control._replace(first_step=first_step)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.arrays import ratio
-from ..._formulations.mixed.expansion import effects_of, inner_of
+from ..._formulations.mixed.expansion import effects_of
 from ..._formulations.mixed.modes import times
 from ..._numerics.linalg import matmul, whitening
 from ..._numerics.quadratic import Constraints
@@ -41,7 +41,9 @@ class Hierarchy(NamedTuple):
         values, vectors = np.linalg.eigh(whole[:, -size:, -size:])
         curvature = (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT
         at_zero = gradient[:, -size:] - np.einsum("rab,rb->ra", curvature, mixture.effects)
-        by_run = np.pad(whole[:, -size:, :-size], ((0, 0), (0, 0), (inner_of(problem).start, size)))
+        by_run = np.pad(
+            whole[:, -size:, :-size], ((0, 0), (0, 0), (len(problem.scale) - whole.shape[1], size))
+        )
         arrays: list = [at_zero, curvature, mixture.coupling[:, -size:] / factors, by_run]
         return cls(fitted, *arrays)
 
