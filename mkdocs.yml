@@ -58,6 +58,7 @@ nav:
       - A pendulum: gallery/pendulum.md
       - Monod kinetics: gallery/monod.md
       - Repeated doses: gallery/doses.md
+      - A drug trial: gallery/trial.md
       - An epidemic: gallery/epidemic.md
       - Predator and prey: gallery/predator.md
       - An SBML model: gallery/sbml.md
@@ -70,6 +71,7 @@ nav:
       - experiments.md
       - discovery.md
       - measurements.md
+      - populations.md
       - answers.md
       - petab.md
       - jax.md

@@ -149,7 +149,8 @@ def speed(seed: int) -> Iterator[str]:
         times.append(time)
         yield (
             f"{subjects} subjects, {'mixed' if is_random else 'pooled'}: {time:.2f} s, {steps:.0f} "
-            f"steps, {'ok' if is_ok else 'not ok'}, log likelihood {likelihood:.2f}, {memory:.1f} GB"
+            f"steps, {'ok' if is_ok else 'not ok'}, log likelihood {likelihood:.2f}, "
+            f"{memory:.1f} GB"
         )
     yield f"mixed takes {times[1] / times[0]:.1f} times as long as pooled"
     yield f"1200 take {times[2] / times[1]:.1f} times as long as 120"

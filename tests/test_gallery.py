@@ -41,6 +41,15 @@ def doses(fit, ahead, **_):
     assert ahead.lower[0, 0] < trough < ahead.upper[0, 0]
 
 
+def trial(fit, new, known, **_):
+    assert has(fit, {"CL": 4, "V": 30, "spread(CL)": 0.3, "spread(V)": 0.2})
+    clearance = 4 * (60 / 70) ** 0.75
+    left = np.exp(-clearance / 30 * np.array([1, 11, 12]))
+    trough = 400 / clearance * (1 - left[0]) * left[1] / (1 - left[2])
+    assert abs(new.mean[1, 0] / trough - 1) < 0.3
+    assert np.all(known.upper - known.lower < (new.upper - new.lower) / 2)
+
+
 def epidemic(fit, **_):
     assert has(fit, {"R0": 1.8, "reported": 0.3, "seed": 20})
 
@@ -80,7 +89,7 @@ def encoder(found, **_):
     np.testing.assert_allclose([np.trace(matrix), np.linalg.det(matrix)], [-0.2, 1], atol=0.01)
 
 
-CHECKS = [pendulum, monod, doses, epidemic, predator, sbml, growth, laws, neural, encoder]
+CHECKS = [pendulum, monod, doses, trial, epidemic, predator, sbml, growth, laws, neural, encoder]
 
 
 def test_each_page_has_a_short_example_with_a_check_and_a_figure():

@@ -55,7 +55,8 @@ def discover(
 
     With an ansatz, it also runs under `jit`, `vmap` and `grad`, and compiled in `map_datasets`.
     There it chooses the terms alone, so `noise` is `"component"` unless it is given, and there is
-    no process noise and no population. Its derivatives are those of the winner's fit, with its terms held.
+    no process noise and no population. Its derivatives are those of the winner's fit, with its
+    terms held.
 
     Args:
         data: A `Series`, or a list of them for several runs of one system.
@@ -93,8 +94,8 @@ def discover(
     items = as_list(data, "discover")
     if any(own.durations is not None for item in items for own in doses_of(item).values()):
         raise ValueError(
-            "discover takes only doses that are added at once. Give an infusion as a held input, or "
-            "write the model with Model.from_equations and use refine."
+            "discover takes only doses that are added at once. Give an infusion as a held input, "
+            "or write the model with Model.from_equations and use refine."
         )
     question = Question(items, ansatz, knowledge, noise, process_noise, solver, hidden)
     if under_trace():

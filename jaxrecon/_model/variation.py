@@ -59,8 +59,8 @@ def check_run_count(structure: Structure, runs: int) -> None:
     fitted = [name for name, variance in pairs if variance not in structure.knowledge.fixed]
     if fitted and runs < (least := max(_LEAST_RUNS, len(structure.correlated) + 1)):
         raise ValueError(
-            f"The spread of the random parameter {fitted[0]!r} takes at least {least} runs, but the "
-            f"data have {runs}. Each subject must be a run of its own. For so few, use "
+            f"The spread of the random parameter {fitted[0]!r} takes at least {least} runs, but "
+            f"the data have {runs}. Each subject must be a run of its own. For so few, use "
             f"Parameter(per_run=True) instead, or fix 'variance({fitted[0]})'."
         )
 
@@ -81,7 +81,7 @@ def named(structure: Structure, spreads: Any, correlation: Any) -> dict[str, Any
 
 
 def described(structure: Structure, unknowns: Float[Array, " unknowns"]) -> dict[str, Any]:
-    """Return the spreads and the correlations that these unknowns give, one for each of the variation."""
+    """Return the spreads and the correlations that these unknowns give, by name."""
     if (effects := structure.effects) is None:
         return {}
     return named(structure, effects.spreads(unknowns), effects.correlation(unknowns))

@@ -178,11 +178,13 @@ def _population(result: Refinement) -> list[str]:
     )
     varying = {name: x for name, x in population.shrinkage.items() if population.spread[name] > 0}
     text = (
-        "The estimate of a random parameter is its median, and its spread is its standard deviation "
-        f"between the runs{scale}. R² and the rms error are those of each run's own curve."
+        "The estimate of a random parameter is its median, and its spread is its standard "
+        f"deviation between the runs{scale}. R² and the rms error are those of each run's own "
+        "curve."
     )
     if varying:
-        text += f" The shrinkage is {listed(f'{100 * x:.0f} % for {name}' for name, x in varying.items())}."
+        shares = listed(f"{100 * share:.0f} % for {name}" for name, share in varying.items())
+        text += f" The shrinkage is {shares}."
     if same := [name for name in population.spread if name not in varying]:
         text += f" The data are likeliest if the runs do not differ in {listed(same)}."
     return [text]

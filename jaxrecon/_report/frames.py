@@ -37,7 +37,7 @@ def to_pandas(result: Any) -> Any:
 
 
 def individuals(population: Population) -> Any:
-    """Return a row for each run, with its values of the random parameters and then their effects."""
+    """Return a row for each run, with its values of the random parameters and their effects."""
     import pandas as pd
 
     table = population.individual | {f"effect({name})": x for name, x in population.effects.items()}

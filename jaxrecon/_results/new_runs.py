@@ -34,11 +34,11 @@ def template_for(model: Model, runs: Sequence[Series], setting: Setting, scenari
     for name in (name for name in model.inputs if name not in (scenario.inputs or {})):
         if not _are_alike([held(run.inputs[name]) for run in runs]):
             raise ValueError(
-                f"The runs differ in {name!r}. Give that of a new run with `inputs`, or choose a `run`."
+                f"The runs differ in {name!r}. Give a new run's with `inputs`, or choose a `run`."
             )
     if scenario.doses is None and not _are_alike([run.doses for run in runs]):
         raise ValueError(
-            "The runs differ in their doses. Give those of a new run with `doses`, or choose a `run`."
+            "The runs differ in their doses. Give a new run's with `doses`, or choose a `run`."
         )
     firsts = [first_time(run) for run in runs]
     return 0 if is_traced(firsts) else int(np.argmin(firsts))

@@ -187,6 +187,6 @@ def population_uncertainty(problem: Problem, fit: Fit) -> Uncertainty:
 
 
 def population_thresholds(known: Uncertainty, level: Array) -> Float[Array, " all"]:
-    """Return the rise in the objective at the ends of each unknown's interval, as Student's t has it."""
+    """Return the rise in the objective at the ends of each unknown's interval, by Student's t."""
     dof = jnp.append(*degrees_of_freedom(known))
     return (dof + 1) * jnp.log1p(quantile(level, dof) ** 2 / dof)

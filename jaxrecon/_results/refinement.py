@@ -114,7 +114,7 @@ class Refinement(Result):
 
     @property
     def population(self) -> Population | None:
-        """The spreads of the random parameters and their values in each run, or `None` without any."""
+        """The spreads of the random parameters and each run's values, or `None` without any."""
         if (mixture := self._details.mixture) is None:
             return None
         return dataclasses.replace(mixture.population, labels=labels_of(listed_runs(self.data)))

@@ -58,7 +58,7 @@ def toggled(frame: Frame, trial: Trial) -> Trial:
 
 
 def varied(frame: Frame, trial: Trial) -> Trial:
-    """Return the same law without differences between its runs, or with them and no process noise."""
+    """Return the same law with runs that are alike, or that differ and have no process noise."""
     other = _disturbed(trial, varies=not trial.candidate.varies)
     if trial.candidate.varies:
         return other

@@ -99,7 +99,8 @@ def _with_parameters(model: Model, given: Mapping[str, ArrayLike] | None) -> Mod
             check_variance(name, value)
         if name not in (*model.parameters, *structure.variation):
             raise ValueError(
-                f"The model has no parameter {name!r}, only {[*model.parameters, *structure.variation]}."
+                f"The model has no parameter {name!r}, only "
+                f"{[*model.parameters, *structure.variation]}."
             )
         if value.ndim > (name in structure.per_run):
             raise ValueError(f"Parameter {name!r} must be one number, not {value.shape}.")

@@ -147,7 +147,7 @@ def names_a_limit(cell: Cell) -> bool:
 
 
 def says_below(cell: Cell) -> bool:
-    """Whether it says that a value lies below the limit of quantification, but not where that is."""
+    """Whether it says that a value lies below the limit of quantification, but not the limit."""
     return bool(re.fullmatch(r"b(lq|ql|l?loq)|< ?l?loq", folded(as_text(cell))))
 
 

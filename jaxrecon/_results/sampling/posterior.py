@@ -103,7 +103,7 @@ class Posterior(Result):
 
     @property
     def population(self) -> Population | None:
-        """The draws of the spreads, the correlations and each run's values of the random parameters."""
+        """The draws of the spreads, the correlations and each run's values of the parameters."""
         structure, sample = structure_of(self._origin.model), self._sample
         if (effects := structure.effects) is None:
             return None
