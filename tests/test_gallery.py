@@ -106,6 +106,7 @@ def outline(report):
 
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
+@pytest.mark.filterwarnings("ignore:.*is read as a limit")
 @pytest.mark.slow
 def test_the_example_runs(check, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -12,19 +12,8 @@ from .flags import METHODS, TABLE_OPTIONS, given
 from .jobs import Job, Stages, refine_options
 
 _SAID_BY_FILES = (
-    *(
-        "equations",
-        "model",
-        "observables",
-        "log",
-        "prior",
-        "per_run",
-        "random",
-        "correlated",
-        "individuals",
-        "noise",
-        "conserved",
-    ),
+    *("equations", "model", "observables", "log", "prior", "per_run", "noise", "conserved"),
+    *("random", "correlated", "individuals"),
     *("initial_state", "fit_initial_state", "solver", "process_noise", *TABLE_OPTIONS),
 )
 

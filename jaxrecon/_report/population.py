@@ -102,20 +102,13 @@ def predictive_check(figure: Any, result: Refinement) -> None:
         middles = [np.median(ts[rows]) for rows in bins]
         dots(panel, ts, ys, "#999999", "data")
         for percentile, own, band in zip(_PERCENTILES, found[..., 0], bands):
-            colour, name = (
-                (RED, "median") if percentile == 50 else (BLUE, "10th and 90th percentile")
-            )
+            colour = RED if percentile == 50 else BLUE
+            name = "median" if percentile == 50 else "10th and 90th percentile"
             panel.plot(middles, own, c=colour, marker="o", ms=3, zorder=4, label=name)
-            panel.fill_between(
-                middles,
-                *band,
-                color=colour,
-                alpha=0.2,
-                lw=0,
-                label=f"{name} in 95 % of simulations",
-            )
+            panel.fill_between(middles, *band, color=colour, alpha=0.2, lw=0)
         panel.set(xlabel=label("t", shown.units), ylabel=label(shown.names[column], shown.units))
-    finish(figure, panels, f"Visual predictive check{shown.note}", columns=3)
+    title = f"Visual predictive check{shown.note}: each band holds 95 % of simulated trials"
+    finish(figure, panels, title, columns=3)
 
 
 def _usable(result: Refinement) -> Refinement:

@@ -104,7 +104,8 @@ def test_runs_are_reported_by_their_labels(run, folder):
     table = (folder / "pelts.csv").read_text().splitlines()
     body = [f"{site},{row}" for site in ("north", "south") for row in table[1:]]
     (folder / "sites.csv").write_text("\n".join(["site," + table[0], *body]))
-    assert "Run 1 is north and 2 is south." in run("reconstruct sites.csv --run site").out
+    out = run("fit sites.csv --run site --model volterra.json").out
+    assert "hare(0) in run north" in out and "lynx(0) in run south" in out
     report = strict(run("reconstruct north.csv south.csv --as-runs --json").out)
     assert [x["label"] for x in report["runs"]] == ["north.csv", "south.csv"]
 

@@ -81,7 +81,7 @@ def test_a_trial_is_fitted_and_reported_in_every_form(run, trial, monkeypatch):
     assert (saved["log"], saved["priors"]) == (["V", "ka", "ke"], {"ka": [1, 0.5]})
 
     out = run(f"{line} --intervals profile --plot w.svg --plot-kind waterfall").out
-    assert out.index("95 % profile interval") < out.index("Ok.") and "2 is bob" in out
+    assert out.index("95 % profile interval") < out.index("Ok.") and "V in run bob" in out
     assert "optima from 3 starts" in Path("w.svg").read_text("utf-8")
     out = run(line.replace("trial.csv", "trial.csv absent.csv")).out
     assert "trial.csv   ok" in out and "; V = [" in out

@@ -126,7 +126,7 @@ def test_a_file_holds_all_of_it(tmp_path):
     )
     model.save(path := tmp_path / "model.json")
     loaded, content = rc.Model.load(path), json.loads(path.read_text("utf-8"))
-    assert content["version"] == 3 and structure_of(loaded) == structure_of(model)
+    assert content["version"] == 4 and structure_of(loaded) == structure_of(model)
     assert jax.tree.all(jax.tree.map(np.array_equal, loaded, model))
     for damage in ({"log": ["z"]}, {"per_run": []}, {"priors": {"k": [1]}}, {"observables": []}):
         path.write_text(json.dumps(content | damage))

@@ -110,7 +110,7 @@ def test_a_cut_or_newer_file(tmp_path):
     text, path = VERSION_1.read_text("utf-8"), tmp_path / "m.json"
     for changed, cause in (
         (text[:99], "damaged"),
-        (re.sub('"version": 1', '"version": 4', text), "Upgrade"),
+        (re.sub('"version": 1', '"version": 99', text), "Upgrade"),
     ):
         path.write_text(changed, "utf-8")
         with pytest.raises(ValueError, match=cause):

@@ -134,7 +134,7 @@ def test_discovery_returns_a_population_only_if_the_runs_differ(spread):
     random, ts = np.random.default_rng(5), np.linspace(0, 8, 15)
     own, tops = random.lognormal(np.log(0.4), spread, (8, 1)), random.uniform(2, 9, (8, 1))
     ys = random.normal(tops * np.exp(-own * ts), 0.05)
-    found = rc.discover([rc.Series(ts, y, names="y") for y in ys], degree=2)
+    found = rc.discover([rc.Series(ts, y, names="y") for y in ys], rc.Polynomial(2))
     slopes = [found.model(0, [y])[0] for y in (1.0, 2.0)]
     assert found.ok and slopes[1] == pytest.approx(2 * slopes[0])
     assert (found.population is None) == (spread == 0)

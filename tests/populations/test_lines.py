@@ -141,9 +141,9 @@ def test_a_covariate_that_one_run_lacks_is_named():
 def test_profiles_are_those_of_the_exact_likelihood(fit, exact):
     profile = fit.profile("variance(a)")
     for end in (profile.lower, profile.upper):
-        held = lambda a, b, *rest, end=end: marginal(TABLE, a, b, end**0.5, *rest)
+        held = lambda a, b, *rest, end=float(end): marginal(TABLE, a, b, end**0.5, *rest)
         _, best = likeliest(held, np.delete(exact[0], 2))
-        assert 2 * (exact[1] - best) == pytest.approx(profile.threshold, rel=0.02)
+        assert 2 * (exact[1] - best) == pytest.approx(float(profile.threshold), rel=0.02)
 
 
 @pytest.mark.slow

@@ -212,11 +212,13 @@ def test_files_keep_it(tmp_path, initial_time):
     assert rc.Model.load(tmp_path / "model.json").initial_time == initial_time
 
 
-def test_version_2_opens_whole(tmp_path):
-    path = Path(__file__).parents[1] / "model" / "version_2.json"
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_each_version_opens_whole(tmp_path, version):
+    path = Path(__file__).parents[1] / "model" / f"version_{version}.json"
     rc.Model.load(path).save(tmp_path / "again.json")
     old, new = (json.loads(x.read_text("utf-8")) for x in (path, tmp_path / "again.json"))
-    assert old["version"] == 2 and new == old | {"version": 3, "initial_time": None}
+    added = {"initial_time": None, "random": [], "correlated": [], "variation": {}}
+    assert old["version"] == version and new == added | old | {"version": 4}
 
 
 def test_sbml_means_zero(tmp_path):
