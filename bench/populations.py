@@ -130,31 +130,33 @@ def starts(seed: int) -> Iterator[str]:
         yield f"{name}: {reached} of {count} starts reach the optimum"
 
 
-def timed(seed: int, subjects: int, is_random: bool = True) -> list[float]:
+def timed(seed: int, subjects: int, is_random: bool, max_steps: int | None) -> list[float]:
     """The seconds of a fit after one that compiles, its steps, its likelihood and its status."""
     runs = saturable_trial(np.random.default_rng(seed), subjects)
     model = saturable_model({name: x * OFF[name] for name, x in SATURABLE.items()}, is_random)
-    job = lambda: rc.refine(model, runs, noise="relative")
+    job = lambda: rc.refine(model, runs, noise="relative", max_steps=max_steps)
     return [seconds(job), *(float(getattr(job(), x)) for x in ("steps", "log_likelihood", "ok"))]
 
 
 def speed(seed: int) -> Iterator[str]:
-    """Each size has a process of its own, for its peak of memory."""
+    """Each size has a process of its own, for its peak of memory.
+
+    The pooled fit is poor, so by default it tries other starts. Within 30 steps it does not.
+    """
     times = []
-    for subjects, is_random in ((120, False), (120, True), (1200, True)):
-        code = (
-            f"from bench.populations import timed; print(*timed({seed}, {subjects}, {is_random}))"
-        )
+    for case in ((120, True, None), (1200, True, None), (120, False, None), (120, False, 30)):
+        code = f"from bench.populations import timed; print(*timed({seed}, *{case}))"
         time, steps, likelihood, is_ok, memory = in_new_process(code)
         times.append(time)
         yield (
-            f"{subjects} subjects, {'mixed' if is_random else 'pooled'}: {time:.2f} s, {steps:.0f} "
+            f"{case[0]} subjects, {'mixed' if case[1] else 'pooled'}: {time:.2f} s, {steps:.0f} "
             f"steps, {'ok' if is_ok else 'not ok'}, log likelihood {likelihood:.2f}, "
             f"{memory:.1f} GB"
         )
-    yield f"mixed takes {times[1] / times[0]:.1f} times as long as pooled"
-    yield f"1200 take {times[2] / times[1]:.1f} times as long as 120"
-    yield _by_nlmixr(saturable_trial(np.random.default_rng(seed), 120), times[1])
+    yield f"1200 take {times[1] / times[0]:.1f} times as long as 120"
+    yield f"mixed takes {times[0] / times[2]:.2f} times as long as pooled"
+    yield f"mixed takes {times[0] / times[3]:.2f} times as long as pooled with max_steps=30"
+    yield _by_nlmixr(saturable_trial(np.random.default_rng(seed), 120), times[0])
 
 
 def _by_nlmixr(runs: list[rc.Series], ours: float) -> str:

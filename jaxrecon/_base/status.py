@@ -112,7 +112,7 @@ _MESSAGES = {
     ),
     Code.RUNS_DIFFER: (
         "The runs differ from one another, so that one set of values does not explain {subject} "
-        "in all of them. Let a parameter vary between them with Parameter(random=True) or "
+        "in all of them. Let more parameters vary between them with Parameter(random=True) or "
         "Parameter(per_run=True), add what sets the runs apart as an input, or fit each by itself."
     ),
     Code.INACCURATE: (

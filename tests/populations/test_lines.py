@@ -60,6 +60,22 @@ def test_the_likelihood_and_its_gradient_elsewhere():
     assert_allclose(slopes, steps, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_many_runs_are_solved_in_blocks():
+    table = lines(5, runs=131, correlation=0)
+    found = rc.refine(LINE, as_runs(table))
+    (a, b, *spreads, noise), best = likeliest(lambda *x: marginal(table, *x), [10, 2, 2, 0.5, 0.4])
+    assert found.ok and found.log_likelihood == pytest.approx(best, abs=1e-4)
+    between = covariance(spreads, 0)
+    weights = np.linalg.inv(DESIGN @ between @ DESIGN.T + noise**2 * np.eye(len(TIMES)))
+    effects = (table - a - b * TIMES) @ weights @ DESIGN @ between
+    assert_allclose(found.population.effects["b"], effects[:, 1], atol=1e-3)
+    given = lambda b: {"b": b, "variance(a)": 4.0, "variance(b)": 0.25}
+    ours = lambda b: rc.log_likelihood(LINE, as_runs(table), parameters=given(b), levels=0.4)
+    slope = (marginal(table, 8, 2, 2, 0.5, 0.4) - marginal(table, 8, 1, 2, 0.5, 0.4)) / (2 - 1)
+    assert jax.grad(ours)(1.5) == pytest.approx(slope, rel=1e-6)
+
+
 def test_a_spread_of_zero_is_an_answer():
     table = lines(1, spreads=(2, 0))
     slopes = np.polyfit(TIMES, table.T, 1)[0]
@@ -93,7 +109,9 @@ def test_derived_quantities(fit):
     values, own = fit.model.parameters, fit.population.individual
     assert fit.derive("a/b").value == pytest.approx(values["a"] / values["b"])
     assert fit.derive("a/b", run="tree 4").value == pytest.approx(own["a"][1] / own["b"][1])
-    assert fit.derive("spread(b)").stderr == pytest.approx(float(fit.population.stderr["b"]), rel=1e-3)
+    assert fit.derive("spread(b)").stderr == pytest.approx(
+        float(fit.population.stderr["b"]), rel=1e-3
+    )
 
 
 def test_a_saved_population_keeps_its_variation(fit, tmp_path):

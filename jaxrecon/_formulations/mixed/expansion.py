@@ -8,13 +8,15 @@ then its effects. The axis `z` has those, and then the shared unknowns without t
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.schedule import Schedule
 from ..._integrate.flow import Control, advance
@@ -28,6 +30,8 @@ from ..._system.system import System
 
 # From so many runs on, steps that are written out save more than they cost to compile (empirical).
 _MANY_RUNS = 64
+# At most so many runs take their steps together, which keeps their arrays in the cache (empirical).
+_BLOCK = 128
 
 
 class Expansion(NamedTuple):
@@ -50,9 +54,13 @@ def inner_of(problem: Problem) -> slice:
 
 
 def expanded(
-    problem: Problem, unknowns: Unknowns, control: Control, integrator: Callable
+    problem: Problem,
+    unknowns: Unknowns,
+    control: Control,
+    integrator: Callable,
+    wanted: Bool[Array, " r"] | None = None,
 ) -> Expansion:
-    """Return the predictions at these unknowns, with their first derivatives."""
+    """Return the predictions and their first derivatives, which are right in the `wanted` runs."""
     effects, size = effects_of(problem), len(problem.scale) - effects_of(problem).size
     system = _without_effects(problem.layout.write(problem.system, unknowns), problem.schedule)
     is_hot = len(unknowns.per_run) >= _MANY_RUNS and integrator is advance
@@ -64,7 +72,14 @@ def expanded(
     phases = tuple(x._replace(kept=tuple(y[:size] for y in x.kept)) for x in problem.steady_states)
     tolerance = jax.tree.map(lambda x: x[:size] if jnp.ndim(x) else x, control.tolerance)
     control = control._replace(tolerance=tolerance)
-    path = shot(system, schedule, phases, control, problem.solver, directions, integrator)
+    wanted = jnp.ones(len(unknowns.per_run), bool) if wanted is None else wanted
+    lengths = jnp.where(wanted[None], schedule.intervals.length, 0)
+    solved = system, schedule._replace(intervals=schedule.intervals._replace(length=lengths))
+    solve = lambda system, schedule, control: shot(
+        system, schedule, phases, control, problem.solver, directions, integrator
+    )
+    is_whole = len(wanted) <= _BLOCK or bool(phases)
+    path = solve(*solved, control) if is_whole else _in_blocks(solve, *solved, control, wanted)
     carried = path.sensitivities[..., size * directions.by_start - leading :]
 
     def seen(shift: Float[Array, " d"]) -> tuple[tuple[Array, Array], Array]:
@@ -106,6 +121,30 @@ def with_bends(
 
     bends, found = jax.jacfwd(slopes, has_aux=True)(jnp.zeros_like(problem.scale[inner]))
     return found, jnp.where(jnp.isfinite(bends), bends, 0)
+
+
+def _in_blocks(
+    solve: Callable[[System, Schedule, Control], Shot],
+    system: System,
+    schedule: Schedule,
+    control: Control,
+    wanted: Bool[Array, " r"],
+) -> Shot:
+    """Solve block by block. The wanted runs come first, so that the last blocks take no steps."""
+    order, count = jnp.argsort(~wanted), math.ceil(len(wanted) / _BLOCK)
+
+    def one(runs: Int[Array, " block"]) -> Shot:
+        part, first_step = jax.tree.map(lambda x: x[..., runs], (schedule, control.first_step))
+        own = {"initial_state": system.initial_state, "by_formula": system.by_formula}
+        started = dataclasses.replace(system, **jax.tree.map(lambda x: x[runs], own))
+        return solve(started, part, control._replace(first_step=first_step))
+
+    found = lax.map(one, jnp.pad(order, (0, -len(order) % count), "edge").reshape(count, -1))
+    joined = lambda x: x.swapaxes(0, 1).reshape(x.shape[1], -1, *x.shape[3:])[:, jnp.argsort(order)]
+    states, sensitivities, first_step = map(
+        joined, (found.states, found.sensitivities, found.first_step)
+    )
+    return Shot(states, sensitivities, found.failed.any(), found.steps.max(0), first_step)
 
 
 def _without_effects(system: System, schedule: Schedule) -> System:

@@ -30,7 +30,7 @@ _LONGEST = 1.5
 _CUT = 4
 # From this tolerance on, the fit is still far from its optimum.
 _FAR = 1e-3
-# Another mode must cost less by this much.
+# Another mode must cost less by this much, and is sought only to this tolerance.
 _DISTINCT = 0.1
 # A first state has at least this curvature, in its unit.
 _LEAST_CURVATURE = 1e-6
@@ -194,42 +194,42 @@ class _Search(NamedTuple):
 def modes(
     problem: Problem, point: Point, control: Control, tolerance: Array
 ) -> tuple[Float[Array, "r n"], Control]:
-    """Return per-run unknowns from which all runs together could gain less than the tolerance.
+    """Return per-run unknowns from which each run could gain less than the tolerance.
 
     A run can be caught at a poor mode, as when its absorption and its elimination have changed
     places. So while the tolerance is wide, a second search begins at effects of zero. The control
     that comes with them has first steps that suit them.
     """
 
-    def improve(last: _Search) -> _Search:
+    def improve(last: _Search, tolerance: Array) -> _Search:
         trial = stepped(problem, point.unknowns._replace(per_run=last.per_run), last.step)
-        found = expanded(problem, trial, control._replace(first_step=last.first_step), advance)
+        is_open, own = last.gain > tolerance, control._replace(first_step=last.first_step)
+        found = expanded(problem, trial, own, advance, is_open)
         inner, (values, score) = Inner.at(problem, trial), scores(problem, point, found.predicted)
         slopes = by_run(found.slopes)[..., : last.step.shape[1]]
         quadratic = inner.with_prior(gauss_newton(score, values.weight, slopes))
         step, gain, _ = inner.within_bounds(quadratic.gradient).newton(quadratic)
         cost = values.cost.sum((0, 2)) + jax.vmap(Prior.penalty)(inner.prior, inner.values)
         cost += jnp.sum(inner.standard**2, 1)
-        is_lower = (cost < last.cost) & jnp.isfinite(gain) & ~found.path.failed
+        is_lower = is_open & (cost < last.cost) & jnp.isfinite(gain) & ~found.path.failed
         pick = lambda new, old: jnp.where(is_lower.reshape(-1, *[1] * (new.ndim - 1)), new, old)
         new = trial.per_run, cost, shortened(problem, step), gain
         old = last.per_run, last.cost, last.step / _CUT, jnp.nan_to_num(last.gain, posinf=0) / _CUT
         return _Search(*jax.tree.map(pick, new, old), found.path.first_step, last.count + 1)
 
-    def search(first_step: Array, start: tuple[Array, Array]) -> tuple[Array, _Search]:
-        (per_run, steps), zeros = start, jnp.zeros_like(shift[:, 0])
-        first = _Search(
-            per_run, zeros + jnp.inf, 0 * shift, zeros + jnp.inf, first_step, jnp.int32(0)
-        )
-        going = lambda last: (last.gain.sum() > tolerance) & (last.count < steps)
-        end = lax.while_loop(going, improve, first)
+    def search(first_step: Array, start: tuple[Array, Array, Array]) -> tuple[Array, _Search]:
+        (per_run, steps, tolerance), far = start, jnp.full_like(shift[:, 0], jnp.inf)
+        first = _Search(per_run, far, 0 * shift, far, first_step, jnp.int32(0))
+        going = lambda last: jnp.any(last.gain > tolerance) & (last.count < steps)
+        end = lax.while_loop(going, lambda last: improve(last, tolerance), first)
         return end.first_step, end
 
     shift = Inner.at(problem, point.unknowns).shift
     given = stepped(problem, point.unknowns, shift).per_run
     anew = given.at[:, -effects_of(problem).size :].set(0)
     steps = _STEPS * jnp.stack([True, (tolerance >= _FAR) & jnp.any(given != anew)])
-    first_step, ends = lax.scan(search, control.first_step, (jnp.stack([given, anew]), steps))
+    starts = jnp.stack([given, anew]), steps, jnp.stack([tolerance, 0 * tolerance + _DISTINCT])
+    first_step, ends = lax.scan(search, control.first_step, starts)
     is_better = ends.cost[1] < ends.cost[0] - _DISTINCT
     per_run = jnp.where(is_better[:, None], ends.per_run[1], ends.per_run[0])
     return per_run, control._replace(first_step=first_step)
