@@ -207,10 +207,8 @@ def _groups(items: Iterable) -> Iterator[tuple[np.ndarray, Any]]:
             place += len(item.ys)
         elif item is not None:
             waiting[_kind(item)].append((place, item))
-            place, held = (
-                place + 1,
-                held + sum(np.asarray(plain(x)).nbytes for x in jax.tree.leaves(item)),
-            )
+            place = place + 1
+            held = held + sum(np.asarray(plain(x)).nbytes for x in jax.tree.leaves(item))
         if item is None or held > _STREAM_BYTES or sum(map(len, waiting.values())) >= _STREAM_ITEMS:
             for kind, entries in waiting.items():
                 places, group = zip(*entries)

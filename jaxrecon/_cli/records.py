@@ -130,11 +130,9 @@ def _run(result: Any, index: int, label: str, run: Run) -> dict[str, Any]:
     def own(values: Any) -> Any:
         return np.ravel(values)[index if np.size(values) > 1 else 0]
 
-    model, known, population = (
-        result.model,
-        np.isfinite(run.ys),
-        getattr(result, "population", None),
-    )
+    model = result.model
+    known = np.isfinite(run.ys)
+    population = getattr(result, "population", None)
     varying = {name: model.parameters[name] for name in structure_of(model).per_run}
     varying |= {} if population is None else population.individual
     return {

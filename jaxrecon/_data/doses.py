@@ -80,7 +80,7 @@ def faults(doses: Doses) -> Any:
     is_dose = xp.isfinite(offsets) & xp.isfinite(amounts)
     if durations is not None:
         is_dose &= xp.isfinite(durations) & (durations >= 0)
-    if intervals is not None:
+    if intervals is not None and durations is not None:
         is_dose &= (intervals == 0) | (intervals >= durations)
     return ~(is_dose | xp.isnan(offsets) & xp.isnan(amounts))
 

@@ -203,7 +203,7 @@ def _stacked_doses(items: Sequence[Series]) -> dict[str, Doses]:
     none: Any = Doses(np.empty(0), np.empty(0))  # pyright: ignore
 
     def stacked(name: str) -> Doses:
-        each = [doses_of(item).get(name, none).given for item in items]
+        each = [(doses_of(item).get(name) or none).given for item in items]
         width = max(map(len, each))
         filled = [(*own, *[0 * own[0]] * (width - len(own))) for own in each]
         return Doses(*(_padded_stack(part, 1) for part in zip(*filled)))

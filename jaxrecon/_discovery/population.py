@@ -34,13 +34,12 @@ def as_population(model: Model, places: Mapping[Summand, int], trial: Trial) -> 
     unused = (name for k in itertools.count(1) if (name := f"k{k}") not in taken)
     varying = dict(sorted((places[x], x) for x in effects if x in places))
     names = dict(zip(varying, unused))
-    values, variances, logs = dict(model.parameters), {}, list(old.logs)
+    values: dict[str, Any] = dict(model.parameters)
+    variances, logs = {}, list(old.logs)
     rows: list[list] = [[(False, known)] if known else [] for known in old.known]
     for place in np.flatnonzero(model.coefficients).tolist():
-        (row, column), value = (
-            divmod(place, len(old.terms)),
-            float(np.ravel(model.coefficients)[place]),
-        )
+        row, column = divmod(place, len(old.terms))
+        value = float(np.ravel(model.coefficients)[place])
         size: Expression = Number(abs(value))
         if name := names.get(place):
             size, values[name] = Symbol(name), np.asarray(abs(value), float_dtype())

@@ -181,11 +181,9 @@ def _limits(
     problem: Problem, point: Point, here: Filtered, slope: Float[Array, " v"]
 ) -> tuple[Constraints, Bool[Array, " v"]]:
     """Return the limits on the change of the variances, and which are off their least value."""
-    noise, counts, variances = (
-        problem.noise,
-        problem.measurements.counts,
-        diffusion_variances(problem, point),
-    )
+    noise = problem.noise
+    counts = problem.measurements.counts
+    variances = diffusion_variances(problem, point)
     floors = jnp.maximum(
         noise.floor,
         lax.stop_gradient(point.levels * safe_sqrt(ratio(_LEAST_NOISE, here.noise_shares))),

@@ -66,10 +66,8 @@ def restarted(
     is_periodic = (cycle.period > 0) & jnp.isfinite(cycle.period)
     period, duration = (jnp.where(is_periodic, x, 0) for x in (cycle.period, cycle.duration))
     held = Intervals(intervals.start - period, duration, intervals.inputs, 0 * intervals.inputs)
-    rates, bolus = (
-        ratio(cycle.amounts, duration[None]),
-        jnp.where(duration[None] > 0, 0, cycle.amounts),
-    )
+    rates = ratio(cycle.amounts, duration[None])
+    bolus = jnp.where(duration[None] > 0, 0, cycle.amounts)
     rest = held._replace(start=held.start + duration, length=period - duration, rates=0 * rates)
     parts = jax.tree.map(lambda *x: jnp.stack(x), held._replace(rates=rates), rest)
     identity = jnp.tile(jnp.eye(size, dtype=states.dtype)[..., None], (1, 1, count))

@@ -128,11 +128,9 @@ def restart(
     places: Places | None = None,
 ) -> Flow:
     """Return the states after the restarts of these intervals, as a flow of no length."""
-    field, size, own = (
-        system.field,
-        len(states),
-        control._replace(first_step=1 + 0 * control.first_step),
-    )
+    field = system.field
+    size = len(states)
+    own = control._replace(first_step=1 + 0 * control.first_step)
     integrate = lambda system, y, part, carried: advance(
         system, y, part, own, solver, slice(0), carried
     )

@@ -61,7 +61,8 @@ def _transposable(function: Callable[[Any, Any, Any], tuple[Any, Any]]) -> Calla
 
         def with_slopes(shared: Any, pointwise: Any, held: Any) -> tuple[tuple, Any]:
             def shifted(shift: Array) -> tuple[Any, tuple]:
-                found = function(*eqx.apply_updates([shared, pointwise], unravel(shift)), held)
+                moved = eqx.apply_updates([shared, pointwise], unravel(shift))
+                found = function(moved[0], moved[1], held)
                 return found[0], found
 
             slopes, (values, rest) = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(size, dtype))

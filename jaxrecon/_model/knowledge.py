@@ -64,7 +64,7 @@ def constraints_of(structure: Structure) -> Constraints:
     free[[structure.position(x) for x in knowledge.fixed if x not in structure.per_run]] = False
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     walls = []
-    bounds = dict.fromkeys(structure.variation[: len(structure.random)], (0.0, None))
+    bounds: dict = dict.fromkeys(structure.variation[: len(structure.random)], (0.0, None))
     for name, low, high in knowledge.bounds:
         bounds[name] = (max(low or 0.0, 0.0) if name in bounds else low), high
     for name, (low, high) in bounds.items():

@@ -143,10 +143,8 @@ class Model(Printable):
         y = jnp.asarray(y, float_dtype())
         if y.shape != (len(self.names),):
             raise ValueError(f"y must hold one value for each of {self.names}, not {y.shape}.")
-        field, used = (
-            field_of(for_training(self)),
-            symbols(*filter(None, self._structure.known), *self._structure.terms),
-        )
+        field = field_of(for_training(self))
+        used = symbols(*filter(None, self._structure.known), *self._structure.terms)
         values = [required_input(args, name) if name in used else 0 for name in self.inputs]
         u = jnp.array([value(t) if callable(value) else value for value in values], y.dtype)
         states = extended(of_run(self, None), y[None])[0]

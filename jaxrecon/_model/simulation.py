@@ -138,11 +138,9 @@ def with_windows(request: Request, structure: Structure, run: Series | None) -> 
     is_integral = np.isin(np.arange(len(states.names)), states.integrals)
     if not is_integral.any():
         return request
-    xp, marks, resets = (
-        namespace(request, run),
-        [offsets],
-        [np.tile(is_integral, (len(offsets), 1))],
-    )
+    xp = namespace(request, run)
+    marks = [offsets]
+    resets = [np.tile(is_integral, (len(offsets), 1))]
     for state in np.flatnonzero(is_integral):
         if run is not None and states.names[state] in run.names:
             column = run.names.index(states.names[state])

@@ -26,11 +26,9 @@ def by_run(figure: Any, result: Any) -> None:
     if hasattr(figure, "set_size_inches"):
         figure.set_size_inches(max(_SIZE[0] * across, 6.5), max(_SIZE[1] * down, 2.5) + 1.1)
     is_population = getattr(result, "population", None) is not None and np.isfinite(result.rms)
-    courses, panels, drawn = (
-        courses_of(result) if is_population else None,
-        [],
-        {k: [] for k in columns},
-    )
+    courses = courses_of(result) if is_population else None
+    panels = []
+    drawn = {k: [] for k in columns}
     for index, run in enumerate(shown.runs[:count]):
         paths = [] if courses else curves.solution(result, index, run, shown.names)
         for column in columns:

@@ -99,10 +99,8 @@ def unknowns(result: Any, ends: tuple[Estimates, Estimates] | None = None) -> li
     model = result.model
     if not isinstance(result, Refinement):
         return model_unknowns(model)
-    values, errors = (
-        Estimates(model.coefficients, model.parameters, result.initial_state),
-        result.stderr,
-    )
+    values = Estimates(model.coefficients, model.parameters, result.initial_state)
+    errors = result.stderr
     if (own := result.population) is not None:
         values = values._replace(spread=own.spread, correlation=own.correlation)
         errors = errors._replace(spread=own.stderr, correlation=own.correlation_stderr)

@@ -264,10 +264,8 @@ def _frozen(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     if problem.measurements.sigma is None or problem.is_marginal:  # which believes it anyway
         return dataclasses.replace(problem, noise=noise), fit
     noise = dataclasses.replace(noise, held=(True,) * len(noise.held), is_absolute=True)
-    problem, point = (
-        dataclasses.replace(problem, noise=noise),
-        fit.point._replace(levels=noise.levels),
-    )
+    problem = dataclasses.replace(problem, noise=noise)
+    point = fit.point._replace(levels=noise.levels)
     objective = problem.objective(
         problem.relevelled(fit.costs, fit.point, noise.levels), noise.levels
     )

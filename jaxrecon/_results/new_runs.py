@@ -100,10 +100,8 @@ def _drawn(
     count, size = len(details.slopes), len(structure.random)
     on_shared, on_spreads, on_effects = jnp.split(deviates, [count, count + size], 1)
     changes = matmul(on_shared, _root(known.covariance[..., 0]).T) * details.slopes[None]
-    values, is_log = (
-        unknowns_of(model)[None],
-        np.array([[x in structure.logs for x in structure.unknowns]]),
-    )
+    values = unknowns_of(model)[None]
+    is_log = np.array([[x in structure.logs for x in structure.unknowns]])
     values = jnp.where(
         is_log, values * jnp.exp(jnp.where(is_log, ratio(changes, values), 0)), values + changes
     )

@@ -107,10 +107,8 @@ def mixture_of(problem: Problem, fit: Fit, known: Uncertainty, names: tuple[str,
         by_run = jnp.zeros((*flat.shape[:2], len(problem.scale)), flat.dtype)
         return propagated(known, 0, flat, by_run).error.reshape(slopes.shape[:-1])
 
-    spreads, variance_errors = (
-        effects.spreads(values),
-        errors(lambda x: effects.covariance(x).diagonal()),
-    )
+    spreads = effects.spreads(values)
+    variance_errors = errors(lambda x: effects.covariance(x).diagonal())
     # At a spread of zero, the error of its square still says how large it could be.
     least = safe_sqrt(jnp.nan_to_num(variance_errors, posinf=1))
     stderr = variance_errors * ratio(1, jnp.maximum(2 * spreads, least))
@@ -137,12 +135,10 @@ def population_uncertainty(problem: Problem, fit: Fit) -> Uncertainty:
     The part of a variance that comes from differences between the runs has only as many degrees of
     freedom as those leave.
     """
-    here, unknowns, layout, data = (
-        fit.filtered,
-        fit.point.unknowns,
-        problem.layout,
-        problem.measurements,
-    )
+    here = fit.filtered
+    unknowns = fit.point.unknowns
+    layout = problem.layout
+    data = problem.measurements
     inverses, count = inverses_at(without_runs(problem), fit), len(unknowns.shared)
     covariance, before = inverses.shared.inverse, (inner_of(problem).start, 0)
     dof = jnp.maximum(data.uncensored_counts.sum() - inverses.shared.rank, 1)

@@ -88,10 +88,8 @@ def forecast(
     if details.track is not None:
         if not is_traced(times) and times[-1] < times[0]:
             raise ValueError("ts must rise, because process noise cannot be undone.")
-        track, kept = (
-            _known_track(details.track, series, request, scenario),
-            states_of(structure).per_run.stop,
-        )
+        track = _known_track(details.track, series, request, scenario)
+        kept = states_of(structure).per_run.stop
         own = onward(
             system, request, track, details.places, details.slopes, solver=setting.solver, kept=kept
         )

@@ -300,12 +300,10 @@ class Refinement(Result):
             inputs: Other inputs, as for `Series`.
             doses: Other doses, in place of all of the run's.
         """
-        runs, level, details, setting = (
-            listed_runs(self.data),
-            checked_level(level),
-            self._details,
-            self._task.setting,
-        )
+        runs = listed_runs(self.data)
+        level = checked_level(level)
+        details = self._details
+        setting = self._task.setting
         is_new, run = run is None and details.mixture is not None, checked_run(run, self.data)
         names = checked_columns(columns, self.model, self._task)
         scenario, series = Scenario(ts, names, run, initial_state, inputs, doses), runs[run]

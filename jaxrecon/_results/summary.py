@@ -82,11 +82,9 @@ def summarise(
     blank = lambda value: jnp.where(usable, value, jnp.nan)
     own = lambda value: value[0] if single else value
 
-    system, slopes, random = (
-        problem.system_at(unknowns),
-        layout.slopes(unknowns),
-        structure_of(model).random,
-    )
+    system = problem.system_at(unknowns)
+    slopes = layout.slopes(unknowns)
+    random = structure_of(model).random
     known = (population_uncertainty if random else uncertainty)(problem, fit)
     mixture = jax.tree.map(blank, mixture_of(problem, fit, known, random)) if random else None
     run_errors = _per_run_errors(problem, fit, known)

@@ -86,10 +86,8 @@ class Regression:
         self.misses = self._whitened(misses.reshape(1, -1))[0]
         if varying := tuple(x for x in law if candidate.varies and not x.term.formulas):
             sizes = np.array([numbers.coefficients[x] for x in varying])[:, None]
-            columns, run = (
-                sizes * self.design(varying, numbers.constants),
-                np.repeat(data.run, frame.size),
-            )
+            columns = sizes * self.design(varying, numbers.constants)
+            run = np.repeat(data.run, frame.size)
             self._variation = variation = Variation(varying, columns, noise.variation, run)
             self.misses = variation.whitened(
                 (self.misses + variation.explained(numbers.effects))[None]

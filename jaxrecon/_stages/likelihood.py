@@ -57,10 +57,8 @@ def log_likelihood(
             mapping for those that have any.
         solver: A diffrax solver. The default notices stiffness, and deals with it.
     """
-    model, items = (
-        for_training(checked_model(model, "log_likelihood")),
-        as_list(data, "log_likelihood"),
-    )
+    model = for_training(checked_model(model, "log_likelihood"))
+    items = as_list(data, "log_likelihood")
     structure = structure_of(model)
     model, columns = _with_parameters(model, parameters), columns_of(model, items)
     models, diffusion = read_noise(noise, columns, items), _diffusion(model, process_noise)

@@ -176,11 +176,9 @@ def _solve(
     columns: tuple[str, ...],
     solver: diffrax.AbstractSolver,
 ) -> tuple[_Solved, list[Check], Status]:
-    schedule, data, system = (
-        experiments.schedule,
-        experiments.measurements,
-        system_of(model, given, columns),
-    )
+    schedule = experiments.schedule
+    data = experiments.measurements
+    system = system_of(model, given, columns)
     knots, (first, since), size = schedule.knots, experiments.first_values(), len(model.names)
     first, since = system.on_states(first, 0), system.on_states(since, jnp.inf)
     curves, covered = system.on_states(smoothed.values, 0), since
@@ -280,10 +278,8 @@ def _summarise(
     """The fields of a `Verification` that are computed."""
     system, experiments, t0, _, path, _ = solved
     schedule, data, _ = experiments
-    begun, predicted = (
-        (schedule.knots >= t0[None])[..., None],
-        compare(system, experiments, path.ys).predicted,
-    )
+    begun = (schedule.knots >= t0[None])[..., None]
+    predicted = compare(system, experiments, path.ys).predicted
     comparison = Comparison(
         data, jnp.where(jnp.isnan(path.ys).any(-1, keepdims=True), data.ys, predicted)
     )

@@ -93,10 +93,8 @@ def laplace(
     at = lambda predicted, change: scores(problem, varied(problem, point, change), predicted)
     (values, score), (_, bend) = jax.jvp(at, (predicted, still), (jnp.ones_like(predicted), still))
     by_noise = jax.jacfwd(lambda change: at(predicted, change))(still)
-    weight, expected = (
-        by_run(values.weight),
-        inner.with_prior(gauss_newton(score, values.weight, own)),
-    )
+    weight = by_run(values.weight)
+    expected = inner.with_prior(gauss_newton(score, values.weight, own))
 
     # The determinant. The rows of `whitened` have the covariance of the effects for their square.
     inverse = whitening(inner.precision(expected.curvature))
@@ -117,10 +115,8 @@ def laplace(
     full = matmul(own.mT, by_run(bend)[..., None] * slopes)
     full += jnp.sum(by_run(score)[..., None, None] * bends, 1).mT
     quadratic = inner.with_prior(Quadratic(0 * expected.gradient, full[..., :size]))
-    free, quadratic = (
-        inner.within_bounds(expected.gradient),
-        expected._replace(curvature=quadratic.curvature),
-    )
+    free = inner.within_bounds(expected.gradient)
+    quadratic = expected._replace(curvature=quadratic.curvature)
     lessened = (quadratic.curvature - _FIRM * expected.curvature) / (1 - _FIRM)
     is_convex = jnp.isfinite(
         jax.lax.stop_gradient(free.newton(quadratic._replace(curvature=lessened)).gain)

@@ -69,10 +69,8 @@ class Inner(NamedTuple):
         effects, layout, inner = effects_of(problem), problem.layout, inner_of(problem)
         values, variation = unknowns.per_run[:, inner], layout.values(unknowns.shared)
         lead = values.shape[1] - effects.size
-        is_effect, (triangle, variances) = (
-            np.arange(values.shape[1]) >= lead,
-            effects.factors(variation),
-        )
+        is_effect = np.arange(values.shape[1]) >= lead
+        triangle, variances = effects.factors(variation)
         parts = jax.scipy.linalg.solve_triangular(triangle, values[:, lead:].T, lower=True).T
         units = jnp.where(
             layout.per_run.free[:, inner] & ~is_effect[None], problem.scale[None, inner], 0
@@ -114,10 +112,8 @@ class Inner(NamedTuple):
         slope = times(self.root.mT, quadratic.slope_after(self.shift)) + self.standard
         right = jnp.concatenate([slope[..., None], self.root.mT], -1)
         solved = solve_positive(self.precision(quadratic.curvature), right)
-        step, gain = (
-            self.shift - times(self.root, solved[..., 0]),
-            jnp.sum(slope * solved[..., 0], 1),
-        )
+        step = self.shift - times(self.root, solved[..., 0])
+        gain = jnp.sum(slope * solved[..., 0], 1)
         return Newton(step, gain, matmul(self.root, solved[..., 1:]))
 
 
@@ -215,7 +211,8 @@ def modes(
         pick = lambda new, old: jnp.where(is_lower.reshape(-1, *[1] * (new.ndim - 1)), new, old)
         new = trial.per_run, cost, shortened(problem, step), gain
         old = last.per_run, last.cost, last.step / _CUT, jnp.nan_to_num(last.gain, posinf=0) / _CUT
-        return _Search(*jax.tree.map(pick, new, old), found.path.first_step, last.count + 1)
+        per_run, cost, step, gain = map(pick, new, old)
+        return _Search(per_run, cost, step, gain, found.path.first_step, last.count + 1)
 
     def search(first_step: Array, start: tuple[Array, Array, Array]) -> tuple[Array, _Search]:
         (per_run, steps, tolerance), far = start, jnp.full_like(shift[:, 0], jnp.inf)

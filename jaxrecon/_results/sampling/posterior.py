@@ -164,12 +164,10 @@ class Posterior(Result):
         names = checked_columns(columns, model, task)
         sample = jax.tree.map(lambda x: x[:: -(-len(x) // _SIMULATED)], sample)
         scenario = Scenario(ts, names, run, initial_state, inputs, doses)
-        states = sample.states[:, run]
+        states: Any = sample.states[:, run]
         if effects is not None:
-            run, states = (
-                template_for(model, listed_runs(data), task.setting, scenario),
-                _new_states(effects, sample),
-            )
+            run = template_for(model, listed_runs(data), task.setting, scenario)
+            states = _new_states(effects, sample)
         given = model, listed_runs(data)[run], details, task.setting, scenario._replace(run=run)
         means = values = simulations(*given, sample.shared, states)
         if with_noise:

@@ -133,10 +133,8 @@ def _named(
     layout, shape = problem.layout, sample.shared.shape[:2]
     with np.errstate(over="ignore"):
         states = np.where(problem.logarithmic, np.exp(sample.states), sample.states)
-    shared, structure = (
-        sample.shared[..., np.asarray(origin.details.places)],
-        structure_of(origin.model),
-    )
+    shared = sample.shared[..., np.asarray(origin.details.places)]
+    structure = structure_of(origin.model)
     if structure.random:
         own = jax.vmap(jax.vmap(lambda x: jnp.stack([*described(structure, x).values()])))(shared)
         shared = np.concatenate([shared[..., : -own.shape[-1]], own], -1)
