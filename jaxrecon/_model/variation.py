@@ -80,7 +80,7 @@ def named(structure: Structure, spreads: Any, correlation: Any) -> dict[str, Any
     return found | {correlation_name(names[i], names[j]): correlation[..., i, j] for i, j in pairs}
 
 
-def described(structure: Structure, unknowns: Float[Array | np.ndarray, " x"]) -> dict[str, Any]:
+def described(structure: Structure, unknowns: Any) -> dict[str, Any]:
     """Return the spreads and the correlations that these unknowns give, by name."""
     if (effects := structure.effects) is None:
         return {}
