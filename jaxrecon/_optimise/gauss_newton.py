@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._compile.memory import check_memory
+from .._formulations.choice import check_plain_shooting
 from .._formulations.linearisation import Effort, Gaps
 from .._formulations.multiple import shoot, whitened
 from .._integrate.flow import MAX_STEPS
@@ -93,6 +94,7 @@ class GaussNewton:
 
 
 def _check(problem: Problem) -> None:
+    check_plain_shooting(problem)
     layout = problem.layout
     if len(layout.constraints.limits) or layout.per_run.lower is not None:
         raise ValueError("GaussNewton cannot keep to bounds. Use the default method.")

@@ -27,12 +27,22 @@ from .._integrate.solvers import checked_solver
 from .._integrate.tolerance import Tolerance
 from .._model.checks import definition_check, precision_check
 from .._model.initial_time import beginning_checks, latest_start, overtaken_checks, raise_refusal
-from .._model.model import Model, checked_model, columns_of, runs_for, structure_of, system_of
+from .._model.model import (
+    Model,
+    checked_model,
+    columns_of,
+    restructured,
+    runs_for,
+    structure_of,
+    system_of,
+)
 from .._model.states import states_of
+from .._model.structure import Knowledge
 from .._problem.comparison import TOLERANCE, Comparison, compare
 from .._problem.initial_state import given_states
 from .._smoothing.spline import Smoothed, smooth
 from .._system.system import System
+from .refine import refine
 
 # About this many arrays of the size of the data are held at once.
 _COPIES = 20
@@ -113,6 +123,9 @@ def verify(
     that is judged over the horizons on which prediction is possible; `rms`, `r2` and `trajectory`
     are always those of the one solution.
 
+    In a population, each run first gets its likeliest values of the random parameters, with the
+    medians and the spreads held. The result's `model` has them as per-run parameters.
+
     Args:
         model: The model. Components and observables are matched with the data by name.
         data: A `Series`, or a list of them for several runs of one system.
@@ -127,6 +140,8 @@ def verify(
     items, solver = as_list(data, "verify"), checked_solver(solver)
     if not is_traced(tolerance) and not tolerance >= 0:
         raise ValueError(f"tolerance must not be negative, but is {tolerance}.")
+    if structure_of(model).random:
+        model = _with_individual_values(model, items, solver, initial_state)
     columns = columns_of(model, items)
     runs, states = runs_for(model, items, columns), states_of(structure_of(model))
     size = max(len(columns), len(states.names))
@@ -146,6 +161,19 @@ def verify(
     shape = {"size": len(model.names), "single": isinstance(data, Series)}
     fields = _summarise(solved, checks, poor, columns=columns, **shape)
     return Verification(model=model, **fields, data=as_given(data), columns=columns, _solver=solver)
+
+
+def _with_individual_values(
+    model: Model, runs: list[Series], solver: diffrax.AbstractSolver, initial_state: Any
+) -> Model:
+    """Return the model with per-run parameters in place of its random ones."""
+    old = structure_of(model)
+    held = [*old.unknowns, *old.per_run]
+    fit = refine(model, runs, solver=solver, initial_state=initial_state, fixed=held, max_steps=30)
+    assert fit.population is not None
+    per_run = tuple(sorted((*old.per_run, *old.random)))
+    new = dataclasses.replace(old, per_run=per_run, random=(), correlated=(), knowledge=Knowledge())
+    return restructured(model, new, {**model.parameters, **fit.population.individual})
 
 
 @compiled_lightly

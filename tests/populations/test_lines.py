@@ -105,6 +105,13 @@ def test_forecasts_for_a_known_run_and_for_a_new_one(fit):
         fit.predict(later, run="tree 99")
 
 
+def test_each_run_is_verified_with_its_own_values(fit):
+    check = rc.verify(fit.model, labelled(TABLE))
+    assert check.ok and check.rms == pytest.approx(float(fit.rms), rel=1e-3)
+    assert_allclose(check.model.parameters["b"], fit.population.individual["b"], rtol=1e-3)
+    assert not rc.verify(fit.model, labelled(TABLE + 3 * (TIMES - 3) ** 2)).ok
+
+
 def test_derived_quantities(fit):
     values, own = fit.model.parameters, fit.population.individual
     assert fit.derive("a/b").value == pytest.approx(values["a"] / values["b"])
@@ -140,6 +147,7 @@ def test_each_run_has_a_panel_with_its_label(fit):
         (2, {}, r"'a' takes at least 3 runs, but the data have 2"),
         (5, {"correlated": ["a", "c"]}, "correlated names 'c'"),
         (5, {"correlated": ["a"]}, "only 'a'"),
+        (5, {"method": rc.GaussNewton()}, "random effects"),
         (5, {"process_noise": True}, "process_noise"),
     ],
 )
