@@ -112,9 +112,9 @@ def _searched(model: Model, posed: Posed, offer: Offer) -> tuple[Choice, Array, 
     status = first_failure(
         *posed.checks,
         undefined,
+        Check(Code.NO_DYNAMICS, choice.lack.of_dynamics),
         Check(Code.NO_CANDIDATE, jnp.isinf(choice.score)),
-        Check(Code.NO_DYNAMICS, choice.leaves_most),
-        Check(Code.NO_LAW, choice.is_lawless),
+        Check(Code.NO_LAW, choice.lack.of_a_law),
     )
     values = problem.layout.values(choice.point.unknowns.shared)
     return choice, values, _initial_states(problem, choice.point), status

@@ -61,6 +61,12 @@ def test_each_dataset_gets_its_own_law_and_a_bad_one_a_status(batch):
 
 
 @pytest.mark.slow
+def test_white_noise_has_no_dynamics_whether_or_not_a_law_can_be_fitted(tables):
+    noise = np.random.default_rng(3).normal(size=tables.shape)
+    assert set(rc.map_datasets(two_runs, noise).status.name) == {"no_dynamics"}
+
+
+@pytest.mark.slow
 def test_it_agrees_with_a_call_outside_a_trace(batch, tables):
     for found, own in zip(batch, tables[:4]):
         assert_as_outside_a_trace(found, two_runs(own, noise="component"))

@@ -25,7 +25,7 @@ from ..._problem.verdict import Verdict
 from ..prior import TIE
 from .guesses import Guess, Vicinity, guess_count
 from .judge import Judge, Mask, Offer, among_unknowns
-from .verdict import is_lawless, leaves_most
+from .verdict import Lack, lack_in
 
 # The search makes at most so many fits, which bounds the time of a batch.
 _MOST_FITS = 12
@@ -47,8 +47,7 @@ class Choice(NamedTuple):
     score: Float[Array, ""]  # infinite if no law could be fitted
     probability: Float[Array, "n terms"]
     support: Float[Array, "n terms"]
-    leaves_most: Bool[Array, ""]
-    is_lawless: Bool[Array, ""]
+    lack: Lack
 
 
 class _Tried(NamedTuple):
@@ -166,8 +165,8 @@ def _concluded(problem: Problem, judge: Judge, state: _State) -> Choice:
     comparison = Verdict.at(problem, best.point).comparison
     charges = [judge.charge(x, 0 * judge.sizes) for x in (best.mask, judge.offer.required)]
     charge = charges[0] - charges[1]
-    verdicts = leaves_most(comparison), is_lawless(problem, comparison, charge)
-    return Choice._make([*best, *evidence, *verdicts])
+    lack = lack_in(problem, comparison, charge, jnp.isfinite(best.score))
+    return Choice._make([*best, *evidence, lack])
 
 
 def _are_same(

@@ -1,5 +1,7 @@
 """What the best mask must show beyond a good fit: that the data have dynamics, and a law."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,27 +17,33 @@ from ..prior import PRIOR, TIE
 _PACES = np.append(0, np.geomspace(1e-3, 100, 6))
 
 
-def leaves_most(comparison: Comparison) -> Bool[Array, ""]:
-    """Return whether the law leaves most of the variance in each column that varies."""
-    varies = comparison.measurements.spread() > 0
-    return varies.any() & jnp.all((comparison.unexplained() > MOSTLY) | ~varies)
+class Lack(NamedTuple):
+    """This is what the data fail to show."""
+
+    of_dynamics: Bool[Array, ""]
+    of_a_law: Bool[Array, ""]
 
 
-def is_lawless(problem: Problem, comparison: Comparison, charge: Array) -> Bool[Array, ""]:
-    """Return whether a random walk by itself does about as well as the law, with or without one.
+def lack_in(problem: Problem, comparison: Comparison, charge: Array, is_fitted: Array) -> Lack:
+    """Return it, given the best law. The noise of `problem` has the blur for its floor.
 
-    The noise of `problem` has the blur for its floor.
+    The data lack dynamics if the law leaves most of the variance in each column that varies. If no
+    law `is_fitted`, they do so if even a random walk is no better than a constant. They lack a law
+    if a random walk by itself does about as well as the law, with or without one.
     """
-    data = comparison.measurements
-    misfit = lambda values: _misfit(problem, values, data.measured)
-    alone, beside = jax.vmap(misfit)(jnp.stack([data.ys, comparison.residuals]))
-    return (alone < beside + charge + TIE) & jnp.any(data.spread() > 0)
+    data, varies = comparison.measurements, comparison.measurements.spread() > 0
+    misfits = lambda values: _misfits(problem, values, data.measured)
+    still, walking = jax.vmap(misfits)(jnp.stack([data.ys, comparison.residuals]))
+    alone, beside = jnp.minimum(still, walking)
+    leaves_most = jnp.all((comparison.unexplained() > MOSTLY) | ~varies)
+    is_noise = jnp.where(is_fitted, leaves_most, still[0] <= walking[0])
+    return Lack(varies.any() & is_noise, varies.any() & (alone < beside + charge + TIE))
 
 
-def _misfit(
+def _misfits(
     problem: Problem, values: Float[Array, "m r c"], measured: Bool[Array, "m r c"]
-) -> Float[Array, ""]:
-    """Return that of these values as noise about a constant or about a walk, with its charge."""
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Return those of these values as noise about a constant, and about a walk with its charge."""
     scale, length = problem.noise.scale, problem.schedule.intervals.length
     counts, size = measured.sum((0, 1), dtype=scale.dtype), len(scale)
     spans = jnp.roll(length, 1, 0)[..., None] * ratio(jnp.sum(length > 0), length.sum())
@@ -54,4 +62,4 @@ def _misfit(
 
     misfits = jax.vmap(at)(jnp.asarray(_PACES, scale.dtype))
     charge = PRIOR.diffusion + size * jnp.log(counts.sum())
-    return jnp.minimum(misfits[0].sum(), misfits.min(0).sum() + charge)
+    return misfits[0].sum(), misfits.min(0).sum() + charge
