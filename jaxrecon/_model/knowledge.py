@@ -36,7 +36,7 @@ def read_knowledge(
             is_finite = is_traced(value) or np.isfinite(value).all()
             if value.ndim > (name in structure.per_run) or not is_finite:
                 raise ValueError(f"The fixed value of {name!r} must be one finite number.")
-            if name in structure.variation[: len(structure.random)]:
+            if name in structure.variances:
                 check_variance(name, value)
             values[canonical(name)] = value
     if bounds is not None and not isinstance(bounds, Mapping):
@@ -64,7 +64,7 @@ def constraints_of(structure: Structure) -> Constraints:
     free[[structure.position(x) for x in knowledge.fixed if x not in structure.per_run]] = False
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     walls = []
-    bounds: dict = dict.fromkeys(structure.variation[: len(structure.random)], (0.0, None))
+    bounds: dict = dict.fromkeys(structure.variances, (0.0, None))
     for name, low, high in knowledge.bounds:
         bounds[name] = (max(low or 0.0, 0.0) if name in bounds else low), high
     for name, (low, high) in bounds.items():

@@ -165,7 +165,7 @@ def _decode(content: dict) -> tuple[Structure, np.ndarray, dict[str, np.ndarray]
     if set(entry("variation", dict)) != set(structure.variation):
         raise ValueError("the variation does not match the random parameters.")
     variation = np.array([_number(content["variation"][name]) for name in structure.variation])
-    for name, value in zip(structure.variation, variation[: len(structure.random)]):
+    for name, value in zip(structure.variances, variation):
         check_variance(name, value)
     constraints_of(structure)  # a name that does not resolve should fail now
     coefficients = np.array(rows, np.float64).reshape(len(names), len(terms))

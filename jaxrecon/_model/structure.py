@@ -122,11 +122,16 @@ class Structure:
         return Effects(tuple(map(self.shared.index, self.random)), *flags)
 
     @property
+    def variances(self) -> tuple[str, ...]:
+        """The names of the first part of the `variation`, which cannot be negative."""
+        return tuple(f"variance({name})" for name in self.random)
+
+    @property
     def variation(self) -> tuple[str, ...]:
         """The names of the numbers that give the covariance of the effects."""
         pairs = itertools.combinations(self.correlated, 2)
         slopes = (f"slope({later}, {earlier})" for earlier, later in pairs)
-        return (*(f"variance({name})" for name in self.random), *slopes)
+        return (*self.variances, *slopes)
 
     @property
     def integrated(self) -> tuple[str, ...]:

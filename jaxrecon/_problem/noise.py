@@ -318,8 +318,9 @@ class Noise(eqx.Module):
         if any(self.combined) and evenness is None:
             own = likeliest_offset(comparison, self._least_offset(least), is_heavy)
             offset = jnp.where(np.array(self.combined), own, least)
-        grown = self.growing(data, comparison.predicted, offset)
-        if evenness is not None:
+        if evenness is None:
+            grown = self.growing(data, comparison.predicted, offset)
+        else:
             grown = self.mixed(jnp.where(data.measured, comparison.predicted, 1), evenness)
         grows = np.logical_or(self.relative, self.combined)
         shape = jnp.where(grows[None, None], grown.shape, self.shape)

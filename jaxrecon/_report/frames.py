@@ -32,7 +32,8 @@ def to_pandas(result: Any) -> Any:
     fields += ["support", "probability"] if isinstance(result, Discovery) else []
     rows = unknowns(result)
     table = {field: np.array([getattr(row, field) for row in rows], float) for field in fields}
-    index = pd.Index([row.called(labels_in(result)) for row in rows], name="unknown")
+    labels = labels_in(result) if any(row.run is not None for row in rows) else ()
+    index = pd.Index([row.called(labels) for row in rows], name="unknown")
     return pd.DataFrame({"kind": [row.kind for row in rows], **table}, index)
 
 

@@ -91,7 +91,7 @@ def view(data: np.ndarray, drawn: np.ndarray) -> tuple[float, float] | None:
     return limits(np.append(data, drawn if around is None else np.clip(drawn, *around)))
 
 
-def finish(figure: Any, panels: list[Any], title: str, columns: int = 5) -> None:
+def finish(figure: Any, panels: list[Any], title: str) -> None:
     """The title, and one legend for all panels."""
     entries = {}
     for panel in panels:
@@ -99,6 +99,6 @@ def finish(figure: Any, panels: list[Any], title: str, columns: int = 5) -> None
             entries.setdefault(name, handle)
     if entries:
         options = {"loc": "outside lower center", "frameon": False, "fontsize": "small"}
-        figure.legend(entries.values(), entries.keys(), ncols=min(len(entries), columns), **options)
+        figure.legend(entries.values(), entries.keys(), ncols=min(len(entries), 5), **options)
     figure.suptitle(title, fontsize="medium")
     figure.align_ylabels([panel for panel in panels if panel.get_ylabel()])

@@ -108,7 +108,7 @@ def predictive_check(figure: Any, result: Refinement) -> None:
             panel.fill_between(middles, *band, color=colour, alpha=0.2, lw=0)
         panel.set(xlabel=label("t", shown.units), ylabel=label(shown.names[column], shown.units))
     title = f"Visual predictive check{shown.note}: each band holds 95 % of simulated trials"
-    finish(figure, panels, title, columns=3)
+    finish(figure, panels, title)
 
 
 def _usable(result: Refinement) -> Refinement:

@@ -181,7 +181,7 @@ def _log_likelihood(problem: Problem, fit: Fit) -> Float[Array, ""]:
 def _fitted_count(problem: Problem) -> Float[Array, ""]:
     """Return how many numbers were fitted: the unknowns that no equality fixes, and the noise."""
     constraints, data = problem.layout.constraints, problem.measurements
-    fixed = len(problem.scale) - (problem.system.effects.size if problem.system.effects else 0)
+    fixed = len(problem.scale) - problem.system.effect_count
     count = constraints.free.sum(dtype=data.ys.dtype) + problem.layout.per_run.free[:, :fixed].sum()
     if len(constraints.targets):
         along, _ = null_projector(constraints.equalities * constraints.free[None])

@@ -93,7 +93,7 @@ def _with_parameters(model: Model, given: Mapping[str, ArrayLike] | None) -> Mod
     values = {name: as_floats(x, f"Parameter {name!r}") for name, x in (given or {}).items()}
     structure = structure_of(model)
     for name, value in values.items():
-        if name in structure.variation[: len(structure.random)]:
+        if name in structure.variances:
             check_variance(name, value)
         if name not in (*model.parameters, *structure.variation):
             raise ValueError(

@@ -31,6 +31,10 @@ class System(eqx.Module):
     effects: Effects | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
+    def effect_count(self) -> int:
+        return self.effects.size if self.effects else 0
+
+    @property
     def sources(self) -> tuple[int | None, ...]:
         """For each state, the column that measures it as it is, if any does."""
         states = range(self.initial_state.shape[-1])

@@ -156,15 +156,11 @@ def coordinates_of(problem: Problem, details: Details) -> tuple[Coordinates, np.
     found: Any = centre, places, *arrays, ties, level_of, _sizes(problem, details), hierarchy
     is_known &= like(
         True,
-        np.arange(len(problem.scale)) < len(problem.scale) - _effect_count(problem),
+        np.arange(len(problem.scale)) < len(problem.scale) - problem.system.effect_count,
         True,
         True,
     )
     return Coordinates(*found), _correlation(details, factors, is_known)[np.ix_(places, places)]
-
-
-def _effect_count(problem: Problem) -> int:
-    return problem.system.effects.size if problem.system.effects else 0
 
 
 @jax.jit
